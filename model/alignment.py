@@ -1,47 +1,93 @@
 """Coarse-to-fine motion between two frames, carried to any time between them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from adaconv.model.options import Quality
+from adaconv.model.strays import Strays, find_strays, paint
 from adaconv.video.flow import Search, dis_flow, warp
 
-FAST, BALANCED, FINE = Search(2, 4, 5), Search(1, 4, 5), Search(0, 8, 2)
+FAST, BALANCED, FINE = Search(1, 4, 5), Search(0, 8, 5), Search(0, 4, 5)  # of frames already at half size
 # With two searches, the frames that they lead to are averaged.
 SEARCHES: dict[Quality, tuple[Search, ...]] = {"fast": (FAST,), "balanced": (BALANCED,), "best": (BALANCED, FINE)}
-SMALLEST_SIDE = 64  # smaller frames are padded, since DIS needs room for its pyramid
-SHORTEST_PAN = 24  # pixels; DIS follows shorter ones unaided
+SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
+SHORTEST_PAN = 12  # half-size pixels; DIS follows shorter ones unaided
 LARGEST_PIXELS = 2560 * 1440  # larger frames are searched one scale coarser
+
+
+class Motion(NamedTuple):
+    """What is known of the first-to-last motion at one time. Motions are x and y, in full-size pixels."""
+
+    guesses: np.ndarray  # (2, 2, h / 2, w / 2): from the forward and from the backward flow
+    hints: np.ndarray  # (HINTS, h / 4, w / 4): see the slices below
+
+
+STRAY = slice(0, 2)  # the motion that block matching found; where it found none, the guesses' mean
+STILL = slice(2, 4)  # the motion that counts as standing still: none, or a long pan
+GAIN = slice(4, 5)  # how much better the stray matches than the flow
+DOUBTS = slice(5, 17)  # `Flows.doubts` of both frames, where each guess and the stray point
+HINTS = DOUBTS.stop
 
 
 @dataclass(frozen=True)
 class Flows:
-    forward: np.ndarray  # (height, width, 2): where each pixel of the first frame goes
-    backward: np.ndarray  # and each of the last
+    """Pairs hold the first frame's, then the last's."""
 
-    def at(self, t: float) -> np.ndarray:
-        """Two guesses, (2, height, width, 2), at the first-to-last motion of each pixel at time `t`.
+    flows: np.ndarray  # (2, h / 2, w / 2, 2): where each pixel goes in the other frame, in half-size pixels
+    strays: tuple[Strays, Strays]
+    # (2, h / 4, w / 4, 2): the colour distance that a pixel's flow leaves, and how far the other flow
+    # disagrees. Both are large where the other frame hides the pixel.
+    doubts: np.ndarray
+    pan: tuple[int, int]
 
-        Each flow is right where its own frame shows the pixel, so they differ around occlusions.
-        """
+    def at(self, t: float) -> Motion:
+        """Each flow is right where its own frame shows the pixel, so the guesses differ around occlusions."""
         guesses = []
-        for flow, back in ((self.forward, -t), (-self.backward, 1 - t)):
+        for flow, back in ((self.flows[0], -t), (-self.flows[1], 1 - t)):
             motion = flow
             for _ in range(2):  # fixed-point steps towards the source pixel that passes through here
                 motion = warp(flow, motion * np.float32(back))
             guesses.append(motion)
-        return np.stack(guesses)
+        coarse = [_halve(guess) / 2 for guess in guesses]
+        stray, gain = np.dsplit(paint(*self.strays, t, (coarse[0] + coarse[1]) / 2), [2])
+        hints = [4 * stray, np.broadcast_to(np.array(self.pan, np.float32), stray.shape), gain]
+        for motion in (*coarse, stray):
+            hints += [warp(doubt, motion * np.float32(to)) for doubt, to in zip(self.doubts, (-t, 1 - t), strict=True)]
+        planes = [2 * plane for guess in guesses for plane in cv2.split(guess)]
+        return Motion(
+            np.stack(planes).reshape(2, 2, *planes[0].shape),
+            np.stack([plane for hint in hints for plane in hint.transpose(2, 0, 1)]),
+        )
 
 
 def estimate_flows(first: np.ndarray, last: np.ndarray, search: Search) -> Flows:
-    """From (height, width, 3) RGB frames, uint8 or float from 0 to 1."""
-    a, b = (cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in (first, last))
-    a, b = (grey if grey.dtype == np.uint8 else cv2.convertScaleAbs(grey, alpha=255) for grey in (a, b))
-    search = replace(search, finest_scale=search.finest_scale + (a.size > LARGEST_PIXELS))
+    """From (height, width, 3) RGB frames, uint8 or float from 0 to 1. Sides are rounded up to fours."""
+    search = replace(search, finest_scale=search.finest_scale + (first[..., 0].size > LARGEST_PIXELS))
+    white, (below, beside) = 255 if first.dtype == np.uint8 else 1, (-side % 4 for side in first.shape[:2])
+    if below or beside:
+        first, last = (cv2.copyMakeBorder(f, 0, below, 0, beside, cv2.BORDER_REPLICATE) for f in (first, last))
+    halves = [_halve(frame) for frame in (first, last)]
+    a, b = (cv2.convertScaleAbs(cv2.cvtColor(half, cv2.COLOR_RGB2GRAY), alpha=255 / white) for half in halves)
     dx, dy = _long_pan(a, b)
-    return Flows(_flow(a, b, dx, dy, search), _flow(b, a, -dx, -dy, search))
+    flows = np.stack([_flow(a, b, dx, dy, search), _flow(b, a, -dx, -dy, search)])
+
+    images = np.stack([_halve(half) for half in halves]).astype(np.float32) / white
+    coarse = [_halve(flow) / 2 for flow in flows]
+    errors = np.stack([_squared_length(images[i] - warp(images[1 - i], coarse[i])) for i in range(2)])
+    rifts = np.stack([_squared_length(coarse[i] + warp(coarse[1 - i], coarse[i])) for i in range(2)])
+    strays = find_strays(images, errors, coarse[0]), find_strays(images[::-1], errors[::-1], coarse[1])
+    return Flows(flows, strays, np.sqrt(np.stack([errors, rifts / 100], -1)), (2 * dx, 2 * dy))
+
+
+def _halve(image: np.ndarray) -> np.ndarray:
+    return cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+
+
+def _squared_length(vectors: np.ndarray) -> np.ndarray:
+    return cv2.transform(vectors * vectors, np.ones((1, vectors.shape[2])))
 
 
 def _flow(first: np.ndarray, last: np.ndarray, dx: int, dy: int, search: Search) -> np.ndarray:
@@ -68,7 +114,7 @@ def _long_pan(first: np.ndarray, last: np.ndarray) -> tuple[int, int]:
     DIS loses its way where much of a frame has no match in the other.
     """
     shrink = max(1, min(first.shape) // 128)
-    if min(first.shape) < SMALLEST_SIDE:
+    if min(first.shape) < 32:
         return 0, 0
     a, b = (cv2.resize(f, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA) for f in (first, last))
     window = cv2.createHanningWindow(a.shape[::-1], cv2.CV_32F) ** 0.25

@@ -4,7 +4,7 @@ import ffmpeg
 import numpy as np
 import torch
 
-from adaconv.model.aligned import align_only
+from adaconv.model.aligned_kernels import align_only
 from adaconv.model.alignment import SEARCHES, estimate_flows
 from adaconv.model.interpolator import aligned_inputs, to_array, to_tensor
 from adaconv.model.options import Quality
@@ -19,11 +19,10 @@ def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
 
 
 def flow_warp(first: np.ndarray, last: np.ndarray, quality: Quality) -> np.ndarray:
-    """Both frames warped by DIS flow and averaged: the aligned model's own alignment, with no network."""
-    cpu, (height, width) = torch.device("cpu"), first.shape[:2]
-    frames = to_tensor(np.stack([first, last]).astype(np.float32), cpu).contiguous()
-    guesses = [to_tensor(estimate_flows(first, last, search).at(0.5), cpu) for search in SEARCHES[quality]]
-    middle = torch.cat([align_only(*aligned_inputs(frames, g, 0.5)) for g in guesses]).mean(0)[:, :height, :width]
+    """Both frames warped and averaged: the aligned model's own alignment, with no network."""
+    frames, (height, width) = to_tensor(first, last, torch.device("cpu")), first.shape[:2]
+    motions = [estimate_flows(first, last, search).at(0.5) for search in SEARCHES[quality]]
+    middle = torch.cat([align_only(*aligned_inputs(frames, m, 0.5)) for m in motions]).mean(0)[:, :height, :width]
     return np.rint(to_array(middle)).clip(0, 255).astype(np.uint8)
 
 

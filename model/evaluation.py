@@ -85,8 +85,9 @@ def evaluate(
     pixels, errors = np.zeros(len(FLOW_EDGES)), {name: np.zeros(len(FLOW_EDGES)) for name in methods}
     with progress("Evaluating", None) as bar:
         for done, case in enumerate((case for cases in sets for case in cases), 1):
-            motion = estimate_flows(case.first, case.last, FAST).at(0.5).mean(0)
-            bins = np.digitize(np.hypot(motion[..., 0], motion[..., 1]), FLOW_EDGES[1:]).ravel()
+            speed = np.hypot(*estimate_flows(case.first, case.last, FAST).at(0.5).guesses.mean(0))
+            speed = speed.repeat(2, 0).repeat(2, 1)[: case.first.shape[0], : case.first.shape[1]]
+            bins = np.digitize(speed, FLOW_EDGES[1:]).ravel()
             pixels += np.bincount(bins, minlength=len(pixels))
             for name, method in methods.items():
                 started = time.perf_counter()

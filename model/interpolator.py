@@ -1,7 +1,7 @@
 """Frames between two frames, from any of the networks."""
 
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from functools import lru_cache
 from os import PathLike
 
 import cv2
@@ -12,7 +12,7 @@ from torch import Tensor
 from adaconv.errors import require
 from adaconv.model import devices
 from adaconv.model.aligned import MULTIPLE, AlignedNetwork
-from adaconv.model.alignment import SEARCHES, estimate_flows
+from adaconv.model.alignment import SEARCHES, Motion, estimate_flows
 from adaconv.model.dense import synthesise_frame
 from adaconv.model.network import KernelNetwork
 from adaconv.model.options import InferenceOptions
@@ -23,6 +23,7 @@ Between = Callable[[float], np.ndarray]
 
 STEPS = 16  # midpoint models reach multiples of 1 / STEPS; other times take the nearest
 BAND_PIXELS = 1920 * 1088  # the aligned network does larger frames in bands
+PIXELS_AT_ONCE = 4 * BAND_PIXELS  # in all the frames that threads work on; it bounds the memory
 BAND_MARGIN = 160  # rows; beyond its receptive field, so that bands leave no seam
 
 
@@ -57,6 +58,12 @@ class Interpolator:
         at = synthesise(self.network, next(small), next(small), self.options, self.dtype)
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
 
+    def frames_at_once(self, width: int, height: int) -> int:
+        """How many threads may usefully make frames of this size. Midpoint models fill all cores with one."""
+        if self.device.type != "cpu" or not isinstance(self.network, AlignedNetwork):
+            return 1
+        return max(1, min(torch.get_num_threads(), PIXELS_AT_ONCE // max(width * height, PIXELS_AT_ONCE // 8)))
+
 
 def interpolate(
     first: np.ndarray,
@@ -79,14 +86,15 @@ def synthesise(
     network: Network, first: np.ndarray, last: np.ndarray, options: InferenceOptions, dtype: torch.dtype
 ) -> Between:
     device = next(network.parameters()).device
-    frames = to_tensor(np.stack([first, last]), device).contiguous()
+    frames = to_tensor(first, last, device)
     if isinstance(network, AlignedNetwork):
         flows = [estimate_flows(first[..., :3], last[..., :3], search) for search in SEARCHES[options.quality]]
-        return lambda t: to_array(
-            reduce(torch.add, (_aligned(network, frames, to_tensor(f.at(t), device), t, dtype) for f in flows)).div_(
-                len(flows)
-            )
-        )
+
+        def at(t: float) -> np.ndarray:
+            results = [_aligned(network, frames, flow.at(t), t, dtype) for flow in flows]
+            return to_array(torch.stack(results).mean(0) if len(results) > 1 else results[0])
+
+        return at
 
     known = {0: frames[0], STEPS: frames[1]}
     return lambda t: to_array(_midpoints(network, known, round(t * STEPS), options.kernel_stride, dtype))
@@ -102,32 +110,41 @@ def _midpoints(network: KernelNetwork, known: dict[int, Tensor], step: int, stri
     return known[step]
 
 
-def to_tensor(images: np.ndarray, device: torch.device) -> Tensor:
-    return torch.from_numpy(images).to(device).permute(0, 3, 1, 2)
+def to_tensor(first: np.ndarray, last: np.ndarray, device: torch.device) -> Tensor:
+    """(2, channels, height, width), in float32."""
+    planes = np.empty((2, first.shape[2], *first.shape[:2]), np.float32)
+    planes[0], planes[1] = first.transpose(2, 0, 1), last.transpose(2, 0, 1)
+    return torch.from_numpy(planes).to(device)
 
 
 def to_array(image: Tensor) -> np.ndarray:
-    return image.permute(1, 2, 0).contiguous().cpu().numpy()
+    return cv2.merge(list(image.cpu().numpy()))
 
 
-def aligned_inputs(frames: Tensor, guesses: Tensor, t: float, top: int = 0) -> tuple[Tensor, ...]:
-    """`AlignedNetwork`'s arguments for the rows from `top` on that `guesses` covers."""
-    padding = (0, -guesses.shape[3] % MULTIPLE, 0, -guesses.shape[2] % MULTIPLE)
-    guesses = torch.nn.functional.pad(guesses.contiguous(), padding, mode="replicate")
-    frames = torch.nn.functional.pad(frames, (0, -frames.shape[3] % 4, 0, -frames.shape[2] % 4), mode="replicate")
-    return frames[None], guesses[None], frames.new_tensor([t]), frames.new_tensor([[0, top]])
+def aligned_inputs(frames: Tensor, motion: Motion, t: float, top: int = 0, rows: int | None = None) -> list[Tensor]:
+    """`AlignedNetwork`'s arguments for a band of rows; by default, for the whole frame."""
+    inputs = [_pad(frames, 4)]
+    for part, shrink in zip(motion, (2, 4), strict=True):
+        band = torch.from_numpy(part)[..., top // shrink :, :][..., : rows and rows // shrink, :]
+        inputs.append(_pad(band.to(frames.device), MULTIPLE // shrink))
+    return [*(part[None] for part in inputs), frames.new_tensor([t]), frames.new_tensor([[0, top]])]
+
+
+def _pad(images: Tensor, multiple: int) -> Tensor:
+    below, beside = (-side % multiple for side in images.shape[-2:])
+    return torch.nn.functional.pad(images, (0, beside, 0, below), mode="replicate") if below or beside else images
 
 
 @torch.no_grad()
-def _aligned(network: AlignedNetwork, frames: Tensor, guesses: Tensor, t: float, dtype: torch.dtype) -> Tensor:
+def _aligned(network: AlignedNetwork, frames: Tensor, motion: Motion, t: float, dtype: torch.dtype) -> Tensor:
     height, width = frames.shape[2:]
-    band = height
+    band = height + -height % MULTIPLE
     if height * width > BAND_PIXELS:
         band = max(BAND_MARGIN, BAND_PIXELS // width // MULTIPLE * MULTIPLE - 2 * BAND_MARGIN)
     bands = []
     for top in range(0, height, band):
         start = max(0, top - BAND_MARGIN)
-        inputs = aligned_inputs(frames, guesses[:, :, start : top + band + BAND_MARGIN], t, start)
+        inputs = aligned_inputs(frames, motion, t, start, top + band + BAND_MARGIN - start)
         with devices.autocast(frames.device, dtype):
             bands.append(network(*inputs).apply()[0, :, top - start :, :width][:, :band])
     return torch.cat(bands, 1)[:, :height]

@@ -15,6 +15,7 @@ from torch.nn import functional as F
 from adaconv.errors import require
 from adaconv.files import refuse_input, replacing
 from adaconv.model.aligned import AlignedNetwork
+from adaconv.model.aligned_kernels import STREAK
 from adaconv.model.alignment import SEARCHES, estimate_flows
 from adaconv.model.interpolator import Interpolator, aligned_inputs, to_tensor
 from adaconv.model.stills import read_rgb
@@ -47,12 +48,12 @@ def kernels_at(
     interpolator: Interpolator, first: np.ndarray, last: np.ndarray, points: Sequence[tuple[int, int]]
 ) -> list[PixelKernel]:
     network, device = interpolator.network, interpolator.device
-    frames = to_tensor(np.stack([first, last]), device).contiguous() / 255
+    frames = to_tensor(first, last, device) / 255
     if isinstance(network, AlignedNetwork):
-        guesses = to_tensor(estimate_flows(first, last, SEARCHES[interpolator.options.quality][0]).at(0.5), device)
-        found = network(*aligned_inputs(frames, guesses, 0.5))
-        parts = [part[0].cpu().numpy() for part in (found.offsets, found.shares, torch.cat(found.stencil(), 1))]
-        return [PixelKernel(x, y, _spread(*parts, x=x, y=y)) for x, y in points]
+        motion = estimate_flows(first, last, SEARCHES[interpolator.options.quality][0]).at(0.5)
+        found = network(*aligned_inputs(frames, motion, 0.5))
+        parts = (found.offsets, found.shares, torch.cat(found.stencil(), 1), found.sweep)
+        return [PixelKernel(x, y, _spread(*(part[0].cpu().numpy() for part in parts), x=x, y=y)) for x, y in points]
     require(network.architecture.synthesis == "kernel", "this model predicts colours directly and has no kernels")
     side = network.architecture.receptive_field
     padded = F.pad(frames, 4 * [side // 2])[:, None]
@@ -61,13 +62,17 @@ def kernels_at(
     ]
 
 
-def _spread(offsets: np.ndarray, shares: np.ndarray, taps: np.ndarray, *, x: int, y: int) -> np.ndarray:
+def _spread(
+    offsets: np.ndarray, shares: np.ndarray, stencil: np.ndarray, sweep: np.ndarray, *, x: int, y: int
+) -> np.ndarray:
     """An aligned kernel on the pixel grid, each sample's weight shared among the four pixels around it."""
+    taps = [((tap % 3 - 1, tap // 3 - 1), stencil[tap, y, x]) for tap in range(9)]
+    taps += [(np.rint(share * sweep[:, y // 2, x // 2]), stencil[9, y, x] / len(STREAK)) for share in STREAK]
     samples = []
-    for tap, frame, guess in product(range(9), range(2), range(2)):
-        v, u = np.clip((y + tap // 3 - 1, x + tap % 3 - 1), 0, np.subtract(taps.shape[1:], 1))
+    for (step, weight), frame, guess in product(taps, range(2), range(2)):
+        u, v = np.add((x, y), step).astype(int).clip(0, np.subtract(stencil.shape[:0:-1], 1))
         dx, dy = offsets[frame, guess, :, v, u] + (u - x, v - y)
-        samples.append((frame, dx, dy, taps[tap, y, x] * shares[frame, guess, v, u]))
+        samples.append((frame, dx, dy, weight * shares[frame, guess, v, u]))
     radius = max(20, *(math.ceil(max(abs(dx), abs(dy))) + 1 for _, dx, dy, _ in samples))
     grid, weights = np.arange(-radius, radius + 1), np.zeros((2, 2 * radius + 1, 2 * radius + 1))
     for frame, dx, dy, weight in samples:

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from adaconv.model.aligned_kernels import Choices
 from adaconv.model.network import STRIDE
+from adaconv.model.sampling import halve
 
 CENTRE = 4
-NOISE = 3.0  # squared levels of error that no network can remove
+NOISE = 5.0  # squared levels of error that no network can remove
 
 
 def convolve(kernels: Tensor, frames: Tensor) -> Tensor:
@@ -65,3 +67,13 @@ def motion_loss(guesses: Tensor, truth: Tensor) -> Tensor:
     errors = (guesses - truth.nan_to_num()[:, None]).abs().sum(2)
     errors = (errors.mean(1) + errors.amin(1)) / 2 * ~truth[:, 0].isnan()
     return torch.log1p(errors.mean((1, 2)) / 0.3).mean()
+
+
+def choice_loss(choices: Choices, truth: Tensor, t: Tensor) -> Tensor:
+    """Pulls the choice to candidates whose own colours match the true frame.
+
+    The gradient through a sample's position reaches only a pixel or so; this reaches a candidate at any distance.
+    """
+    colours = torch.lerp(choices.colours[:, 0], choices.colours[:, 1], t[:, None, None, None, None])
+    errors = (colours - halve(halve(truth))[:, None]).abs().mean(2)
+    return torch.log((choices.weights * errors[:, None]).sum(2).mean((1, 2, 3)) * 255 + 1).mean()

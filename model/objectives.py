@@ -14,12 +14,14 @@ from adaconv.model.network import STRIDE, KernelNetwork
 from adaconv.model.options import KernelArchitecture, Recipe
 from adaconv.model.weights import Network
 
+MOTION_WEIGHT, CHOICE_WEIGHT = 0.35, 0.5  # of the aligned preset's two guiding losses
+
 
 class Scored(NamedTuple):
     loss: Tensor
     predicted: Tensor  # the colours of the supervised pixels
     truth: Tensor
-    blend: Tensor
+    blend: Tensor | None  # may be left out while training
 
 
 class Objective(nn.Module):
@@ -49,21 +51,23 @@ class Objective(nn.Module):
         return Scored(loss, *(x[..., losses.CENTRE].detach() for x in (predicted, truth, (first + last) / 2)))
 
     def _on_window(
-        self, frames: Tensor, guesses: Tensor, t: Tensor, origin: Tensor, truth: Tensor, motion: Tensor
+        self, frames: Tensor, guesses: Tensor, hints: Tensor, t: Tensor, origin: Tensor, truth: Tensor, motion: Tensor
     ) -> Scored:
         frames, truth = frames / 255, truth / 255
-        kernels = self.network(frames, guesses, t, origin)
+        kernels = self.network(frames, guesses, hints, t, origin)
         predicted, (to_first, to_last) = kernels.apply(), kernels.offsets[..., 1::2, 1::2].unbind(1)
-        loss = losses.log_error(predicted, truth) + losses.motion_loss(to_last - to_first, motion[..., 1::2, 1::2])
+        loss = losses.log_error(predicted, truth) + CHOICE_WEIGHT * losses.choice_loss(kernels.choices, truth, t)
+        loss = loss + MOTION_WEIGHT * losses.motion_loss(to_last - to_first, motion[..., 1::2, 1::2])
         if self.gradient_weight:
             around = (losses.neighbourhoods(image, 3) for image in (predicted, truth))
             loss = loss + self.gradient_weight * losses.gradient_loss(*around)
-        rows, columns = (
-            origin[:, axis, None].long() + torch.arange(truth.shape[2], device=t.device) for axis in (1, 0)
-        )
-        blend = torch.lerp(frames[:, 0], frames[:, 1], t[:, None, None, None])
-        blend = blend.take_along_dim(rows[:, None, :, None], 2).take_along_dim(columns[:, None, None, :], 3)
-        return Scored(loss, predicted.detach(), truth, blend)
+        if self.training:
+            return Scored(loss, predicted.detach(), truth, None)
+        side, blends = truth.shape[2], torch.lerp(frames[:, 0], frames[:, 1], t[:, None, None, None])
+        windows = [
+            blend[:, y : y + side, x : x + side] for blend, (x, y) in zip(blends, origin.int().tolist(), strict=True)
+        ]
+        return Scored(loss, predicted.detach(), truth, torch.stack(windows))
 
 
 def batches_for(recipe: Recipe, dataset: StoredDataset, split: Split, rank: int = 0, ranks: int = 1) -> Batches:

@@ -37,7 +37,7 @@ class KernelArchitecture:
 
 @dataclass(frozen=True, kw_only=True)
 class AlignedArchitecture:
-    channels: tuple[int, int, int, int] = (32, 48, 64, 96)  # at 1/2, 1/4, 1/8 and 1/16 of the size
+    channels: tuple[int, int, int, int] = (32, 64, 96, 128)  # at 1/2, 1/4, 1/8 and 1/16 of the size
 
 
 Architecture = KernelArchitecture | AlignedArchitecture
@@ -74,7 +74,7 @@ PRESETS: dict[Preset, Recipe] = {
         grid=9,
     ),
     "aligned": Recipe(
-        architecture=AlignedArchitecture(), batch_size=8, learning_rate=2.5e-3, grid=32, gradient_weight=0, clip=1.0
+        architecture=AlignedArchitecture(), batch_size=6, learning_rate=1.5e-3, grid=36, gradient_weight=0, clip=1.0
     ),
 }
 DEFAULT_STEPS = 200_000  # of `paper`: about 100 passes over 250,000 samples

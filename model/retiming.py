@@ -1,6 +1,8 @@
 """Interpolating a whole video: a higher frame rate, or slow motion."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
@@ -13,6 +15,7 @@ import numpy as np
 from adaconv.console import log, progress
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import refuse_input
+from adaconv.model.crew import ahead, crew
 from adaconv.model.interpolator import Interpolator
 from adaconv.model.options import VideoOptions
 from adaconv.video.encoding import ColourPath, Target, check_container, video_writer
@@ -62,33 +65,48 @@ def _retime(source: Path, video: Video, out: Path, options: VideoOptions, interp
     )
     colour = ColourPath.of(first.data, info.orientation)
     tick, longest = 1 / (rate * slow), max(LONGEST_MOVE, 3 / info.rate)  # in the source's seconds
-    rgb = lru_cache(2)(colour.to_rgb)  # the end of one span is the start of the next
-    frames = cuts = 0
+    painter = _Painter(colour, interpolator, tick, longest)
+    frames = 0
     with (
         video_writer(source, info, colour, target) as write,
         progress("Interpolating", float(info.frames / info.rate / tick) or None) as bar,
+        closing(painter.pictures(spans(video, deinterlace=options.deinterlace))) as pictures,
     ):
-        for span in spans(video, deinterlace=options.deinterlace):
-            times = range(frames, max(1, -((tick * Fraction(NEAR) - span.end.time) // tick)))
-            for picture in _pictures(span, (k * tick for k in times), longest, rgb, interpolator):
-                write(picture)
-                frames += 1
-                bar.update(frames, note=f"{frames:,} frames")
-            cuts += span.cut
-    return VideoResult(frames, rate, cuts - 1)  # the last span is the end, not a cut
+        for frames, picture in enumerate(pictures, 1):
+            write(picture)
+            bar.update(frames, note=f"{frames:,} frames")
+    return VideoResult(frames, rate, painter.cuts - 1)  # the last span is the end, not a cut
 
 
-def _pictures(
-    span: Span, times: Iterator[Fraction], longest: Fraction, rgb: Callable, interpolator: Interpolator
-) -> Iterator[np.ndarray]:
-    moving = min(span.end.time - span.start.time, longest)
-    between = None
-    for time in times:
-        t = float(1 - (span.end.time - time) / moving)
-        if span.cut or t < NEAR:
-            yield rgb(span.start.data)
-        elif t > 1 - NEAR:
-            yield rgb(span.end.data)
-        else:
-            between = between or interpolator.between(rgb(span.start.data), rgb(span.end.data))
-            yield between(t)
+class _Painter:
+    """The output's frames, `tick` seconds of the source apart."""
+
+    def __init__(self, colour: ColourPath, interpolator: Interpolator, tick: Fraction, longest: Fraction) -> None:
+        self._interpolator, self._tick, self._longest = interpolator, tick, longest
+        self._rgb = lru_cache(2)(colour.to_rgb)  # the end of one span is the start of the next
+        self._workers = interpolator.frames_at_once(*colour.size)
+        self._planned = self.cuts = 0
+
+    def pictures(self, timeline: Iterator[Span]) -> Generator[np.ndarray, None, None]:
+        """A span's motion is asked for well before its frames, so that no thread waits for it."""
+        with crew(self._workers) as pool:
+            plans = ahead((self._plan(span, pool) for span in timeline), self._workers - 1)
+            for picture in ahead(chain.from_iterable(plans), 2 * self._workers):
+                yield picture if isinstance(picture, np.ndarray) else picture.result()
+
+    def _plan(self, span: Span, pool: Executor) -> Iterator[np.ndarray | Future[np.ndarray]]:
+        ticks = range(self._planned, max(1, -((self._tick * Fraction(NEAR) - span.end.time) // self._tick)))
+        self._planned += len(ticks)
+        self.cuts += span.cut
+        moving = min(span.end.time - span.start.time, self._longest)
+        times = [0 if span.cut else float(1 - (span.end.time - k * self._tick) / moving) for k in ticks]
+        if not times:
+            return iter(())
+        first, last = self._rgb(span.start.data), self._rgb(span.end.data)
+        if any(NEAR <= t <= 1 - NEAR for t in times):
+            between = pool.submit(self._interpolator.between, first, last)
+
+        def paint(t: float) -> np.ndarray:
+            return between.result()(t)
+
+        return (first if t < NEAR else last if t > 1 - NEAR else pool.submit(paint, t) for t in times)

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+STILL_BACKGROUNDS = 0.3  # the share of scenes
+STRAYS = 0.15  # the share of layers that are small and fast
+
 
 def layered_scene(
     textures: Sequence[np.ndarray], side: int, t: float, random: np.random.Generator
@@ -19,11 +22,15 @@ def layered_scene(
     for depth, texture in enumerate(textures):
         size = int(len(texture) * random.uniform(0.4, 1))  # shrinking sharpens soft, compressed video
         texture = cv2.resize(texture, (size, size), interpolation=cv2.INTER_AREA)
+        pace = 0.7 * speed if depth else 0.4 * speed * (random.random() > STILL_BACKGROUNDS)
+        if depth and random.random() < STRAYS:
+            size, pace = min(size, int(random.integers(30, 80))), 20
+            texture = texture[:size, :size]
         mask = _shape(size, random) if depth else None
         angle = random.uniform(0, 2 * np.pi)
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        start, velocity = random.uniform(0.1, 0.9, 2) * side, random.normal(0, speed * (0.7 if depth else 0.4), 2)
-        deformation = random.normal(0, 0.003 * speed * random.random(), (2, 2))
+        start, velocity = random.uniform(0.1, 0.9, 2) * side, random.normal(0, pace, 2)
+        deformation = random.normal(0, 0.005 * pace * random.random(), (2, 2))
         for frame, time in zip(frames, (0, t, 1), strict=True):
             linear = turn + (time - 0.5) * deformation  # every point moves in a straight line
             place = np.column_stack([linear, start + (time - 0.5) * velocity - linear @ [size / 2, size / 2]])

@@ -138,7 +138,7 @@ def test_no_file_is_lost_or_left_half_written(tmp_path):
     with pytest.raises(AdaconvError, match="also an input"):
         adaconv.interpolate_video(source, source, VideoOptions(overwrite=True))
 
-    class Interrupted:
+    class Interrupted(adaconv.Interpolator):
         def between(self, *_):
             raise KeyboardInterrupt
 
@@ -154,7 +154,7 @@ def test_the_start_of_every_awkward_file_plays(media, tmp_path, monkeypatch):
 
     from adaconv.video import reading
 
-    class Blend:
+    class Blend(adaconv.Interpolator):
         def between(self, first, last):
             return lambda t: first + t * (last - first)
 
@@ -168,3 +168,12 @@ def test_the_start_of_every_awkward_file_plays(media, tmp_path, monkeypatch):
         else:
             frames = adaconv.interpolate_video(source, out, VideoOptions(crf=40), interpolator=Blend()).frames
             assert len(decode(out, (16, 16))) == frames >= 2, source.name
+
+
+def test_any_number_of_threads_gives_the_same_video(tmp_path, monkeypatch):
+    source, videos = encode(tmp_path / "in.mp4", np.concatenate([TRUTH[:9:3], TRUTH[33::3]])), []
+    model = adaconv.Interpolator(options=adaconv.InferenceOptions(precision="float32"))
+    for workers in (1, 3):
+        monkeypatch.setattr(model, "frames_at_once", lambda *_, workers=workers: workers)
+        videos.append(decode(retimed(source, interpolator=model, factor=3, crf=0, overwrite=True), SIZE))
+    assert len(videos[0]) == 18 and error(*videos) < 0.01
