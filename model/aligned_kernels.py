@@ -57,6 +57,13 @@ class AlignedKernels:
         around = [padded[..., y : y + height, x : x + width] for y in range(3) for x in range(3)]
         return _weighted_sum([*around, self._streak(mixed.detach())], self.stencil())
 
+    def enlarged(self, frames: Tensor, origin: Tensor, factor: int) -> "AlignedKernels":
+        """The same kernels on larger frames, whose detail they then carry. `origin` is in the small ones."""
+        offsets, sweep = (enlarge(factor * motion, factor) for motion in (self.offsets, self.sweep))
+        samples, _ = sample(frames, offsets, factor * origin, "bicubic")
+        shares, taps = enlarge(self.shares, factor), enlarge(self.taps, factor)
+        return AlignedKernels(offsets, samples, shares, taps, sweep, self.choices)
+
     def _streak(self, image: Tensor) -> Tensor:
         """The image smeared along the motion. Being a blur, it is made at half size."""
         h, w = self.sweep.shape[2:]
@@ -70,12 +77,15 @@ class AlignedKernels:
         return enlarge(total / len(STREAK), 2)
 
 
-def align_only(frames: Tensor, guesses: Tensor, hints: Tensor, t: Tensor, origin: Tensor) -> Tensor:
-    """The frame that the motion estimate gives with no network: the baseline that learning must beat."""
-    travel = travel_from(t)
-    motions = torch.cat([enlarge(guesses, 2), F.interpolate(hints[:, STRAY], scale_factor=4)[:, None]], 1)
-    samples, outside = sample(frames, travel * motions[:, None], origin, "bicubic")
-    gain = enlarge(F.avg_pool2d(hints[:, GAIN], 3, 1, 1), 4).square()
+def align_only(frames: Tensor, guesses: Tensor, hints: Tensor, t: Tensor, shrink: int) -> Tensor:
+    """The frame that the motion estimate gives with no network: the baseline that learning must beat.
+
+    The estimate is of frames `shrink` times smaller than these.
+    """
+    travel, strays = travel_from(t), F.interpolate(hints[:, STRAY], scale_factor=4 * shrink)
+    motions = shrink * torch.cat([enlarge(guesses, 2 * shrink), strays[:, None]], 1)
+    samples, outside = sample(frames, travel * motions[:, None], t.new_zeros(len(t), 2), "bicubic")
+    gain = enlarge(F.avg_pool2d(hints[:, GAIN], 3, 1, 1), 4 * shrink).square()
     stray = STRAY_SHARE * gain / (gain + STRAY_GAIN**2)
     trust = torch.cat([(1 - stray) / 2, (1 - stray) / 2, stray], 1)[:, None]
     shares = travel.flip(1).abs() * (trust * torch.exp(-OUTSIDE_PENALTY * outside))[:, :, :, None]

@@ -5,13 +5,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaconv.model.alignment import BALANCED, FAST, FINE, STILL, estimate_flows
+from adaconv.model.alignment import FINE, ROUGH, STANDARD, STILL, estimate_flows
 from adaconv.model.loader import Batches, Samples
 from adaconv.model.scenes import layered_scene
 
 MARGIN = 40  # pixels by which the frames exceed the supervised window, if the patches allow
 SYNTHETIC_SHARE = 0.4
-SEARCH_SHARES = (0.3, 0.5, 0.2)  # one network serves every --quality
+SEARCH_SHARES = (0.3, 0.5, 0.2)  # of the rough, standard and fine search: one network must mend them all
 
 
 class AlignedBatches(Batches):
@@ -29,7 +29,7 @@ class AlignedBatches(Batches):
 
     def _example(self, position: int, textures: list[np.ndarray], random: np.random.Generator) -> list[np.ndarray]:
         side = min(self.crop + MARGIN, len(textures[0]) // 4 * 4)
-        t, search, followed = 0.5, BALANCED, np.zeros(2)
+        t, search, followed = 0.5, STANDARD, np.zeros(2)
         if self._augment and random.random() < SYNTHETIC_SHARE:
             t = random.uniform(0.05, 0.95) if random.random() < 0.5 else 0.5
             layers = [textures[i] for i in random.integers(len(textures), size=random.integers(1, 6))]
@@ -38,7 +38,7 @@ class AlignedBatches(Batches):
             frames, followed = self._real(position, side, random)
             truth = np.full((side, side, 2), np.nan, np.float32)
         if self._augment:
-            search = (FAST, BALANCED, FINE)[random.choice(3, p=SEARCH_SHARES)]
+            search = (ROUGH, STANDARD, FINE)[random.choice(3, p=SEARCH_SHARES)]
         guesses, hints = estimate_flows(frames[0], frames[2], search).at(t)
         hints[STILL] -= followed[:, None, None]
         frames, truth = frames.transpose(0, 3, 1, 2), truth.transpose(2, 0, 1)

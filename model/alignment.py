@@ -6,13 +6,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from adaconv.model.options import Quality
 from adaconv.model.strays import Strays, find_strays, paint
 from adaconv.video.flow import Search, dis_flow, warp
 
-FAST, BALANCED, FINE = Search(1, 4, 5), Search(0, 8, 5), Search(0, 4, 5)  # of frames already at half size
-# With two searches, the frames that they lead to are averaged.
-SEARCHES: dict[Quality, tuple[Search, ...]] = {"fast": (FAST,), "balanced": (BALANCED,), "best": (BALANCED, FINE)}
+ROUGH, STANDARD, FINE = Search(1, 4, 5), Search(0, 8, 5), Search(0, 4, 5)  # of frames already at half size
 SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
 SHORTEST_PAN = 12  # half-size pixels; DIS follows shorter ones unaided
 LARGEST_PIXELS = 2560 * 1440  # larger frames are searched one scale coarser

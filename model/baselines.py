@@ -4,10 +4,9 @@ import ffmpeg
 import numpy as np
 import torch
 
-from adaconv.model.aligned_kernels import align_only
-from adaconv.model.alignment import SEARCHES, estimate_flows
-from adaconv.model.interpolator import aligned_inputs, to_array, to_tensor
+from adaconv.model.aligned_frames import PASSES, AlignedPair
 from adaconv.model.options import Quality
+from adaconv.model.tensors import to_array, to_tensor
 from adaconv.video.ffmpeg import run
 
 MINTERPOLATE = {"mi_mode": "mci", "mc_mode": "aobmc"}
@@ -20,10 +19,9 @@ def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
 
 def flow_warp(first: np.ndarray, last: np.ndarray, quality: Quality) -> np.ndarray:
     """Both frames warped and averaged: the aligned model's own alignment, with no network."""
-    frames, (height, width) = to_tensor(first, last, torch.device("cpu")), first.shape[:2]
-    motions = [estimate_flows(first, last, search).at(0.5) for search in SEARCHES[quality]]
-    middle = torch.cat([align_only(*aligned_inputs(frames, m, 0.5)) for m in motions]).mean(0)[:, :height, :width]
-    return np.rint(to_array(middle)).clip(0, 255).astype(np.uint8)
+    frames = to_tensor(first, last, torch.device("cpu")) / 255
+    middle = torch.stack([AlignedPair(frames, plan).without_network(0.5) for plan in PASSES[quality]]).mean(0)
+    return np.rint(255 * to_array(middle)).clip(0, 255).astype(np.uint8)
 
 
 def minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:

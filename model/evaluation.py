@@ -14,7 +14,7 @@ from adaconv.console import progress
 from adaconv.errors import require
 from adaconv.files import replacing
 from adaconv.model import baselines as reference
-from adaconv.model.alignment import FAST, estimate_flows
+from adaconv.model.alignment import ROUGH, estimate_flows
 from adaconv.model.cases import find_cases
 from adaconv.model.interpolator import Interpolator
 from adaconv.model.metrics import Scores, psnr_of, score
@@ -85,7 +85,7 @@ def evaluate(
     pixels, errors = np.zeros(len(FLOW_EDGES)), {name: np.zeros(len(FLOW_EDGES)) for name in methods}
     with progress("Evaluating", None) as bar:
         for done, case in enumerate((case for cases in sets for case in cases), 1):
-            speed = np.hypot(*estimate_flows(case.first, case.last, FAST).at(0.5).guesses.mean(0))
+            speed = np.hypot(*estimate_flows(case.first, case.last, ROUGH).at(0.5).guesses.mean(0))
             speed = speed.repeat(2, 0).repeat(2, 1)[: case.first.shape[0], : case.first.shape[1]]
             bins = np.digitize(speed, FLOW_EDGES[1:]).ravel()
             pixels += np.bincount(bins, minlength=len(pixels))

@@ -11,20 +11,19 @@ from torch import Tensor
 
 from adaconv.errors import require
 from adaconv.model import devices
-from adaconv.model.aligned import MULTIPLE, AlignedNetwork
-from adaconv.model.alignment import SEARCHES, Motion, estimate_flows
+from adaconv.model.aligned import AlignedNetwork
+from adaconv.model.aligned_frames import PASSES, TILE_PIXELS, AlignedPair
 from adaconv.model.dense import synthesise_frame
 from adaconv.model.network import KernelNetwork
 from adaconv.model.options import InferenceOptions
+from adaconv.model.tensors import to_array, to_tensor
 from adaconv.model.weights import Network, load_model
 
 # A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
 Between = Callable[[float], np.ndarray]
 
 STEPS = 16  # midpoint models reach multiples of 1 / STEPS; other times take the nearest
-BAND_PIXELS = 1920 * 1088  # the aligned network does larger frames in bands
-PIXELS_AT_ONCE = 4 * BAND_PIXELS  # in all the frames that threads work on; it bounds the memory
-BAND_MARGIN = 160  # rows; beyond its receptive field, so that bands leave no seam
+PIXELS_AT_ONCE = 2 * TILE_PIXELS  # in all the frames that threads work on; it bounds the memory
 
 
 class Interpolator:
@@ -88,10 +87,10 @@ def synthesise(
     device = next(network.parameters()).device
     frames = to_tensor(first, last, device)
     if isinstance(network, AlignedNetwork):
-        flows = [estimate_flows(first[..., :3], last[..., :3], search) for search in SEARCHES[options.quality]]
+        pairs = [AlignedPair(frames, plan) for plan in PASSES[options.quality]]
 
         def at(t: float) -> np.ndarray:
-            results = [_aligned(network, frames, flow.at(t), t, dtype) for flow in flows]
+            results = [pair.frame(network, t, dtype) for pair in pairs]
             return to_array(torch.stack(results).mean(0) if len(results) > 1 else results[0])
 
         return at
@@ -108,46 +107,6 @@ def _midpoints(network: KernelNetwork, known: dict[int, Tensor], step: int, stri
         pair = [_midpoints(network, known, step + side * reach, stride, dtype) for side in (-1, 1)]
         known[step] = synthesise_frame(network, torch.stack(pair), dtype, stride)
     return known[step]
-
-
-def to_tensor(first: np.ndarray, last: np.ndarray, device: torch.device) -> Tensor:
-    """(2, channels, height, width), in float32."""
-    planes = np.empty((2, first.shape[2], *first.shape[:2]), np.float32)
-    planes[0], planes[1] = first.transpose(2, 0, 1), last.transpose(2, 0, 1)
-    return torch.from_numpy(planes).to(device)
-
-
-def to_array(image: Tensor) -> np.ndarray:
-    return cv2.merge(list(image.cpu().numpy()))
-
-
-def aligned_inputs(frames: Tensor, motion: Motion, t: float, top: int = 0, rows: int | None = None) -> list[Tensor]:
-    """`AlignedNetwork`'s arguments for a band of rows; by default, for the whole frame."""
-    inputs = [_pad(frames, 4)]
-    for part, shrink in zip(motion, (2, 4), strict=True):
-        band = torch.from_numpy(part)[..., top // shrink :, :][..., : rows and rows // shrink, :]
-        inputs.append(_pad(band.to(frames.device), MULTIPLE // shrink))
-    return [*(part[None] for part in inputs), frames.new_tensor([t]), frames.new_tensor([[0, top]])]
-
-
-def _pad(images: Tensor, multiple: int) -> Tensor:
-    below, beside = (-side % multiple for side in images.shape[-2:])
-    return torch.nn.functional.pad(images, (0, beside, 0, below), mode="replicate") if below or beside else images
-
-
-@torch.no_grad()
-def _aligned(network: AlignedNetwork, frames: Tensor, motion: Motion, t: float, dtype: torch.dtype) -> Tensor:
-    height, width = frames.shape[2:]
-    band = height + -height % MULTIPLE
-    if height * width > BAND_PIXELS:
-        band = max(BAND_MARGIN, BAND_PIXELS // width // MULTIPLE * MULTIPLE - 2 * BAND_MARGIN)
-    bands = []
-    for top in range(0, height, band):
-        start = max(0, top - BAND_MARGIN)
-        inputs = aligned_inputs(frames, motion, t, start, top + band + BAND_MARGIN - start)
-        with devices.autocast(frames.device, dtype):
-            bands.append(network(*inputs).apply()[0, :, top - start :, :width][:, :band])
-    return torch.cat(bands, 1)[:, :height]
 
 
 def _check_pair(first: np.ndarray, last: np.ndarray) -> None:

@@ -15,10 +15,11 @@ from torch.nn import functional as F
 from adaconv.errors import require
 from adaconv.files import refuse_input, replacing
 from adaconv.model.aligned import AlignedNetwork
+from adaconv.model.aligned_frames import PASSES, AlignedPair
 from adaconv.model.aligned_kernels import STREAK
-from adaconv.model.alignment import SEARCHES, estimate_flows
-from adaconv.model.interpolator import Interpolator, aligned_inputs, to_tensor
+from adaconv.model.interpolator import Interpolator
 from adaconv.model.stills import read_rgb
+from adaconv.model.tensors import to_tensor
 
 ZOOM = 5  # radius of the magnified view, in pixels
 VIEW = 48  # radius of the view of each frame
@@ -50,8 +51,7 @@ def kernels_at(
     network, device = interpolator.network, interpolator.device
     frames = to_tensor(first, last, device) / 255
     if isinstance(network, AlignedNetwork):
-        motion = estimate_flows(first, last, SEARCHES[interpolator.options.quality][0]).at(0.5)
-        found = network(*aligned_inputs(frames, motion, 0.5))
+        found = AlignedPair(frames, PASSES[interpolator.options.quality][0]).kernels(network, 0.5)
         parts = (found.offsets, found.shares, torch.cat(found.stencil(), 1), found.sweep)
         return [PixelKernel(x, y, _spread(*(part[0].cpu().numpy() for part in parts), x=x, y=y)) for x, y in points]
     require(network.architecture.synthesis == "kernel", "this model predicts colours directly and has no kernels")

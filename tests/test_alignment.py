@@ -13,12 +13,13 @@ from torch.nn import functional as F
 import adaconv
 from adaconv.model import sampling
 from adaconv.model.aligned import AlignedNetwork
+from adaconv.model.aligned_frames import AlignedPair, Pass
 from adaconv.model.aligned_loader import AlignedBatches
-from adaconv.model.alignment import BALANCED, GAIN, STILL, STRAY, estimate_flows
+from adaconv.model.alignment import GAIN, STANDARD, STILL, STRAY, estimate_flows
 from adaconv.model.baselines import flow_warp
 from adaconv.model.crew import ahead, crew
-from adaconv.model.interpolator import aligned_inputs, to_tensor
 from adaconv.model.options import AlignedArchitecture
+from adaconv.model.tensors import to_tensor
 from tests.clips import error, pan, texture
 
 BALL, CENTRE, THROW = 11, np.array([200, 130]), np.array([52, -24])
@@ -35,7 +36,7 @@ def thrown_ball(t):
 
 @pytest.mark.parametrize("t", [0.25, 0.5])
 def test_block_matching_finds_a_ball_that_the_flow_loses(t):
-    guesses, hints = estimate_flows(thrown_ball(0), thrown_ball(1), BALANCED).at(t)
+    guesses, hints = estimate_flows(thrown_ball(0), thrown_ball(1), STANDARD).at(t)
     x, y = np.rint(CENTRE + (t - 0.5) * THROW).astype(int)
     assert np.abs(guesses[:, :, y // 2, x // 2] - THROW).max(1).min() > 20
     assert hints[STRAY, y // 4, x // 4] == pytest.approx(THROW, abs=2)
@@ -49,8 +50,18 @@ def test_the_shipped_model_puts_the_ball_there():
         assert error(result[around], middle[around]) < 0.4 * error(first[around], middle[around])
 
 
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+def test_single_pixel_detail_survives_with_and_without_the_network(quality):
+    wall = texture(3, 131, 230) // 2 + np.random.default_rng(0).integers(0, 60, (131, 230, 3), np.uint8)
+    first, middle, last = (wall[:, x : x + 201] for x in (0, 8, 16))
+    softened = cv2.GaussianBlur(middle, (3, 3), 0)
+    options = adaconv.InferenceOptions(quality=quality)
+    for result in (adaconv.interpolate(first, last, options=options), flow_warp(first, last, quality)):
+        assert error(result, middle) < 0.5 * error(softened, middle)
+
+
 def test_a_long_pan_counts_as_standing_still():
-    guesses, hints = estimate_flows(*pan(1, 2, (60, 0), (320, 200)), BALANCED).at(0.5)
+    guesses, hints = estimate_flows(*pan(1, 2, (60, 0), (320, 200)), STANDARD).at(0.5)
     assert np.median(guesses, (0, 2, 3)) == pytest.approx((60, 0), abs=0.1)
     assert hints[STILL, 0, 0] == pytest.approx((60, 0), abs=2)
 
@@ -89,14 +100,15 @@ def test_the_gradient_of_a_sample_is_the_slope_of_the_image():
     assert not outside.any()
 
 
+@pytest.mark.parametrize("shrink", [1, 2])
 @torch.no_grad()
-def test_kernels_sum_to_one_and_apply_as_defined():
+def test_kernels_sum_to_one_and_apply_as_defined(shrink):
     torch.manual_seed(0)
     network, (first, last) = AlignedNetwork(AlignedArchitecture(channels=(4, 4, 4, 4))), pan(2, 2, (5, 0), (96, 64))
     network.kernel_head.weight.normal_()
     network.kernel_head.bias[-4:] = -50  # no streak
     frames = to_tensor(first, last, torch.device("cpu")) / 255
-    kernels = network(*aligned_inputs(frames, estimate_flows(first, last, BALANCED).at(0.3), 0.3))
+    kernels = AlignedPair(frames, Pass(STANDARD, shrink)).kernels(network, 0.3)
     stencil = torch.cat(kernels.stencil(), 1)[0]
     assert torch.allclose(stencil.sum(0), torch.tensor(1.0)) and kernels.shares.min() >= 0
     colour = torch.zeros(3)

@@ -11,7 +11,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
-from adaconv.model import interpolator, stills
+from adaconv.model import aligned_frames, stills
 from adaconv.model.metrics import score
 from adaconv.model.network import KernelNetwork
 from adaconv.model.options import KernelArchitecture
@@ -44,20 +44,22 @@ def test_the_shipped_model_is_small_and_beats_its_own_alignment_on_real_video():
     assert mean["model"].psnr > mean["flow warp"].psnr and DEFAULT_MODEL.stat().st_size <= 5e6
 
 
-def test_bands_leave_no_seam(monkeypatch):
-    first, _, last = pan(2, 3, (3, 2), (96, 700)).astype(np.float32) / 255
-    model = Interpolator(options=InferenceOptions(precision="float32"))
+@pytest.mark.parametrize(("quality", "size"), [("balanced", (451, 402)), ("fast", (90, 901))])
+def test_tiles_leave_no_seam(monkeypatch, quality, size):
+    first, _, last = pan(2, 3, (3, 2), size).astype(np.float32) / 255
+    model = Interpolator(options=InferenceOptions(precision="float32", quality=quality))
     whole = model(first, last)
-    monkeypatch.setattr(interpolator, "BAND_PIXELS", 96 * 480)
+    monkeypatch.setattr(aligned_frames, "TILE_PIXELS", size[0] * size[1] // 3)
     assert np.abs(model(first, last) - whole).max() < 0.5 / 255
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 300, 1), (33, 17, 2), (50, 70, 3), (65, 65, 4)])
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float64])
-def test_shape_and_type_are_kept_and_a_still_scene_stays(shape, dtype):
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+def test_shape_and_type_are_kept_and_a_still_scene_stays(shape, dtype, quality):
     white = 1 if dtype == np.float64 else np.iinfo(dtype).max
     frame = np.full(shape, 0.6 * white).astype(dtype)
-    result = adaconv.interpolate(frame, frame, 0.3)
+    result = adaconv.interpolate(frame, frame, 0.3, options=InferenceOptions(quality=quality))
     assert (result.shape, result.dtype) == (shape, dtype) and error(result, frame) < 1e-3 * white
 
 

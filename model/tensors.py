@@ -1,0 +1,17 @@
+"""Frames as NumPy has them, channels last, and as the networks do, in planes."""
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def to_tensor(first: np.ndarray, last: np.ndarray, device: torch.device) -> Tensor:
+    """(2, channels, height, width), in float32."""
+    planes = np.empty((2, first.shape[2], *first.shape[:2]), np.float32)
+    planes[0], planes[1] = first.transpose(2, 0, 1), last.transpose(2, 0, 1)
+    return torch.from_numpy(planes).to(device)
+
+
+def to_array(image: Tensor) -> np.ndarray:
+    return cv2.merge(list(image.cpu().numpy()))
