@@ -23,13 +23,14 @@ TILE_MARGIN = 160  # beyond the network's receptive field, so that tiles leave n
 class Pass(NamedTuple):
     search: Search
     shrink: int = 1  # with 2, motion and kernels are estimated at half size, and applied at full size
+    turned: bool = False  # upside down, where the search and the network make other mistakes
 
 
 # The frames that several passes lead to are averaged.
 PASSES: dict[Quality, tuple[Pass, ...]] = {
     "fast": (Pass(FINE, shrink=2),),
     "balanced": (Pass(STANDARD),),
-    "best": (Pass(STANDARD), Pass(FINE)),
+    "best": (Pass(STANDARD), Pass(FINE, turned=True)),
 }
 
 
@@ -37,8 +38,8 @@ class AlignedPair:
     """(2, channels, height, width) frames, RGB first and from 0 to 1, and the motion that one pass finds."""
 
     def __init__(self, frames: Tensor, plan: Pass) -> None:
-        self._height, self._width = frames.shape[2:]
-        self._frames, self._shrink = _pad(frames, 4 * plan.shrink), plan.shrink
+        self._size, self._shrink, self._turned = frames.shape[2:], plan.shrink, plan.turned
+        self._frames = _pad(frames.flip(2, 3) if plan.turned else frames, 4 * plan.shrink)
         self._seen = halve(self._frames) if plan.shrink > 1 else self._frames
         self._flows = estimate_flows(to_array(self._seen[0, :3]), to_array(self._seen[1, :3]), plan.search)
 
@@ -55,17 +56,20 @@ class AlignedPair:
                 made = self._kernels(network, motion, t, *window).apply()[0]
             tile = result[:, shrink * top : shrink * (top + tall), shrink * left : shrink * (left + wide)]
             tile.copy_(made[:, shrink * (top - y) :, shrink * (left - x) :][:, : tile.shape[1], : tile.shape[2]])
-        return result[:, : self._height, : self._width]
+        return self._as_given(result)
 
     def kernels(self, network: AlignedNetwork, t: float) -> AlignedKernels:
-        """Those of the whole frame, whose sides are rounded up."""
+        """Those of the whole frame as the pass has it: with its sides rounded up, and perhaps turned."""
         return self._kernels(network, self._flows.at(t), t, *(slice(0, side) for side in self._seen.shape[2:]))
 
     def without_network(self, t: float) -> Tensor:
         """(channels, height, width): the frame that the motion alone gives."""
         guesses, hints = (torch.from_numpy(part).to(self._frames.device)[None] for part in self._flows.at(t))
-        middle = align_only(self._frames[None], guesses, hints, guesses.new_tensor([t]), self._shrink)
-        return middle[0, :, : self._height, : self._width]
+        return self._as_given(align_only(self._frames[None], guesses, hints, guesses.new_tensor([t]), self._shrink)[0])
+
+    def _as_given(self, image: Tensor) -> Tensor:
+        image = image[:, : self._size[0], : self._size[1]]
+        return image.flip(1, 2) if self._turned else image
 
     def _kernels(
         self, network: AlignedNetwork, motion: Motion, t: float, rows: slice, columns: slice

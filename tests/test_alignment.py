@@ -50,7 +50,7 @@ def test_the_shipped_model_puts_the_ball_there():
         assert error(result[around], middle[around]) < 0.4 * error(first[around], middle[around])
 
 
-@pytest.mark.parametrize("quality", ["fast", "balanced"])
+@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
 def test_single_pixel_detail_survives_with_and_without_the_network(quality):
     wall = texture(3, 131, 230) // 2 + np.random.default_rng(0).integers(0, 60, (131, 230, 3), np.uint8)
     first, middle, last = (wall[:, x : x + 201] for x in (0, 8, 16))
