@@ -1,0 +1,80 @@
+"""What a release wrote still opens, and its commands continue it. `make_fixtures.py` made these files."""
+
+import json
+import shutil
+import tarfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import adaconv
+from adaconv.model.options import PRESETS
+from tests.clips import shard_bytes, stored
+from tests.release.make_fixtures import HERE, NARROW, RUNS, SETTINGS
+
+SETTINGS = adaconv.DatasetSettings(**SETTINGS)
+VIDEOS = [f"videos/{number}.mp4" for number in range(4)]
+
+
+@pytest.fixture(autouse=True)
+def released(tmp_path, monkeypatch):
+    with tarfile.open(HERE / "v1/files.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_dataset_reads_verifies_inspects_and_exports():
+    patches = stored("dataset", "train")["patches"]
+    triplets = torch.stack(list(adaconv.TripletDataset("dataset")))
+    assert np.array_equal((255 * triplets).round().permute(0, 1, 3, 4, 2), patches)
+    assert adaconv.verify("dataset") == []
+    report = adaconv.inspect("dataset")
+    assert (report.samples, report.settings) == (6, SETTINGS)
+    assert report.flow.mean == pytest.approx(stored("dataset")["flow"].mean())
+    adaconv.write_html("dataset", "report.html")
+    assert "slow to fast" in Path("report.html").read_text()
+    assert adaconv.export_vimeo("dataset", "vimeo") == 6
+
+
+@pytest.mark.parametrize("keep_scores", [True, False])
+def test_its_command_repairs_a_dataset_to_the_same_bytes(keep_scores):
+    before = shard_bytes("dataset")
+    Path("dataset/train/shard-00000.h5").unlink()
+    if not keep_scores:
+        shutil.rmtree("dataset/.work")
+    assert adaconv.build_dataset(VIDEOS[:3], "dataset", SETTINGS, workers=1).format_version == 1
+    assert shard_bytes("dataset") == before and adaconv.verify("dataset") == []
+
+
+def test_its_command_extends_a_dataset_as_the_release_did():
+    manifest = adaconv.build_dataset(VIDEOS, "dataset", SETTINGS, workers=1)
+    assert {shard.path: shard.plan for shard in manifest.shards} == json.loads(Path("extended.json").read_text())
+    assert adaconv.verify("dataset") == []
+
+
+@pytest.mark.parametrize("preset", RUNS)
+def test_a_model_file_gives_the_same_frame(preset):
+    outputs = np.load("outputs.npz")
+    model = adaconv.Interpolator(f"{preset}-finished.safetensors", adaconv.InferenceOptions(precision="float32"))
+    difference = np.abs(model(outputs["first"], outputs["last"], 0.25).astype(int) - outputs[preset])
+    assert difference.max() <= 1 and difference.mean() < 0.01  # processors round differently
+
+
+@pytest.mark.parametrize("preset", RUNS)
+def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(preset, monkeypatch):
+    recipe = PRESETS[preset]
+    monkeypatch.setitem(PRESETS, preset, replace(recipe, architecture=replace(recipe.architecture, **NARROW[preset])))
+    halfway, expected = load_file(f"{preset}/last.safetensors"), load_file(f"{preset}-finished.safetensors")
+    halfway = {name: tensor.clone() for name, tensor in halfway.items()}
+    options = adaconv.TrainOptions(**RUNS[preset], device="cpu", precision="float32")
+    assert adaconv.train("dataset", preset, options).steps == 4
+    resumed = load_file(f"{preset}/last.safetensors")
+
+    def distance(weights):
+        return sum((weights[name] - expected[name]).abs().sum() for name in expected if name.endswith("weight"))
+
+    assert distance(resumed) < 0.02 * distance(halfway)
