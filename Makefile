@@ -36,10 +36,14 @@ train: .venv/.installed ## Train on DATASET into RUN, or continue
 test: .venv/.installed-dev ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
-lint: .venv/.installed-dev ## Check style and types
+# mypy and import-linter need the package as it is installed, with pipeline/ and model/ inside it.
+lint: .venv/.installed-dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	rm -rf build/lint && mkdir -p build/lint && cp -pR adaconv pyproject.toml build/lint
+	cp -pR pipeline model build/lint/adaconv
+	cd build/lint && ../../$(BIN)/mypy --cache-dir ../../.mypy_cache
+	cd build/lint && ../../$(BIN)/lint-imports --no-cache --no-logo
 
 # PySceneDetect comes without its dependencies, whose OpenCV would overwrite ours.
 bench: .venv/.installed-dev ## Run the benchmarks in BENCH on the folder of videos in SOURCE

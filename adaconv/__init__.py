@@ -10,55 +10,55 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AdaconvError": "errors",
-    "DatasetSettings": "settings",
+    "DatasetSettings": "dataset.settings",
     "DownloadOptions": "pipeline.sources.options",
-    "InferenceOptions": "model.options",
-    "Interpolator": "model.interpolator",
-    "Manifest": "manifest",
+    "InferenceOptions": "model.inference.options",
+    "Interpolator": "model.inference.interpolator",
+    "Manifest": "dataset.manifest",
     "Report": "report.statistics",
     "SearchOptions": "pipeline.sources.options",
-    "TrainOptions": "model.options",
-    "TripletDataset": "model.triplet_dataset",
-    "VideoOptions": "model.options",
+    "TrainOptions": "model.training.options",
+    "TripletDataset": "model.data.triplet_dataset",
+    "VideoOptions": "model.inference.options",
     "build_dataset": "pipeline.build",
-    "evaluate": "model.evaluation",
-    "export_vimeo": "export",
+    "evaluate": "model.evaluation.evaluate",
+    "export_vimeo": "dataset.export",
     "inspect": "report.statistics",
-    "interpolate": "model.interpolator",
-    "interpolate_images": "model.stills",
-    "interpolate_video": "model.retiming",
-    "plot_kernels": "model.kernel_figure",
+    "interpolate": "model.inference.interpolator",
+    "interpolate_images": "model.inference.images",
+    "interpolate_video": "model.inference.video",
+    "plot_kernels": "model.evaluation.kernel_figure",
     "show_messages": "console",
-    "train": "model.training",
-    "verify": "report.verify",
+    "train": "model.training.loop",
+    "verify": "dataset.verify",
     "write_html": "report.page",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from adaconv.console import show_messages as show_messages
+    from adaconv.dataset.export import export_vimeo as export_vimeo
+    from adaconv.dataset.manifest import Manifest as Manifest
+    from adaconv.dataset.settings import DatasetSettings as DatasetSettings
+    from adaconv.dataset.verify import verify as verify
     from adaconv.errors import AdaconvError as AdaconvError
-    from adaconv.export import export_vimeo as export_vimeo
-    from adaconv.manifest import Manifest as Manifest
-    from adaconv.model.evaluation import evaluate as evaluate
-    from adaconv.model.interpolator import Interpolator as Interpolator
-    from adaconv.model.interpolator import interpolate as interpolate
-    from adaconv.model.kernel_figure import plot_kernels as plot_kernels
-    from adaconv.model.options import InferenceOptions as InferenceOptions
-    from adaconv.model.options import TrainOptions as TrainOptions
-    from adaconv.model.options import VideoOptions as VideoOptions
-    from adaconv.model.retiming import interpolate_video as interpolate_video
-    from adaconv.model.stills import interpolate_images as interpolate_images
-    from adaconv.model.training import train as train
-    from adaconv.model.triplet_dataset import TripletDataset as TripletDataset
+    from adaconv.model.data.triplet_dataset import TripletDataset as TripletDataset
+    from adaconv.model.evaluation.evaluate import evaluate as evaluate
+    from adaconv.model.evaluation.kernel_figure import plot_kernels as plot_kernels
+    from adaconv.model.inference.images import interpolate_images as interpolate_images
+    from adaconv.model.inference.interpolator import Interpolator as Interpolator
+    from adaconv.model.inference.interpolator import interpolate as interpolate
+    from adaconv.model.inference.options import InferenceOptions as InferenceOptions
+    from adaconv.model.inference.options import VideoOptions as VideoOptions
+    from adaconv.model.inference.video import interpolate_video as interpolate_video
+    from adaconv.model.training.loop import train as train
+    from adaconv.model.training.options import TrainOptions as TrainOptions
     from adaconv.pipeline.build import build_dataset as build_dataset
     from adaconv.pipeline.sources.options import DownloadOptions as DownloadOptions
     from adaconv.pipeline.sources.options import SearchOptions as SearchOptions
     from adaconv.report.page import write_html as write_html
     from adaconv.report.statistics import Report as Report
     from adaconv.report.statistics import inspect as inspect
-    from adaconv.report.verify import verify as verify
-    from adaconv.settings import DatasetSettings as DatasetSettings
 else:
 
     def __getattr__(name: str) -> Any:

@@ -41,7 +41,7 @@ class _Handler(logging.Handler):
 
 
 def show_messages() -> None:
-    """Print the package's log and progress bars. Python callers get neither until they ask."""
+    """Print the package's log and progress bars on stderr from now on. Python callers get neither until they ask."""
     if not any(isinstance(handler, _Handler) for handler in log.handlers):
         log.addHandler(_Handler())
     log.setLevel(logging.INFO)

@@ -10,7 +10,7 @@ import numpy as np
 
 import adaconv
 from adaconv.errors import AdaconvError
-from adaconv.files import replacing
+from adaconv.files import atomic_write
 from adaconv.video.ffmpeg import file_url, run
 
 BUNNY = "bigbuckbunny.mp4"  # Blender Foundation, CC BY 3.0
@@ -40,7 +40,7 @@ def build(folder: Path) -> None:
     """Build `folder/dataset`."""
     for name, frames in PARTS.items():
         if not (part := folder / f"bunny-{name}.mp4").exists():
-            with replacing(part) as temporary:
+            with atomic_write(part) as temporary:
                 trimmed = ffmpeg.input(file_url(clip(BUNNY))).video.filter("trim", **frames).setpts("PTS-STARTPTS")
                 run(trimmed.output(file_url(temporary), crf=10, preset="ultrafast"))
     settings = adaconv.DatasetSettings(patches_per_triplet=48, min_lines=0)
@@ -51,9 +51,9 @@ def compare(folder: Path) -> Comparison:
     """Score and draw a blend, the model in `folder/run` and the shipped one, on frames that neither trained on."""
     from matplotlib.figure import Figure
 
-    from adaconv.model.baselines import blend
-    from adaconv.model.cases import evenly, find_cases
-    from adaconv.model.metrics import score
+    from adaconv.model.evaluation.baselines import blend
+    from adaconv.model.evaluation.metrics import score
+    from adaconv.model.evaluation.testsets import evenly, find_triplets
 
     methods = {
         "Blend": blend,
@@ -63,7 +63,7 @@ def compare(folder: Path) -> Comparison:
     # The clip repeats a frame each second, and a triplet with a repeat has no true middle.
     cases = [
         case
-        for case in find_cases(folder / "bunny-unseen.mp4", None)
+        for case in find_triplets(folder / "bunny-unseen.mp4", None)
         if max(cv2.PSNR(end, case.middle) for end in (case.first, case.last)) < REPEAT_PSNR
     ]
     cases = [cases[index] for index in evenly(len(cases), UNSEEN_TRIPLETS)]
@@ -79,6 +79,6 @@ def compare(folder: Path) -> Comparison:
             axes.imshow(frame[CROP])
             axes.set(title=title, xticks=[], yticks=[])
     figure.supxlabel("Details; PSNR is of whole frames. Big Buck Bunny, Blender Foundation, CC BY 3.0", fontsize=10)
-    with replacing(picture := folder / "comparison.png") as temporary:
+    with atomic_write(picture := folder / "comparison.png") as temporary:
         figure.savefig(temporary, dpi=110)
     return Comparison(picture, {name: float(np.mean(values)) for name, values in scores.items()})

@@ -1,4 +1,6 @@
-"""The errors that a user can cause and mend."""
+"""The errors that a user can cause and fix."""
+
+from typing import get_args
 
 
 class AdaconvError(Exception):
@@ -21,3 +23,8 @@ def require(condition: bool, message: str) -> None:
     """Raise `AdaconvError` unless the condition holds."""
     if not condition:
         raise AdaconvError(message)
+
+
+def require_choice(flag: str, value: object, choices: object) -> None:
+    """Raise `AdaconvError` unless the value is one of the `Literal` type's."""
+    require(value in get_args(choices), f"--{flag} must be one of {', '.join(map(str, get_args(choices)))}")

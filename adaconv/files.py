@@ -16,7 +16,7 @@ PARTIAL_PREFIX = ".partial-"
 
 
 @contextmanager
-def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
+def atomic_write(path: Path, *, durable: bool = True) -> Iterator[Path]:
     """Yield a temporary name beside `path`, and rename it to `path` if the block succeeds.
 
     The temporary name keeps the suffix, from which encoders take the format. `durable` flushes the
@@ -37,12 +37,12 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str, *, encoding: str = "utf-8") -> None:
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text(text, encoding=encoding, errors="backslashreplace", newline="")
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Delete what `replacing` left in `folder` when its process was killed."""
+    """Delete what `atomic_write` left in `folder` when its process was killed."""
     for path in folder.glob(f"{PARTIAL_PREFIX}*"):
         path.unlink(missing_ok=True)
 

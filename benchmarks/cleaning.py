@@ -10,10 +10,11 @@ from scenedetect import AdaptiveDetector, detect
 from scipy.stats import spearmanr
 
 import adaconv
-from adaconv.pipeline import motion, selection
-from adaconv.pipeline.triplets import Guard, group
-from adaconv.pipeline.workspace import Workspace
-from adaconv.shards import PatchArray, read_columns
+from adaconv.dataset.shards import PatchArray, read_columns
+from adaconv.pipeline.extract.flow import simple_flow
+from adaconv.pipeline.extract.triplets import TripletFilter, group
+from adaconv.pipeline.runtime.workspace import Workspace
+from adaconv.pipeline.select import draw
 from adaconv.video.reading import open_video
 from benchmarks.harness import X264, ffmpeg, parser, scratch, videos_in
 
@@ -56,7 +57,7 @@ def originals(videos: list[Path], folder: Path) -> None:
     print(f"originals: of {triplets.entered} triplets, dropped {triplets.dropped}")
     shard = folder / "originals" / manifest.shards[0].path
     ours, patches = read_columns(shard)[1]["flow"][:80], PatchArray.of(shard)
-    theirs = list(pool.map(lambda row: motion.simple_flow(patches.read(row)), range(len(ours))))
+    theirs = list(pool.map(lambda row: simple_flow(patches.read(row)), range(len(ours))))
     pairs = np.array([(flow, found.mean) for flow, found in zip(ours, theirs, strict=True) if found])
     print(f"rank agreement with SimpleFlow on {len(pairs)} stored patches: Spearman {spearmanr(*pairs.T)[0]:.2f}")
 
@@ -105,10 +106,10 @@ def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) 
     tally: Counter[tuple[str, bool]] = Counter()
     mined = candidates(paths, out)
     for path, shot_ends, rows in zip(paths, ends, mined, strict=True):
-        kept = set(rows["frame"][rows["histogram_distance"] <= selection.HISTOGRAM_LIMITS["default"]])
+        kept = set(rows["frame"][rows["histogram_distance"] <= draw.HISTOGRAM_LIMITS["default"]])
         theirs = {start.frame_num for start, _ in detect(str(path), AdaptiveDetector(min_scene_len=1))[1:]}
         with open_video(path) as video:
-            guard = Guard(video.info.codec)
+            guard = TripletFilter(video.info.codec)
             reasons = {t.index: guard.check(t)[0] for t in group(video, (1280, 720))}
         blatant = set(rows["frame"]) - kept
         for frame, reason in reasons.items():

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 import adaconv
-from adaconv.manifest import is_finished
+from adaconv.dataset.manifest import is_finished
 from adaconv.pipeline.sources.resolve import resolve
 from adaconv.video.ffmpeg import program
 

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from adaconv.model import devices
-from adaconv.model.cases import find_cases
-from adaconv.model.dense import synthesise_frame
-from adaconv.model.metrics import score
-from adaconv.model.network import KernelNetwork
-from adaconv.model.options import PRESETS
-from adaconv.model.weights import load_model, save_model
+from adaconv.model.evaluation.metrics import score
+from adaconv.model.evaluation.testsets import find_triplets
+from adaconv.model.networks.kernel.network import KernelNetwork
+from adaconv.model.networks.kernel.whole_frame import synthesise_frame
+from adaconv.model.networks.model_files import load_model, save_model
+from adaconv.model.networks.presets import PRESETS
 from benchmarks.harness import ADACONV, parser, scratch, seconds, videos_in, watched
 
 WIDTH, HEIGHT = 320, 240
@@ -55,10 +55,10 @@ def main() -> None:
     devices.keep_freed_memory()
     network = load_model(options.model) if options.model else KernelNetwork(PRESETS["paper"].architecture).eval()
     network.to(memory_format=torch.channels_last)
-    case = next(find_cases(options.source if options.source.is_file() else videos_in(options.source)[0], 1))
+    case = next(find_triplets(options.source if options.source.is_file() else videos_in(options.source)[0], 1))
     first, middle, last = (f[200 : 200 + HEIGHT, 400 : 400 + WIDTH] for f in (case.first, case.middle, case.last))
     frames = torch.from_numpy(np.stack([first, last])).permute(0, 3, 1, 2).contiguous() / 255
-    mixed = devices.arithmetic(torch.device("cpu"), "auto")
+    mixed = devices.autocast_dtype(torch.device("cpu"), "auto")
 
     one = seconds(lambda: pixel_by_pixel(network, frames, 200)) / 200
     print(f"pixel by pixel: {one * WIDTH * HEIGHT:.0f} s for {WIDTH}x{HEIGHT}, from 200 pixels")

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from adaconv.manifest import MANIFEST, SIDECAR, open_dataset
+from adaconv.dataset.manifest import MANIFEST, SIDECAR, open_dataset
 from benchmarks.harness import ADACONV, dataset_of, parser, scratch, watched
 
 SHARDS, ROWS, VIDEOS = 250, 1000, 3000

@@ -10,10 +10,10 @@ import numpy as np
 import psutil
 import torch
 
-from adaconv.manifest import StoredDataset, open_dataset
+from adaconv.dataset.manifest import StoredDataset, open_dataset
 from adaconv.model.devices import keep_freed_memory
-from adaconv.model.objectives import batches_for
-from adaconv.model.options import PRESETS
+from adaconv.model.networks.presets import PRESETS
+from adaconv.model.training.objective import batches_for
 from benchmarks.harness import dataset_of, parser, seconds
 
 STEPS, BATCH = 100, PRESETS["paper"].batch_size

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import adaconv
-from adaconv.pipeline import selection
-from adaconv.pipeline.workspace import CANDIDATE
+from adaconv.pipeline.runtime.workspace import CANDIDATE
+from adaconv.pipeline.select import draw
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 
 
@@ -32,7 +32,7 @@ def select_from_millions() -> None:
     rows, random = np.zeros(5_000_000, CANDIDATE), np.random.default_rng(0)
     rows["token"] = random.integers(2**63, size=len(rows))
     rows["flow"], rows["entropy"] = random.exponential(5, len(rows)), random.uniform(0, 8, len(rows))
-    ours = seconds(lambda: selection.select(rows, np.full(5000, 1000), adaconv.DatasetSettings()))
+    ours = seconds(lambda: draw.select(rows, np.full(5000, 1000), adaconv.DatasetSettings()))
     sort = seconds(lambda: np.argsort(rows["flow"]))
     print(f"selecting 250,000 of 5,000,000: {ours:.2f} s, {ours / sort:.1f} times one sort of their flow")
 

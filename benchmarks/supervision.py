@@ -7,11 +7,11 @@ import torch
 
 import adaconv
 from adaconv import InferenceOptions, TrainOptions
-from adaconv.manifest import open_dataset
+from adaconv.dataset.manifest import open_dataset
 from adaconv.model.devices import keep_freed_memory
-from adaconv.model.objectives import batches_for
-from adaconv.model.team import Team
-from adaconv.model.training import Learner
+from adaconv.model.training.distributed import ProcessGroup
+from adaconv.model.training.learner import Learner
+from adaconv.model.training.objective import batches_for
 from benchmarks.harness import dataset_of, parser, scratch, seconds
 
 VARIANTS = {
@@ -27,7 +27,7 @@ PATCHES = 48  # whole validation patches, the same for every variant
 def throughput(dataset: Path, options: TrainOptions) -> float:
     """Supervised pixels a second, loading included and validation not."""
     recipe = options.recipe(options.preset, 150)
-    learner = Learner(recipe, options, Team(torch.device("cpu")))
+    learner = Learner(recipe, options, ProcessGroup(torch.device("cpu")))
     batches = batches_for(recipe, open_dataset(dataset), "train")
     learner.step(batches[0], 0)
     time = seconds(lambda: [learner.step(batches[step], 0) for step in range(1, 6)])

@@ -9,7 +9,7 @@ import numpy as np
 
 import adaconv
 from adaconv.model.devices import keep_freed_memory
-from adaconv.model.options import Quality
+from adaconv.model.networks.recipe import Quality
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 
 FRAMES = 13

@@ -1,4 +1,4 @@
-"""Choosing a device and its arithmetic, and getting batches onto it."""
+"""Choosing a device and its precision, and getting batches onto it."""
 
 import ctypes
 import platform
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from adaconv.errors import AdaconvError, require
-from adaconv.model.options import Precision
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:
@@ -29,7 +28,7 @@ def pick_device(name: str, local_rank: int = 0) -> torch.device:
     return device
 
 
-def arithmetic(device: torch.device, precision: Precision) -> torch.dtype:
+def autocast_dtype(device: torch.device, precision: str) -> torch.dtype:
     """The type for convolutions. Emulated bfloat16 is far slower than float32, so it must be native."""
     if precision == "auto" and device.type == "cuda":
         return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16

@@ -9,21 +9,22 @@ from os import PathLike
 from pathlib import Path
 
 from adaconv.console import log
+from adaconv.dataset.manifest import PROGRESS, STAGED, Manifest, StoredDataset
+from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError, require
-from adaconv.files import sha256
-from adaconv.manifest import PROGRESS, SIDECAR, STAGED, FileRecord, Manifest, StoredDataset
-from adaconv.pipeline.cluster import Cluster, local_cluster, remote_cluster
-from adaconv.pipeline.corpus import Corpus
-from adaconv.pipeline.destination import claim, publish
-from adaconv.pipeline.papers import write_papers
+from adaconv.pipeline.runtime.cluster import Cluster, local_cluster, remote_cluster
+from adaconv.pipeline.runtime.tasks import DISK_FULL
+from adaconv.pipeline.runtime.workspace import Workspace
+from adaconv.pipeline.schedule.disk import check_space
+from adaconv.pipeline.select.corpus import Corpus
+from adaconv.pipeline.select.draw import select
+from adaconv.pipeline.select.selection import Selection
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.resolve import Sources, resolve
-from adaconv.pipeline.sources.search import Search, check_space
-from adaconv.pipeline.tasks import DISK_FULL
-from adaconv.pipeline.workspace import Workspace
+from adaconv.pipeline.sources.search import Search
+from adaconv.pipeline.write.card import write_card_and_attribution
+from adaconv.pipeline.write.publish import claim, publish
 from adaconv.report.advice import shortfall
-from adaconv.settings import DatasetSettings
-from adaconv.sidecar import write_sidecar
 
 
 def build_dataset(
@@ -41,6 +42,9 @@ def build_dataset(
     A source is a video file, a folder, a URL, a .txt or .csv list of those, "flickr" or "commons".
     With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
     `workers` is the number of local decoders; `scheduler` is the address of a Dask cluster instead.
+
+    Returns the manifest, which has a verdict on each input; a bad video stops nothing. Raises `AdaconvError` if
+    `out` holds something else, a source does not exist, no video is usable, or the disk or a service gives out.
     """
     settings, search = settings or DatasetSettings(), search or SearchOptions()
     downloads, work = downloads or DownloadOptions(), Workspace(Path(out).absolute())
@@ -57,10 +61,7 @@ def build_dataset(
             searches = [Search.start(service, search, downloads, work.dataset) for service in found.services]
             check_space(searches, settings, downloads, work.dataset)
             with _cluster(workers, scheduler, found, work, downloads) as cluster:
-                manifest = _build(cluster, found, searches, settings, work, downloads, previous)
-            write_papers(work.dataset / STAGED, manifest, _locations(found))
-            publish(work.dataset, manifest)
-            work.clear_pixels()
+                manifest = _run_stages(cluster, found, searches, settings, work, downloads, previous)
     except OSError as error:
         if error.errno not in DISK_FULL:
             raise
@@ -72,7 +73,7 @@ def build_dataset(
     return manifest
 
 
-def _build(
+def _run_stages(
     cluster: Cluster,
     found: Sources,
     searches: list[Search],
@@ -81,38 +82,30 @@ def _build(
     downloads: DownloadOptions,
     previous: StoredDataset | None,
 ) -> Manifest:
+    """The paper's section 3.2.1."""
     # These import Dask, which the cluster has by now loaded while its decoders were starting.
-    from adaconv.pipeline.assembly import stage_shards
-    from adaconv.pipeline.outcome import Outcome
-    from adaconv.pipeline.survey import Survey
+    from adaconv.pipeline.schedule.scheduler import Scheduler
+    from adaconv.pipeline.write.staging import stage_dataset
 
-    # Fetch the videos, drop the interlaced ones, rescale the rest, cut patch triplets and score them.
-    corpus = Survey(cluster, settings, work, downloads).run(found.entries, searches)
+    # Fetch the videos, drop the interlaced ones, rescale the rest, cut patch triplets and measure their flow.
+    corpus = Scheduler(cluster, settings, work, downloads).run(found.entries, searches)
     _check_corpus(corpus, previous)
 
     # Draw 2N weighted by flow, drop shot boundaries, keep the N of highest entropy.
-    outcome = Outcome(corpus)
-    plans = outcome.shard_plans()
-    require(bool(plans), "every drawn patch spans a shot boundary; give videos with continuous shots")
+    selection = Selection(corpus, select(*corpus.table(), settings))
 
-    shards = stage_shards(cluster, plans, corpus, work, previous)
-    sidecar = work.dataset / STAGED / SIDECAR
-    write_sidecar(sidecar, outcome.sidecar(work))
-    return Manifest(
-        settings=settings,
-        seed=settings.seed,
-        funnel=outcome.funnel(),
-        shards=shards,
-        sidecar=FileRecord(SIDECAR, sidecar.stat().st_size, sha256(sidecar)),
-        videos=outcome.records(),
-    )
+    manifest = stage_dataset(cluster, selection, corpus, work, previous)
+    write_card_and_attribution(work.dataset / STAGED, manifest, _locations(found))
+    publish(work.dataset, manifest)
+    work.clear_pixels()
+    return manifest
 
 
 def _cluster(
     workers: int | None, scheduler: str | None, found: Sources, work: Workspace, downloads: DownloadOptions
 ) -> AbstractContextManager[Cluster]:
     if scheduler is None:
-        return local_cluster(workers)
+        return local_cluster(workers, preload="adaconv.pipeline.extract.mining")
     paths = [entry.path for entry in found.entries if entry.path]
     writable = [work.folder]
     if found.services or len(paths) < len(found.entries):
@@ -130,7 +123,7 @@ def _check_corpus(corpus: Corpus, previous: StoredDataset | None) -> None:
         reasons = sum((Counter(stage.dropped) for stage in corpus.funnel()), Counter[str]())
         why = ", ".join(f"{reason}: {count}" for reason, count in reasons.most_common()) or "none was found"
         instance = f"; {lost[0].source}: {lost[0].detail or lost[0].reason}" if lost else ""
-        raise AdaconvError(f"no video gave a usable patch ({why}{instance}); mend these or give other videos")
+        raise AdaconvError(f"no video gave a usable patch ({why}{instance}); fix these or give other videos")
     if previous:
         before = {video.id for video in previous.manifest.videos if video.status == "used"}
         gone = before - set(corpus.rows)

@@ -2,9 +2,11 @@ import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import tomllib
 import zipfile
 from pathlib import Path
+from site import getsitepackages
 
 import pytest
 
@@ -44,20 +46,65 @@ def test_the_conda_environment_and_version_follow_pyproject():
     assert adaconv.__version__ == PROJECT["version"]
 
 
-def test_the_wheel_has_one_package_with_its_data(tmp_path):
-    ignored = shutil.ignore_patterns(".*", "runs", "videos", "dataset*", "build", "*.egg-info", "__pycache__")
-    source = shutil.copytree(ROOT, tmp_path / "source", symlinks=True, ignore=ignored)
-    build = f"from setuptools import build_meta; build_meta.build_wheel({str(tmp_path)!r})"
-    subprocess.run([sys.executable, "-c", build], cwd=source, capture_output=True, check=True)
-    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
-    assert {name.split("/")[0] for name in names if "dist-info" not in name} == {"adaconv"}
-    for name in (
-        "pipeline/sources/keywords.txt",
-        "model/aligned.safetensors",
-        "templates/report.css",
-        "model/dense.py",
+@pytest.fixture(scope="module")
+def clone(tmp_path_factory):
+    """The working tree as a clone on Windows has it, where a symbolic link becomes a small text file."""
+    ignored = shutil.ignore_patterns(".*", "runs", "videos", "build", "*.egg-info", "__pycache__", "docs", "tests")
+    folder = tmp_path_factory.mktemp("git")
+    origin = shutil.copytree(ROOT, folder / "origin", symlinks=True, ignore=lambda at, names: (
+        set(names) - {"keywords.txt"} if Path(at) == ROOT / "data" else ignored(at, names)
+    ))  # fmt: skip
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
+    for command in (
+        ["init"],
+        ["add", "."],
+        ["commit", "-m", "All"],
+        ["clone", "-c", "core.symlinks=false", ".", "../clone"],
     ):
-        assert f"adaconv/{name}" in names
+        subprocess.run([*git, *command], cwd=origin, capture_output=True, check=True)
+    return folder / "clone"
+
+
+def build(kind, source, out):
+    script = f"from setuptools import build_meta; print(build_meta.build_{kind}({str(out)!r}))"
+    done = subprocess.run([sys.executable, "-c", script], cwd=source, capture_output=True, text=True, check=True)
+    return out / done.stdout.split()[-1]
+
+
+def assert_works_from(site, root):
+    """With no other adaconv in sight: -S leaves this environment's own editable install unread."""
+    script = f"""
+import site, sys
+site.addsitedir({str(site)!r})
+sys.path += {getsitepackages()!r}
+import adaconv.model.networks.presets as presets
+from adaconv.pipeline.sources import search
+print(presets.__file__, search.__file__, search.keywords_of(search.SearchOptions())[0], sep="\\n")
+"""
+    done = subprocess.run([sys.executable, "-S", "-P", "-c", script], capture_output=True, text=True)
+    *files, keyword = done.stdout.splitlines() or [done.stderr]
+    assert keyword == "driving" and all(Path(file).is_relative_to(root) for file in files)
+
+
+def test_a_clone_without_links_gives_an_sdist_and_a_wheel_with_one_whole_package(clone, tmp_path):
+    with tarfile.open(build("sdist", clone, tmp_path)) as sdist:
+        sdist.extractall(tmp_path / "sdist", filter="data")
+    wheel = zipfile.ZipFile(build("wheel", next((tmp_path / "sdist").iterdir()), tmp_path))
+    expected = {"adaconv/data/keywords.txt"} | {
+        f"adaconv/{path.relative_to(clone).as_posix().removeprefix('adaconv/')}"
+        for folder in ("adaconv", "pipeline", "model")
+        for path in (clone / folder).rglob("*.*")
+        if "__pycache__" not in path.parts
+    }
+    assert {name for name in wheel.namelist() if "dist-info" not in name} == expected
+    assert {"adaconv/model/networks/shipped.safetensors", "adaconv/report/templates/report.css"} < expected
+    wheel.extractall(tmp_path / "site")
+    assert_works_from(tmp_path / "site", tmp_path / "site")
+
+
+def test_a_clone_without_links_installs_as_editable(clone, tmp_path):
+    zipfile.ZipFile(build("editable", clone, tmp_path)).extractall(tmp_path / "site")
+    assert_works_from(tmp_path / "site", clone)
 
 
 @pytest.mark.parametrize(

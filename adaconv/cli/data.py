@@ -10,8 +10,8 @@ from typer import Argument, Option
 
 import adaconv
 from adaconv.console import log, plain, say, size_text, stdout
+from adaconv.dataset.settings import DatasetSettings
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
-from adaconv.settings import DatasetSettings
 
 JsonFlag = Annotated[bool, Option("--json", help="Print every figure as JSON.")]
 

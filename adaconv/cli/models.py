@@ -14,7 +14,8 @@ import adaconv
 from adaconv.cli import data
 from adaconv.console import log, say, stdout
 from adaconv.errors import AdaconvError, require
-from adaconv.model.options import InferenceOptions, TrainOptions, VideoOptions
+from adaconv.model.inference.options import InferenceOptions, VideoOptions
+from adaconv.model.training.options import TrainOptions
 
 ModelFlag = Annotated[Path | None, Option(help="A model file or a run's folder. Default: the shipped model.")]
 FIGURES = (".png", ".jpg", ".svg", ".pdf")

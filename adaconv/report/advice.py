@@ -1,6 +1,6 @@
 """Plain warnings about a dataset, each with its remedy."""
 
-from adaconv.manifest import Manifest
+from adaconv.dataset.manifest import Manifest
 
 FAST_SHARE = 0.03  # of pixels at 20 px or more; the paper has 0.10
 DOMINANT_SHARE = 0.25  # of the samples, from one video

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from adaconv.dataset.manifest import open_dataset
+from adaconv.dataset.shards import PatchArray, read_columns
+from adaconv.dataset.sidecar import read_sidecar
 from adaconv.errors import require
 from adaconv.files import write_text
-from adaconv.manifest import open_dataset
 from adaconv.report.statistics import Report, inspect
-from adaconv.shards import PatchArray, read_columns
-from adaconv.sidecar import read_sidecar
-from adaconv.templating import render
+from adaconv.report.templating import render
 
 GALLERY = 24
 GALLERY_SHARDS = 4  # each is a fair sample of its split, so a few are enough
@@ -34,7 +34,10 @@ class Clip:
 
 
 def write_html(path: str | PathLike[str], file: str | PathLike[str], report: Report | None = None) -> None:
-    """Write the page on the dataset or shard at `path`. Pass its report if you have it already."""
+    """Write the report on the dataset or shard at `path` to `file`. Pass the report if you have it already.
+
+    Raises `AdaconvError` as `inspect` does, or if `file` does not end in .html.
+    """
     report = report or inspect(path)
     require(Path(file).suffix.lower() in (".html", ".htm"), f"--html {file} must end in .html")
     titles = {video.id: video.title or video.source for video in report.videos}

@@ -8,8 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from adaconv.files import printable
-from adaconv.manifest import (
+from adaconv.dataset.manifest import (
     MANIFEST,
     PROGRESS,
     Manifest,
@@ -20,10 +19,11 @@ from adaconv.manifest import (
     open_dataset,
     read_manifest,
 )
+from adaconv.dataset.settings import DatasetSettings
+from adaconv.dataset.shards import COLUMNS, FAST_FLOW, read_columns
+from adaconv.dataset.sidecar import ENTROPY_EDGES, FLOW_EDGES, Sidecar, bin_counts, read_sidecar
+from adaconv.files import printable
 from adaconv.report.advice import warnings_for
-from adaconv.settings import DatasetSettings
-from adaconv.shards import COLUMNS, FAST_FLOW, read_columns
-from adaconv.sidecar import ENTROPY_EDGES, FLOW_EDGES, Sidecar, bin_counts, read_sidecar
 
 DIRECTIONS = 16
 
@@ -77,6 +77,8 @@ class ShardSummary:
 
 @dataclass(frozen=True)
 class Report:
+    """The figures that `inspect` returns. `adaconv inspect --json` prints the same fields."""
+
     path: str
     kind: Literal["dataset", "shard", "build in progress"]
     settings: DatasetSettings | None
@@ -106,7 +108,10 @@ class Report:
 
 
 def inspect(path: str | PathLike[str]) -> Report:
-    """The report on a dataset, one shard, or a build in progress."""
+    """Return the figures of the dataset, shard or build in progress at `path`.
+
+    Raises `AdaconvError` if it is none of those, or is damaged or too new.
+    """
     path = Path(path)
     path = path.parent if path.name == MANIFEST and path.is_file() else path
     if path.is_file():

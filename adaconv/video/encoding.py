@@ -14,7 +14,7 @@ import numpy as np
 
 from adaconv.console import log
 from adaconv.errors import require
-from adaconv.files import replacing
+from adaconv.files import atomic_write
 from adaconv.video.colour import Coding, rgb_matrix
 from adaconv.video.ffmpeg import feeding, file_url
 from adaconv.video.picture import as_planar, planes_of
@@ -135,7 +135,7 @@ def video_writer(
     options |= _video_options(info, colour, target) | {"copyts": None}
     if kept:
         options |= {"map_metadata": 1, "map_chapters": 1 if target.slow == 1 else -1}
-    with replacing(target.path) as temporary:
+    with atomic_write(target.path) as temporary:
         graph = ffmpeg.output(frames, *(original[str(index)] for index in kept), file_url(temporary), **options)
         with feeding(graph) as pipe:
             yield lambda rgb: pipe.write(colour.to_bytes(rgb))

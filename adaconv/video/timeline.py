@@ -9,7 +9,7 @@ import av
 import av.filter
 
 from adaconv.console import log
-from adaconv.settings import SHORT_SIDE
+from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.video.continuity import REPEAT_CEILING, REPEAT_PEAK, Step, is_cut, is_repeat, measure_step
 from adaconv.video.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
 from adaconv.video.picture import Picture, as_planar, planes_of, scaled_size

@@ -8,8 +8,8 @@ from typing import Any
 import requests
 
 from adaconv.errors import AdaconvError
-from adaconv.pipeline.sources import etiquette
-from adaconv.pipeline.sources.etiquette import Pacer, Temporary, host_of, user_agent, with_retries
+from adaconv.pipeline.sources import rate_limits
+from adaconv.pipeline.sources.rate_limits import RateLimiter, TransientError, host_of, user_agent, with_retries
 
 CONNECT_SECONDS = 4.0
 
@@ -24,32 +24,32 @@ for _name in ("urllib3.connectionpool", "urllib3.connection"):  # they log whole
 
 
 class Api:
-    def __init__(self, pacer: Pacer, contact: str | None) -> None:
-        self._pacer = pacer
+    def __init__(self, limiter: RateLimiter, contact: str | None) -> None:
+        self._limiter = limiter
         self._session = requests.Session()
         self._session.headers["User-Agent"] = user_agent(contact)
 
     def get(self, url: str, parameters: Mapping[str, Any], check: Callable[[dict], None]) -> dict:
-        """The answer, once `check` accepts it. `check` raises `Temporary` to ask again."""
+        """The answer, once `check` accepts it. `check` raises `TransientError` to ask again."""
         try:
             return with_retries(lambda: self._attempt(url, parameters, check))
-        except Temporary as error:
+        except TransientError as error:
             remedy = "check the network, or give your own videos" if error.unreachable else "try again later"
             raise AdaconvError(f"cannot search {host_of(url)}: {error}; {remedy}") from None
 
     def _attempt(self, url: str, parameters: Mapping[str, Any], check: Callable[[dict], None]) -> dict:
-        self._pacer.wait_turn(url)
+        self._limiter.acquire(url)
         try:
-            timeout = (CONNECT_SECONDS, etiquette.TIMEOUT_SECONDS)
+            timeout = (CONNECT_SECONDS, rate_limits.TIMEOUT_SECONDS)
             response = self._session.get(url, params=parameters, timeout=timeout)
         except requests.RequestException as error:  # its text holds the URL, and so the key
             unreachable = isinstance(error, requests.ConnectionError) and "aborted" not in str(error)
             cause = "no connection" if unreachable else "the connection stalled or broke"
-            raise Temporary(cause, unreachable=unreachable) from None
+            raise TransientError(cause, unreachable=unreachable) from None
         status = response.status_code
         if status == 429 or status >= 500:
-            failure = Temporary(f"HTTP {status}", retry_after=response.headers.get("Retry-After"))
-            self._pacer.hold_off(url, failure.retry_after)
+            failure = TransientError(f"HTTP {status}", retry_after=response.headers.get("Retry-After"))
+            self._limiter.back_off(url, failure.retry_after)
             raise failure
         if status >= 400:
             raise AdaconvError(f"{host_of(url)} refused the search (HTTP {status}); check --contact and any proxy")
@@ -58,6 +58,6 @@ class Api:
         except ValueError:
             answer = None
         if not isinstance(answer, dict):
-            raise Temporary("its answer is not JSON")
+            raise TransientError("its answer is not JSON")
         check(answer)
         return answer

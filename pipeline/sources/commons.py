@@ -7,8 +7,8 @@ from markupsafe import Markup
 
 from adaconv.errors import AdaconvError
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.etiquette import Temporary
 from adaconv.pipeline.sources.licences import kind_of
+from adaconv.pipeline.sources.rate_limits import TransientError
 from adaconv.pipeline.sources.renditions import distance_from_720p
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 API_URL = "https://commons.wikimedia.org/w/api.php"
 LAST_OFFSET = 10_000  # the search engine goes no further
-_TEMPORARY_CODES = ("maxlag", "ratelimited", "readonly", "internal_api_error", "cirrussearch-")
+_TRANSIENT_CODES = ("maxlag", "ratelimited", "readonly", "internal_api_error", "cirrussearch-")
 
 
 def find(api: "Api", keyword: str, kinds: set[str], max_seconds: float) -> Iterator[tuple[str, Entry]]:
@@ -67,6 +67,6 @@ def _nearest_file(info: dict) -> str:
 
 def _check(answer: dict) -> None:
     if error := answer.get("error"):
-        if str(error.get("code")).startswith(_TEMPORARY_CODES):
-            raise Temporary(str(error.get("info")))
+        if str(error.get("code")).startswith(_TRANSIENT_CODES):
+            raise TransientError(str(error.get("info")))
         raise AdaconvError(f"Commons refused the search: {error.get('info')}; check --keywords")

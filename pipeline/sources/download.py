@@ -14,21 +14,29 @@ from yt_dlp.networking import Request
 from yt_dlp.networking.exceptions import HTTPError, TransportError
 from yt_dlp.utils import ContentTooShortError, DownloadCancelled, YoutubeDLError
 
+from adaconv.dataset.manifest import UNKNOWN
 from adaconv.errors import UnusableVideo
-from adaconv.manifest import UNKNOWN
-from adaconv.pipeline import sandbox
-from adaconv.pipeline.sources import etiquette
-from adaconv.pipeline.sources.entries import Downloaded, Entry, Setback, stem_for
-from adaconv.pipeline.sources.etiquette import WIKIMEDIA, Pacer, Temporary, policy_for, user_agent, with_retries
+from adaconv.pipeline.runtime import sandbox
+from adaconv.pipeline.runtime.tasks import Failure
+from adaconv.pipeline.sources import rate_limits
+from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist, stem_for
 from adaconv.pipeline.sources.licences import kind_of
 from adaconv.pipeline.sources.options import DownloadOptions
+from adaconv.pipeline.sources.rate_limits import (
+    WIKIMEDIA,
+    RateLimiter,
+    TransientError,
+    policy_for,
+    user_agent,
+    with_retries,
+)
 from adaconv.pipeline.sources.renditions import distance_from_720p
 from adaconv.pipeline.sources.resolve import VIDEO_SUFFIXES, is_url
 from adaconv.video.reading import duration_of
 
 _UNREACHABLE = r"resolve|Name or service|nodename|getaddrinfo|Connection refused|unreachable|proxy"
 # yt-dlp drops Flickr's error codes and keeps their messages.
-_PASSING = r"unavailable|not currently available|Failed to parse JSON|timed out|bytes|Connection|IncompleteRead"
+_TRANSIENT = r"unavailable|not currently available|Failed to parse JSON|timed out|bytes|Connection|IncompleteRead"
 
 
 class _Silent:
@@ -40,9 +48,9 @@ class _Silent:
 class _Client(YoutubeDL):
     """yt-dlp with every request paced, and with the last HTTP failure kept, since its errors lose it."""
 
-    def __init__(self, parameters: dict[str, Any], pacer: Pacer, agent: str) -> None:
+    def __init__(self, parameters: dict[str, Any], limiter: RateLimiter, agent: str) -> None:
         super().__init__(parameters)
-        self._pacer, self._agent = pacer, agent
+        self._limiter, self._agent = limiter, agent
         self.failure: Exception | None = None
 
     def urlopen(self, request: Request | str) -> Any:
@@ -50,39 +58,41 @@ class _Client(YoutubeDL):
         url = request.url if isinstance(request, Request) else request.full_url
         if policy_for(url) is WIKIMEDIA:  # it refuses programs that pose as browsers
             request.headers["User-Agent"] = self._agent
-        self._pacer.wait_turn(url)
+        self._limiter.acquire(url)
         self.failure = None
         try:
             return super().urlopen(request)
         except HTTPError as error:
             self.failure = error
             if error.status == 429 or error.status >= 500:
-                self.failure = Temporary(f"HTTP {error.status}", retry_after=error.response.get_header("Retry-After"))
-                self._pacer.hold_off(url, self.failure.retry_after)
+                self.failure = TransientError(
+                    f"HTTP {error.status}", retry_after=error.response.get_header("Retry-After")
+                )
+                self._limiter.back_off(url, self.failure.retry_after)
             raise
         except TransportError as error:
             unreachable = bool(re.search(_UNREACHABLE, str(error), re.IGNORECASE))
-            cause = f"no connection to {etiquette.host_of(url)}" if unreachable else "the connection broke"
-            self.failure = Temporary(cause, unreachable=unreachable)
+            cause = f"no connection to {rate_limits.host_of(url)}" if unreachable else "the connection broke"
+            self.failure = TransientError(cause, unreachable=unreachable)
             raise
 
 
-def download(entry: Entry, folder: Path, options: DownloadOptions) -> Downloaded | Setback:
+def download(entry: Entry, folder: Path, options: DownloadOptions) -> Downloaded | Failure:
     partial = folder / ".incoming" / stem_for(entry.source)
     partial.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(partial.with_suffix(".lock")):  # builds may share the folder
-        result: Downloaded | Setback | None = Downloaded.recall(entry, folder)
+        result: Downloaded | Failure | None = Downloaded.recall(entry, folder)
         try:
             result = result or with_retries(lambda: _attempt(entry, folder, partial, options))
         except UnusableVideo as verdict:
-            result = Setback("rejected", verdict.reason, verdict.detail)
-        except (Temporary, YoutubeDLError) as error:
-            return Setback("failed", "download failed", _message(error))  # what arrived stays, to resume
+            result = Failure("rejected", verdict.reason, verdict.detail)
+        except (TransientError, YoutubeDLError) as error:
+            return Failure("failed", "download failed", _message(error))  # what arrived stays, to resume
         shutil.rmtree(partial, ignore_errors=True)
         return result
 
 
-def _attempt(entry: Entry, folder: Path, partial: Path, options: DownloadOptions) -> Downloaded | Setback:
+def _attempt(entry: Entry, folder: Path, partial: Path, options: DownloadOptions) -> Downloaded | Failure:
     """Resolve and fetch. Each attempt resolves anew, because signed URLs expire within minutes."""
 
     def watch_size(status: dict) -> None:
@@ -97,13 +107,13 @@ def _attempt(entry: Entry, folder: Path, partial: Path, options: DownloadOptions
         "noplaylist": True,
         "extract_flat": "in_playlist",
         "format": _nearest_format,
-        "socket_timeout": etiquette.TIMEOUT_SECONDS,
+        "socket_timeout": rate_limits.TIMEOUT_SECONDS,
         "ratelimit": policy_for(entry.source).bytes_per_second,
         "skip_unavailable_fragments": False,
         "updatetime": False,
         "progress_hooks": [watch_size],
     }
-    with _Client(parameters, Pacer(folder, bool(options.contact)), user_agent(options.contact)) as client:
+    with _Client(parameters, RateLimiter(folder, bool(options.contact)), user_agent(options.contact)) as client:
         info = None
         try:
             info = client.extract_info(entry.source, download=False)
@@ -140,10 +150,10 @@ def _credits(url: str, info: dict) -> Entry:
     return Entry(url, title=str(info.get("title") or ""), author=str(author), page=page, licence=str(licence))
 
 
-def _playlist(members: list[dict]) -> Setback:
+def _playlist(members: list[dict]) -> Failure:
     urls = [(str(member.get("url") or member.get("webpage_url")), member) for member in members]
     entries = tuple(_credits(url, member) for url, member in urls if is_url(url))
-    return Setback("rejected", "playlist", f"its {len(entries)} videos are listed separately", members=entries)
+    return Playlist("rejected", "playlist", f"its {len(entries)} videos are listed separately", members=entries)
 
 
 def _check_claims(entry: Entry, info: dict, options: DownloadOptions) -> None:
@@ -164,7 +174,7 @@ def _check_file(file: Path, options: DownloadOptions) -> None:
         is_page = start.read(512).lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"<", b"{", b"")
     if is_page:
         file.unlink()
-        raise Temporary("the server sent a web page in place of the video")
+        raise TransientError("the server sent a web page in place of the video")
     _check_duration(sandbox.call(duration_of, file), options)
 
 
@@ -173,14 +183,14 @@ def _classify(error: Exception, failure: Exception | None, *, resolved: bool) ->
     for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         if os.strerror(code) in message:
             return OSError(code, os.strerror(code))
-    if isinstance(failure, Temporary):
+    if isinstance(failure, TransientError):
         return failure
     if isinstance(failure, HTTPError):
         expired = resolved and failure.status in (403, 410)
-        return Temporary(message) if expired else YoutubeDLError(f"HTTP {failure.status}")
+        return TransientError(message) if expired else YoutubeDLError(f"HTTP {failure.status}")
     if re.search("not a video|Unsupported URL", message):
         return UnusableVideo("not a video", "the address holds a photo or a page with no video")
-    return Temporary(message) if resolved or re.search(_PASSING, message) else YoutubeDLError(message)
+    return TransientError(message) if resolved or re.search(_TRANSIENT, message) else YoutubeDLError(message)
 
 
 def _message(error: Exception) -> str:

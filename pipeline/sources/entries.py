@@ -5,8 +5,9 @@ import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from adaconv.dataset.manifest import UNKNOWN
 from adaconv.files import write_text
-from adaconv.manifest import UNKNOWN, Status
+from adaconv.pipeline.runtime.tasks import Failure
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,8 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Setback:
-    """Why an input never reached a verdict on its pictures."""
-
-    status: Status
-    reason: str
-    detail: str = ""
-    worth_retrying: bool = False  # at once; whatever `failed` is retried by the next run
-    members: tuple[Entry, ...] = ()  # of a playlist, which take its place
+class Playlist(Failure):
+    members: tuple[Entry, ...] = ()  # they take its place
 
 
 def stem_for(url: str) -> str:

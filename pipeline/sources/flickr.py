@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.etiquette import Temporary
 from adaconv.pipeline.sources.licences import kind_of
+from adaconv.pipeline.sources.rate_limits import TransientError
 
 if TYPE_CHECKING:
     from adaconv.pipeline.sources.api import Api
@@ -21,7 +21,7 @@ PER_PAGE = 500
 RESULT_CAP = 4000  # later pages repeat earlier ones
 SLICE_SIZE = 3000  # under the cap, since `total` can count short
 FIRST_UPLOAD = 1_072_915_200  # January 2004, before Flickr opened
-BAD_KEY, TEMPORARY_CODES = "100", {"0", "10", "105", "201"}
+BAD_KEY, TRANSIENT_CODES = "100", {"0", "10", "105", "201"}
 
 # By Flickr's id. Left out: 0, all rights reserved, and 7, "no known restrictions", which is no licence.
 LICENCES = {
@@ -107,7 +107,7 @@ def _check(answer: dict) -> None:
     if answer.get("stat") == "ok" and isinstance(answer.get("photos"), dict):
         return
     code, message = str(answer.get("code", 0)), str(answer.get("message", "")).replace(api_key(), "...")
-    if code in TEMPORARY_CODES:
-        raise Temporary(message or "its answer has no results in it")
+    if code in TRANSIENT_CODES:
+        raise TransientError(message or "its answer has no results in it")
     remedy = f"check {KEY_VARIABLE}, or use `commons`" if code == BAD_KEY else "check --keywords"
     raise AdaconvError(f"Flickr refused the search: {message}; {remedy}")

@@ -34,7 +34,7 @@ class Row:
     credits: dict[str, str]
 
 
-def defuse(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Put an apostrophe before what a spreadsheet would run as a formula. Reading takes it off again."""
     return f"'{cell}" if re.match(_FORMULA, cell) else cell
 

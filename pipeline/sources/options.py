@@ -9,6 +9,8 @@ from adaconv.pipeline.sources.licences import allowed_kinds
 
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions:
+    """What `build_dataset` asks Flickr or Commons for. Raises `AdaconvError` for a bad value."""
+
     videos: int = 3000
     """Usable videos to get from each service that is searched."""
     keywords: str | None = None
@@ -23,6 +25,8 @@ class SearchOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class DownloadOptions:
+    """Where `build_dataset` keeps downloads, and which it refuses. Raises `AdaconvError` for a bad value."""
+
     downloads: Path | None = None
     """Folder for downloaded videos, which several datasets can share. Default: OUT/downloads."""
     max_megabytes: float = 300

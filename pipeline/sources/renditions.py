@@ -2,7 +2,7 @@
 
 import math
 
-from adaconv.settings import SHORT_SIDE
+from adaconv.dataset.settings import SHORT_SIDE
 
 # Flickr's streams have names but no sizes. An original is of unknown size, and often very large.
 _FLICKR_LINES = {"288p": 288, "iphone_wifi": 270, "100": 144, "300": 240, "700": 360, "appletv": 540}

@@ -2,36 +2,31 @@
 
 import hashlib
 import json
-import shutil
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
-from importlib.resources import files
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
-from adaconv.console import log, size_text
+from adaconv.console import log
+from adaconv.dataset.manifest import WORK
 from adaconv.errors import require
-from adaconv.manifest import WORK, is_finished
 from adaconv.pipeline.sources import commons, flickr
-from adaconv.pipeline.sources.entries import Downloaded, Entry
-from adaconv.pipeline.sources.etiquette import WIKIMEDIA, Pacer
+from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import allowed_kinds
 from adaconv.pipeline.sources.lists import read_text
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
-from adaconv.settings import PAPER_SAMPLES, DatasetSettings
+from adaconv.pipeline.sources.rate_limits import RateLimiter
 
-# Planning figures for one video, not measurements: 30 s at 4 Mbit/s, and 90 s at 2.7 Mbit/s.
-TYPICAL_BYTES = {"flickr": 15e6, "commons": 30e6}
-TYPICAL_TRIPLETS = {"flickr": 300, "commons": 900}
+KEYWORDS = Path(__file__).parents[2] / "data" / "keywords.txt"  # in a clone, and when installed
 OWNER_SHARE = 0.01  # of the videos; an owner's others wait until nobody else has any
 
 
 def keywords_of(options: SearchOptions) -> list[str]:
     given = options.keywords
     if given is None:
-        words = files(__package__).joinpath("keywords.txt").read_text(encoding="utf-8").splitlines()
+        words = read_text(KEYWORDS).splitlines()
     elif given.lower().endswith((".txt", ".csv")):
         require(Path(given).is_file(), f"--keywords {given} does not exist")
         words = read_text(Path(given)).splitlines()
@@ -71,7 +66,7 @@ class Search:
 
     def __init__(self, service: str, wanted: int, live: Iterator[Entry], log_file: Path) -> None:
         self.service, self.wanted = service, wanted
-        self.open = self.used = 0
+        self.open = self.used = self.failures_in_a_row = 0
         self.logged = _read_log(log_file)
         self._dry = False
         self._results = chain(self.logged, self._logging(live, log_file))
@@ -80,7 +75,7 @@ class Search:
     def start(cls, service: str, options: SearchOptions, downloads: DownloadOptions, dataset: Path) -> "Search":
         from adaconv.pipeline.sources.api import Api  # only searches pay for importing requests
 
-        api = Api(Pacer(downloads.folder_for(dataset), bool(downloads.contact)), downloads.contact)
+        api = Api(RateLimiter(downloads.folder_for(dataset), bool(downloads.contact)), downloads.contact)
         words, kinds = keywords_of(options), allowed_kinds(options.licences)
         if service == "flickr":
             streams = [flickr.find(api, word, kinds) for word in words]
@@ -101,9 +96,10 @@ class Search:
         self.open += entry is not None
         return entry
 
-    def settle(self, used: bool) -> None:
+    def settle(self, *, used: bool, failed: bool) -> None:
         self.open -= 1
         self.used += used
+        self.failures_in_a_row = self.failures_in_a_row + 1 if failed else 0
 
     def _logging(self, live: Iterator[Entry], file: Path) -> Iterator[Entry]:
         known = {entry.source for entry in self.logged}
@@ -122,37 +118,3 @@ def _read_log(file: Path) -> list[Entry]:
         with suppress(ValueError):
             entries.append(Entry(**json.loads(line)))
     return entries
-
-
-def check_space(searches: list[Search], settings: DatasetSettings, options: DownloadOptions, dataset: Path) -> None:
-    """Say what the searches will download and store, and stop if it cannot fit."""
-    if not searches:
-        return
-    folder = options.folder_for(dataset)
-    folder.mkdir(parents=True, exist_ok=True)
-    download = 0.0
-    for search in searches:
-        have = sum(bool(Downloaded.recall(entry, folder)) for entry in search.logged)
-        size = max(0, search.wanted - have) * min(TYPICAL_BYTES[search.service], options.max_megabytes * 1e6)
-        download += size
-        if search.service == "commons" and WIKIMEDIA.bytes_per_second:
-            hours = size / WIKIMEDIA.bytes_per_second / WIKIMEDIA.connections / 3600
-            if hours > 0.1:
-                log.info("At Wikimedia's limit of 25 Mbit/s, downloading takes about %.1f hours", hours)
-    candidates = sum(s.wanted * TYPICAL_TRIPLETS[s.service] for s in searches) * settings.patches_per_triplet
-    samples = min(settings.samples or min(PAPER_SAMPLES, candidates // 4), candidates)
-    shards = samples * 9 * settings.patch_size**2
-    cached = sum(path.stat().st_size for path in islice((dataset / WORK).glob("pixels/*/*"), 3 * samples))
-    building = max(0, (2 if is_finished(dataset) else 3) * shards - cached)
-    log.info(
-        "Expect about %s of downloads and a dataset of %s, which needs up to %s while it is built",
-        *map(size_text, (download, shards, 3 * shards)),
-    )
-    same_disk = folder.stat().st_dev == dataset.stat().st_dev
-    for place, needed in ((dataset, building + same_disk * download), (folder, download)):
-        free = shutil.disk_usage(place).free
-        require(
-            free >= needed or not download,
-            f"{place} has {size_text(free)} free and the build needs about {size_text(needed)}; "
-            "free some space, or lower --videos and --samples",
-        )

@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 import adaconv
-from adaconv.model.options import PRESETS
+from adaconv.model.networks.presets import PRESETS
 from tests.clips import shard_bytes, stored
 from tests.release.make_fixtures import HERE, NARROW, RUNS, SETTINGS
 

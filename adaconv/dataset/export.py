@@ -1,0 +1,49 @@
+"""Writing a dataset in the Vimeo-90K triplet layout, which SepConv and RIFE trainers read."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from os import PathLike
+from pathlib import Path
+
+from PIL import Image
+
+from adaconv.console import progress
+from adaconv.dataset.manifest import open_dataset
+from adaconv.dataset.shards import PatchArray
+from adaconv.errors import require
+from adaconv.files import atomic_write
+
+LISTS = {"train": "tri_trainlist.txt", "val": "tri_testlist.txt"}
+
+
+def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
+    """Write a dataset as `out/sequences/SHARD/ROW/im1.png` to `im3.png`, with Vimeo-90K's two lists.
+
+    Returns the number of triplets. Raises `AdaconvError` if the dataset cannot be read or `out` is not empty.
+    """
+    data, out = open_dataset(Path(dataset)), Path(out).absolute()
+    require(not out.exists() or (out.is_dir() and not any(out.iterdir())), f"{out} is not empty; give a new --out")
+    names: dict[str, list[str]] = {split: [] for split in LISTS}
+    with (
+        atomic_write(out, durable=False) as folder,
+        ThreadPoolExecutor() as pool,
+        progress("Exporting", data.manifest.samples) as bar,
+    ):
+        for number, shard in enumerate(data.shards(), 1):
+            patches = PatchArray.of(data.locate(shard))
+            sequences = [f"{number:05d}/{row + 1:04d}" for row in range(shard.samples)]
+            names[shard.split] += sequences
+            places = [folder / "sequences" / name for name in sequences]
+            for _ in pool.map(_write_triplet, [patches] * len(places), range(len(places)), places):
+                bar.advance()
+        for split, name in LISTS.items():
+            (folder / name).write_text("".join(f"{sequence}\n" for sequence in names[split]))
+        if (data.folder / "attribution.csv").exists():
+            shutil.copy(data.folder / "attribution.csv", folder)
+    return data.manifest.samples
+
+
+def _write_triplet(patches: PatchArray, row: int, folder: Path) -> None:
+    folder.mkdir(parents=True)
+    for number, frame in enumerate(patches.read(row), 1):
+        Image.fromarray(frame).save(folder / f"im{number}.png", compress_level=1)

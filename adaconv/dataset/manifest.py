@@ -1,0 +1,157 @@
+"""`manifest.json`, and opening a dataset by it. docs/format.md describes every field."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from pydantic import TypeAdapter, ValidationError
+
+from adaconv.dataset.settings import DatasetSettings
+from adaconv.errors import AdaconvError, require
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+SIDECAR = "statistics.h5"
+WORK = ".work"  # the builder's own folder inside a dataset
+STAGED = f"{WORK}/staged"
+PROGRESS = f"{WORK}/progress.json"
+UNKNOWN = "unknown"
+
+Split = Literal["train", "val"]
+SPLITS: tuple[Split, ...] = ("train", "val")
+Status = Literal["used", "rejected", "failed"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class VideoRecord:
+    """What became of one input."""
+
+    id: str
+    source: str
+    status: Status
+    reason: str = ""
+    detail: str = ""
+    split: Split | None = None
+    frames: int = 0
+    candidates: int = 0
+    samples: int = 0
+    title: str = ""
+    author: str = ""
+    page: str = ""
+    licence: str = UNKNOWN
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of the funnel."""
+
+    name: str
+    unit: Literal["videos", "triplets", "patches"]
+    entered: int
+    kept: int
+    dropped: dict[str, int]  # by reason
+
+    @classmethod
+    def of(
+        cls, name: str, unit: Literal["videos", "triplets", "patches"], kept: int, dropped: dict[str, int]
+    ) -> "Stage":
+        dropped = {reason: int(count) for reason, count in sorted(dropped.items()) if count}
+        return cls(name, unit, int(kept) + sum(dropped.values()), int(kept), dropped)
+
+
+@dataclass(frozen=True)
+class FileRecord:
+    path: str  # relative to the dataset
+    size: int
+    sha256: str
+
+    def __post_init__(self) -> None:
+        if Path(self.path).is_absolute() or ".." in Path(self.path).parts:
+            raise ValueError(f"{self.path} lies outside the dataset")
+
+
+@dataclass(frozen=True)
+class ShardRecord(FileRecord):
+    split: Split
+    samples: int
+    plan: str  # digest of which samples it holds, in which order
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    """What a dataset holds and how it came about, as `build_dataset` returns it. docs/format.md has the fields."""
+
+    format_version: int = FORMAT_VERSION
+    settings: DatasetSettings
+    seed: int
+    funnel: list[Stage] = field(default_factory=list)
+    shards: list[ShardRecord] = field(default_factory=list)
+    sidecar: FileRecord | None = None
+    videos: list[VideoRecord] = field(default_factory=list)
+
+    @property
+    def samples(self) -> int:
+        return sum(shard.samples for shard in self.shards)
+
+    @property
+    def files(self) -> list[FileRecord]:
+        return [*self.shards, *filter(None, [self.sidecar])]
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=1) + "\n"
+
+
+def read_manifest(path: Path) -> Manifest:
+    damaged = f"{path} is damaged or is not an adaconv manifest"
+    try:
+        fields = json.loads(path.read_bytes())
+        version = int(fields["format_version"])
+    except (ValueError, KeyError, TypeError):
+        raise AdaconvError(f"{damaged}; check the path, or run `adaconv dataset` again") from None
+    check_version(version, FORMAT_VERSION, path)
+    try:
+        return TypeAdapter(Manifest).validate_python(fields)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise AdaconvError(f"{damaged}: {'.'.join(map(str, problem['loc']))}: {problem['msg']}") from None
+
+
+def check_version(found: int, known: int, path: Path) -> None:
+    require(
+        found <= known,
+        f"{path} has format version {found}, newer than this adaconv reads ({known}); upgrade adaconv",
+    )
+
+
+@dataclass(frozen=True)
+class StoredDataset:
+    """A finished dataset on disk."""
+
+    folder: Path
+    manifest: Manifest
+    publishing: bool = False  # a build has staged everything, and stopped while moving it into place
+
+    def locate(self, file: FileRecord) -> Path:
+        staged = self.folder / STAGED / file.path
+        return staged if self.publishing and staged.exists() else self.folder / file.path
+
+    def shards(self, split: Split | None = None) -> list[ShardRecord]:
+        return [shard for shard in self.manifest.shards if split in (None, shard.split)]
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / MANIFEST).is_file() or (folder / STAGED / MANIFEST).is_file()
+
+
+def open_dataset(folder: Path) -> StoredDataset:
+    require(folder.exists(), f"{folder} does not exist; build a dataset there with `adaconv dataset`")
+    if (folder / STAGED / MANIFEST).is_file():
+        return StoredDataset(folder, read_manifest(folder / STAGED / MANIFEST), publishing=True)
+    if not (folder / MANIFEST).is_file():
+        require(
+            not (folder / PROGRESS).exists(),
+            f"the build in {folder} has not finished; run the same `adaconv dataset` command to finish it",
+        )
+        raise AdaconvError(f"{folder} is not a dataset: it has no {MANIFEST}; give the --out of a build")
+    return StoredDataset(folder, read_manifest(folder / MANIFEST))

@@ -1,0 +1,46 @@
+"""The settings that decide which samples a dataset holds."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from adaconv.errors import require
+
+Recipe = Literal["default", "paper"]
+
+PAPER_SAMPLES = 250_000
+SHORT_SIDE = 720  # pixels, after rescaling
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetSettings:
+    """What `build_dataset` keeps. The same videos and settings give the same samples in the same order.
+
+    Raises `AdaconvError` for a value out of range.
+    """
+
+    samples: int | None = None
+    """Samples in both splits together. Default: 250,000 or a quarter of the candidates, if that is less."""
+    patches_per_triplet: int = 1
+    """Candidates cut from each three frames. Raise it when there is little footage."""
+    seed: int = 0
+    """Decides the patches' places, the draw, the split and the order."""
+    recipe: Recipe = "default"
+    """`paper` follows the paper to the letter; `default` adds guards and is far faster."""
+    patch_size: int = 150
+    """Side of a stored patch, in pixels."""
+    validation_share: float = 0.1
+    """Share of the samples to hold out, as whole videos."""
+    min_lines: int = 240
+    """Reject videos whose short side is under this many pixels. The paper recipe rejects none."""
+    max_flow: float = 40.0
+    """Drop patches that move more pixels than this, first frame to last. The paper recipe drops none."""
+
+    def __post_init__(self) -> None:
+        require(self.samples is None or self.samples >= 1, "--samples must be at least 1")
+        require(1 <= self.patches_per_triplet <= 256, "--patches-per-triplet must be from 1 to 256")
+        require(0 <= self.seed < 2**63, "--seed must be from 0 to 2**63 - 1")
+        require(self.recipe in get_args(Recipe), "--recipe must be default or paper")
+        require(32 <= self.patch_size <= SHORT_SIDE, f"--patch-size must be from 32 to {SHORT_SIDE}")
+        require(0 <= self.validation_share < 1, "--validation-share must be at least 0 and under 1")
+        require(self.min_lines >= 0, "--min-lines must not be negative")
+        require(self.max_flow > 0, "--max-flow must be above 0")

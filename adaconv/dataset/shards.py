@@ -1,0 +1,106 @@
+"""Reading and writing one HDF5 shard."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from adaconv.dataset.manifest import FORMAT_VERSION, ShardRecord, StoredDataset, check_version
+from adaconv.errors import AdaconvError
+from adaconv.files import atomic_write
+
+# Every numeric column beside `patches` and `video`.
+COLUMNS = np.dtype(
+    [
+        ("frame", "<i4"),
+        ("x", "<i4"),
+        ("y", "<i4"),
+        ("flow", "<f4"),
+        ("entropy", "<f4"),
+        ("histogram_distance", "<f4"),
+        ("flow_x", "<f4"),
+        ("flow_y", "<f4"),
+        ("flow_peak", "<f4"),
+        ("fast_share", "<f4"),
+    ]
+)
+FAST_FLOW = 20.0  # pixels; `fast_share` counts the pixels that move at least this far
+REPAIR = "run the same `adaconv dataset` command again to repair it"
+
+
+def write_shard(
+    path: Path, videos: list[str], rows: np.ndarray, patches: Iterable[np.ndarray], patch_size: int
+) -> None:
+    """Write a shard. The same content gives the same bytes."""
+    # Through a Python file, a full disk is an OSError with its errno, not an HDF5 message.
+    with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.create_dataset("video", data=videos, dtype=h5py.string_dtype(), track_times=False)
+        for name in COLUMNS.names or ():
+            file.create_dataset(name, data=rows[name], track_times=False)
+        # Contiguous and uncompressed, so that readers can map it into memory.
+        shape = (len(rows), 3, patch_size, patch_size, 3)
+        stored = file.create_dataset("patches", shape, np.uint8, track_times=False)
+        for row, triplet in zip(range(len(rows)), patches, strict=True):
+            stored[row] = triplet
+
+
+@contextmanager
+def open_shard(path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            check_version(int(file.attrs.get("format_version", 1)), FORMAT_VERSION, path)
+            yield file
+    except FileNotFoundError:
+        raise AdaconvError(f"{path} is missing; {REPAIR}") from None
+    except (OSError, KeyError) as error:
+        raise AdaconvError(f"{path} is damaged or is not a shard ({error}); {REPAIR}") from None
+
+
+def read_columns(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A shard's video ids and its `COLUMNS`, without touching the pixels."""
+    with open_shard(path) as file:
+        videos = file["video"].asstr()[:]
+        rows = np.empty(len(videos), COLUMNS)
+        for name in COLUMNS.names or ():
+            rows[name] = file[name][:]
+    return videos, rows
+
+
+@dataclass(frozen=True)
+class PatchArray:
+    """Where a shard's pixels lie in its file. It holds no open file, so any process can use it."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, path: Path) -> "PatchArray":
+        with open_shard(path) as file:
+            offset, shape = file["patches"].id.get_offset(), file["patches"].shape
+        if offset is None:
+            raise AdaconvError(f"{path} was rewritten with chunks or compression; {REPAIR}")
+        return cls(path, offset, shape)
+
+    def map(self) -> np.ndarray:
+        """The pixels, mapped into memory until the last view of them is dropped."""
+        try:
+            return np.asarray(np.memmap(self.path, np.uint8, "r", self.offset, self.shape))
+        except (OSError, ValueError) as error:
+            raise AdaconvError(f"{self.path} cannot be read ({error}); {REPAIR}") from None
+
+    def read(self, row: int) -> np.ndarray:
+        """One (3, size, size, 3) triplet."""
+        size = int(np.prod(self.shape[1:]))
+        pixels = np.fromfile(self.path, np.uint8, size, offset=self.offset + row * size)
+        if len(pixels) < size:
+            raise AdaconvError(f"{self.path} is truncated; {REPAIR}")
+        return pixels.reshape(self.shape[1:])
+
+
+def patch_arrays(dataset: StoredDataset, shards: Iterable[ShardRecord]) -> list[PatchArray]:
+    return [PatchArray.of(dataset.locate(shard)) for shard in shards]

@@ -1,0 +1,51 @@
+"""`statistics.h5`: what the report needs to know about the candidates that were not kept."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from adaconv.dataset.shards import open_shard
+from adaconv.files import atomic_write
+
+# Bin edges. Values beyond the last edge count in the last bin.
+FLOW_EDGES = np.arange(0, 42, 2.0)
+ENTROPY_EDGES = np.arange(0, 8.1, 0.4)
+
+
+@dataclass(frozen=True)
+class Example:
+    """Something that a filter threw away."""
+
+    reason: str
+    video: str
+    jpeg: bytes  # the three frames side by side
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    flow_counts: list[int]  # of all candidates
+    entropy_counts: list[int]
+    examples: list[Example]
+
+
+def bin_counts(values: np.ndarray, edges: np.ndarray) -> list[int]:
+    return np.histogram(np.minimum(values, edges[-2:].mean()), edges)[0].tolist()
+
+
+def write_sidecar(path: Path, sidecar: Sidecar) -> None:
+    with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+        file.create_dataset("flow_counts", data=sidecar.flow_counts, track_times=False)
+        file.create_dataset("entropy_counts", data=sidecar.entropy_counts, track_times=False)
+        for number, example in enumerate(sidecar.examples):
+            data = np.frombuffer(example.jpeg, np.uint8)
+            stored = file.create_dataset(f"example-{number:03d}", data=data, track_times=False)
+            stored.attrs.update(reason=example.reason, video=example.video)
+
+
+def read_sidecar(path: Path) -> Sidecar:
+    with open_shard(path) as file:
+        stored = [file[name] for name in sorted(file) if name.startswith("example-")]
+        examples = [Example(item.attrs["reason"], item.attrs["video"], item[:].tobytes()) for item in stored]
+        return Sidecar(file["flow_counts"][:].tolist(), file["entropy_counts"][:].tolist(), examples)

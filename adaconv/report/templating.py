@@ -1,0 +1,24 @@
+"""Filling the templates of the report and the dataset card, with other people's text escaped."""
+
+import re
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from adaconv.console import plain, size_text
+
+
+def render(template: str, **values: object) -> str:
+    environment = Environment(
+        loader=PackageLoader("adaconv.report"),
+        autoescape=".html" in template,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(
+        number="{:,}".format,
+        size=size_text,
+        markdown=lambda text: re.sub(r"([\\`*_\[\]<>|&!#])", r"\\\1", plain(text)),
+    )
+    return environment.get_template(template).render(values)

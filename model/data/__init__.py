@@ -1,0 +1,1 @@
+"""Training data: sampling shards, augmentation and synthetic scenes."""

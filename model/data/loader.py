@@ -1,0 +1,99 @@
+"""Batches of augmented crops, streamed from shards.
+
+A batch is a pure function of the seed, the step and the rank. So a run's place in its data is just
+its step count, and any number of worker processes give the same batches.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaconv.dataset.manifest import Split, StoredDataset
+from adaconv.dataset.shards import PatchArray, patch_arrays, read_columns
+
+
+class Samples:
+    """A split as an endless sequence. Each pass shuffles the shards, and the rows within each.
+
+    Shards are already shuffled across videos, so one at a time is enough, and memory stays flat.
+    """
+
+    def __init__(self, dataset: StoredDataset, split: Split, seed: int) -> None:
+        self._shards = patch_arrays(dataset, dataset.shards(split))
+        self._sizes = tuple(shard.shape[0] for shard in self._shards)
+        self._seed, self._total = seed, sum(self._sizes)
+        self._span = range(0)  # the positions that the open shard serves
+        self._open: tuple[PatchArray, np.ndarray, np.ndarray] | None = None
+
+    def __len__(self) -> int:
+        return self._total
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"_span": range(0), "_open": None}  # each worker maps its own
+
+    def triplet(self, position: int) -> np.ndarray:
+        """A read-only (3, size, size, 3) view."""
+        _, pixels, row = self._seek(position)
+        return pixels[row]
+
+    def mean_motion(self, position: int) -> np.ndarray:
+        shard, _, row = self._seek(position)
+        return _mean_motions(shard)[row]
+
+    def _seek(self, position: int) -> tuple[PatchArray, np.ndarray, int]:
+        if self._open is None or position not in self._span:
+            epoch, within = divmod(position, self._total)
+            order = np.random.default_rng([self._seed, epoch]).permutation(len(self._sizes))
+            ends = np.cumsum(np.take(self._sizes, order))
+            turn = int(np.searchsorted(ends, within, side="right"))
+            shard, end = self._shards[order[turn]], epoch * self._total + int(ends[turn])
+            rows = np.random.default_rng([self._seed, epoch, turn + 1]).permutation(shard.shape[0])
+            self._span, self._open = range(end - len(rows), end), (shard, shard.map(), rows)
+        shard, pixels, rows = self._open
+        return shard, pixels, rows[position - self._span.start]
+
+
+@lru_cache(maxsize=2)
+def _mean_motions(shard: PatchArray) -> np.ndarray:
+    rows = read_columns(shard.path)[1]
+    return np.column_stack([rows["flow_x"], rows["flow_y"]])
+
+
+@dataclass(frozen=True)
+class Sharding:
+    """Which batches one process takes: every `world_size`th, from number `rank`."""
+
+    samples: Samples
+    training: bool = True
+    seed: int = 0
+    rank: int = 0
+    world_size: int = 1
+
+
+class Batches(torch.utils.data.Dataset):
+    """Indexed by step: a uint8 (batch, 3, crop, crop, 3) tensor, with the paper's augmentation."""
+
+    def __init__(self, sharding: Sharding, *, size: int, crop: int) -> None:
+        self.sharding, self.samples, self.size, self.crop = sharding, sharding.samples, size, crop
+
+    def __getitem__(self, step: int) -> tuple[Tensor, ...]:
+        number = step * self.sharding.world_size + self.sharding.rank
+        return self.make(number, np.random.default_rng([self.sharding.seed, 1, 0, number]))
+
+    def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
+        crop, batch = self.crop, np.empty((self.size, 3, self.crop, self.crop, 3), np.uint8)
+        places, coins = random.random((self.size, 2)), random.integers(2, size=(self.size, 3)).tolist()
+        for index, (flip_x, flip_y, swap) in enumerate(coins):
+            triplet = self.samples.triplet(number * self.size + index)
+            x, y = (places[index] * (triplet.shape[1] - crop + 1)).astype(int)
+            for source, target in zip(triplet[::-1] if swap else triplet, batch[index], strict=True):
+                window = source[y : y + crop, x : x + crop][:: -1 if flip_y and not flip_x else 1]
+                if flip_x:  # NumPy would reverse three bytes at a time
+                    cv2.flip(window, -1 if flip_y else 1, target)
+                else:
+                    target[:] = window
+        return (torch.from_numpy(batch),)

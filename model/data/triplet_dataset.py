@@ -1,0 +1,36 @@
+"""A dataset's triplets for other people's trainers."""
+
+from bisect import bisect_right
+from itertools import accumulate
+from os import PathLike
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from adaconv.dataset.manifest import SPLITS, Split, open_dataset
+from adaconv.dataset.shards import patch_arrays
+from adaconv.errors import require
+
+
+class TripletDataset(torch.utils.data.Dataset):
+    """Item i is a float32 (3, 3, size, size) tensor from 0 to 1: first, middle and last frame, RGB.
+
+    Nothing is cropped or augmented. No file stays open, so any DataLoader settings are safe.
+    Raises `AdaconvError` if `path` is not a finished dataset, or `split` is not train or val.
+    """
+
+    def __init__(self, path: str | PathLike[str], split: Split = "train") -> None:
+        require(split in SPLITS, f"split must be train or val, not {split!r}")
+        dataset = open_dataset(Path(path))
+        self._shards = patch_arrays(dataset, dataset.shards(split))
+        self._starts = list(accumulate((shard.shape[0] for shard in self._shards), initial=0))
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, index: int) -> Tensor:
+        index = range(len(self))[index]
+        shard = bisect_right(self._starts, index) - 1
+        pixels = torch.from_numpy(self._shards[shard].read(index - self._starts[shard]))
+        return pixels.permute(0, 3, 1, 2).contiguous() / 255

@@ -1,0 +1,1 @@
+"""Judging a model: metrics, test sets, baselines and figures."""

@@ -1,0 +1,39 @@
+"""What a network has to beat. Each takes two uint8 RGB frames and gives the one between."""
+
+import ffmpeg
+import numpy as np
+import torch
+
+from adaconv.model.motion.tensors import to_array, to_tensor
+from adaconv.model.networks.aligned.whole_frame import PASSES, AlignedPair
+from adaconv.model.networks.recipe import Quality
+from adaconv.video.ffmpeg import run
+
+MINTERPOLATE = {"mi_mode": "mci", "mc_mode": "aobmc"}
+SMALLEST_SIDE = 32  # minterpolate needs two blocks each way
+
+
+def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    return np.rint(first / 2 + last / 2).astype(np.uint8)
+
+
+def flow_warp(first: np.ndarray, last: np.ndarray, quality: Quality) -> np.ndarray:
+    """Both frames warped and averaged: the aligned model's own alignment, with no network."""
+    frames = to_tensor(first, last, torch.device("cpu")) / 255
+    middle = torch.stack([AlignedPair(frames, plan).without_network(0.5) for plan in PASSES[quality]]).mean(0)
+    return np.rint(255 * to_array(middle)).clip(0, 255).astype(np.uint8)
+
+
+def minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """FFmpeg's filter, given only the two frames. It needs one more on each side, so each comes twice."""
+    height, width = first.shape[:2]
+    padding = [(0, 0), (0, max(0, SMALLEST_SIDE - height)), (0, max(0, SMALLEST_SIDE - width)), (0, 0)]
+    frames = np.pad(np.stack([first, first, last, last]), padding, mode="edge")
+    graph = (
+        ffmpeg.input("pipe:", format="rawvideo", pix_fmt="rgb24", s=f"{frames.shape[2]}x{frames.shape[1]}", framerate=1)
+        .filter("scale", out_range="pc")
+        .filter("format", "yuv444p")
+        .filter("minterpolate", fps=2, scd="none", **MINTERPOLATE)
+        .output("pipe:", format="rawvideo", pix_fmt="rgb24", vframes=4)
+    )
+    return np.frombuffer(run(graph, frames.tobytes()), np.uint8).reshape(frames.shape)[3, :height, :width]

@@ -1,0 +1,1 @@
+"""Using a model: on pairs of frames, images and video."""

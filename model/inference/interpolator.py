@@ -1,0 +1,137 @@
+"""Frames between two frames, from any of the networks."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from os import PathLike
+
+import cv2
+import numpy as np
+import torch
+
+from adaconv.errors import require
+from adaconv.model import devices
+from adaconv.model.inference.options import InferenceOptions
+from adaconv.model.motion.tensors import to_array, to_tensor
+from adaconv.model.networks.kind import Effort, Network, kind_of
+from adaconv.model.networks.model_files import load_model
+
+# A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
+Between = Callable[[float], np.ndarray]
+
+MOST_THREADS = 8  # that make frames at once, however small the frames are
+
+
+class Interpolator:
+    """A loaded model, to call on pairs of frames.
+
+    `model` is a model file or a run's folder; None is the shipped model. Raises `AdaconvError` if the file is
+    missing, damaged or too new, or if the device in `options` cannot be used.
+    """
+
+    def __init__(self, model: str | PathLike[str] | None = None, options: InferenceOptions | None = None) -> None:
+        self.options = options or InferenceOptions()
+        self.device = devices.pick_device(self.options.device)
+        self.dtype = devices.autocast_dtype(self.device, self.options.precision)
+        self.network: Network = load_model(model).to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def __call__(self, first: np.ndarray, last: np.ndarray, t: float = 0.5) -> np.ndarray:
+        """The frame at time `t`, with the shape and type of the inputs.
+
+        Frames are (height, width) or (height, width, channels): grey, grey and alpha, RGB or RGBA.
+        They are uint8, uint16, or floating point from 0 to 1.
+        """
+        first, last = np.asarray(first), np.asarray(last)
+        _check_pair(first, last)
+        require(0 <= t <= 1, f"the time must be from 0 to 1, not {t}")
+        if t in (0, 1):
+            return (last if t else first).copy()
+        return _from_model(self.between(_to_model(first), _to_model(last))(t), first)
+
+    def between(self, first: np.ndarray, last: np.ndarray) -> Between:
+        """For many times between one pair of float32 frames, RGB first: motion is estimated once."""
+        effort = Effort(self.dtype, self.options.quality, self.options.kernel_stride)
+        if not self.options.half_scale:
+            return synthesise(self.network, first, last, effort)
+        height, width = first.shape[:2]
+        small = (cv2.resize(f, (-(-width // 2), -(-height // 2)), interpolation=cv2.INTER_AREA) for f in (first, last))
+        at = synthesise(self.network, next(small), next(small), effort)
+        return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
+
+    def frames_at_once(self, width: int, height: int) -> int:
+        """How many threads may usefully make frames of this size."""
+        if self.device.type != "cpu":
+            return 1
+        fitting = kind_of(self.network.architecture).pixels_at_once // (width * height)
+        return max(1, min(torch.get_num_threads(), fitting, MOST_THREADS))
+
+
+def interpolate(
+    first: np.ndarray,
+    last: np.ndarray,
+    t: float = 0.5,
+    *,
+    model: str | PathLike[str] | None = None,
+    options: InferenceOptions | None = None,
+) -> np.ndarray:
+    """Return the frame at time `t`, from 0 to 1, between two frames, with their shape and type.
+
+    `Interpolator` says what frames and models may be, and loads its model only once. Raises `AdaconvError` for
+    frames that do not match, or a model that cannot be loaded.
+    """
+    return (_shipped(options) if model is None else Interpolator(model, options))(first, last, t)
+
+
+@lru_cache(maxsize=4)
+def _shipped(options: InferenceOptions | None) -> Interpolator:
+    return Interpolator(None, options)
+
+
+def synthesise(network: Network, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
+    frames = to_tensor(first, last, next(network.parameters()).device)
+    at = kind_of(network.architecture).between(network, frames, effort)
+    return lambda t: to_array(at(t))
+
+
+def _check_pair(first: np.ndarray, last: np.ndarray) -> None:
+    for frame in (first, last):
+        require(
+            frame.size > 0 and (frame.ndim == 2 or (frame.ndim == 3 and frame.shape[2] <= 4)),
+            f"a frame must be (height, width) or (height, width, 1 to 4 channels), not {frame.shape}",
+        )
+        floating = frame.dtype.kind == "f"
+        require(
+            floating or frame.dtype in (np.uint8, np.uint16),
+            f"frames must be uint8, uint16 or float, not {frame.dtype}",
+        )
+        require(
+            not floating or bool(np.abs(frame).max() < 2), "floating-point frames must be finite and run from 0 to 1"
+        )
+    sizes = [f"{frame.shape[1]}x{frame.shape[0]}" for frame in (first, last)]
+    require(sizes[0] == sizes[1], f"the frames have different sizes, {sizes[0]} and {sizes[1]}; resize one")
+    require(
+        (first.shape, first.dtype) == (last.shape, last.dtype),
+        f"the frames differ in channels or type: {first.shape} {first.dtype} and {last.shape} {last.dtype}",
+    )
+
+
+def _white(frame: np.ndarray) -> int:
+    return 1 if frame.dtype.kind == "f" else np.iinfo(frame.dtype).max
+
+
+def _to_model(frame: np.ndarray) -> np.ndarray:
+    """Float RGB, premultiplied by any alpha, so that invisible colours do not bleed."""
+    values = np.atleast_3d(frame).astype(np.float32) / _white(frame)
+    if values.shape[2] <= 2:
+        values = values[..., [0, 0, 0, 1][: values.shape[2] + 2]]
+    if values.shape[2] == 4:
+        values[..., :3] *= values[..., 3:]
+    return np.ascontiguousarray(values)
+
+
+def _from_model(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+    if values.shape[2] == 4:
+        values = np.dstack([values[..., :3] / np.maximum(values[..., 3:], 1e-4), values[..., 3]])
+    if np.atleast_3d(like).shape[2] <= 2:
+        values = np.dstack([values[..., :3].mean(2), values[..., 3:]])
+    values = values.clip(0, 1).reshape(like.shape) * _white(like)
+    return (values if like.dtype.kind == "f" else np.rint(values)).astype(like.dtype)

@@ -1,0 +1,72 @@
+"""The options of interpolation. Nothing here needs torch."""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Literal
+
+from adaconv.errors import AdaconvError, require, require_choice
+from adaconv.model.networks.recipe import Precision, Quality
+
+Sound = Literal["stretch", "drop"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class InferenceOptions:
+    """How an `Interpolator` runs its model. Raises `AdaconvError` for a bad value."""
+
+    quality: Quality = "balanced"
+    """Trades time for accuracy, in aligned models."""
+    kernel_stride: int = 1
+    """paper and compact models: estimate kernels on every 2nd, 4th or 8th pixel and interpolate them."""
+    half_scale: bool = False
+    """Work at half the size, which doubles the motion that a paper or compact model can follow."""
+    device: str = "auto"
+    """auto (CUDA, then MPS, then the CPU), cpu, cuda, cuda:1 or mps."""
+    precision: Precision = "auto"
+    """auto mixes in 16-bit arithmetic where the hardware has it."""
+
+    def __post_init__(self) -> None:
+        require_choice("quality", self.quality, Quality)
+        require_choice("precision", self.precision, Precision)
+        require(self.kernel_stride in (1, 2, 4, 8), "--kernel-stride must be 1, 2, 4 or 8")
+
+
+@dataclass(frozen=True, kw_only=True)
+class VideoOptions:
+    """What `interpolate_video` makes of a video. Raises `AdaconvError` for a bad value or combination."""
+
+    factor: int | None = None
+    """Multiply the frame rate by this. Default: 2."""
+    fps: str | float | Fraction | None = field(default=None, metadata={"typed_as": str | None})
+    """Convert to this frame rate, such as 60 or 30000/1001."""
+    slow: float | None = None
+    """Slow down this many times, at the same frame rate."""
+    sound: Sound = "stretch"
+    """With --slow: stretch the sound, keeping its pitch, or drop it. drop works without --slow too."""
+    deinterlace: bool = False
+    """Make a frame of each field first."""
+    crf: int = 16
+    """Quality of the encoding: lower is better and larger, 0 is lossless in H.264."""
+    overwrite: bool = False
+    """Replace the output video if it exists."""
+
+    def __post_init__(self) -> None:
+        given = sum(value is not None for value in (self.factor, self.fps, self.slow))
+        require(given <= 1, "give one of --factor, --fps and --slow")
+        require(self.factor is None or 1 <= self.factor <= 64, "--factor must be from 1 to 64")
+        require(self.slow is None or 1 <= self.slow <= 64, "--slow must be from 1 to 64")
+        require(self.rate is None or 0 < self.rate <= 1000, "--fps must be above 0 and at most 1000")
+        require(0 <= self.crf <= 51, "--crf must be from 0 to 51")
+        require_choice("sound", self.sound, Sound)
+
+    @property
+    def rate(self) -> Fraction | None:
+        """`fps` as a fraction. 23.976, 29.97 and 59.94 mean the NTSC rates that they round."""
+        if self.fps is None:
+            return None
+        try:
+            rate = Fraction(str(self.fps))
+        except (ValueError, ZeroDivisionError):
+            raise AdaconvError(f"--fps {self.fps} is not a rate; write 60, 59.94 or 60000/1001") from None
+        ntsc = round(rate) * Fraction(1000, 1001)
+        return ntsc if rate.denominator > 1 and abs(rate - ntsc) < 0.005 else rate.limit_denominator(10_000)

@@ -1,0 +1,40 @@
+"""Making several frames at once.
+
+A frame is hundreds of short operations, and threads that share each one spend much of their time
+waiting for one another. A frame for each thread keeps them all busy.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import cv2
+import torch
+
+T = TypeVar("T")
+
+
+@contextmanager
+def thread_pool(workers: int) -> Iterator[Executor]:
+    """Threads that take jobs in order, and divide torch's and OpenCV's threads among them meanwhile."""
+    torch_threads, opencv_threads = torch.get_num_threads(), cv2.getNumThreads()
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(max(1, torch_threads // workers),))
+    cv2.setNumThreads(max(1, opencv_threads // workers))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(torch_threads)
+        cv2.setNumThreads(opencv_threads)
+
+
+def prefetch(items: Iterable[T], count: int) -> Iterator[T]:
+    """The same items, each drawn `count` turns early, so that the jobs which they start overlap."""
+    waiting: deque[T] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    yield from waiting

@@ -1,0 +1,1 @@
+"""Motion without weights: warping, resizing, optical flow and block matching."""

@@ -1,0 +1,1 @@
+"""Small kernels, centred by classical optical flow. Preset `aligned`."""

@@ -1,0 +1,69 @@
+"""Batches for the aligned preset: real and synthetic triplets, with motion estimated in context."""
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaconv.model.data.loader import Batches
+from adaconv.model.data.synthetic import layered_scene
+from adaconv.model.motion.alignment import FINE, ROUGH, STANDARD, STILL, estimate_flows
+
+MARGIN = 40  # pixels by which the frames exceed the supervised window, if the patches allow
+SYNTHETIC_SHARE = 0.4
+SEARCH_SHARES = (0.3, 0.5, 0.2)  # of the rough, standard and fine search: one network must refine them all
+
+
+class AlignedBatches(Batches):
+    """Indexed by step: `AlignedNetwork`'s five arguments, the true frames, and the true motion if known."""
+
+    def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
+        positions = range(number * self.size, (number + 1) * self.size)
+        textures = [self.samples.triplet(position)[1] for position in positions]
+        rows = [self._example(position, textures, random) for position in positions]
+        return tuple(torch.from_numpy(np.array(column, order="C")) for column in zip(*rows, strict=True))
+
+    def _example(self, position: int, textures: list[np.ndarray], random: np.random.Generator) -> list[np.ndarray]:
+        side = min(self.crop + MARGIN, len(textures[0]) // 4 * 4)
+        t, search, followed = 0.5, STANDARD, np.zeros(2)
+        if self.sharding.training and random.random() < SYNTHETIC_SHARE:
+            t = random.uniform(0.05, 0.95) if random.random() < 0.5 else 0.5
+            layers = [textures[i] for i in random.integers(len(textures), size=random.integers(1, 6))]
+            frames, truth = layered_scene(layers, side, t, random)
+        else:
+            frames, followed = self._real(position, side, random)
+            truth = np.full((side, side, 2), np.nan, np.float32)
+        if self.sharding.training:
+            search = (ROUGH, STANDARD, FINE)[random.choice(3, p=SEARCH_SHARES)]
+        hypotheses, cues = estimate_flows(frames[0], frames[2], search).at(t)
+        cues[STILL] -= followed[:, None, None]
+        frames, truth = frames.transpose(0, 3, 1, 2), truth.transpose(2, 0, 1)
+        origin = 4 * random.binomial((side - self.crop) // 4, 0.5, 2)
+        motion = self._window(hypotheses, origin, 2), self._window(cues, origin, 4)
+        answers = self._window(frames[1], origin, 1), self._window(truth, origin, 1)
+        return [frames[::2], *motion, np.array(t, np.float32), origin.astype(np.float32), *answers]
+
+    def _real(self, position: int, side: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A crop that follows the patch's mean motion, as estimating on the whole frame would, and that motion."""
+        triplet, motion = self.samples.triplet(position), self.samples.mean_motion(position)
+        size = triplet.shape[1]
+        if self.sharding.training and random.random() < 0.5:
+            smaller = int(random.integers(side, size + 1))
+            triplet = np.stack([cv2.resize(f, (smaller, smaller), interpolation=cv2.INTER_AREA) for f in triplet])
+            motion, size = motion * smaller / size, smaller
+        room = (size - side) // 2
+        shift = np.clip(np.rint(motion / 2 + random.normal(0, 1, 2)), -room, room).astype(int)
+        corner = random.integers(abs(shift), size - side - abs(shift) + 1)
+        corners = (corner - shift, corner, corner + shift)
+        frames = [f[y : y + side, x : x + side] for f, (x, y) in zip(triplet, corners, strict=True)]
+        for _ in range(random.integers(4)):
+            frames, shift = [cv2.rotate(f, cv2.ROTATE_90_CLOCKWISE) for f in frames], shift[::-1] * (-1, 1)
+        if random.integers(2):
+            frames, shift = [cv2.flip(f, 1) for f in frames], shift * (-1, 1)
+        if random.integers(2):
+            frames, shift = frames[::-1], -shift
+        return np.stack(frames), 2 * shift
+
+    def _window(self, image: np.ndarray, origin: np.ndarray, shrink: int) -> np.ndarray:
+        (x, y), side = origin // shrink, self.crop // shrink
+        return image[..., y : y + side, x : x + side]

@@ -1,0 +1,182 @@
+"""The aligned preset's network: adaptive convolution with small kernels, centred by a motion estimate.
+
+`alignment` gives two hypotheses for each pixel's motion. The first stage refines them, by choosing among
+candidate motions and adding offsets. The second looks at what the refined hypotheses point at, and weighs it.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from adaconv.model.motion.alignment import GAIN, MATCH, OCCLUSION, STILL
+from adaconv.model.motion.sampling import enlarge, halve, sample
+from adaconv.model.networks.aligned.architecture import AlignedArchitecture
+from adaconv.model.networks.aligned.kernels import OUTSIDE_PENALTY, TAPS, AlignedKernels, Choices, travel_from
+from adaconv.model.networks.kind import Network
+
+MULTIPLE = 16  # the output's sides must be multiples of this
+# Candidates for a pixel's motion: whose (the two hypotheses, the match, stillness), and taken how far away
+# (x and y, in quarter-size pixels).
+CANDIDATES = (
+    (0, 0, 0), (1, 0, 0), (2, 0, 0), (3, 0, 0),
+    (0, 2, 0), (0, -2, 0), (0, 0, 2), (0, 0, -2),
+    (1, 2, 2), (1, -2, -2), (1, 2, -2), (1, -2, 2),
+    (1, 6, 0), (1, -6, 0), (0, 0, 6), (0, 0, -6),
+)  # fmt: skip
+REACH = 6
+COST_PRIOR = 2.0  # how strongly the untrained network prefers candidates that fit
+MATCH_PRIOR = 5.0  # and a match that gains much
+CONTEXT = 10  # channels that the motion stage hands to the kernel stage
+
+
+class AlignedNetwork(Network):
+    architecture: AlignedArchitecture
+
+    def __init__(self, architecture: AlignedArchitecture) -> None:
+        super().__init__()
+        self.architecture = architecture
+        half, quarter, eighth, sixteenth = architecture.channels
+        count = len(CANDIDATES)
+        self.read = nn.Conv2d(3 * count + 40, quarter, 1)
+        self.down4 = _block(quarter, quarter, layers=2)
+        self.down8 = _block(quarter, eighth, layers=2, stride=2)
+        self.down16 = nn.Sequential(_block(eighth, sixteenth, layers=3, stride=2), nn.Conv2d(sixteenth, eighth, 1))
+        self.up8 = nn.Sequential(_block(eighth, eighth, layers=1), nn.Conv2d(eighth, quarter, 1))
+        self.up4 = _block(quarter, quarter, layers=2)
+        self.motion_head = nn.Conv2d(quarter, 2 * count + 8, 3, padding=1)
+        self.context_head = nn.Conv2d(quarter, CONTEXT, 1)
+        self.kernel_body = _block(22 + CONTEXT, half, layers=2)
+        self.kernel_head = nn.Conv2d(half, 4 * (4 + TAPS), 1)
+        with torch.no_grad():  # untrained, it leans on its two hypotheses, and its blurring and sharpening cancel
+            for head in (self.motion_head, self.kernel_head):
+                head.weight.mul_(0.1)
+                head.get_parameter("bias").zero_()
+            choices = self.motion_head.get_parameter("bias")[: 2 * count].view(2, count)
+            choices[:, :4] = torch.tensor([[1.0, 0, -1, -2], [0, 1, -1, -2]])
+            self.kernel_head.get_parameter("bias").view(-1, 4)[[8, 13, 14]] = torch.tensor([[3.0], [1.1], [1.1]])
+
+    def forward(self, frames: Tensor, hypotheses: Tensor, cues: Tensor, t: Tensor, origin: Tensor) -> AlignedKernels:
+        """Kernels for an h x w window of the frame at time `t`.
+
+        frames:  (batch, 2, channels, height, width), RGB first; further channels are only carried along
+        hypotheses, cues: a batch of `alignment.Motion`, for the window
+        t:       (batch,)
+        origin:  (batch, 2), x and y of the window in the frames
+        """
+        travel = travel_from(t)
+        corrections, context, choices = self._refine_motion(frames[:, :, :3], hypotheses, cues, travel, origin)
+        coarse = torch.addcmul(enlarge(corrections, 2), travel, hypotheses[:, None])
+        offsets = enlarge(coarse, 2)
+        samples, outside = sample(frames, offsets, origin, "bicubic")
+
+        colours, coarse = samples.detach()[:, :, :, :3], coarse.detach()
+        mismatch = _grey(torch.sub(*colours.unbind(1)).abs_())
+        features = [F.pixel_unshuffle(_contrasts(_grey(colours)), 2), _squash(halve(mismatch))]
+        # Sampling between pixels softens, and sampling on them does not.
+        phase = torch.cos(2 * torch.pi * coarse).mean((1, 2))
+        features += [outside[..., ::2, ::2].mean(2), phase, enlarge(context.float().contiguous(), 2)]
+        hidden = self.kernel_body(_join(features))
+        # As a matrix product, the 1x1 convolution comes out in the planar order that the rest wants.
+        logits = torch.baddbmm(
+            self.kernel_head.get_parameter("bias")[:, None],
+            self.kernel_head.weight.flatten(1).expand(len(hidden), -1, -1),
+            hidden.flatten(2),
+        ).unflatten(2, hidden.shape[2:])
+        places, taps = F.pixel_shuffle(logits, 2).float().split([4, TAPS], 1)
+        # The nearer frame counts for more, and a centre that has left its frame for next to nothing.
+        prior = torch.sub(travel.flip(1).abs().clamp_min(1e-4).log()[..., 0, :, :], outside, alpha=OUTSIDE_PENALTY)
+        shares = (places + prior.flatten(1, 2)).softmax(1).unflatten(1, (2, 2))
+        sweep = (coarse[:, 1] - coarse[:, 0]).mean(1) - cues[:, STILL, :1, :1]
+        return AlignedKernels(offsets, samples, shares, taps.softmax(1), sweep, choices)
+
+    def _refine_motion(
+        self, frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, origin: Tensor
+    ) -> tuple[Tensor, Tensor, Choices]:
+        """Corrections to the offsets, (batch, frame, hypothesis, 2, h / 4, w / 4), and features of the same size."""
+        candidates, colours, prior, evidence = _evidence(frames, hypotheses, cues, travel, origin)
+        quarter = self.down4(self.read(evidence))
+        eighth = self.down8(quarter)
+        eighth = self.up8(eighth + enlarge(self.down16(eighth), 2))
+        quarter = self.up4(quarter + enlarge(eighth, 2))
+        choice, nudge = self.motion_head(quarter).float().contiguous().split([2 * len(CANDIDATES), 8], 1)
+        weights = (choice.unflatten(1, (2, -1)) + prior[:, None]).softmax(2)
+        change = (weights[:, :, :, None] * candidates[:, None]).sum(2) - candidates[:, :2]
+        corrections = travel * (change[:, None] + 2 * nudge.unflatten(1, (2, 2, 2)))
+        return corrections, self.context_head(quarter), Choices(weights, colours)
+
+
+@torch.no_grad()
+def _evidence(frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, origin: Tensor) -> tuple[Tensor, ...]:
+    """At a quarter size: the candidate motions, their colours, their log priors, and the network's input.
+
+    The network sees only differences between motions, so a long pan looks like stillness.
+    """
+    frames = halve(frames)
+    grey = sample(_grey(frames)[:, :, None], travel / 2 * hypotheses[:, None], origin / 2, "bilinear")[0][:, :, :, 0]
+    # A Lucas-Kanade step for each hypothesis: which way to move it for a better match.
+    difference, (slope_y, slope_x) = grey[:, 0] - grey[:, 1], torch.gradient(grey.mean(1), dim=(2, 3))
+    steepness = halve(slope_x.square() + slope_y.square()) + 1e-4
+    steps = [F.softsign(halve(difference * slope) / steepness) for slope in (slope_x, slope_y)]
+
+    frames, hypotheses = halve(frames), halve(hypotheses)
+    h, w = hypotheses.shape[3:]
+    sources = F.pad(
+        torch.cat([*hypotheses.unbind(1), cues[:, MATCH], cues[:, STILL]], 1), 4 * [REACH], mode="replicate"
+    )
+    candidates = torch.stack(
+        [sources[:, 2 * i : 2 * i + 2, REACH + y :, REACH + x :][..., :h, :w] for i, x, y in CANDIDATES], 1
+    )
+    colours, outside = sample(frames, travel / 4 * candidates[:, None], origin / 4, "bilinear")
+    costs = _grey((colours[:, 0] - colours[:, 1]).abs_())
+    spread = candidates - hypotheses.mean(1, keepdim=True)
+    speeds = torch.hypot(*spread[:, 2:4].unbind(2))  # from the match, and from stillness
+    gain = _squash(cues[:, GAIN] / 2)
+    features = [2 * _squash(costs), 2 * F.softsign(spread.flatten(1, 2) / 2), 2 * F.softsign(speeds / 16), 2 * gain]
+    features += [F.pixel_unshuffle(_contrasts(grey), 2), *steps, 2 * _squash(cues[:, OCCLUSION])]
+    features += [travel.sum(1)[:, 0].expand(-1, 1, h, w), outside[:, 0, :2] - outside[:, 1, :2]]
+    features.append(_squash((colours[:, :, 2:4] - colours[:, :, :1]).abs_().mean((1, 3))))
+    prior = -COST_PRIOR * _smooth(costs + 0.004).log_()
+    prior[:, 2:3] += MATCH_PRIOR * _smooth(gain)
+    return candidates, colours, prior, _join(features)
+
+
+def _contrasts(grey: Tensor) -> Tensor:
+    """(batch, frame, hypothesis, h, w) aligned frames as local detail and three differences."""
+    sums, differences = grey[:, 0] + grey[:, 1], grey[:, 0] - grey[:, 1]
+    mean = (sums[:, :1] + sums[:, 1:]).div_(4)
+    detail = mean - enlarge(halve(halve(mean)), 4)
+    return _squash(torch.cat([detail, differences, sums[:, :1] - sums[:, 1:]], 1))
+
+
+def _grey(colours: Tensor) -> Tensor:
+    red, green, blue = colours.unbind(-3)
+    return (red + green).add_(blue).div_(3)
+
+
+def _smooth(images: Tensor) -> Tensor:
+    """The mean of each 3x3."""
+    padded = F.pad(images, (1, 1, 1, 1), mode="replicate")
+    rows = (padded[..., :-2, :] + padded[..., 1:-1, :]).add_(padded[..., 2:, :])
+    return (rows[..., :-2] + rows[..., 1:-1]).add_(rows[..., 2:]).div_(9)
+
+
+def _squash(difference: Tensor) -> Tensor:
+    """Spreads the small differences that matter over -1 to 1."""
+    return difference / difference.abs().add_(0.04)
+
+
+def _block(inputs: int, outputs: int, *, layers: int, stride: int = 1) -> nn.Sequential:
+    block = nn.Sequential()
+    for layer in range(layers):
+        conv = nn.Conv2d(outputs if layer else inputs, outputs, 3, 1 if layer else stride, 1)
+        nn.init.kaiming_uniform_(conv.weight, a=0.1)
+        block.extend([conv, nn.LeakyReLU(0.1, inplace=True)])
+    return block
+
+
+def _join(features: list[Tensor]) -> Tensor:
+    """Channels side by side, in the type and layout of the convolution that follows."""
+    kind = features[0].device.type
+    mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    dtype = torch.get_autocast_dtype(kind) if mixed else torch.float32
+    return torch.cat([feature.to(dtype) for feature in features], 1).contiguous(memory_format=torch.channels_last)

@@ -1,0 +1,1 @@
+"""The paper's network: a large kernel for each pixel. Presets `paper` and `compact`."""

@@ -1,0 +1,36 @@
+"""The sizes of the paper's network."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+from adaconv.errors import require
+from adaconv.model.networks.recipe import Synthesis
+
+STRIDE = 8  # pixels between neighbouring outputs: three down-convolutions
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelArchitecture:
+    """The defaults are Table 1."""
+
+    family: ClassVar[str] = "kernel"
+    channels: tuple[int, int, int, int] = (32, 64, 128, 256)
+    hidden: int = 2048
+    receptive_field: int = 79
+    kernel_size: int = 41
+    synthesis: Synthesis = "kernel"
+    normalise: bool = False  # the first layer sees each 7x7 window less its mean, over its contrast
+    centre_peak: bool = False  # the last layer starts as a central peak and blobs, not from Xavier
+
+    def __post_init__(self) -> None:
+        side, size = self.receptive_field, self.kernel_size
+        require(side >= 55 and side % 8 == 7, "--receptive-field must be 55, 63, 71, 79, 87 or so on in eights")
+        require(size % 2 == 1 and 3 <= size <= side - 2, f"--kernel-size must be odd, from 3 to {side - 2}")
+
+    def reshaped(self, **flags: Any) -> Self:
+        if flags.get("synthesis") == "direct":  # it must see the colours that it is to predict
+            flags |= {"normalise": False, "centre_peak": False}
+        return replace(self, **flags)
+
+    def widest_grid(self, patch_size: int, asked: int | None) -> int:
+        return (patch_size - self.receptive_field) // STRIDE + 1

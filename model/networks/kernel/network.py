@@ -1,0 +1,91 @@
+"""The paper's network, Table 1."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
+from adaconv.model.networks.kind import Network
+
+
+class KernelNetwork(Network):
+    architecture: KernelArchitecture
+
+    def __init__(self, architecture: KernelArchitecture) -> None:
+        super().__init__()
+        self.architecture = architecture
+        a, b, c, d = architecture.channels
+        size, hidden = architecture.kernel_size, architecture.hidden
+        first = NormalisedConv2d(6, a, 7, bias=False) if architecture.normalise else nn.Conv2d(6, a, 7)
+        # Direct synthesis predicts a pixel and its eight neighbours, so that the same losses apply.
+        outputs = 2 * size * size if architecture.synthesis == "kernel" else 3 * 9
+        # fmt: off
+        self.trunk = nn.Sequential(                                # 6 x 79 x 79
+            first, nn.BatchNorm2d(a), nn.ReLU(True),               # 32 x 73 x 73
+            nn.Conv2d(a, a, 2, stride=2), nn.ReLU(True),           # 32 x 36 x 36
+            nn.Conv2d(a, b, 5), nn.BatchNorm2d(b), nn.ReLU(True),  # 64 x 32 x 32
+            nn.Conv2d(b, b, 2, stride=2), nn.ReLU(True),           # 64 x 16 x 16
+            nn.Conv2d(b, c, 5), nn.BatchNorm2d(c), nn.ReLU(True),  # 128 x 12 x 12
+            nn.Conv2d(c, c, 2, stride=2), nn.ReLU(True),           # 128 x 6 x 6
+            nn.Conv2d(c, d, 3), nn.BatchNorm2d(d), nn.ReLU(True),  # 256 x 4 x 4
+        )
+        self.hidden = nn.Conv2d(d, hidden, (architecture.receptive_field - 47) // STRIDE)  # 2048 x 1 x 1
+        self.output = nn.Conv2d(hidden, outputs, 1)                                        # 3362 x 1 x 1
+        # fmt: on
+        self._initialise()
+
+    @torch.no_grad()
+    def _initialise(self) -> None:
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d):
+                nn.init.xavier_uniform_(layer.weight)
+                if layer.bias is not None:
+                    nn.init.zeros_(layer.bias)
+        if self.architecture.centre_peak:
+            self._start_from_motions()
+
+    def _start_from_motions(self) -> None:
+        """Start as a peak at the centre, which each hidden unit pulls towards one straight motion."""
+        size, hidden = self.architecture.kernel_size, self.architecture.hidden
+        offsets = torch.arange(size) - size // 2
+        # A heavy tail leaves distant taps enough weight to be learned.
+        peak = -1.25 * torch.log1p(offsets[:, None] ** 2 + offsets**2.0)
+        self.output.get_parameter("bias").copy_(peak.flatten().repeat(2))
+        y, x = torch.randn(2, hidden) * torch.tensor([1.5, 3, 6, 10]).repeat(hidden)[:hidden]
+        width = 0.8 + 0.3 * torch.hypot(x, y)
+        blobs = torch.exp(-((offsets[:, None, None] - y) ** 2 + (offsets[:, None] - x) ** 2) / (2 * width**2))
+        self.output.weight.copy_(0.3 * torch.stack([blobs, blobs.flip(0, 1)]).view(-1, hidden, 1, 1))
+
+    def forward(self, first: Tensor, last: Tensor) -> Tensor:
+        """Kernels for every eighth pixel whose receptive field lies inside (batch, 3, h, w) frames.
+
+        The result is (batch, rows, columns, 2, size, size): each kernel is the two sub-kernels, under
+        one softmax. With direct synthesis it is (batch, rows, columns, 3, 9) colours.
+        """
+        pair = torch.cat([first, last], 1).contiguous(memory_format=torch.channels_last)
+        logits = self.output(F.relu(self.hidden(self.trunk(pair)))).permute(0, 2, 3, 1).float()
+        if self.architecture.synthesis == "direct":
+            return logits.unflatten(3, (3, 9))
+        size = self.architecture.kernel_size
+        return logits.softmax(3).unflatten(3, (2, size, size))
+
+
+class NormalisedConv2d(nn.Conv2d):
+    """Convolves each window of the two frames less its mean colour, over its contrast.
+
+    Motion looks the same at any brightness and contrast, and this spares the network learning so.
+    Statistics of a whole crop would do that too, but a pixel's kernel would then depend on the crop.
+    """
+
+    FLAT = 0.02  # contrast under which a window is mostly noise
+
+    def forward(self, input: Tensor) -> Tensor:
+        weight = self.weight.unflatten(1, (2, 3))
+        weight = (weight - weight.mean((1, 3, 4), keepdim=True)).flatten(1, 2)
+        a, b = input[:, 1], input[:, 4]  # green stands for brightness
+        moments = torch.stack([a + b, a.square() + b.square()], 1) / 2
+        size = self.kernel_size[0]
+        moments = moments.unfold(2, size, 1).mean(4).unfold(3, size, 1).mean(4)
+        gain = torch.rsqrt(moments[:, 1:] - moments[:, :1].square() + self.FLAT**2)
+        response = F.conv2d(input - 0.5, weight)
+        return response * gain.to(response.dtype)  # the batch normalisation that follows supplies a bias

@@ -1,0 +1,59 @@
+"""The interface of a kind of network. Training, inference and evaluation see only this.
+
+A kind is a folder here, named for its family, whose `kind.py` defines `KIND`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from adaconv.model.data.loader import Batches, Sharding
+from adaconv.model.networks.recipe import Architecture, Quality, Recipe
+
+Points = Sequence[tuple[int, int]]  # x and y
+
+
+class Network(nn.Module):
+    architecture: Architecture
+
+
+class Scored(NamedTuple):
+    loss: Tensor
+    predicted: Tensor  # (batch, ...): the colours of the supervised pixels, from 0 to 1
+    truth: Tensor
+    blend: Tensor | None  # what a cross-fade gives there; may be left out while training
+
+
+class Effort(NamedTuple):
+    """How to trade time for accuracy. A kind uses the fields that apply to it."""
+
+    dtype: torch.dtype = torch.float32  # of convolutions
+    quality: Quality = "balanced"
+    kernel_stride: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind:
+    """Each `Any` is the kind's own architecture or network. Frames are (2, channels, h, w): 0 to 1, RGB first."""
+
+    build: Callable[[Any], Network]
+    """A network with its first weights."""
+    batches: Callable[[Recipe, Sharding], Batches]
+    """Its batches, for training or for validation."""
+    loss: Callable[[Any, Sequence[Tensor], float], Scored]
+    """From the network, one of its batches, and the weight of the gradient loss."""
+    between: Callable[[Any, Tensor, Effort], Callable[[float], Tensor]]
+    """From the network and two frames, a function from a time to the whole (channels, h, w) frame."""
+    kernels: Callable[[Any, Tensor, Points, Effort], list[np.ndarray]]
+    """The (2, size, size) weights that make each of some pixels of the middle frame, centred on it."""
+    pixels_at_once: int = 0
+    """On a CPU, threads may each make a frame while all those frames have this many pixels. It bounds the memory."""
+
+
+def kind_of(architecture: Architecture) -> Kind:
+    return import_module(f"{__package__}.{architecture.family}.kind").KIND

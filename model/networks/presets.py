@@ -1,0 +1,32 @@
+"""Every kind of network, and the recipes that --preset names. Nothing here needs torch."""
+
+from typing import Literal
+
+from adaconv.model.networks.aligned.architecture import AlignedArchitecture
+from adaconv.model.networks.kernel.architecture import KernelArchitecture
+from adaconv.model.networks.recipe import Architecture, Recipe
+
+ARCHITECTURES: tuple[type[Architecture], ...] = (KernelArchitecture, AlignedArchitecture)
+
+Preset = Literal["paper", "compact", "aligned"]
+PRESETS: dict[Preset, Recipe] = {
+    "paper": Recipe(
+        architecture=KernelArchitecture(),
+        batch_size=128,
+        learning_rate=1e-3,
+        grid=1,
+        optimiser="adamax",
+        scheduled=False,
+    ),
+    "compact": Recipe(
+        architecture=KernelArchitecture(channels=(16, 32, 64, 128), hidden=256, normalise=True, centre_peak=True),
+        batch_size=8,
+        learning_rate=4e-3,
+        grid=9,
+    ),
+    "aligned": Recipe(
+        architecture=AlignedArchitecture(), batch_size=6, learning_rate=1.5e-3, grid=36, gradient_weight=0, clip=1.0
+    ),
+}
+DEFAULT_STEPS = 200_000  # of `paper`: about 100 passes over 250,000 samples
+DEFAULT_MINUTES = {"compact": 5.0, "aligned": 60.0}

@@ -1,0 +1,34 @@
+"""What a run is made of, besides its data and its length. Nothing here needs torch."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Protocol, Self
+
+Precision = Literal["auto", "float32"]
+Quality = Literal["fast", "balanced", "best"]
+Synthesis = Literal["kernel", "direct"]
+
+
+class Architecture(Protocol):
+    """A frozen dataclass with the sizes of one kind of network. Model files store its fields."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    family: ClassVar[str]  # the kind's name in model files, and its folder here
+
+    def reshaped(self, **flags: Any) -> Self:
+        """With --receptive-field, --kernel-size and --synthesis applied; those not given are left out."""
+
+    def widest_grid(self, patch_size: int, asked: int | None) -> int:
+        """The largest --grid whose crop fits in a patch. Raises `AdaconvError` if `asked` can never be one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    architecture: Architecture
+    batch_size: int
+    learning_rate: float
+    grid: int  # the supervised part of a crop, a side, in the kind's own unit
+    gradient_weight: float = 1.0
+    optimiser: Literal["adamax", "muon"] = "muon"
+    scheduled: bool = True  # warm up, then decay to zero
+    clip: float | None = None  # largest gradient norm
+    seed: int = 0

@@ -1,0 +1,1 @@
+"""Training: the loop, optimisers, checkpoints, several processes and monitoring."""

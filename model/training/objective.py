@@ -1,0 +1,27 @@
+"""A recipe's batches and loss, whatever its kind of network."""
+
+from torch import Tensor, nn
+
+from adaconv.dataset.manifest import Split, StoredDataset
+from adaconv.model.data.loader import Batches, Samples, Sharding
+from adaconv.model.networks.kind import Network, Scored, kind_of
+from adaconv.model.networks.recipe import Recipe
+
+
+class Objective(nn.Module):
+    """From a batch to its loss. It is a module so that DistributedDataParallel and torch.compile can wrap it."""
+
+    def __init__(self, network: Network, gradient_weight: float) -> None:
+        super().__init__()
+        self.network, self.gradient_weight = network, gradient_weight
+        self._loss = kind_of(network.architecture).loss
+
+    def forward(self, *batch: Tensor) -> Scored:
+        return self._loss(self.network, batch, self.gradient_weight)
+
+
+def batches_for(recipe: Recipe, dataset: StoredDataset, split: Split, rank: int = 0, world_size: int = 1) -> Batches:
+    """Validation batches are the same whatever the seed, and hold only real footage."""
+    seed = recipe.seed if split == "train" else 0
+    sharding = Sharding(Samples(dataset, split, seed), split == "train", seed, rank, world_size)
+    return kind_of(recipe.architecture).batches(recipe, sharding)

@@ -1,0 +1,73 @@
+"""The options of training. Nothing here needs torch."""
+
+from dataclasses import dataclass, replace
+
+from adaconv.errors import require, require_choice
+from adaconv.model.networks.presets import PRESETS, Preset
+from adaconv.model.networks.recipe import Precision, Recipe, Synthesis
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainOptions:
+    """How `train` runs. An option left at None takes its preset's value. Raises `AdaconvError` for a bad value."""
+
+    preset: Preset | None = None
+    """Default: paper on CUDA, compact elsewhere."""
+    steps: int | None = None
+    """Train until this many steps are done, counting those of earlier runs in the same --out."""
+    minutes: float | None = None
+    """Or until this much time is spent. Default: 200,000 steps (paper), 5 (compact), 60 (aligned)."""
+    seed: int = 0
+    """Decides the first weights, the order of the samples and their augmentation."""
+    device: str = "auto"
+    """auto (CUDA, then MPS, then the CPU), cpu, cuda, cuda:1 or mps."""
+    batch_size: int | None = None
+    """Crops in a step, for each process."""
+    learning_rate: float | None = None
+    """The optimiser's step size, at its peak."""
+    gradient_weight: float | None = None
+    """Lambda, the weight of the gradient loss. 0 trains on the colour loss alone."""
+    grid: int | None = None
+    """Supervise this many pixels, squared, in each crop: 1 is the paper's recipe, 9 fills a 150 patch."""
+    receptive_field: int | None = None
+    """Side of the patches that the network sees: 55, 63, 71, 79 and so on."""
+    kernel_size: int | None = None
+    """Side of each frame's sub-kernel; odd."""
+    synthesis: Synthesis = "kernel"
+    """direct predicts colours in place of kernels: the paper's baseline."""
+    precision: Precision = "auto"
+    """auto mixes in 16-bit arithmetic where the hardware has it."""
+    compile: bool = False
+    """Use torch.compile."""
+    loader_workers: int | None = None
+    """Processes that prepare batches. Default: none on a CPU, up to 8 beside a GPU."""
+
+    def __post_init__(self) -> None:
+        require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
+        for name in ("steps", "minutes", "batch_size", "learning_rate", "grid"):
+            value = getattr(self, name)
+            require(value is None or 0 < value < float("inf"), f"--{name.replace('_', '-')} must be above 0")
+        for name in ("seed", "gradient_weight", "loader_workers"):
+            require(0 <= (getattr(self, name) or 0) < 2**63, f"--{name.replace('_', '-')} must not be negative")
+        require_choice("preset", self.preset or "paper", Preset)
+        require_choice("synthesis", self.synthesis, Synthesis)
+        require_choice("precision", self.precision, Precision)
+
+    def recipe(self, preset: Preset, patch_size: int) -> Recipe:
+        """The preset with these options applied, and its crop fitted to the dataset's patches."""
+        base = PRESETS[preset]
+        shape = self._given("receptive_field", "kernel_size")
+        if self.synthesis != "kernel":
+            shape["synthesis"] = self.synthesis
+        architecture = base.architecture.reshaped(**shape)
+        widest = architecture.widest_grid(patch_size, self.grid)
+        require(
+            widest >= (self.grid or 1),
+            f"the dataset's patches of {patch_size} px are too small for this network and grid; "
+            "lower --grid or --receptive-field, or build with a larger --patch-size",
+        )
+        changes = self._given("batch_size", "learning_rate", "gradient_weight", "seed")
+        return replace(base, architecture=architecture, grid=self.grid or min(base.grid, widest), **changes)
+
+    def _given(self, *names: str) -> dict:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -1,0 +1,88 @@
+"""A patch's optical flow, first frame to last: the paper's method, and a far faster one."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from adaconv.dataset.shards import FAST_FLOW
+from adaconv.video.flow import Search, dis_flow, warp
+from adaconv.video.picture import THUMBNAIL_STEP, Picture
+
+GOOD_MATCH = 0.3  # a mismatch above this makes it worth trying other starting points
+NO_MATCH = 0.7  # and above this the two patches do not show the same thing
+GRAIN = 4.0  # grey levels; keeps the mismatch of flat, noisy patches low
+
+
+@dataclass(frozen=True)
+class Motion:
+    """In pixels of the rescaled frame."""
+
+    mean: float  # of the lengths: the length of the mean would let opposite motions cancel
+    x: float
+    y: float
+    peak: float
+    fast_share: float
+    matched: bool = True
+
+
+def summarise(flow: np.ndarray, *, matched: bool = True) -> Motion | None:
+    """Statistics over the finite vectors of a (height, width, 2) flow; None if most are not finite."""
+    vectors = flow.reshape(-1, 2)
+    lengths = np.hypot(vectors[:, 0], vectors[:, 1])
+    finite = np.isfinite(lengths)
+    if not finite.all():
+        if finite.mean() < 0.5:
+            return None
+        vectors, lengths = vectors[finite], lengths[finite]
+    return Motion(
+        mean=float(lengths.mean()),
+        x=float(vectors[:, 0].mean()),
+        y=float(vectors[:, 1].mean()),
+        peak=float(lengths.max()),
+        fast_share=np.count_nonzero(lengths >= FAST_FLOW) / len(lengths),
+        matched=matched,
+    )
+
+
+def simple_flow(patches: np.ndarray) -> Motion | None:
+    """SimpleFlow (Tao et al., 2012) between the first and last patch. Five levels reach 38 px."""
+    return summarise(cv2.optflow.calcOpticalFlowSF(patches[0], patches[2], 5, 2, 4))
+
+
+def guided_flow(first: Picture, last: Picture, coarse: np.ndarray, x: int, y: int, size: int) -> Motion | None:
+    """DIS flow of the patch at (x, y), started from the whole frame's `coarse` thumbnail flow.
+
+    DIS on a bare patch loses large motion, since what moved is no longer in it. So the last frame's
+    window follows the coarse motion, and DIS only has to find the rest.
+    """
+    left, top, side = x // 2, y // 2, size // 2
+    patch = first.half[top : top + side, left : left + side]
+    cell = [slice(start // THUMBNAIL_STEP, (start + size) // THUMBNAIL_STEP) for start in (y, x)]
+    guess = np.median(coarse[cell[0], cell[1]].reshape(-1, 2), axis=0) * THUMBNAIL_STEP / 2
+    flow, mismatch = _refine(patch, last.half, left, top, guess)
+    if mismatch > GOOD_MATCH:  # fine or repetitive texture misleads the thumbnails
+        for start in (_best_shift(patch, last.half, left, top), np.zeros(2)):
+            if np.abs(start - guess).max() > 2:
+                other_flow, other_mismatch = _refine(patch, last.half, left, top, start)
+                if other_mismatch < mismatch:
+                    flow, mismatch = other_flow, other_mismatch
+    return summarise(2 * flow[1::2, 1::2], matched=mismatch <= NO_MATCH)
+
+
+def _refine(patch: np.ndarray, frame: np.ndarray, left: int, top: int, guess: np.ndarray) -> tuple[np.ndarray, float]:
+    """The patch's flow, and the error left after warping as a share of the patch's contrast."""
+    side, shift = len(patch), np.rint(guess).astype(np.float32)
+    centre = (left + float(shift[0]) + (side - 1) / 2, top + float(shift[1]) + (side - 1) / 2)
+    window = cv2.getRectSubPix(frame, (side, side), centre)
+    flow = dis_flow(patch, window, Search(finest_scale=1 if side >= 64 else 0))
+    error = cv2.meanStdDev(cv2.subtract(patch, warp(window, flow), dtype=cv2.CV_16S))[1].item()
+    return flow + shift, error / (cv2.meanStdDev(patch)[1].item() + GRAIN)
+
+
+def _best_shift(patch: np.ndarray, frame: np.ndarray, left: int, top: int, reach: int = 24) -> np.ndarray:
+    """The whole-patch shift of least squared error, within `reach` half-size pixels."""
+    side = len(patch)
+    centre = (left + (side - 1) / 2, top + (side - 1) / 2)
+    area = cv2.getRectSubPix(frame, (side + 2 * reach, side + 2 * reach), centre)
+    return np.array(cv2.minMaxLoc(cv2.matchTemplate(area, patch, cv2.TM_SQDIFF))[2]) - reach

@@ -1,0 +1,181 @@
+"""One pass over one video: screen it, cut candidate patches and score them."""
+
+import heapq
+from collections import Counter
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from adaconv.dataset.settings import SHORT_SIDE, DatasetSettings
+from adaconv.errors import UnusableVideo
+from adaconv.pipeline.extract import scoring
+from adaconv.pipeline.extract.flow import guided_flow, simple_flow
+from adaconv.pipeline.extract.previews import Previews
+from adaconv.pipeline.extract.triplets import Triplet, TripletFilter, group, picture_area
+from adaconv.pipeline.runtime.sandbox import heartbeat
+from adaconv.pipeline.runtime.workspace import CANDIDATE, CacheQuota, MiningResult, Workspace
+from adaconv.pipeline.select import keys
+from adaconv.video.interlacing import InterlaceVotes, looks_interlaced
+from adaconv.video.picture import scaled_size
+from adaconv.video.reading import Video, VideoInfo, open_video
+
+PAPER_SIZE = (1280, 720)
+# Interlacing is judged on each of the first triplets, then on every third. Nine frames apart, the
+# samples visit every phase of telecine's cycle of five.
+EARLY_TRIPLETS, INTERLACE_INTERVAL = 12, 3
+
+
+def frame_size(info: VideoInfo, settings: DatasetSettings) -> tuple[int, int]:
+    return PAPER_SIZE if settings.recipe == "paper" else scaled_size(info, SHORT_SIDE)
+
+
+def mine(path: Path, video_id: str, settings: DatasetSettings, work: Workspace, quota: CacheQuota) -> None:
+    """Record the video's verdict and candidates in the workspace."""
+    cv2.setNumThreads(1)
+    work.clear_pixels(video_id)
+    previews = Previews()
+    try:
+        with open_video(path) as video:
+            mined, rows = _Miner(video, video_id, settings, work, quota, previews).run()
+    except UnusableVideo as verdict:
+        work.clear_pixels(video_id)
+        mined = MiningResult(id=video_id, rejection=verdict.reason, detail=verdict.detail)
+        rows = np.empty(0, CANDIDATE)
+    work.save(mined, rows, previews.encode())
+
+
+def recut(path: Path, video_id: str, settings: DatasetSettings, work: Workspace, rows: np.ndarray) -> None:
+    """Put the pixels of known candidates back in the cache, decoding no further than the last one."""
+    cv2.setNumThreads(1)
+    wanted: dict[int, list[np.void]] = {}
+    for row in rows:
+        wanted.setdefault(int(row["frame"]), []).append(row)
+    with open_video(path) as video:
+        for triplet in group(video, frame_size(video.info, settings)):
+            heartbeat()
+            for row in wanted.pop(triplet.index, []):
+                patches = triplet.cut(int(row["x"]), int(row["y"]), settings.patch_size)
+                work.keep_pixels(video_id, int(row["token"]), patches)
+            if not wanted:
+                return
+    raise UnusableVideo("it has fewer frames than when it was first read")
+
+
+class _Miner:
+    def __init__(
+        self,
+        video: Video,
+        video_id: str,
+        settings: DatasetSettings,
+        work: Workspace,
+        quota: CacheQuota,
+        previews: Previews,
+    ) -> None:
+        self._video, self._id, self._settings, self._work = video, video_id, settings, work
+        self._quota, self._previews = quota, previews
+        self._filtered = settings.recipe == "default"
+        self._filter = TripletFilter(video.info.codec)
+        self._votes = InterlaceVotes()
+        self._token = keys.video_token(settings.seed, video_id)
+        self._rows = bytearray()  # packed, since a long video has millions
+        self._cached: list[tuple[float, int]] = []  # a heap of draw keys and tokens
+        self._dropped_triplets: Counter[str] = Counter()
+        self._dropped_patches: Counter[str] = Counter()
+
+    def run(self) -> tuple[MiningResult, np.ndarray]:
+        info, settings = self._video.info, self._settings
+        if self._filtered and min(info.width, info.height) < settings.min_lines:
+            detail = f"{info.width}x{info.height}; --min-lines is {settings.min_lines}"
+            raise UnusableVideo("too small", detail)
+        triplets = 0
+        for triplets, triplet in enumerate(group(self._video, frame_size(info, settings)), 1):
+            heartbeat()
+            if triplets <= EARLY_TRIPLETS or triplets % INTERLACE_INTERVAL == 0:
+                self._watch_interlacing(triplet)
+            self._mine(triplet)
+        if not triplets:
+            raise UnusableVideo("too short", "a triplet needs three frames")
+        if self._votes.interlaced:
+            raise self._interlaced()
+        rows = np.frombuffer(self._rows, CANDIDATE)
+        mined = MiningResult(
+            id=self._id,
+            frames=3 * triplets,
+            triplets=triplets - self._dropped_triplets.total(),
+            candidates=len(rows),
+            dropped_triplets=dict(self._dropped_triplets),
+            dropped_patches=dict(self._dropped_patches),
+        )
+        return mined, rows
+
+    def _watch_interlacing(self, triplet: Triplet) -> None:
+        verdict = looks_interlaced(*(picture.luma for picture in triplet.pictures))
+        self._votes.add(verdict)
+        if verdict:
+            self._previews.of_combing(triplet)
+        if self._votes.certain:
+            raise self._interlaced()
+
+    def _interlaced(self) -> UnusableVideo:
+        detail = f"{self._votes.combed} of {self._votes.telling} moving frames examined are combed"
+        return UnusableVideo("interlaced", detail)
+
+    def _mine(self, triplet: Triplet) -> None:
+        size = self._settings.patch_size
+        left, top, right, bottom = 0, 0, *triplet.pictures[0].size
+        coarse = None
+        if self._filtered:
+            reason, coarse = self._filter.check(triplet)
+            left, top, right, bottom = picture_area(triplet)
+            if not reason and min(right - left, bottom - top) < size:
+                reason = "black bars"
+            if reason:
+                self._dropped_triplets[reason] += 1
+                self._previews.of_frames(reason, triplet)
+                return
+        tokens = keys.tokens(self._token, triplet.index, self._settings.patches_per_triplet)
+        xs = left + keys.uniform(tokens, keys.Purpose.X) * (right - left - size + 1)
+        ys = top + keys.uniform(tokens, keys.Purpose.Y) * (bottom - top - size + 1)
+        places: dict[tuple[int, int], int] = {}
+        for token, x, y in zip(tokens, xs, ys, strict=True):
+            places.setdefault((int(x), int(y)), int(token))
+        self._dropped_patches["same place twice"] += len(tokens) - len(places)
+        for (x, y), token in places.items():
+            heartbeat()
+            self._score(triplet, coarse, token, x, y)
+
+    def _score(self, triplet: Triplet, coarse: np.ndarray | None, token: int, x: int, y: int) -> None:
+        size = self._settings.patch_size
+        patches = triplet.cut(x, y, size)
+        if coarse is None:
+            flow = simple_flow(patches)
+        else:
+            flow = guided_flow(triplet.pictures[0], triplet.pictures[2], coarse, x, y, size)
+        if flow is None or not flow.matched or (self._filtered and flow.mean > self._settings.max_flow):
+            reason = "motion out of reach" if flow and flow.matched else "motion not found"
+            self._dropped_patches[reason] += 1
+            self._previews.of_patches(reason, patches)
+            return
+        scores = (flow.mean, scoring.entropy(patches), scoring.histogram_distance(patches))
+        row = np.array([(token, triplet.index, x, y, *scores, flow.x, flow.y, flow.peak, flow.fast_share)], CANDIDATE)
+        key = keys.draw_keys(row["token"], row["flow"]).item()
+        self._previews.of_candidate(len(self._rows) // CANDIDATE.itemsize, row[0], key, patches)
+        self._rows += row.tobytes()
+        self._cache(key, token, patches)
+
+    def _cache(self, key: float, token: int, patches: np.ndarray) -> None:
+        """Keep the pixels of the best draw keys that the quota has room for."""
+        planned = self._video.info.frames // 3 * self._settings.patches_per_triplet
+        expected = max(planned, len(self._rows) // CANDIDATE.itemsize)
+        room = self._quota.count + int(self._quota.share * expected)
+        if key < self._quota.floor:
+            return
+        if len(self._cached) >= room:
+            loser = heapq.heappushpop(self._cached, (key, token))[1]
+            if loser == token:
+                return
+            self._work.drop_pixels(self._id, loser)
+        else:
+            heapq.heappush(self._cached, (key, token))
+        self._work.keep_pixels(self._id, token, patches)

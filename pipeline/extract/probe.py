@@ -1,0 +1,55 @@
+"""Naming a video by its content, and guessing how long it will take to decode."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from adaconv.files import write_text
+from adaconv.pipeline.runtime import sandbox
+from adaconv.video.reading import count_pixels
+
+
+@dataclass(frozen=True)
+class Probe:
+    id: str  # from the content, so that a name or a place changes nothing
+    pixels: int
+
+
+def probe(path: Path) -> Probe:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            digest.update(block)
+            sandbox.heartbeat()
+    return Probe(digest.hexdigest()[:16], count_pixels(path))
+
+
+class ProbeCache:
+    """Spares a repeated build from hashing files that have not changed."""
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        try:
+            self._known: dict[str, list] = json.loads(file.read_bytes())
+        except (OSError, ValueError):
+            self._known = {}
+
+    @staticmethod
+    def _stamp(path: Path) -> str:
+        try:
+            status = path.stat()
+        except OSError:
+            return ""
+        return f"{path}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}"
+
+    def recall(self, path: Path) -> Probe | None:
+        found = self._known.get(self._stamp(path))
+        return Probe(*found) if found else None
+
+    def remember(self, path: Path, probe: Probe) -> None:
+        if stamp := self._stamp(path):
+            self._known[stamp] = [probe.id, probe.pixels]
+
+    def save(self) -> None:
+        write_text(self._file, json.dumps(self._known))

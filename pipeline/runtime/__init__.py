@@ -1,0 +1,1 @@
+"""Where work runs: Dask, the decoder sandbox and the workspace."""

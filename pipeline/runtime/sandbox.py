@@ -1,0 +1,155 @@
+"""Running decoders in child processes, so that one that hangs or crashes costs only its own video.
+
+A Dask task borrows a child and waits for its answer. Children are kept between tasks, and end as soon
+as their parent does, however it ends.
+"""
+
+import atexit
+import gc
+import importlib
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any, TypeVar
+
+T = TypeVar("T")
+STALL_SECONDS = 60.0  # without a call to `heartbeat`
+_END = ("end", None)
+
+
+class DecoderDied(Exception):
+    """The child crashed or was killed."""
+
+
+class DecoderHung(Exception):
+    """The child made no progress."""
+
+
+def _forward(stream: IO[bytes], messages: queue.SimpleQueue) -> None:
+    with suppress(EOFError, OSError, pickle.UnpicklingError):
+        while True:
+            messages.put(pickle.load(stream))
+    messages.put(_END)
+
+
+class _Child:
+    def __init__(self, preload: str) -> None:
+        environment = os.environ | {
+            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+            "OPENBLAS_NUM_THREADS": "1",
+            "OPENCV_FOR_THREADS_NUM": "1",
+            # Without these, glibc hands each frame's buffers back to the system and faults them in again.
+            "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+            "MALLOC_TRIM_THRESHOLD_": str(128 << 20),
+        }
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"import {__name__} as sandbox; sandbox.serve({preload!r})"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+        )
+        self._messages: queue.SimpleQueue = queue.SimpleQueue()
+        threading.Thread(target=_forward, args=(self.process.stdout, self._messages), daemon=True).start()
+
+    def ask(self, job: bytes, patience: float) -> tuple[str, Any]:
+        assert self.process.stdin
+        with suppress(BrokenPipeError):
+            self.process.stdin.write(pickle.dumps(("job", job)))
+            self.process.stdin.flush()
+        try:
+            while (message := self._messages.get(timeout=patience))[0] == "beat":
+                pass
+        except queue.Empty:
+            raise DecoderHung(f"no frame for {patience:g} s") from None
+        if message == _END:
+            raise DecoderDied(f"exit status {self.process.wait()}")
+        return message
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+
+_idle: list[_Child] = []
+_busy: set[_Child] = set()
+
+
+def start_children(count: int, preload: str) -> None:
+    """Have children import the module `preload` while the caller does something else."""
+    _idle.extend(_Child(preload) for _ in range(count - len(_idle)))
+
+
+@atexit.register
+def stop_children() -> None:
+    for child in [*_idle, *_busy]:
+        child.stop()
+    _idle.clear()
+
+
+def call(function: Callable[..., T], *args: object, patience: float = STALL_SECONDS) -> T:
+    """Return `function(*args)` from a child, or raise what it raised."""
+    try:
+        child = _idle.pop()
+    except IndexError:
+        child = _Child(function.__module__)
+    _busy.add(child)
+    try:
+        kind, value = child.ask(pickle.dumps((function, args)), patience)
+    except BaseException:
+        child.stop()
+        raise
+    finally:
+        _busy.discard(child)
+    _idle.append(child)
+    if kind == "error":
+        raise value
+    return value
+
+
+_parent: IO[bytes] | None = None
+_last_beat = 0.0
+
+
+def heartbeat() -> None:
+    """Tell the parent that the job is moving. Outside a child it does nothing."""
+    global _last_beat
+    if _parent and time.monotonic() - _last_beat > 0.25:
+        _last_beat = time.monotonic()
+        _send("beat", None)
+
+
+def _send(kind: str, value: object) -> None:
+    assert _parent
+    _parent.write(pickle.dumps((kind, value)))
+    _parent.flush()
+
+
+def serve(preload: str) -> None:
+    """A child's whole life."""
+    global _parent
+    _parent = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a library that prints must not garble the answers
+    jobs: queue.SimpleQueue = queue.SimpleQueue()
+
+    def listen() -> None:
+        _forward(sys.stdin.buffer, jobs)
+        os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    importlib.import_module(preload)
+    gc.freeze()
+    while (message := jobs.get()) != _END:
+        try:
+            function, args = pickle.loads(message[1])
+            _send("result", function(*args))
+        except OSError as error:  # PyAV's subclasses do not survive pickling
+            _send("error", OSError(error.errno, error.strerror, error.filename))
+        except Exception as error:
+            _send("error", RuntimeError(f"{type(error).__name__}: {error}"))

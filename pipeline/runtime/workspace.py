@@ -1,0 +1,99 @@
+"""The builder's own files in a dataset's `.work` folder: what lets a build resume and grow.
+
+Scores are kept for every candidate. Pixels are kept only for those likely to be chosen, and are no
+more than a cache: whatever is missing at the end is decoded again.
+"""
+
+import json
+import shutil
+import zlib
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from adaconv.dataset.manifest import WORK
+from adaconv.dataset.shards import COLUMNS
+from adaconv.files import atomic_write
+
+CANDIDATE = np.dtype([("token", "<u8"), *COLUMNS.descr])
+
+
+@dataclass(frozen=True, kw_only=True)
+class MiningResult:
+    """The verdict on one video's content, and how its triplets and patches fared."""
+
+    id: str
+    rejection: str = ""
+    detail: str = ""
+    frames: int = 0
+    triplets: int = 0  # that passed the guards
+    candidates: int = 0
+    dropped_triplets: dict[str, int] = field(default_factory=dict)
+    dropped_patches: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class CacheQuota:
+    """Which of a video's candidates may keep their pixels on scratch disk."""
+
+    floor: float = -np.inf  # a draw key under this has already lost
+    count: int = 0
+    share: float = 0.0  # of the video's own candidates, on top of `count`
+
+
+@dataclass(frozen=True)
+class Workspace:
+    dataset: Path
+
+    @property
+    def folder(self) -> Path:
+        return self.dataset / WORK
+
+    def _scores(self, video_id: str) -> Path:
+        return self.folder / "scores" / f"{video_id}.npz"
+
+    def save(self, mined: MiningResult, rows: np.ndarray, previews: dict[str, bytes]) -> None:
+        """Record a finished video. A preview is named by a drop reason, or by its row number."""
+        arrays = {f"preview {name}": np.frombuffer(jpeg, np.uint8) for name, jpeg in previews.items()}
+        with atomic_write(self._scores(mined.id)) as temporary:
+            np.savez(temporary, allow_pickle=False, mined=json.dumps(asdict(mined)), rows=rows, **arrays)
+
+    def load(self, video_id: str) -> tuple[MiningResult, np.ndarray] | None:
+        """A finished video's verdict and candidates; None if it has to be mined."""
+        try:
+            with np.load(self._scores(video_id)) as file:
+                return MiningResult(**json.loads(file["mined"].item())), file["rows"]
+        except Exception:  # missing or damaged in any way: mining again is the remedy for all
+            return None
+
+    def previews(self, video_id: str) -> dict[str, bytes]:
+        with np.load(self._scores(video_id)) as file:
+            names = [name for name in file.files if name.startswith("preview ")]
+            return {name.removeprefix("preview "): file[name].tobytes() for name in names}
+
+    def _pixels(self, video_id: str, token: int) -> Path:
+        return self.folder / "pixels" / video_id / f"{token:016x}"
+
+    def keep_pixels(self, video_id: str, token: int, patches: np.ndarray) -> None:
+        with atomic_write(self._pixels(video_id, token), durable=False) as temporary, temporary.open("wb") as file:
+            file.write(patches.data)
+            file.write(zlib.crc32(patches.data).to_bytes(4))
+
+    def read_pixels(self, video_id: str, token: int, size: int) -> np.ndarray | None:
+        """The cached patches; None, and the file removed, if a power cut spoilt them."""
+        data = memoryview(self._pixels(video_id, token).read_bytes())
+        if len(data) != 9 * size**2 + 4 or zlib.crc32(data[:-4]).to_bytes(4) != data[-4:]:
+            self.drop_pixels(video_id, token)
+            return None
+        return np.frombuffer(data[:-4], np.uint8).reshape(3, size, size, 3)
+
+    def drop_pixels(self, video_id: str, token: int) -> None:
+        self._pixels(video_id, token).unlink(missing_ok=True)
+
+    def cached_tokens(self, video_id: str) -> set[int]:
+        return {int(path.name, 16) for path in (self.folder / "pixels" / video_id).glob("[0-9a-f]*")}
+
+    def clear_pixels(self, video_id: str = "") -> None:
+        """Empty the cache of one video, or of all."""
+        shutil.rmtree(self.folder / "pixels" / video_id, ignore_errors=True)

@@ -1,0 +1,95 @@
+"""Probing and mining files: each content once, the largest first, and a crashed decoder twice."""
+
+import heapq
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from adaconv.errors import require
+from adaconv.pipeline.extract.mining import mine
+from adaconv.pipeline.extract.probe import Probe, ProbeCache, probe
+from adaconv.pipeline.runtime.task_pool import TaskPool
+from adaconv.pipeline.runtime.tasks import Failure, sandboxed
+from adaconv.pipeline.runtime.workspace import CANDIDATE, Workspace
+from adaconv.pipeline.schedule.cache_budget import CacheBudget
+from adaconv.pipeline.select.corpus import Corpus, Input
+
+DECODER = "decoder"
+VISIBLE_SECONDS = 70  # NFS may remember for a minute that a file was not there
+
+
+class ProbeQueue:
+    """Gives each file the id of its content."""
+
+    def __init__(self, pool: TaskPool, cache: ProbeCache, on_done: Callable[[Input, int], None]) -> None:
+        self._pool, self._cache, self._on_done = pool, cache, on_done
+        self._waiting: deque[Input] = deque()
+
+    def add(self, item: Input) -> None:
+        assert item.path
+        if known := self._cache.recall(item.path):
+            self._probed(item, known)
+        else:
+            self._waiting.append(item)
+
+    def start_tasks(self) -> None:
+        while self._waiting and self._pool.load[DECODER] <= 4 * self._pool.slots:
+            item = self._waiting.popleft()
+            self._pool.submit(DECODER, partial(self._probed, item), sandboxed, probe, item.path)
+
+    def _probed(self, item: Input, result: Probe | Failure) -> None:
+        assert item.path
+        if isinstance(result, Failure):
+            self._on_done(replace(item, failure=result), 0)
+        else:
+            self._cache.remember(item.path, result)
+            self._on_done(replace(item, id=result.id), result.pixels)
+
+
+class MiningQueue:
+    """Mines each content once, however many inputs have it, and adds it to the corpus."""
+
+    def __init__(
+        self, pool: TaskPool, corpus: Corpus, work: Workspace, budget: CacheBudget, on_done: Callable[[Input], None]
+    ) -> None:
+        self._pool, self._corpus, self._work, self._budget, self._on_done = pool, corpus, work, budget, on_done
+        self._inputs: dict[str, list[Input]] = {}  # by id, until it is mined
+        self._waiting: list[tuple[int, str]] = []  # a heap of ids, largest video first, so that workers end together
+
+    def add(self, item: Input, pixels: int) -> None:
+        if item.id in self._inputs:
+            self._inputs[item.id].append(item)
+        elif item.failure or item.id in self._corpus.mined or self._load(item.id):
+            self._on_done(item)
+        else:
+            self._inputs[item.id] = [item]
+            heapq.heappush(self._waiting, (-pixels, item.id))
+
+    def start_tasks(self, unfinished: int) -> None:
+        """One task more than the cluster can run, so that no worker waits for the next."""
+        while self._waiting and self._pool.load[DECODER] <= self._pool.slots:
+            video_id = heapq.heappop(self._waiting)[1]
+            quota = self._budget.grant(video_id, min(self._pool.slots, unfinished - 1))
+            call = (mine, self._inputs[video_id][0].path, video_id, self._corpus.settings, self._work, quota)
+            self._pool.submit(DECODER, partial(self._mined, video_id), sandboxed, *call)
+
+    def _mined(self, video_id: str, failure: Failure | None) -> None:
+        if failure:
+            self._work.clear_pixels(video_id)
+            self._budget.settle(video_id, np.empty(0, CANDIDATE))
+        deadline = time.monotonic() + VISIBLE_SECONDS
+        while not failure and not self._load(video_id):
+            require(time.monotonic() < deadline, f"a worker's results did not reach {self._work.folder}; is it shared?")
+            time.sleep(0.5)
+        for item in self._inputs.pop(video_id):
+            self._on_done(replace(item, failure=failure))
+
+    def _load(self, video_id: str) -> bool:
+        if found := self._work.load(video_id):
+            self._corpus.add_content(*found)
+            self._budget.settle(video_id, found[1])
+        return bool(found)

@@ -1,0 +1,32 @@
+"""Showing how far mining has come: on the terminal, and in the file that `adaconv inspect` reads."""
+
+import time
+from pathlib import Path
+
+from adaconv.console import Bar
+from adaconv.dataset.manifest import PROGRESS
+from adaconv.files import write_text
+from adaconv.pipeline.extract.probe import ProbeCache
+from adaconv.pipeline.select.corpus import Corpus
+
+SAVE_SECONDS = 2.0
+
+
+class ProgressReporter:
+    def __init__(self, bar: Bar, corpus: Corpus, probes: ProbeCache, dataset: Path) -> None:
+        self._bar, self._corpus, self._probes, self._dataset = bar, corpus, probes, dataset
+        self._saved = time.monotonic()
+
+    @property
+    def save_is_due(self) -> bool:
+        return time.monotonic() - self._saved > SAVE_SECONDS
+
+    def show(self, remaining: int) -> None:
+        done = len(self._corpus.inputs)
+        note = f"{done}/{done + remaining} videos, {self._corpus.candidates:,} candidates"
+        self._bar.update(done, total=done + remaining, note=note)
+
+    def save(self) -> None:
+        self._probes.save()
+        write_text(self._dataset / PROGRESS, self._corpus.manifest().to_json())
+        self._saved = time.monotonic()

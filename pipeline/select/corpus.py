@@ -1,0 +1,108 @@
+"""What is known of a build's inputs, and how that reads as manifest records and a funnel."""
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from adaconv.dataset.manifest import Manifest, Stage, Status, VideoRecord
+from adaconv.dataset.settings import DatasetSettings
+from adaconv.pipeline.runtime.tasks import Failure
+from adaconv.pipeline.runtime.workspace import MiningResult
+from adaconv.pipeline.sources.entries import Entry
+
+
+@dataclass(frozen=True)
+class Input:
+    """An entry, with what has been found out about it so far."""
+
+    entry: Entry
+    path: Path | None = None
+    id: str = ""
+    failure: Failure | None = None
+
+
+class Corpus:
+    def __init__(self, settings: DatasetSettings) -> None:
+        self.settings = settings
+        self.inputs: list[Input] = []
+        self.sources: set[str] = set()
+        self.mined: dict[str, MiningResult] = {}  # by id
+        self.rows: dict[str, np.ndarray] = {}  # by id, for the videos that are used
+        self.candidates = 0
+        self._originals: dict[str, Input] = {}  # by id: of inputs with the same content, the one that counts
+
+    def add_content(self, mined: MiningResult, rows: np.ndarray) -> None:
+        self.mined[mined.id] = mined
+        if not mined.rejection:
+            self.rows[mined.id] = rows
+            self.candidates += len(rows)
+
+    def add_input(self, item: Input) -> bool:
+        """Record a settled input; True if it brings a usable video that no other has brought."""
+        self.inputs.append(item)
+        self.sources.add(item.entry.source)
+        if item.failure:
+            return False
+        original = self._originals.get(item.id)
+        if original is None or item.entry.source < original.entry.source:
+            self._originals[item.id] = item
+        return original is None and item.id in self.rows
+
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """All candidates, by video in the order of their ids, and how many each video has."""
+        parts = [self.rows[video_id] for video_id in sorted(self.rows)]
+        return np.concatenate(parts), np.array([len(part) for part in parts])
+
+    def path_of(self, video_id: str) -> Path:
+        path = self._originals[video_id].path
+        assert path
+        return path
+
+    def records(self) -> list[VideoRecord]:
+        return [self._record(item) for item in sorted(self.inputs, key=lambda item: item.entry.source)]
+
+    def _record(self, item: Input) -> VideoRecord:
+        entry = item.entry
+        status: Status = "rejected"
+        mined = MiningResult(id=hashlib.sha256(entry.source.encode()).hexdigest()[:16])
+        if item.failure:
+            status, reason, detail = item.failure.status, item.failure.reason, item.failure.detail
+        elif (original := self._originals[item.id]) is item:
+            mined = self.mined[item.id]
+            status, reason, detail = "rejected" if mined.rejection else "used", mined.rejection, mined.detail
+        elif (duplicate := self.mined[item.id]).rejection:
+            reason, detail = duplicate.rejection, duplicate.detail
+        else:
+            reason, detail = "duplicate", f"the same content as {original.entry.source}"
+        return VideoRecord(
+            id=mined.id,
+            source=entry.source,
+            status=status,
+            reason=reason,
+            detail=detail,
+            frames=mined.frames,
+            candidates=mined.candidates,
+            title=entry.title,
+            author=entry.author,
+            page=entry.page,
+            licence=entry.licence,
+        )
+
+    def funnel(self) -> list[Stage]:
+        """The stages before selection."""
+        lost = Counter(record.reason for record in self.records() if record.status != "used")
+        used = [self.mined[video_id] for video_id in self.rows]
+        triplets = sum((Counter(mined.dropped_triplets) for mined in used), Counter[str]())
+        patches = sum((Counter(mined.dropped_patches) for mined in used), Counter[str]())
+        return [
+            Stage.of("screening", "videos", len(used), lost),
+            Stage.of("triplets", "triplets", sum(mined.triplets for mined in used), triplets),
+            Stage.of("motion", "patches", self.candidates, patches),
+        ]
+
+    def manifest(self) -> Manifest:
+        """Of a build in progress: it has no shards yet."""
+        return Manifest(settings=self.settings, seed=self.settings.seed, funnel=self.funnel(), videos=self.records())

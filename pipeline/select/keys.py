@@ -1,0 +1,50 @@
+"""Random choices as hashes of the seed, the video and the patch's position.
+
+So no result depends on the order in which videos were mined, or on how many workers mined them.
+"""
+
+import hashlib
+from enum import IntEnum
+
+import numpy as np
+
+
+class Purpose(IntEnum):
+    """Keeps the random numbers of different choices independent."""
+
+    X = 1
+    Y = 2
+    DRAW = 3
+    THIN = 4
+    ORDER = 5
+
+
+def video_token(seed: int, video_id: str) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed}/{video_id}".encode()).digest()[:8])
+
+
+def tokens(video: int, frame: int, count: int) -> np.ndarray:
+    """A 64-bit name for each of the `count` patches of the triplet that starts at `frame`."""
+    return _mix(np.uint64(video) ^ _mix(np.arange(count, dtype=np.uint64) + np.uint64(frame << 16)))
+
+
+def uniform(token: np.ndarray, purpose: Purpose) -> np.ndarray:
+    """One number in (0, 1) for each token."""
+    bits = _mix(token + np.uint64(0x9E3779B97F4A7C15 * purpose % 2**64)) >> np.uint64(12)
+    return (bits + 0.5) / 2**52
+
+
+def _mix(x: np.ndarray) -> np.ndarray:
+    """The SplitMix64 finaliser."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def draw_keys(token: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """The k highest keys are a draw of k without replacement, weighted by flow (Efraimidis and Spirakis)."""
+    return np.log(uniform(token, Purpose.DRAW)) / np.maximum(flow, 1e-9, dtype=np.float64)
+
+
+def shuffled(token: np.ndarray) -> np.ndarray:
+    return np.argsort(uniform(token, Purpose.ORDER), kind="stable")

@@ -1,0 +1,77 @@
+"""Applying the selection to a corpus: which samples go where, and the account of the rest."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from adaconv.dataset.manifest import SPLITS, Split, Stage, VideoRecord
+from adaconv.dataset.sidecar import ENTROPY_EDGES, FLOW_EDGES, Example, Sidecar, bin_counts
+from adaconv.pipeline.runtime.workspace import Workspace
+from adaconv.pipeline.select import keys
+from adaconv.pipeline.select.corpus import Corpus
+from adaconv.pipeline.select.draw import DropReason
+from adaconv.pipeline.select.split import hold_out
+
+EXAMPLES_PER_REASON = 4
+EXAMPLE_VIDEOS = 400  # searched for examples, at most
+_STAGES = {
+    "length cap": DropReason.LONG_VIDEO,
+    "draw by flow": DropReason.NOT_DRAWN,
+    "histogram": DropReason.SHOT_BOUNDARY,
+    "entropy": DropReason.LOW_ENTROPY,
+}
+
+
+class Selection:
+    def __init__(self, corpus: Corpus, reasons: np.ndarray) -> None:
+        """`reasons` has the `DropReason` of each of `corpus.table()`."""
+        self._corpus, settings = corpus, corpus.settings
+        self._ids = sorted(corpus.rows)
+        self._rows, lengths = corpus.table()
+        self._starts = dict(zip(self._ids, np.cumsum(lengths) - lengths, strict=True))
+        self._reasons = reasons
+        chosen = np.flatnonzero(self._reasons == DropReason.CHOSEN)
+        self._chosen = chosen[keys.shuffled(self._rows["token"][chosen])]
+        self._videos = np.array(self._ids)[np.searchsorted(np.cumsum(lengths), self._chosen, side="right")]
+        self._samples = Counter(self._videos.tolist())
+        self._held_out = hold_out(self._samples, settings.validation_share, settings.seed)
+
+    def samples(self) -> dict[Split, tuple[np.ndarray, np.ndarray]]:
+        """Each split's video ids and rows, in their final order."""
+        in_val = np.isin(self._videos, list(self._held_out))
+        members = zip(SPLITS, (~in_val, in_val), strict=True)
+        return {split: (self._videos[member], self._rows[self._chosen[member]]) for split, member in members}
+
+    def records(self) -> list[VideoRecord]:
+        return [
+            replace(video, samples=self._samples[video.id], split="val" if video.id in self._held_out else "train")
+            if self._samples[video.id]
+            else video
+            for video in self._corpus.records()
+        ]
+
+    def funnel(self) -> list[Stage]:
+        stages, left = self._corpus.funnel(), len(self._rows)
+        for name, reason in _STAGES.items():
+            dropped = int(np.count_nonzero(self._reasons == reason))
+            left -= dropped
+            stages.append(Stage.of(name, "patches", left, {reason.reason: dropped}))
+        return stages
+
+    def sidecar(self, work: Workspace) -> Sidecar:
+        examples: dict[str, dict[str, Example]] = {}  # by reason, then by video
+        for video_id in sorted(self._corpus.mined)[:EXAMPLE_VIDEOS]:
+            rejection = self._corpus.mined[video_id].rejection
+            for name, jpeg in work.previews(video_id).items():
+                reason = name
+                if name.isdigit() and not rejection:
+                    reason = DropReason(self._reasons[self._starts[video_id] + int(name)]).reason
+                counted = reason == rejection if rejection else reason not in ("interlaced", DropReason.CHOSEN.reason)
+                if counted and len(examples.setdefault(reason, {})) < EXAMPLES_PER_REASON:
+                    examples[reason][video_id] = Example(reason, video_id, jpeg)
+        return Sidecar(
+            bin_counts(self._rows["flow"], FLOW_EDGES),
+            bin_counts(self._rows["entropy"], ENTROPY_EDGES),
+            [example for reason in sorted(examples) for example in examples[reason].values()],
+        )

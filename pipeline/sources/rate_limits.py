@@ -1,0 +1,121 @@
+"""Each service's limits, and keeping to them across every worker."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from email.utils import parsedate_to_datetime
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from filelock import FileLock
+from tenacity import RetryCallState, Retrying, retry_if_exception_type
+
+from adaconv import __version__
+
+T = TypeVar("T")
+TIMEOUT_SECONDS = 20.0  # of silence on a connection
+ATTEMPTS = 5
+FIRST_WAIT_SECONDS = 1.0  # doubles with each attempt
+LONGEST_WAIT_SECONDS = 600.0  # a server that asks for more is left until the next run
+
+
+@dataclass(frozen=True)
+class Policy:
+    name: str
+    connections: int = 4  # downloads at once
+    interval: float = 0.05  # seconds between requests to one host
+    bytes_per_second: float | None = None  # for each connection
+
+
+FLICKR = Policy("Flickr", connections=3, interval=1.0)  # 3,600 calls an hour
+WIKIMEDIA = Policy("Wikimedia Commons", connections=2, interval=0.35, bytes_per_second=25e6 / 8 / 2)
+ANONYMOUS_INTERVAL = 6.0  # Wikimedia allows 10 requests a minute to clients that name no contact
+_DOMAINS = {"flickr.com": FLICKR, "staticflickr.com": FLICKR, "wikimedia.org": WIKIMEDIA}
+
+
+def host_of(url: str) -> str:
+    try:
+        return urlsplit(url).hostname or ""
+    except ValueError:
+        return ""
+
+
+def policy_for(url: str, *, identified: bool = True) -> Policy:
+    host = host_of(url)
+    policy = _DOMAINS.get(".".join(host.split(".")[-2:]), Policy(host))
+    return replace(policy, interval=ANONYMOUS_INTERVAL) if policy is WIKIMEDIA and not identified else policy
+
+
+def user_agent(contact: str | None) -> str:
+    contact = " ".join((contact or "no contact given").encode("ascii", "ignore").decode().split())
+    return f"adaconv/{__version__} ({contact})"
+
+
+@dataclass(frozen=True)
+class RateLimiter:
+    """Spaces the requests to each host. Its state is on shared storage, so it binds all workers."""
+
+    folder: Path
+    identified: bool
+
+    def acquire(self, url: str) -> None:
+        interval = policy_for(url, identified=self.identified).interval
+        while (delay := self._reserve(url, interval, only_if_free=True)) > 0:
+            time.sleep(delay)
+
+    def back_off(self, url: str, seconds: float) -> None:
+        """Keep everybody from the host for a while."""
+        self._reserve(url, min(seconds, LONGEST_WAIT_SECONDS), only_if_free=False)
+
+    def _reserve(self, url: str, seconds: float, *, only_if_free: bool) -> float:
+        """Close the host for `seconds` from now; returns how long it was closed for already."""
+        file = self.folder / ".pace" / hashlib.sha256(host_of(url).encode()).hexdigest()[:16]
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(file.with_suffix(".lock")):
+            try:
+                free_at = float(file.read_text())
+            except (FileNotFoundError, ValueError):
+                free_at = 0.0
+            now = time.time()
+            if free_at <= now or not only_if_free:
+                file.write_text(repr(max(free_at, now + seconds)))
+            return free_at - now
+
+
+class TransientError(Exception):
+    """A failure that may pass."""
+
+    def __init__(self, message: str, *, retry_after: str | None = None, unreachable: bool = False) -> None:
+        super().__init__(message)
+        self.retry_after = _seconds(retry_after)
+        self.unreachable = unreachable  # no network is far likelier than a hiccup, so give up soon
+
+
+def _seconds(retry_after: str | None) -> float:
+    """Retry-After is a number of seconds or a date."""
+    if retry_after and retry_after.strip().isdecimal():
+        return float(retry_after)
+    try:
+        return max(0.0, parsedate_to_datetime(retry_after or "").timestamp() - time.time())
+    except ValueError:
+        return 0.0
+
+
+def with_retries(attempt: Callable[[], T]) -> T:
+    """Call `attempt` until it no longer raises `TransientError`, backing off in between."""
+
+    def failure(state: RetryCallState) -> TransientError:
+        error = state.outcome and state.outcome.exception()
+        assert isinstance(error, TransientError)
+        return error
+
+    def wait(state: RetryCallState) -> float:
+        return max(failure(state).retry_after, FIRST_WAIT_SECONDS * 2 ** (state.attempt_number - 1))
+
+    def stop(state: RetryCallState) -> bool:
+        attempts = 2 if failure(state).unreachable else ATTEMPTS
+        return state.attempt_number >= attempts or failure(state).retry_after > LONGEST_WAIT_SECONDS
+
+    return Retrying(retry=retry_if_exception_type(TransientError), wait=wait, stop=stop, reraise=True)(attempt)

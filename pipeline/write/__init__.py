@@ -1,0 +1,1 @@
+"""Writing a dataset: shards, card and attribution, and publishing them together."""

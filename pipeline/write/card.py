@@ -1,0 +1,46 @@
+"""What travels with a dataset: its card, its attribution, and the list that rebuilds it."""
+
+import csv
+import io
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+
+from adaconv import __version__
+from adaconv.console import size_text
+from adaconv.dataset.manifest import UNKNOWN, Manifest
+from adaconv.files import printable, write_text
+from adaconv.pipeline.sources.lists import escape_formula
+from adaconv.pipeline.sources.rate_limits import policy_for
+from adaconv.report.templating import render
+
+
+def write_card_and_attribution(folder: Path, manifest: Manifest, locations: dict[str, Path]) -> None:
+    """`locations` gives the absolute path of each source that is a local file."""
+    used = [video for video in manifest.videos if video.status == "used"]
+    credits = [[v.author or UNKNOWN, v.title or UNKNOWN, v.page or UNKNOWN, v.licence, v.id, v.source] for v in used]
+    _write_csv(folder / "attribution.csv", ["author", "title", "page", "licence", "id", "source"], credits)
+    sources = [[printable(locations.get(v.source, v.source)), v.licence, v.author, v.title, v.page] for v in used]
+    _write_csv(folder / "videos.csv", ["url", "licence", "author", "title", "page"], sources)
+
+    licences: Counter[str] = Counter()
+    for video in used:
+        licences[video.licence] += video.samples
+    card = render(
+        "card.md.jinja",
+        manifest=manifest,
+        version=__version__,
+        used=len(used),
+        size=size_text(sum(shard.size for shard in manifest.shards)),
+        val=sum(shard.samples for shard in manifest.shards if shard.split == "val"),
+        origins=Counter("local files" if v.source in locations else policy_for(v.source).name for v in used),
+        licences=licences.most_common(),
+        flags=[f"--{k.replace('_', '-')} {v}" for k, v in asdict(manifest.settings).items() if v is not None],
+    )
+    write_text(folder / "README.md", card)
+
+
+def _write_csv(path: Path, header: list[str], rows: list[list[str]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_ALL).writerows([map(escape_formula, row) for row in (header, *rows)])
+    write_text(path, text.getvalue(), encoding="utf-8-sig")  # without the mark, Excel misreads UTF-8

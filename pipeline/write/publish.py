@@ -1,0 +1,93 @@
+"""Claiming the output folder, and moving a finished build into it."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+from adaconv.dataset.manifest import (
+    MANIFEST,
+    PROGRESS,
+    SPLITS,
+    STAGED,
+    WORK,
+    Manifest,
+    StoredDataset,
+    is_finished,
+    open_dataset,
+    read_manifest,
+)
+from adaconv.dataset.settings import DatasetSettings
+from adaconv.errors import AdaconvError, require
+from adaconv.files import exclusive, remove_partial_files, write_text
+
+SETTINGS = f"{WORK}/settings.json"  # a manifest with nothing in it yet; it marks the folder as ours
+_HARMLESS = {WORK, ".DS_Store", "lost+found"}
+
+
+@contextmanager
+def claim(out: Path, settings: DatasetSettings) -> Iterator[StoredDataset | None]:
+    """Lock `out` for one build and yield the dataset that it already holds, if any."""
+    require(out.is_dir() or not out.exists(), f"--out {out} is a file; give a new or empty folder")
+    if is_finished(out):
+        _check_settings(out, open_dataset(out).manifest.settings, settings)
+    elif out.exists() and not (out / SETTINGS).exists():
+        foreign = sorted(path.name for path in out.iterdir() if path.name not in _HARMLESS)
+        if foreign:
+            raise AdaconvError(f"{out} holds other files, such as {foreign[0]}; give a new or empty --out")
+    with exclusive(out / WORK / "lock", f"another build is running in {out}; wait for it, or use another --out"):
+        if (out / STAGED / MANIFEST).exists():
+            _move_into_place(out)
+        shutil.rmtree(out / STAGED, ignore_errors=True)
+        for folder in (out, out / WORK, out / WORK / "scores"):
+            remove_partial_files(folder)
+        if (out / SETTINGS).exists() and (found := read_manifest(out / SETTINGS).settings) != settings:
+            if is_finished(out) or _has_candidates(out):
+                _check_settings(out, found, settings)
+            for stale in ("scores", "pixels"):  # no usable video came of the other settings
+                shutil.rmtree(out / WORK / stale, ignore_errors=True)
+        blank = Manifest(settings=settings, seed=settings.seed).to_json()
+        write_text(out / SETTINGS, blank)
+        if not (out / PROGRESS).exists():
+            write_text(out / PROGRESS, blank)
+        yield open_dataset(out) if is_finished(out) else None
+
+
+def _has_candidates(out: Path) -> bool:
+    return (out / PROGRESS).exists() and any(video.candidates for video in read_manifest(out / PROGRESS).videos)
+
+
+def _check_settings(out: Path, found: DatasetSettings, asked: DatasetSettings) -> None:
+    theirs, ours = asdict(found), asdict(asked)
+    changes = [
+        f"--{name.replace('_', '-')} {theirs[name]}, not {ours[name]}".replace("None", "the default")
+        for name in ours
+        if theirs[name] != ours[name]
+    ]
+    require(
+        not changes,
+        f"{out} holds a dataset with other settings ({'; '.join(changes)}); repeat its settings, or use another --out",
+    )
+
+
+def publish(out: Path, manifest: Manifest) -> None:
+    """Staging the manifest commits the build: from then on, readers and the next build see it whole."""
+    write_text(out / STAGED / MANIFEST, manifest.to_json())
+    _move_into_place(out)
+
+
+def _move_into_place(out: Path) -> None:
+    staged = out / STAGED
+    listed = {out / shard.path for shard in read_manifest(staged / MANIFEST).shards}
+    for split in SPLITS:
+        (out / split).mkdir(exist_ok=True)
+    for path in sorted(staged.rglob("[!.]*")):
+        if path.is_file() and path != staged / MANIFEST:
+            path.replace(out / path.relative_to(staged))
+    for split in SPLITS:
+        for path in set((out / split).glob("shard-[0-9][0-9][0-9][0-9][0-9].h5")) - listed:
+            path.unlink()
+    (staged / MANIFEST).replace(out / MANIFEST)
+    (out / PROGRESS).unlink(missing_ok=True)
+    shutil.rmtree(staged, ignore_errors=True)

@@ -1,0 +1,170 @@
+"""Frames between two images, evaluation and kernel figures."""
+
+import json
+
+import cv2
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageOps
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+import adaconv
+from adaconv import AdaconvError, InferenceOptions, Interpolator
+from adaconv.model.evaluation.metrics import score
+from adaconv.model.inference import images
+from adaconv.model.networks.aligned import whole_frame
+from adaconv.model.networks.kernel.architecture import KernelArchitecture
+from adaconv.model.networks.kernel.network import KernelNetwork
+from adaconv.model.networks.model_files import DEFAULT_MODEL, save_model
+from tests.clips import cli, encode, error, pan, texture
+
+
+@pytest.fixture(scope="module")
+def blender(tmp_path_factory):
+    """A midpoint model whose every kernel is the two centre taps."""
+    network = KernelNetwork(KernelArchitecture(channels=(2, 2, 2, 2), hidden=2, kernel_size=3)).requires_grad_(False)
+    network.output.weight.zero_()
+    network.output.bias[[4, 13]] = 30
+    save_model(path := tmp_path_factory.mktemp("model") / "blend.safetensors", network)
+    return path
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
+def test_a_100_px_pan_at_any_time_borders_included(quality):
+    frames = pan(1, 5, (25, 0), (640, 360))
+    for i in (1, 2):
+        result = adaconv.interpolate(frames[0], frames[4], i / 4, options=InferenceOptions(quality=quality))
+        assert score(result, frames[i]).psnr > 36
+
+
+def test_the_shipped_model_is_small_and_beats_its_own_alignment_on_real_video():
+    from adaconv.demo import BUNNY, clip
+
+    mean = adaconv.evaluate(clip(BUNNY), baselines=["flow warp"], limit=2).mean
+    assert mean["model"].psnr > mean["flow warp"].psnr and DEFAULT_MODEL.stat().st_size <= 5e6
+
+
+@pytest.mark.parametrize(("quality", "size"), [("balanced", (451, 402)), ("fast", (90, 901))])
+def test_tiles_leave_no_seam(monkeypatch, quality, size):
+    first, _, last = pan(2, 3, (3, 2), size).astype(np.float32) / 255
+    model = Interpolator(options=InferenceOptions(precision="float32", quality=quality))
+    whole = model(first, last)
+    monkeypatch.setattr(whole_frame, "TILE_PIXELS", size[0] * size[1] // 3)
+    assert np.abs(model(first, last) - whole).max() < 0.5 / 255
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 300, 1), (33, 17, 2), (50, 70, 3), (65, 65, 4)])
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float64])
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+def test_shape_and_type_are_kept_and_a_still_scene_stays(shape, dtype, quality):
+    white = 1 if dtype == np.float64 else np.iinfo(dtype).max
+    frame = np.full(shape, 0.6 * white).astype(dtype)
+    result = adaconv.interpolate(frame, frame, 0.3, options=InferenceOptions(quality=quality))
+    assert (result.shape, result.dtype) == (shape, dtype) and error(result, frame) < 1e-3 * white
+
+
+def test_midpoint_models_recurse_and_work_at_half_scale(blender):
+    black, white = np.zeros((9, 11, 3), np.uint8), np.full((9, 11, 3), 240, np.uint8)
+    for options in (InferenceOptions(), InferenceOptions(half_scale=True, kernel_stride=4)):
+        model = Interpolator(blender, options)
+        assert [model(black, white, t).mean() for t in (0, 0.25, 0.375, 0.5, 1)] == [0, 60, 90, 120, 240]
+
+
+def test_bad_frames_are_refused():
+    frame = np.zeros((8, 8, 3), np.uint8)
+    for last, t, message in [
+        (frame[1:], 0.5, "different sizes, 8x8 and 8x7"),
+        (frame, 1.5, "from 0 to 1"),
+        (frame + 255.0, 0.5, "run from 0 to 1"),
+        (frame.astype(int), 0.5, "uint8, uint16 or float"),
+    ]:
+        with pytest.raises(AdaconvError, match=message):
+            adaconv.interpolate(frame, last, t)
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tiff"])
+def test_exif_rotation(tmp_path, suffix):
+    for turn in range(1, 9):
+        exif = Image.Exif()
+        exif[0x0112] = turn
+        Image.fromarray(texture(1, 24, 40)).save(path := tmp_path / f"a.{suffix}", exif=exif)
+        assert error(images.read_image(path), ImageOps.exif_transpose(Image.open(path))) < 1
+
+
+def test_image_files_keep_depth_and_alpha_and_inputs_are_safe(tmp_path):
+    frames = pan(3, 3, (4, 0), (96, 64))
+    deep = np.concatenate([frames, frames[..., :1] // 2 + 128], 3).astype(np.uint16) * 257
+    a, b, out = (tmp_path / name for name in ("a.png", "b.png", "out.png"))
+    cv2.imwrite(a, deep[0])
+    cv2.imwrite(b, deep[2])
+    adaconv.interpolate_images(a, b, out)
+    result = cv2.imread(out, cv2.IMREAD_UNCHANGED)
+    assert result.dtype == np.uint16 and error(result, deep[1]) < 2 * 257
+    (tmp_path / "link.png").symlink_to(a)
+    with pytest.raises(AdaconvError, match="also an input"):
+        adaconv.interpolate_images(a, b, tmp_path / "link.png")
+    cv2.imwrite(b, frames[2, :50, :, 0])
+    done = cli("interpolate", a, b, "-o", out)
+    assert (done.returncode, done.stderr) == (
+        1,
+        "error: the frames have different sizes, 96x64 and 96x50; resize one\n",
+    )
+    assert np.array_equal(cv2.imread(out, cv2.IMREAD_UNCHANGED), result)
+
+
+def test_metrics_agree_with_scikit_image():
+    a, b = pan(1, 2, (1, 0), (80, 60))
+    options = {"channel_axis": 2, "gaussian_weights": True, "use_sample_covariance": False}
+    assert score(a, b).psnr == pytest.approx(peak_signal_noise_ratio(a, b))
+    assert score(a, b).ssim == pytest.approx(structural_similarity(a, b, **options), abs=1e-6)
+    off = score(np.zeros((4, 4, 3)), np.full((4, 4, 3), [3, 4, 0]))
+    assert (off.rms_error, off.mean_absolute_error) == pytest.approx((5, 7 / 3))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("other-data/S/frame10.png", "other-gt-interp/S/frame10i11.png", "other-data/S/frame11.png"),
+        ("S/frame_00.png", "S/frame_01_gt.png", "S/frame_02.png"),
+        ("sequences/1/S/im1.png", "sequences/1/S/im2.png", "sequences/1/S/im3.png"),
+    ],
+)
+def test_evaluation_layouts(tmp_path, names):
+    frames = pan(4, 3, (3, 0), (160, 96))
+    for name, frame in zip(names, frames, strict=True):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(frame).save(tmp_path / name)
+    if "sequences" in names[0]:
+        (tmp_path / "tri_testlist.txt").write_text("1/S\r\n\r\n")
+    found = adaconv.evaluate(tmp_path)
+    blend = found.mean["blend"].psnr
+    assert blend == pytest.approx(peak_signal_noise_ratio(frames[1], frames[::2].mean(0), data_range=255), abs=0.02)
+    assert min(found.mean[method].psnr for method in ("minterpolate", "flow warp", "model")) > blend + 5
+    assert max(found.by_flow, key=lambda item: item.pixels).start == 4
+
+
+def test_evaluating_a_video_and_a_validation_split(dataset, blender, tmp_path):
+    video = encode(tmp_path / "a.mp4", pan(4, 8, (1, 0), (160, 96)))
+    done = cli(
+        "evaluate", video, dataset, "--model", blender, "--baselines", "blend", "--json", "--plot", tmp_path / "a.png"
+    )
+    found = json.loads(done.stdout)
+    assert found["triplets"] == 3 + adaconv.inspect(dataset).validation_samples
+    assert found["mean"]["model"]["psnr"] == pytest.approx(found["mean"]["blend"]["psnr"], abs=0.1)
+    assert Image.open(tmp_path / "a.png").width > 500
+    with pytest.raises(AdaconvError, match="holds no Middlebury"):
+        adaconv.evaluate(tmp_path)
+
+
+def test_kernel_figures_show_motion_and_occlusion(blender, tmp_path):
+    paths = [tmp_path / "a.png", tmp_path / "b.png"]
+    for path, frame in zip(paths, pan(5, 2, (16, -8), (200, 160)), strict=True):
+        Image.fromarray(frame).save(path)
+    inside, entering = adaconv.plot_kernels(*paths, [(100, 80), (2, 80)], tmp_path / "k.png")
+    assert np.array(inside.centroids) == pytest.approx(np.array([(-8, 4), (8, -4)]), abs=0.4)
+    assert sum(inside.shares) == pytest.approx(1, abs=1e-4) and entering.shares[0] < 0.05
+    (kernel,) = adaconv.plot_kernels(*paths, [(0, 0)], tmp_path / "k.png", interpolator=Interpolator(blender))
+    assert torch.allclose(torch.tensor(kernel.weights[:, 1, 1]), torch.tensor(0.5))
+    with pytest.raises(AdaconvError, match="outside the 200x160"):
+        adaconv.plot_kernels(*paths, [(200, 0)], tmp_path / "k.png")

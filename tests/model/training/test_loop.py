@@ -1,0 +1,245 @@
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import adaconv
+from adaconv import AdaconvError, TrainOptions
+from adaconv.dataset.manifest import open_dataset
+from adaconv.model import devices
+from adaconv.model.data.loader import Batches, Samples, Sharding
+from adaconv.model.data.synthetic import layered_scene
+from adaconv.model.evaluation.kernel_figure import PixelKernel
+from adaconv.model.networks import model_files
+from adaconv.model.networks.kernel.architecture import KernelArchitecture
+from adaconv.model.networks.presets import PRESETS
+from adaconv.model.networks.recipe import Recipe
+from adaconv.model.training.distributed import ProcessGroup
+from adaconv.model.training.learner import Learner
+from adaconv.model.training.objective import batches_for
+from adaconv.model.training.setup import choose_preset
+from adaconv.video.flow import warp
+from tests.clips import ADACONV, error, snapshot, stored, texture
+
+QUICK = TrainOptions(preset="compact", steps=24, batch_size=2, grid=2, kernel_size=11, device="cpu")
+FLAGS = ["--preset", "compact", "--batch-size", "2", "--grid", "2", "--kernel-size", "11", "--device", "cpu"]
+
+
+def same_weights(a, b):
+    a, b = load_file(a), load_file(b)
+    return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
+
+
+@pytest.fixture(scope="module")
+def run(dataset, tmp_path_factory):
+    out = tmp_path_factory.mktemp("run")
+    adaconv.train(dataset, out, QUICK)
+    return out
+
+
+def test_training_on_known_shifts_puts_the_kernels_mass_there():
+    shifts, canvas, random = [(2, 0), (-2, 0), (0, 2), (0, -2)], texture(0, 400, 400), np.random.default_rng(0)
+
+    def triplet(dx, dy, image):
+        x, y = random.integers(10, 300, 2)
+        return torch.from_numpy(np.stack([image[y - t * dy :, x - t * dx :][:71, :71] for t in (-1, 0, 1)]))
+
+    small = KernelArchitecture(channels=(16, 16, 16, 16), hidden=32, receptive_field=55, kernel_size=7, normalise=True)
+    recipe = Recipe(architecture=small, batch_size=8, learning_rate=0.01, grid=3)
+    learner = Learner(recipe, QUICK, ProcessGroup(torch.device("cpu")))
+    for step in range(300):
+        learner.step([torch.stack([triplet(*shift, canvas) for shift in 2 * shifts])], step / 300)
+    for dx, dy in shifts:
+        frames = triplet(dx, dy, texture(1, 400, 400)).permute(0, 3, 1, 2)[:, None] / 255
+        kernel = learner.network.eval()(frames[0], frames[2])[0].mean((0, 1)).detach().numpy()
+        assert kernel[0, 3 - dy, 3 - dx] + kernel[1, 3 + dy, 3 + dx] > 0.7
+    assert PixelKernel(0, 0, np.float32([np.eye(3)[[2]].T @ np.eye(3)[[1]]] * 2) / 2).centroids == [(0, 1), (0, 1)]
+
+
+def test_crops_come_from_their_sample_with_every_flip_and_swap(dataset):
+    samples, patches = Samples(open_dataset(dataset), "train", 0), stored(dataset, "train")["patches"]
+    count = len(patches)
+    passes = [[samples.triplet(p).tobytes() for p in range(start, start + count)] for start in (0, count)]
+    assert passes[0] != passes[1] and sorted(passes[0]) == sorted(passes[1]) == sorted(p.tobytes() for p in patches)
+    seen = set()
+    for position, crop in enumerate(Batches(Sharding(samples), size=80, crop=148)[0][0].numpy()):
+        (found,) = [
+            (t, v, u, y, x)
+            for t, v, u, y, x in product((1, -1), (1, -1), (1, -1), range(3), range(3))
+            if np.array_equal(crop[::t, ::v, ::u], samples.triplet(position)[:, y : y + 148, x : x + 148])
+        ]
+        seen.add(found)
+    assert len({found[:3] for found in seen}) == 8 and len({found[3:] for found in seen}) == 9
+
+
+def test_ranks_share_out_the_batches(dataset):
+    def batch(step, rank, ranks):
+        return batches_for(PRESETS["compact"], open_dataset(dataset), "train", rank, ranks)[step][0]
+
+    assert torch.equal(batch(1, 0, 2), batch(2, 0, 1)) and torch.equal(batch(1, 1, 2), batch(3, 0, 1))
+    assert not torch.equal(batch(1, 0, 2), batch(1, 1, 2))
+
+
+def test_a_synthetic_scenes_motion_explains_its_frames():
+    frames, motion = layered_scene([texture(i, 256, 256) for i in range(3)], 128, 0.3, np.random.default_rng(4))
+    for frame, travel in ((frames[0], -0.3), (frames[2], 0.7)):
+        assert error(warp(frame, travel * motion), frames[1]) < 0.5 * error(frame, frames[1])
+
+
+def test_a_run_leaves_weights_logs_and_a_curve(run):
+    assert {"model.safetensors", "last.safetensors", "loss.png"} <= set(os.listdir(run))
+    board = EventAccumulator(str(run / "tensorboard")).Reload()
+    assert [event.step for event in board.Scalars("validation/psnr")] == [20, 24] and board.Tags()["images"]
+    assert model_files.load_model(run).architecture.kernel_size == 11
+
+
+@pytest.mark.parametrize(
+    "options", [QUICK, TrainOptions(preset="aligned", steps=6, batch_size=2, grid=8, device="cpu")]
+)
+def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_path, monkeypatch, options):
+    adaconv.train(dataset, tmp_path / "whole", options)
+    step, stops = Learner.step, [signal.SIGTERM, None, signal.SIGINT]
+
+    def interrupting(self, *arguments):
+        if stops and (number := stops.pop()):
+            os.kill(os.getpid(), number)
+        return step(self, *arguments)
+
+    monkeypatch.setattr(Learner, "step", interrupting)
+    results = [adaconv.train(dataset, tmp_path / "broken", replace(options, loader_workers=n)) for n in (0, 0, 1)]
+    assert [(r.steps, r.finished) for r in results] == [(1, False), (3, False), (options.steps, True)]
+    for name in ("model.safetensors", "last.safetensors"):
+        assert same_weights(tmp_path / "whole" / name, tmp_path / "broken" / name)
+
+
+def test_sigterm_to_the_whole_job_saves_and_exits(dataset, tmp_path):
+    command = [*ADACONV, "train", dataset, "--out", tmp_path, *FLAGS, "--steps", "400", "--loader-workers", "1"]
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    next(line for line in process.stderr if "validation PSNR" in line)
+    os.killpg(process.pid, signal.SIGTERM)
+    messages = process.stderr.read()
+    assert process.wait() == 130 and "Traceback" not in messages
+    step = model_files.read_tensors(tmp_path / "checkpoint.safetensors", "")[1]["progress"]["step"]
+    assert f"Saved at step {step}" in messages and step < 400
+
+
+def test_two_gloo_processes(dataset, run, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
+    command = [*torchrun, "--master-port", port, "-m", "adaconv", "train", dataset, "--out", tmp_path, *FLAGS]
+    loopback = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
+    done = subprocess.run([*command, "--steps", "24"], capture_output=True, text=True, env=os.environ | loopback)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("24 steps") == 1
+    assert not same_weights(tmp_path / "last.safetensors", run / "last.safetensors")  # the second rank counted
+
+
+def test_a_non_finite_loss_stops_and_keeps_the_checkpoint(dataset, run, tmp_path, monkeypatch):
+    copy = shutil.copytree(run, tmp_path / "run")
+    monkeypatch.setattr(
+        "adaconv.model.networks.losses.colour_loss", lambda predicted, _: predicted.sum() * float("nan")
+    )
+    with pytest.raises(AdaconvError, match="not finite at step 25"):
+        adaconv.train(dataset, copy, replace(QUICK, steps=25))
+    assert snapshot(run).items() <= snapshot(copy).items()
+
+
+def test_damage_and_mistakes_are_named(dataset, run, tmp_path):
+    def flip_a_byte(path):
+        data = bytearray(path.read_bytes())
+        data[-50] ^= 1
+        path.write_bytes(data)
+
+    copy, data = shutil.copytree(run, tmp_path / "run"), shutil.copytree(dataset, tmp_path / "data")
+    flip_a_byte(copy / "checkpoint.safetensors")
+    flip_a_byte(data / "train/shard-00000.h5")
+    for source, out, options, message in [
+        (dataset, copy, QUICK, "checkpoint.safetensors is damaged"),
+        (data, tmp_path / "new", QUICK, "shard-00000.h5 is altered"),
+        (dataset, run, replace(QUICK, seed=1), r"other settings \(seed 0, not 1\)"),
+        (dataset, data, QUICK, "holds other files"),
+        (dataset, tmp_path / "new", replace(QUICK, grid=10), "too small"),
+        (dataset, tmp_path / "new", replace(QUICK, receptive_field=80), "--receptive-field must be"),
+        (dataset, tmp_path / "new", replace(QUICK, device="cuda:99"), "no device cuda:99"),
+    ]:
+        with pytest.raises(AdaconvError, match=message):
+            adaconv.train(source, out, options)
+    assert not (tmp_path / "new").exists()
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_model_files_are_never_unpickled_and_carry_a_version(run, tmp_path):
+    torch.save(Trap(tmp_path / "sprung"), tmp_path / "model.safetensors")
+    with pytest.raises(AdaconvError, match="not written by adaconv"):
+        model_files.load_model(tmp_path)
+    assert not (tmp_path / "sprung").exists()
+    with pytest.raises(AdaconvError, match="not a model file"):
+        model_files.load_model(run / "checkpoint.safetensors")
+    model_files.save_model(tmp_path / "new.safetensors", model_files.load_model(run), format_version=2)
+    with pytest.raises(AdaconvError, match="newer than this adaconv"):
+        model_files.load_model(tmp_path / "new.safetensors")
+    assert json.loads((run / "run.json").read_text())["format_version"] == 1
+
+
+@pytest.mark.parametrize("options", [TrainOptions(preset=p) for p in PRESETS] + [replace(QUICK, synthesis="direct")])
+def test_a_step_stays_on_its_device_and_never_reads_a_value(dataset, options):
+    """Meta tensors fail when mixed with CPU ones, or when the host asks for a number."""
+    recipe, meta = replace(options, batch_size=2).recipe(options.preset, 150), torch.device("meta")
+    (batch,) = devices.on_device([batches_for(recipe, open_dataset(dataset), "train")[0]], meta)
+    learner = Learner(recipe, options, ProcessGroup(meta))
+    assert learner.step(batch, 0.5).device == meta
+    assert all(parameter.grad.device == meta for parameter in learner.network.parameters())
+
+
+def test_device_preset_and_precision_follow_the_hardware(monkeypatch):
+    for cuda, mps, device, preset in ((1, 1, "cuda:0", "paper"), (0, 1, "mps", "compact"), (0, 0, "cpu", "compact")):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda cuda=cuda: bool(cuda))
+        monkeypatch.setattr(torch.cuda, "device_count", lambda cuda=cuda: cuda)
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
+        monkeypatch.setattr(torch.backends.mps, "is_available", lambda mps=mps: bool(mps))
+        assert str(found := devices.pick_device("auto")) == device
+        assert choose_preset(TrainOptions(), ProcessGroup(found), None) == preset
+    assert devices.autocast_dtype(torch.device("cuda"), "auto") == torch.float16
+    monkeypatch.setattr(devices, "cpu_has_bfloat16", lambda: False)
+    assert devices.autocast_dtype(torch.device("cpu"), "auto") == torch.float32
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("preset", list(PRESETS))
+def test_on_cuda(dataset, tmp_path, preset):
+    options = TrainOptions(preset=preset, steps=30, batch_size=4, device="cuda")
+    assert adaconv.train(dataset, tmp_path, options).finished
+    first, _, last = stored(dataset)["patches"][0]
+    results = [adaconv.Interpolator(tmp_path, adaconv.InferenceOptions(device=d))(first, last) for d in ("cpu", "cuda")]
+    assert error(*results) < 1
+
+    recipe, cuda = options.recipe(preset, 150), torch.device("cuda")
+    learner, batches = Learner(recipe, options, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
+    (batch,) = devices.on_device([batches[0]], cuda)
+    learner.step(batch, 0.5)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        learner.step(batch, 0.5)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
