@@ -1,4 +1,4 @@
-"""How often the builder's guards are right, on defects that ffmpeg put into real footage."""
+"""How often the builder's filters are right, on defects that ffmpeg put into real footage."""
 
 import os
 from collections import Counter
@@ -24,11 +24,13 @@ FILL = "scale={0}:{1}:force_original_aspect_ratio=increase,crop={0}:{1},setsar=1
 pool = ThreadPoolExecutor(os.cpu_count())
 
 
-def candidates(paths: list[Path], out: Path, **settings: object) -> list[np.ndarray]:
+def candidates(paths: list[Path], out: Path, format_version: int = 2, **settings: object) -> list[np.ndarray]:
     """Every candidate of each video that mining lets through."""
-    manifest = adaconv.build_dataset(paths, out, adaconv.DatasetSettings(samples=1, **settings))
+    manifest = adaconv.build_dataset(
+        paths, out, adaconv.DatasetSettings(samples=1, **settings), format_version=format_version
+    )
     ids = {video.source: video.id for video in manifest.videos}
-    return [Workspace(out).load(ids[str(path)])[1] for path in paths]
+    return [Workspace(out, format_version).load(ids[str(path)])[1] for path in paths]
 
 
 def encode(path: Path, frames: np.ndarray) -> None:
@@ -52,9 +54,10 @@ def interlacing(videos: list[Path], folder: Path) -> None:
 
 def originals(videos: list[Path], folder: Path) -> None:
     manifest = adaconv.build_dataset(videos, folder / "originals", adaconv.DatasetSettings(samples=1000))
-    screening, triplets = manifest.funnel[:2]
+    screening, triplets, patches = manifest.funnel[:3]
     print(f"originals: {screening.dropped.get('interlaced', 0)} of {screening.entered} dropped as interlaced")
     print(f"originals: of {triplets.entered} triplets, dropped {triplets.dropped}")
+    print(f"originals: of {patches.entered} patches, dropped {patches.dropped}")
     shard = folder / "originals" / manifest.shards[0].path
     ours, patches = read_columns(shard)[1]["flow"][:80], PatchArray.of(shard)
     theirs = list(pool.map(lambda row: simple_flow(patches.read(row)), range(len(ours))))
@@ -110,7 +113,7 @@ def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) 
         theirs = {start.frame_num for start, _ in detect(str(path), AdaptiveDetector(min_scene_len=1))[1:]}
         with open_video(path) as video:
             guard = TripletFilter(video.info.codec)
-            reasons = {t.index: guard.check(t)[0] for t in group(video, (1280, 720))}
+            reasons = {t.index: guard.check(t) for t in group(video, (1280, 720))}
         blatant = set(rows["frame"]) - kept
         for frame, reason in reasons.items():
             spans = bool({frame + 1, frame + 2} & set(shot_ends))
@@ -150,8 +153,51 @@ def pans(videos: list[Path], folder: Path) -> None:
     print(f"pans of 4 to 36 px: {np.mean(np.array(errors) < 0.1):.1%} of {len(errors)} stored flows are within 10%")
 
 
+def timing(videos: list[Path], folder: Path) -> None:
+    """A real frame, slid by two steps in turn: equal ones, and unequal ones whose true time is known."""
+    uneven = [(13, 3), (5, 7), (4, 8), (9, 6), (3, 5), (12, 16), (10, 4)]
+    kinds = {"steady": [(step, step) for step in range(1, 19)], "uneven": uneven}
+    for kind, steps in kinds.items():
+        jobs = [(video, folder / f"{kind}-{i}.mp4", *steps[i % len(steps)], i % 2) for i, video in enumerate(videos)]
+
+        def slide(job: tuple[Path, Path, int, int, int]) -> None:
+            video, out, a, b, down = job
+            place = f"'floor(n/2)*{a + b}+mod(n,2)*{a}'"
+            window = f"format=yuv444p,loop=5:1,crop=1280:720:{0 if down else place}:{place if down else 0}"
+            still = f"trim=end_frame=1,{FILL.format(1400, 840)},{window},setpts=N/30/TB"
+            ffmpeg("-i", video, "-vf", still, "-r", 30, *X264, out)
+
+        list(pool.map(slide, jobs))
+        paths = [job[1] for job in jobs]
+        if kind == "steady":
+            now = sum(map(len, candidates(paths, folder / "now", patches_per_triplet=8)))
+            before = sum(map(len, candidates(paths, folder / "before", 1, patches_per_triplet=8)))
+            print(f"steady pans: {now / before:.1%} of {before} candidates pass the filters on time")
+            continue
+        mined = candidates(paths, folder / kind, patches_per_triplet=8, time_tolerance=0.5)
+        # The second triplet starts at frame 3, so it takes the steps in the other order.
+        errors = np.concatenate(
+            [
+                rows["time"] - np.where(rows["frame"], b, a) / (a + b)
+                for rows, (*_, a, b, _) in zip(mined, jobs, strict=True)
+            ]
+        )
+        print(f"uneven pans: {np.mean(abs(errors) < 0.05):.1%} of {len(errors)} candidates' times are within 0.05")
+
+
+def fades(videos: list[Path], folder: Path) -> None:
+    fill, paths = f"{FILL.format(*SIZE)},setpts=N/30/TB,fps=30,format=yuv420p", []
+    for i, (video, other) in enumerate(zip(videos, videos[7:] + videos[:7], strict=True)):
+        graph = f"[0:v]{fill}[a];[1:v]{fill}[b];[a][b]xfade=fade:1:0" if i % 2 else f"[0:v]{fill},fade=out:0:30"
+        paths.append(folder / f"fade-{i}.mp4")
+        ffmpeg("-i", video, "-i", other, "-filter_complex", graph, "-frames:v", 30, *X264, paths[-1])
+    mined = candidates([*paths, videos[0]], folder / "fades")[:-1]  # a build needs one video that gives something
+    for kind, part in (("fades to black", mined[::2]), ("dissolves", mined[1::2])):
+        print(f"{kind} of one second: kept {sum(map(len, part))} of {10 * len(part)} triplets")
+
+
 def main() -> None:
-    checks = {check.__name__: check for check in (originals, interlacing, cuts, pans)}
+    checks = {check.__name__: check for check in (originals, interlacing, cuts, pans, timing, fades)}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=checks, default=list(checks))
     options = arguments.parse_args()

@@ -1,12 +1,14 @@
 """Time, memory and scratch disk at ten times the footage, on a long 4K video, and selection at full size."""
 
+import time
 from pathlib import Path
 
 import numpy as np
 
 import adaconv
-from adaconv.pipeline.runtime.workspace import CANDIDATE
+from adaconv.pipeline.runtime.workspace import CANDIDATE, VIEW
 from adaconv.pipeline.select import draw
+from adaconv.pipeline.select.groups import find_groups
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 
 
@@ -37,6 +39,21 @@ def select_from_millions() -> None:
     print(f"selecting 250,000 of 5,000,000: {ours:.2f} s, {ours / sort:.1f} times one sort of their flow")
 
 
+def group_thousands() -> None:
+    """30 views a video, and a noisy copy of one video in ten."""
+    random, times = np.random.default_rng(0), []
+    for count in (3000, 30_000):
+        views, copies = np.ones((count, 30), VIEW), count // 10
+        views["hash"] = random.integers(2**64, size=(count, 30, 8), dtype=np.uint64)
+        noise = np.packbits(random.random((copies, 30, 512), np.float32) < 0.1, -1).view(np.uint64)
+        views["hash"][-copies:] = views["hash"][:copies] ^ noise
+        started = time.perf_counter()
+        groups = find_groups({f"{i:05d}": rows for i, rows in enumerate(views)})
+        times.append(time.perf_counter() - started)
+        print(f"grouping {count:,}: {times[-1]:.1f} s, {count - len(set(groups.values()))} of {copies} copies found")
+    print(f"grouping at 10x: time {times[1] / times[0]:.1f}x")
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--every", type=int, default=6, help="use every Nth video as the base")
@@ -52,6 +69,7 @@ def main() -> None:
         ffmpeg("-stream_loop", 9, "-i", short, "-c", "copy", long)
         compare("one 4K video", [short], [long], 10)
     select_from_millions()
+    group_thousands()
 
 
 if __name__ == "__main__":

@@ -23,8 +23,8 @@ from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.resolve import Sources, resolve
 from adaconv.pipeline.sources.search import Search
 from adaconv.pipeline.write.card import write_card_and_attribution
-from adaconv.pipeline.write.publish import claim, publish
-from adaconv.report.advice import shortfall
+from adaconv.pipeline.write.publish import claim, format_for, publish
+from adaconv.report.advice import one_group, shortfall
 
 
 def build_dataset(
@@ -36,18 +36,21 @@ def build_dataset(
     downloads: DownloadOptions | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    format_version: int | None = None,
 ) -> Manifest:
     """Build the dataset of `sources` in `out`, or continue, extend or repair the one that is there.
 
     A source is a video file, a folder, a URL, a .txt or .csv list of those, "flickr" or "commons".
     With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
     `workers` is the number of local decoders; `scheduler` is the address of a Dask cluster instead.
+    `format_version` 1 builds by that format's rules; a dataset in `out` always keeps its own.
 
     Returns the manifest, which has a verdict on each input; a bad video stops nothing. Raises `AdaconvError` if
     `out` holds something else, a source does not exist, no video is usable, or the disk or a service gives out.
     """
     settings, search = settings or DatasetSettings(), search or SearchOptions()
-    downloads, work = downloads or DownloadOptions(), Workspace(Path(out).absolute())
+    downloads, out = downloads or DownloadOptions(), Path(out).absolute()
+    work = Workspace(out, format_for(out, settings, format_version))
     downloads = replace(
         downloads,
         downloads=downloads.folder_for(work.dataset),  # absolute, since workers have their own directory
@@ -57,7 +60,7 @@ def build_dataset(
     require(workers is None or workers >= 1, "--workers must be at least 1")
     found = resolve([sources] if isinstance(sources, str | PathLike) else sources, exclude=work.dataset)
     try:
-        with claim(work.dataset, settings) as previous:
+        with claim(work.dataset, settings, work.format_version) as previous:
             searches = [Search.start(service, search, downloads, work.dataset) for service in found.services]
             check_space(searches, settings, downloads, work.dataset)
             with _cluster(workers, scheduler, found, work, downloads) as cluster:
@@ -68,7 +71,7 @@ def build_dataset(
         raise AdaconvError(
             f"the disk is full ({error.strerror}); free some space, then run the same command to continue"
         ) from None
-    if advice := shortfall(manifest):
+    for advice in filter(None, (shortfall(manifest), one_group(manifest))):
         log.warning("%s", advice)
     return manifest
 

@@ -25,6 +25,7 @@ def dataset(
     fetching: DownloadOptions,
     workers: Annotated[int | None, Option(help="Local decoders. Default: one a core.")] = None,
     scheduler: Annotated[str | None, Option(help="Address of a Dask cluster with shared storage.")] = None,
+    format_version: Annotated[int | None, Option(help="1 rebuilds a dataset of that format, by its rules.")] = None,
 ) -> None:
     """Build a dataset of patch triplets from videos.
 
@@ -32,7 +33,14 @@ def dataset(
     With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
     """
     manifest = adaconv.build_dataset(
-        sources or [], out, settings, search=search, downloads=fetching, workers=workers, scheduler=scheduler
+        sources or [],
+        out,
+        settings,
+        search=search,
+        downloads=fetching,
+        workers=workers,
+        scheduler=scheduler,
+        format_version=format_version,
     )
     screening, size = manifest.funnel[0], size_text(sum(shard.size for shard in manifest.shards))
     lost = ", ".join(f"{count:,} {reason}" for reason, count in screening.dropped.items())

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError, require
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 SIDECAR = "statistics.h5"
 WORK = ".work"  # the builder's own folder inside a dataset
@@ -40,6 +40,8 @@ class VideoRecord:
     author: str = ""
     page: str = ""
     licence: str = UNKNOWN
+    lines: int = 0  # the short side before rescaling; 0 if not known
+    group: str = ""  # shared by videos with footage in common; empty for one that stands alone
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,11 @@ class Manifest:
     @property
     def files(self) -> list[FileRecord]:
         return [*self.shards, *filter(None, [self.sidecar])]
+
+    @property
+    def is_one_group(self) -> bool:
+        """Whether all the videos that gave samples share footage, so that no split keeps them apart."""
+        return len({video.group or video.id for video in self.videos if video.samples}) == 1
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=1) + "\n"

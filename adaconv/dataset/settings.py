@@ -1,6 +1,6 @@
 """The settings that decide which samples a dataset holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from adaconv.errors import require
@@ -8,6 +8,8 @@ from adaconv.errors import require
 Recipe = Literal["default", "paper"]
 
 PAPER_SAMPLES = 250_000
+SETTINGS_OF_FORMAT_2 = ("time_tolerance", "frame_gap")
+MAX_FRAME_GAP = 8
 SHORT_SIDE = 720  # pixels, after rescaling
 
 
@@ -25,7 +27,7 @@ class DatasetSettings:
     seed: int = 0
     """Decides the patches' places, the draw, the split and the order."""
     recipe: Recipe = "default"
-    """`paper` follows the paper to the letter; `default` adds guards and is far faster."""
+    """`paper` follows the paper to the letter; `default` adds filters and is far faster."""
     patch_size: int = 150
     """Side of a stored patch, in pixels."""
     validation_share: float = 0.1
@@ -34,6 +36,10 @@ class DatasetSettings:
     """Reject videos whose short side is under this many pixels. The paper recipe rejects none."""
     max_flow: float = 40.0
     """Drop patches that move more pixels than this, first frame to last. The paper recipe drops none."""
+    time_tolerance: float = 0.15
+    """Drop patches whose middle frame is further than this from time 0.5. The paper recipe drops none."""
+    frame_gap: int | str = field(default=1, metadata={"typed_as": str})
+    """Take every Nth frame, up to 8, for slow footage. `auto` widens the gap where motion is small."""
 
     def __post_init__(self) -> None:
         require(self.samples is None or self.samples >= 1, "--samples must be at least 1")
@@ -44,3 +50,10 @@ class DatasetSettings:
         require(0 <= self.validation_share < 1, "--validation-share must be at least 0 and under 1")
         require(self.min_lines >= 0, "--min-lines must not be negative")
         require(self.max_flow > 0, "--max-flow must be above 0")
+        require(0 < self.time_tolerance <= 0.5, "--time-tolerance must be above 0 and at most 0.5")
+        gap = str(self.frame_gap).strip().lower()
+        require(
+            gap in ("auto", *map(str, range(1, MAX_FRAME_GAP + 1))),
+            f"--frame-gap must be auto, or from 1 to {MAX_FRAME_GAP}",
+        )
+        object.__setattr__(self, "frame_gap", gap if gap == "auto" else int(gap))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -25,21 +26,40 @@ COLUMNS = np.dtype(
         ("flow_y", "<f4"),
         ("flow_peak", "<f4"),
         ("fast_share", "<f4"),
+        ("time", "<f4"),
+        ("off_line", "<f4"),
+        ("gap", "<i4"),
     ]
 )
+ADDED_IN_FORMAT_2 = {"time": 0.5, "off_line": 0.0, "gap": 1}  # with the values that stand in for them in format 1
 FAST_FLOW = 20.0  # pixels; `fast_share` counts the pixels that move at least this far
 REPAIR = "run the same `adaconv dataset` command again to repair it"
+
+
+def in_format(rows: np.ndarray, format_version: int) -> np.ndarray:
+    """The rows with only the fields that this version of the format has."""
+    names = [name for name in rows.dtype.names or () if format_version >= 2 or name not in ADDED_IN_FORMAT_2]
+    return rows[names].astype([(name, rows.dtype[name]) for name in names])
+
+
+def with_all_columns(columns: Any, names: Iterable[str], dtype: np.dtype) -> np.ndarray:
+    """Rows of `dtype`, from anything that gives columns by name and has those in `names`."""
+    rows, names = np.empty(len(columns["frame"]), dtype), set(names)
+    for name in dtype.names or ():
+        rows[name] = ADDED_IN_FORMAT_2[name] if name in ADDED_IN_FORMAT_2.keys() - names else columns[name][:]
+    return rows
 
 
 def write_shard(
     path: Path, videos: list[str], rows: np.ndarray, patches: Iterable[np.ndarray], patch_size: int
 ) -> None:
-    """Write a shard. The same content gives the same bytes."""
+    """Write a shard, in the format whose columns `rows` has. The same content gives the same bytes."""
+    names = [name for name in COLUMNS.names or () if name in (rows.dtype.names or ())]
     # Through a Python file, a full disk is an OSError with its errno, not an HDF5 message.
     with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = FORMAT_VERSION if "time" in names else 1
         file.create_dataset("video", data=videos, dtype=h5py.string_dtype(), track_times=False)
-        for name in COLUMNS.names or ():
+        for name in names:
             file.create_dataset(name, data=rows[name], track_times=False)
         # Contiguous and uncompressed, so that readers can map it into memory.
         shape = (len(rows), 3, patch_size, patch_size, 3)
@@ -63,11 +83,7 @@ def open_shard(path: Path) -> Iterator[h5py.File]:
 def read_columns(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """A shard's video ids and its `COLUMNS`, without touching the pixels."""
     with open_shard(path) as file:
-        videos = file["video"].asstr()[:]
-        rows = np.empty(len(videos), COLUMNS)
-        for name in COLUMNS.names or ():
-            rows[name] = file[name][:]
-    return videos, rows
+        return file["video"].asstr()[:], with_all_columns(file, file, COLUMNS)
 
 
 @dataclass(frozen=True)

@@ -51,4 +51,7 @@ def verify(path: str | PathLike[str]) -> list[Problem]:
     present = {p.relative_to(dataset.folder).as_posix() for s in SPLITS for p in dataset.folder.glob(f"{s}/shard-*.h5")}
     unlisted = set() if dataset.publishing else present - {file.path for file in files}
     problems += [Problem(name, "not in the manifest") for name in sorted(unlisted)]
+    if not dataset.manifest.is_one_group:
+        groups = [{video.group for video in dataset.manifest.videos if video.id in videos[split]} for split in SPLITS]
+        problems += [Problem(name, "its group feeds both splits") for name in sorted(groups[0] & groups[1] - {""})]
     return problems + [Problem(video, "feeds both splits") for video in sorted(videos["train"] & videos["val"])]

@@ -4,6 +4,7 @@ from adaconv.dataset.manifest import Manifest
 
 FAST_SHARE = 0.03  # of pixels at 20 px or more; the paper has 0.10
 DOMINANT_SHARE = 0.25  # of the samples, from one video
+UNEVEN_SHARE = 0.25  # of the moving samples, with their middle outside time 0.4 to 0.6
 FULL_DRAW = 0.8  # of the candidates
 _MORE = "add videos, or build in a new --out with a higher --patches-per-triplet"
 
@@ -15,8 +16,22 @@ def shortfall(manifest: Manifest) -> str:
     return f"The videos gave only {manifest.samples:,} of the {asked:,} samples asked for. For more, {_MORE}."
 
 
-def warnings_for(manifest: Manifest, fast_share: float) -> list[str]:
-    warnings = [shortfall(manifest)]
+def one_group(manifest: Manifest) -> str:
+    if not manifest.is_one_group or len({shard.split for shard in manifest.shards}) < 2:
+        return ""
+    return (
+        "All the videos share footage or a scene, so the split is by video, and validation scores will be too high. "
+        "Add other videos."
+    )
+
+
+def warnings_for(manifest: Manifest, fast_share: float, uneven_share: float = 0.0) -> list[str]:
+    warnings = [shortfall(manifest), one_group(manifest)]
+    if uneven_share > UNEVEN_SHARE:
+        warnings.append(
+            f"Uneven motion: {uneven_share:.0%} of the moving samples have their middle outside time 0.4 to 0.6. "
+            "The pyramid presets train at each sample's time; for the others, build with --time-tolerance 0.1."
+        )
     if failed := sum(video.status == "failed" for video in manifest.videos):
         warnings.append(f"{failed:,} of the videos failed to download or decode. Run the same command to retry.")
     if manifest.samples:
@@ -27,9 +42,10 @@ def warnings_for(manifest: Manifest, fast_share: float) -> list[str]:
 def _about_samples(manifest: Manifest, fast_share: float) -> list[str]:
     warnings = []
     if fast_share < FAST_SHARE:
+        slow = ", or try --frame-gap auto if it is slow motion or 60 fps" * (manifest.settings.frame_gap == 1)
         warnings.append(
             f"Little large motion: {fast_share:.1%} of pixels move 20 px or more (the paper has 10%). "
-            "Add fast footage, or ask for fewer --samples so that the draw can be choosier."
+            f"Ask for fewer --samples so that the draw can be choosier, or add fast footage{slow}."
         )
     top = max(manifest.videos, key=lambda video: video.samples)
     if top.samples > DOMINANT_SHARE * manifest.samples:

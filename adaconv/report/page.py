@@ -57,6 +57,7 @@ def write_html(path: str | PathLike[str], file: str | PathLike[str], report: Rep
         gallery=_gallery(shards, titles),
         examples=examples,
         dropped={reason: (n, stage.unit) for stage in report.funnel for reason, n in stage.dropped.items()},
+        groups=[[titles[video] for video in group] for group in report.groups],
         petals=_petals(report.flow.directions),
         top_videos=[(titles[video.id], video.samples) for video in by_samples[:TOP_VIDEOS] if video.samples],
         videos=sorted(by_samples, key=lambda video: video.status == "used"),

@@ -1,7 +1,7 @@
 """The figures of a dataset, from its manifest and stored columns. No pixel is read."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Literal
@@ -19,13 +19,15 @@ from adaconv.dataset.manifest import (
     open_dataset,
     read_manifest,
 )
-from adaconv.dataset.settings import DatasetSettings
-from adaconv.dataset.shards import COLUMNS, FAST_FLOW, read_columns
+from adaconv.dataset.settings import SHORT_SIDE, DatasetSettings
+from adaconv.dataset.shards import COLUMNS, FAST_FLOW, open_shard, read_columns
 from adaconv.dataset.sidecar import ENTROPY_EDGES, FLOW_EDGES, Sidecar, bin_counts, read_sidecar
 from adaconv.files import printable
 from adaconv.report.advice import warnings_for
 
 DIRECTIONS = 16
+TIME_EDGES = np.linspace(0, 1, 22)  # 0.5 is the centre of a bin
+MOVING_FLOW = 4.0  # pixels; the figures on time are of patches that move more
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,17 @@ class Entropy:
     min: float
     max: float
     histogram: Histogram
+
+
+@dataclass(frozen=True)
+class Time:
+    """Where the middle frames lie, from 0 to 1, in the samples that move over 4 px."""
+
+    mean: float
+    uneven_share: float  # outside 0.4 to 0.6
+    off_line_mean: float  # pixels
+    histogram: Histogram
+    gaps: dict[int, int]  # all samples, by their frame gap
 
 
 @dataclass(frozen=True)
@@ -92,6 +105,9 @@ class Report:
     videos: list[VideoRecord]
     licences: dict[str, int]  # samples under each
     warnings: list[str]
+    time: Time | None = None  # None in format 1, which does not record it
+    groups: list[list[str]] = field(default_factory=list)  # the ids of videos that share footage
+    enlarged_share: float | None = None  # of the samples, from videos under 720 lines; None if not known
 
     @property
     def size(self) -> int:
@@ -144,7 +160,9 @@ def _of_shard(file: Path) -> Report:
         replace(known.get(video) or VideoRecord(id=video, source=video, status="used"), samples=count)
         for video, count in sorted(counts.items())
     ]
-    manifest = Manifest(settings=DatasetSettings(), seed=0, videos=videos)
+    with open_shard(file) as shard:
+        version = int(shard.attrs.get("format_version", 1))
+    manifest = Manifest(format_version=version, settings=DatasetSettings(), seed=0, videos=videos)
     return replace(_report(file, "shard", manifest, [summary], [rows], None, []), settings=None, warnings=[])
 
 
@@ -163,8 +181,14 @@ def _report(
         ENTROPY_EDGES.round(3).tolist(), bin_counts(entropy, ENTROPY_EDGES), sidecar.entropy_counts if sidecar else None
     )
     licences: Counter[str] = Counter()
+    groups: dict[str, list[str]] = {}
     for video in manifest.videos:
         licences[video.licence] += video.samples
+        if video.group:
+            groups.setdefault(video.group, []).append(video.id)
+    time = _time(rows) if manifest.format_version >= 2 and len(rows) else None
+    enlarged = sum(video.samples for video in manifest.videos if video.lines < SHORT_SIDE)
+    sizes_known = len(rows) and all(video.lines for video in manifest.videos if video.samples)
     return Report(
         path=printable(path),
         kind=kind,
@@ -180,7 +204,10 @@ def _report(
         shards=shards,
         videos=manifest.videos,
         licences=dict((+licences).most_common()),
-        warnings=notices + warnings_for(manifest, flow.pixel_fast_share),
+        warnings=notices + warnings_for(manifest, flow.pixel_fast_share, time.uneven_share if time else 0),
+        time=time,
+        groups=sorted(groups.values(), key=len, reverse=True),
+        enlarged_share=enlarged / len(rows) if sizes_known else None,
     )
 
 
@@ -199,6 +226,17 @@ def _flow(rows: np.ndarray, sidecar: Sidecar | None) -> Flow:
             FLOW_EDGES.tolist(), bin_counts(flow, FLOW_EDGES), sidecar.flow_counts if sidecar else None
         ),
         directions=np.bincount(sectors % DIRECTIONS, minlength=DIRECTIONS).tolist(),
+    )
+
+
+def _time(rows: np.ndarray) -> Time:
+    moving = rows[rows["flow"] > MOVING_FLOW]
+    return Time(
+        mean=_mean(moving["time"]) if len(moving) else 0.5,
+        uneven_share=_mean(np.abs(moving["time"] - 0.5) > 0.1),
+        off_line_mean=_mean(moving["off_line"]),
+        histogram=Histogram(TIME_EDGES.round(3).tolist(), bin_counts(moving["time"], TIME_EDGES), None),
+        gaps=dict(sorted(Counter(rows["gap"].tolist()).items())),
     )
 
 

@@ -7,7 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 from adaconv.console import plain, size_text
-from adaconv.report.statistics import Report
+from adaconv.report.statistics import Entropy, Flow, Report, Time
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, numeric: Iterable[int] = ()) -> Table:
@@ -27,6 +27,11 @@ def print_summary(report: Report, console: Console) -> None:
             f"{report.samples:,} samples ({report.validation_samples:,} for validation) from {used:,} of "
             f"{len(report.videos):,} videos; shards: {len(report.shards):,}, {size_text(report.size)}"
         )
+        notes = [f"{report.enlarged_share:.0%} of them enlarged from under 720 lines"] if report.enlarged_share else []
+        if report.groups:
+            notes.append(f"groups of videos that share footage: {len(report.groups):,}")
+        if notes:
+            console.print("; ".join(notes))
     if report.funnel:
         rows = [
             (s.name, f"{s.entered:,}", f"{s.kept:,}", s.unit, ", ".join(f"{n:,} {why}" for why, n in s.dropped.items()))
@@ -35,14 +40,20 @@ def print_summary(report: Report, console: Console) -> None:
         console.print("", table(("Stage", "In", "Out", "", "Dropped"), rows, numeric=(1, 2)))
     if report.samples:
         blocks = " ▁▂▃▄▅▆▇█" if console.encoding.startswith("utf") else " .:-=+*#@"
+        figures: dict[str, Flow | Entropy | Time | None] = {
+            "Flow, 0-40 px": report.flow,
+            "Entropy, 0-8 bits": report.entropy,
+            "Time, 0-1": report.time,
+        }
         rows2 = [
             (
                 name,
                 _spark(figure.histogram.candidates, blocks),
                 _spark(figure.histogram.samples, blocks),
-                f"{figure.mean:.1f}",
+                f"{figure.mean:.2f}",
             )
-            for name, figure in (("Flow, 0-40 px", report.flow), ("Entropy, 0-8 bits", report.entropy))
+            for name, figure in figures.items()
+            if figure
         ]
         console.print("", table(("", "Candidates", "Samples", "Mean"), rows2, numeric=(3,)))
         console.print("", table(("Flow", "", "Ours", "Paper"), report.beside_paper(), numeric=(2, 3)))
@@ -51,7 +62,7 @@ def print_summary(report: Report, console: Console) -> None:
 
 
 def _spark(counts: list[int] | None, blocks: str) -> str:
-    return "[" + "".join(blocks[-(-8 * count // max(counts))] for count in counts) + "]" if counts else ""
+    return "[" + "".join(blocks[-(-8 * count // max(1, *counts))] for count in counts) + "]" if counts else ""
 
 
 def print_shards(report: Report, console: Console) -> None:
@@ -63,5 +74,5 @@ def print_shards(report: Report, console: Console) -> None:
 
 
 def print_videos(report: Report, console: Console) -> None:
-    rows = [(v.source, v.status, f"{v.samples:,}", v.split or "", v.reason) for v in report.videos]
-    console.print(table(("Video", "Status", "Samples", "Split", "Reason"), rows, numeric=(2,)), "")
+    rows = [(v.source, v.status, f"{v.samples:,}", v.split or "", v.group[:6], v.reason) for v in report.videos]
+    console.print(table(("Video", "Status", "Samples", "Split", "Group", "Reason"), rows, numeric=(2,)), "")

@@ -1,4 +1,4 @@
-"""Telling motion from cuts and repeated frames, on thumbnails.
+"""Telling motion from cuts, fades and repeated frames, on thumbnails.
 
 A cut cannot be told by how much two frames differ: a fast pan differs more than two shots of one
 room. What marks it is that motion does not explain the change, and that the step beside it is
@@ -21,6 +21,8 @@ REPEAT_CEILING = 0.6  # if it is also under this many grey levels
 REPEAT_PEAK_SHARE = 0.35  # where little of the picture moves, so is one whose largest change is under this
 REPEAT_PEAK = 6  # share of its neighbour's, and at most this many grey levels
 IDENTICAL = 0.002  # grey levels; a repeat whatever its neighbour is
+FADE = 0.5  # grey levels; a fade changes half the picture by more, the same way in two steps running
+FADE_CELLS = (16, 9)
 SMALLEST_SIDE = 32  # pixels that flow needs
 
 
@@ -33,6 +35,7 @@ class Step:
     residual: float  # what is left after motion compensation
     contrast: float
     flow: np.ndarray  # (height, width, 2), in thumbnail pixels
+    drift: np.ndarray  # by cell: the signed change of brightness that is left after motion compensation
 
     @property
     def unrelated(self) -> bool:
@@ -44,11 +47,14 @@ def measure_step(before: np.ndarray, after: np.ndarray) -> Step:
     difference = residual = cv2.norm(before, after, cv2.NORM_L1) / before.size
     if difference < NOISE / 3 or min(before.shape) < SMALLEST_SIDE:
         flow = np.zeros((*before.shape, 2), np.float32)
+        moved = after
     else:
         flow = dis_flow(before, after, Search(finest_scale=1))
-        residual = min(difference, cv2.norm(before, warp(after, flow), cv2.NORM_L1) / before.size)
+        moved = warp(after, flow)
+        residual = min(difference, cv2.norm(before, moved, cv2.NORM_L1) / before.size)
     contrast = min(cv2.meanStdDev(image)[1].item() for image in (before, after))
-    return Step(difference, cv2.norm(before, after, cv2.NORM_INF), residual, contrast, flow)
+    drift = cv2.resize(cv2.subtract(moved, before, dtype=cv2.CV_32F), FADE_CELLS, interpolation=cv2.INTER_AREA)
+    return Step(difference, cv2.norm(before, after, cv2.NORM_INF), residual, contrast, flow, drift)
 
 
 def is_cut(step: Step, neighbour: Step) -> bool:
@@ -63,3 +69,9 @@ def is_repeat(step: Step, neighbour: Step) -> bool:
     smaller = step.difference < max(IDENTICAL, REPEAT * neighbour.difference)
     quieter = step.peak <= REPEAT_PEAK and step.peak < REPEAT_PEAK_SHARE * neighbour.peak
     return step.difference < REPEAT_CEILING and (smaller or quieter)
+
+
+def is_fade(step: Step, neighbour: Step) -> bool:
+    """Whether both steps are part of a fade or a dissolve, which adds the same picture at every step."""
+    shared = np.minimum(np.abs(step.drift), np.abs(neighbour.drift)) - np.abs(step.drift - neighbour.drift) / 2
+    return 2 * np.count_nonzero(shared > FADE) > shared.size

@@ -41,8 +41,14 @@ class Samples:
         return pixels[row]
 
     def mean_motion(self, position: int) -> np.ndarray:
+        """Its x and y, in pixels from the first frame to the last."""
         shard, _, row = self._seek(position)
-        return _mean_motions(shard)[row]
+        return np.array(_columns(shard)[["flow_x", "flow_y"]][row].tolist(), np.float32)
+
+    def time(self, position: int) -> float:
+        """Where its middle frame lies, from 0 to 1."""
+        shard, _, row = self._seek(position)
+        return float(_columns(shard)["time"][row])
 
     def _seek(self, position: int) -> tuple[PatchArray, np.ndarray, int]:
         if self._open is None or position not in self._span:
@@ -58,9 +64,8 @@ class Samples:
 
 
 @lru_cache(maxsize=2)
-def _mean_motions(shard: PatchArray) -> np.ndarray:
-    rows = read_columns(shard.path)[1]
-    return np.column_stack([rows["flow_x"], rows["flow_y"]])
+def _columns(shard: PatchArray) -> np.ndarray:
+    return read_columns(shard.path)[1]
 
 
 @dataclass(frozen=True)

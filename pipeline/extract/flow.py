@@ -11,6 +11,7 @@ from adaconv.video.picture import THUMBNAIL_STEP, Picture
 
 GOOD_MATCH = 0.3  # a mismatch above this makes it worth trying other starting points
 NO_MATCH = 0.7  # and above this the two patches do not show the same thing
+START_TIMES = (0, 0.2, 0.35, 0.5, 0.65, 0.8, 1)
 GRAIN = 4.0  # grey levels; keeps the mismatch of flat, noisy patches low
 
 
@@ -23,10 +24,9 @@ class Motion:
     y: float
     peak: float
     fast_share: float
-    matched: bool = True
 
 
-def summarise(flow: np.ndarray, *, matched: bool = True) -> Motion | None:
+def summarise(flow: np.ndarray) -> Motion | None:
     """Statistics over the finite vectors of a (height, width, 2) flow; None if most are not finite."""
     vectors = flow.reshape(-1, 2)
     lengths = np.hypot(vectors[:, 0], vectors[:, 1])
@@ -41,7 +41,6 @@ def summarise(flow: np.ndarray, *, matched: bool = True) -> Motion | None:
         y=float(vectors[:, 1].mean()),
         peak=float(lengths.max()),
         fast_share=np.count_nonzero(lengths >= FAST_FLOW) / len(lengths),
-        matched=matched,
     )
 
 
@@ -50,11 +49,15 @@ def simple_flow(patches: np.ndarray) -> Motion | None:
     return summarise(cv2.optflow.calcOpticalFlowSF(patches[0], patches[2], 5, 2, 4))
 
 
-def guided_flow(first: Picture, last: Picture, coarse: np.ndarray, x: int, y: int, size: int) -> Motion | None:
+def guided_flow(
+    first: Picture, last: Picture, coarse: np.ndarray, x: int, y: int, size: int
+) -> tuple[np.ndarray, bool]:
     """DIS flow of the patch at (x, y), started from the whole frame's `coarse` thumbnail flow.
 
     DIS on a bare patch loses large motion, since what moved is no longer in it. So the last frame's
     window follows the coarse motion, and DIS only has to find the rest.
+
+    Returns (size / 2, size / 2, 2) flow in full-size pixels, and whether it maps one patch onto the other.
     """
     left, top, side = x // 2, y // 2, size // 2
     patch = first.half[top : top + side, left : left + side]
@@ -67,14 +70,32 @@ def guided_flow(first: Picture, last: Picture, coarse: np.ndarray, x: int, y: in
                 other_flow, other_mismatch = _refine(patch, last.half, left, top, start)
                 if other_mismatch < mismatch:
                     flow, mismatch = other_flow, other_mismatch
-    return summarise(2 * flow[1::2, 1::2], matched=mismatch <= NO_MATCH)
+    return 2 * flow, mismatch <= NO_MATCH
+
+
+def flow_to_middle(patches: np.ndarray, middle: Picture, to_last: np.ndarray, x: int, y: int) -> np.ndarray:
+    """The flow from the first of the grey, half-size `patches` to the middle frame, like `guided_flow`'s.
+
+    Of a few times along `to_last`, the one that fits best gives the start, and DIS finds the rest.
+    """
+    shift, side = np.array(cv2.mean(to_last)[:2]) / 2, len(to_last)
+    starts = {tuple(np.rint(time * shift)) for time in START_TIMES}
+
+    def misfit(start: tuple[float, ...]) -> float:
+        return cv2.norm(patches[0], _window(middle.half, x // 2, y // 2, side, np.array(start)), cv2.NORM_L1)
+
+    return 2 * _refine(patches[0], middle.half, x // 2, y // 2, np.array(min(sorted(starts), key=misfit)))[0]
+
+
+def _window(frame: np.ndarray, left: int, top: int, side: int, shift: np.ndarray) -> np.ndarray:
+    centre = (left + float(shift[0]) + (side - 1) / 2, top + float(shift[1]) + (side - 1) / 2)
+    return cv2.getRectSubPix(frame, (side, side), centre)
 
 
 def _refine(patch: np.ndarray, frame: np.ndarray, left: int, top: int, guess: np.ndarray) -> tuple[np.ndarray, float]:
     """The patch's flow, and the error left after warping as a share of the patch's contrast."""
     side, shift = len(patch), np.rint(guess).astype(np.float32)
-    centre = (left + float(shift[0]) + (side - 1) / 2, top + float(shift[1]) + (side - 1) / 2)
-    window = cv2.getRectSubPix(frame, (side, side), centre)
+    window = _window(frame, left, top, side, shift)
     flow = dis_flow(patch, window, Search(finest_scale=1 if side >= 64 else 0))
     error = cv2.meanStdDev(cv2.subtract(patch, warp(window, flow), dtype=cv2.CV_16S))[1].item()
     return flow + shift, error / (cv2.meanStdDev(patch)[1].item() + GRAIN)

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import Counter
+from itertools import islice
 from pathlib import Path
 
 import cv2
@@ -9,15 +10,16 @@ import numpy as np
 
 from adaconv.dataset.settings import SHORT_SIDE, DatasetSettings
 from adaconv.errors import UnusableVideo
-from adaconv.pipeline.extract import scoring
-from adaconv.pipeline.extract.flow import guided_flow, simple_flow
+from adaconv.pipeline.extract.candidates import measure_patch
+from adaconv.pipeline.extract.fingerprint import Fingerprint
 from adaconv.pipeline.extract.previews import Previews
 from adaconv.pipeline.extract.triplets import Triplet, TripletFilter, group, picture_area
 from adaconv.pipeline.runtime.sandbox import heartbeat
 from adaconv.pipeline.runtime.workspace import CANDIDATE, CacheQuota, MiningResult, Workspace
 from adaconv.pipeline.select import keys
+from adaconv.video.continuity import REPEAT_PEAK
 from adaconv.video.interlacing import InterlaceVotes, looks_interlaced
-from adaconv.video.picture import scaled_size
+from adaconv.video.picture import THUMBNAIL_STEP, scaled_size
 from adaconv.video.reading import Video, VideoInfo, open_video
 
 PAPER_SIZE = (1280, 720)
@@ -52,11 +54,16 @@ def recut(path: Path, video_id: str, settings: DatasetSettings, work: Workspace,
     for row in rows:
         wanted.setdefault(int(row["frame"]), []).append(row)
     with open_video(path) as video:
-        for triplet in group(video, frame_size(video.info, settings)):
+        for frame in video.frames:
             heartbeat()
-            for row in wanted.pop(triplet.index, []):
-                patches = triplet.cut(int(row["x"]), int(row["y"]), settings.patch_size)
-                work.keep_pixels(video_id, int(row["token"]), patches)
+            if here := wanted.pop(frame.index, []):
+                between = 2 * (int(here[0]["gap"]) if work.format_version >= 2 else 1)
+                if len(span := [frame, *islice(video.frames, between)]) <= between:
+                    break
+                triplet = Triplet.of(span, video.info, frame_size(video.info, settings))
+                for row in here:
+                    patches = triplet.cut(int(row["x"]), int(row["y"]), settings.patch_size)
+                    work.keep_pixels(video_id, int(row["token"]), patches)
             if not wanted:
                 return
     raise UnusableVideo("it has fewer frames than when it was first read")
@@ -75,7 +82,8 @@ class _Miner:
         self._video, self._id, self._settings, self._work = video, video_id, settings, work
         self._quota, self._previews = quota, previews
         self._filtered = settings.recipe == "default"
-        self._filter = TripletFilter(video.info.codec)
+        self._filter = TripletFilter(video.info.codec, work.format_version)
+        self._fingerprint = Fingerprint()
         self._votes = InterlaceVotes()
         self._token = keys.video_token(settings.seed, video_id)
         self._rows = bytearray()  # packed, since a long video has millions
@@ -88,20 +96,23 @@ class _Miner:
         if self._filtered and min(info.width, info.height) < settings.min_lines:
             detail = f"{info.width}x{info.height}; --min-lines is {settings.min_lines}"
             raise UnusableVideo("too small", detail)
-        triplets = 0
-        for triplets, triplet in enumerate(group(self._video, frame_size(info, settings)), 1):
+        triplets = frames = 0
+        for triplets, triplet in enumerate(group(self._video, frame_size(info, settings), settings.frame_gap), 1):
+            frames += len(triplet.span)
             heartbeat()
             if triplets <= EARLY_TRIPLETS or triplets % INTERLACE_INTERVAL == 0:
                 self._watch_interlacing(triplet)
             self._mine(triplet)
         if not triplets:
-            raise UnusableVideo("too short", "a triplet needs three frames")
+            raise UnusableVideo("too short", "it has too few frames for a triplet")
         if self._votes.interlaced:
             raise self._interlaced()
         rows = np.frombuffer(self._rows, CANDIDATE)
         mined = MiningResult(
             id=self._id,
-            frames=3 * triplets,
+            frames=frames,
+            lines=min(info.width, info.height),
+            views=self._fingerprint.views(),
             triplets=triplets - self._dropped_triplets.total(),
             candidates=len(rows),
             dropped_triplets=dict(self._dropped_triplets),
@@ -110,7 +121,7 @@ class _Miner:
         return mined, rows
 
     def _watch_interlacing(self, triplet: Triplet) -> None:
-        verdict = looks_interlaced(*(picture.luma for picture in triplet.pictures))
+        verdict = looks_interlaced(*(picture.luma for picture in triplet.span_pictures[:3]))
         self._votes.add(verdict)
         if verdict:
             self._previews.of_combing(triplet)
@@ -124,9 +135,8 @@ class _Miner:
     def _mine(self, triplet: Triplet) -> None:
         size = self._settings.patch_size
         left, top, right, bottom = 0, 0, *triplet.pictures[0].size
-        coarse = None
         if self._filtered:
-            reason, coarse = self._filter.check(triplet)
+            reason = self._filter.check(triplet)
             left, top, right, bottom = picture_area(triplet)
             if not reason and min(right - left, bottom - top) < size:
                 reason = "black bars"
@@ -134,6 +144,9 @@ class _Miner:
                 self._dropped_triplets[reason] += 1
                 self._previews.of_frames(reason, triplet)
                 return
+        area = np.s_[top // THUMBNAIL_STEP : bottom // THUMBNAIL_STEP, left // THUMBNAIL_STEP : right // THUMBNAIL_STEP]
+        if max(step.peak for step in triplet.steps) > REPEAT_PEAK:  # a still picture may be a title card
+            self._fingerprint.add(triplet.pictures[1].thumbnail[area])
         tokens = keys.tokens(self._token, triplet.index, self._settings.patches_per_triplet)
         xs = left + keys.uniform(tokens, keys.Purpose.X) * (right - left - size + 1)
         ys = top + keys.uniform(tokens, keys.Purpose.Y) * (bottom - top - size + 1)
@@ -143,22 +156,16 @@ class _Miner:
         self._dropped_patches["same place twice"] += len(tokens) - len(places)
         for (x, y), token in places.items():
             heartbeat()
-            self._score(triplet, coarse, token, x, y)
+            self._score(triplet, token, x, y)
 
-    def _score(self, triplet: Triplet, coarse: np.ndarray | None, token: int, x: int, y: int) -> None:
-        size = self._settings.patch_size
-        patches = triplet.cut(x, y, size)
-        if coarse is None:
-            flow = simple_flow(patches)
-        else:
-            flow = guided_flow(triplet.pictures[0], triplet.pictures[2], coarse, x, y, size)
-        if flow is None or not flow.matched or (self._filtered and flow.mean > self._settings.max_flow):
-            reason = "motion out of reach" if flow and flow.matched else "motion not found"
-            self._dropped_patches[reason] += 1
-            self._previews.of_patches(reason, patches)
+    def _score(self, triplet: Triplet, token: int, x: int, y: int) -> None:
+        patches = triplet.cut(x, y, self._settings.patch_size)
+        found = measure_patch(triplet, patches, x, y, self._settings, self._work.format_version)
+        if isinstance(found, str):
+            self._dropped_patches[found] += 1
+            self._previews.of_patches(found, patches)
             return
-        scores = (flow.mean, scoring.entropy(patches), scoring.histogram_distance(patches))
-        row = np.array([(token, triplet.index, x, y, *scores, flow.x, flow.y, flow.peak, flow.fast_share)], CANDIDATE)
+        row = np.array([(token, triplet.index, x, y, *found, triplet.gap)], CANDIDATE)
         key = keys.draw_keys(row["token"], row["flow"]).item()
         self._previews.of_candidate(len(self._rows) // CANDIDATE.itemsize, row[0], key, patches)
         self._rows += row.tobytes()

@@ -25,7 +25,7 @@ class Previews:
     def of_combing(self, triplet: Triplet) -> None:
         """Unscaled luma from where the frames differ most, since scaling hides combing."""
         if "interlaced" not in self._by_reason:
-            planes = [picture.luma for picture in triplet.pictures]
+            planes = [picture.luma for picture in triplet.span_pictures[:3]]
             change = cv2.blur(cv2.absdiff(planes[0], planes[2]), (HEIGHT, HEIGHT))
             x, y = (max(0, centre - HEIGHT // 2) for centre in cv2.minMaxLoc(change)[3])
             crops = np.stack([plane[y : y + HEIGHT, x : x + HEIGHT] for plane in planes])

@@ -12,11 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from adaconv.dataset.manifest import WORK
-from adaconv.dataset.shards import COLUMNS
+from adaconv.dataset.manifest import FORMAT_VERSION, WORK
+from adaconv.dataset.shards import COLUMNS, in_format, with_all_columns
 from adaconv.files import atomic_write
 
 CANDIDATE = np.dtype([("token", "<u8"), *COLUMNS.descr])
+VIEW = np.dtype([("hash", "<u8", 8), ("triplets", "<i4")])  # one row of a fingerprint
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,10 +28,12 @@ class MiningResult:
     rejection: str = ""
     detail: str = ""
     frames: int = 0
-    triplets: int = 0  # that passed the guards
+    lines: int = 0
+    triplets: int = 0  # that passed the filter
     candidates: int = 0
     dropped_triplets: dict[str, int] = field(default_factory=dict)
     dropped_patches: dict[str, int] = field(default_factory=dict)
+    views: np.ndarray = field(default_factory=lambda: np.empty(0, VIEW))  # its fingerprint
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class CacheQuota:
 @dataclass(frozen=True)
 class Workspace:
     dataset: Path
+    format_version: int = FORMAT_VERSION  # of the dataset; it decides the rules of mining too
 
     @property
     def folder(self) -> Path:
@@ -56,14 +60,18 @@ class Workspace:
     def save(self, mined: MiningResult, rows: np.ndarray, previews: dict[str, bytes]) -> None:
         """Record a finished video. A preview is named by a drop reason, or by its row number."""
         arrays = {f"preview {name}": np.frombuffer(jpeg, np.uint8) for name, jpeg in previews.items()}
+        fields = asdict(mined)
+        arrays |= {"views": fields.pop("views"), "rows": in_format(rows, self.format_version)}
         with atomic_write(self._scores(mined.id)) as temporary:
-            np.savez(temporary, allow_pickle=False, mined=json.dumps(asdict(mined)), rows=rows, **arrays)
+            np.savez(temporary, allow_pickle=False, mined=json.dumps(fields), **arrays)
 
     def load(self, video_id: str) -> tuple[MiningResult, np.ndarray] | None:
         """A finished video's verdict and candidates; None if it has to be mined."""
         try:
             with np.load(self._scores(video_id)) as file:
-                return MiningResult(**json.loads(file["mined"].item())), file["rows"]
+                views, rows = file["views"] if self.format_version >= 2 else np.empty(0, VIEW), file["rows"]
+                mined = MiningResult(**json.loads(file["mined"].item()), views=views)
+                return mined, with_all_columns(rows, rows.dtype.names, CANDIDATE)
         except Exception:  # missing or damaged in any way: mining again is the remedy for all
             return None
 

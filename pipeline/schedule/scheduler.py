@@ -28,7 +28,7 @@ MAX_FAILURES_IN_A_ROW = 30  # of searched videos; beyond it the service is down,
 
 class Scheduler:
     def __init__(self, cluster: Cluster, settings: DatasetSettings, work: Workspace, options: DownloadOptions) -> None:
-        self._corpus, self._work, self._pool = Corpus(settings), work, TaskPool(cluster)
+        self._corpus, self._work, self._pool = Corpus(settings, work.format_version), work, TaskPool(cluster)
         self._probe_cache = ProbeCache(work.folder / "probes.json")
         self._mining = MiningQueue(self._pool, self._corpus, work, CacheBudget(settings, work), self._finish)
         self._probes = ProbeQueue(self._pool, self._probe_cache, self._mining.add)

@@ -25,8 +25,8 @@ class Input:
 
 
 class Corpus:
-    def __init__(self, settings: DatasetSettings) -> None:
-        self.settings = settings
+    def __init__(self, settings: DatasetSettings, format_version: int) -> None:
+        self.settings, self.format_version = settings, format_version
         self.inputs: list[Input] = []
         self.sources: set[str] = set()
         self.mined: dict[str, MiningResult] = {}  # by id
@@ -84,6 +84,7 @@ class Corpus:
             reason=reason,
             detail=detail,
             frames=mined.frames,
+            lines=mined.lines,
             candidates=mined.candidates,
             title=entry.title,
             author=entry.author,
@@ -105,4 +106,10 @@ class Corpus:
 
     def manifest(self) -> Manifest:
         """Of a build in progress: it has no shards yet."""
-        return Manifest(settings=self.settings, seed=self.settings.seed, funnel=self.funnel(), videos=self.records())
+        return Manifest(
+            format_version=self.format_version,
+            settings=self.settings,
+            seed=self.settings.seed,
+            funnel=self.funnel(),
+            videos=self.records(),
+        )

@@ -11,7 +11,8 @@ from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select import keys
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.draw import DropReason
-from adaconv.pipeline.select.split import hold_out
+from adaconv.pipeline.select.groups import find_groups
+from adaconv.pipeline.select.split import hold_out_groups
 
 EXAMPLES_PER_REASON = 4
 EXAMPLE_VIDEOS = 400  # searched for examples, at most
@@ -35,7 +36,12 @@ class Selection:
         self._chosen = chosen[keys.shuffled(self._rows["token"][chosen])]
         self._videos = np.array(self._ids)[np.searchsorted(np.cumsum(lengths), self._chosen, side="right")]
         self._samples = Counter(self._videos.tolist())
-        self._held_out = hold_out(self._samples, settings.validation_share, settings.seed)
+        self._groups = (
+            find_groups({video_id: corpus.mined[video_id].views for video_id in self._ids})
+            if corpus.format_version >= 2
+            else {}
+        )
+        self._held_out = hold_out_groups(self._samples, self._groups, settings.validation_share, settings.seed)
 
     def samples(self) -> dict[Split, tuple[np.ndarray, np.ndarray]]:
         """Each split's video ids and rows, in their final order."""
@@ -44,12 +50,14 @@ class Selection:
         return {split: (self._videos[member], self._rows[self._chosen[member]]) for split, member in members}
 
     def records(self) -> list[VideoRecord]:
-        return [
-            replace(video, samples=self._samples[video.id], split="val" if video.id in self._held_out else "train")
-            if self._samples[video.id]
-            else video
-            for video in self._corpus.records()
-        ]
+        records, sizes = [], Counter(self._groups.values())
+        for video in self._corpus.records():
+            if video.status == "used" and sizes[self._groups.get(video.id, "")] > 1:
+                video = replace(video, group=self._groups[video.id])
+            if count := self._samples[video.id]:
+                video = replace(video, samples=count, split="val" if video.id in self._held_out else "train")
+            records.append(video)
+        return records
 
     def funnel(self) -> list[Stage]:
         stages, left = self._corpus.funnel(), len(self._rows)

@@ -1,5 +1,7 @@
 """Choosing the videos of the validation split."""
 
+from collections import Counter
+
 from adaconv.pipeline.select.keys import video_token
 
 
@@ -15,3 +17,14 @@ def hold_out(samples: dict[str, int], share: float, seed: int) -> set[str]:
             held.add(video)
             total += samples[video]
     return held or {min(videos, key=lambda video: samples[video])}
+
+
+def hold_out_groups(samples: dict[str, int], groups: dict[str, str], share: float, seed: int) -> set[str]:
+    """Like `hold_out`, with each group on one side. If one group has all the samples, its videos are split."""
+    by_group: Counter[str] = Counter()
+    for video, count in samples.items():
+        by_group[groups.get(video, video)] += count
+    if len(+by_group) < 2:
+        return hold_out(samples, share, seed)
+    held = hold_out(by_group, share, seed)
+    return {video for video in samples if groups.get(video, video) in held}

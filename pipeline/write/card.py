@@ -9,6 +9,7 @@ from pathlib import Path
 from adaconv import __version__
 from adaconv.console import size_text
 from adaconv.dataset.manifest import UNKNOWN, Manifest
+from adaconv.dataset.settings import SETTINGS_OF_FORMAT_2, DatasetSettings
 from adaconv.files import printable, write_text
 from adaconv.pipeline.sources.lists import escape_formula
 from adaconv.pipeline.sources.rate_limits import policy_for
@@ -35,9 +36,16 @@ def write_card_and_attribution(folder: Path, manifest: Manifest, locations: dict
         val=sum(shard.samples for shard in manifest.shards if shard.split == "val"),
         origins=Counter("local files" if v.source in locations else policy_for(v.source).name for v in used),
         licences=licences.most_common(),
-        flags=[f"--{k.replace('_', '-')} {v}" for k, v in asdict(manifest.settings).items() if v is not None],
+        flags=flags_of(manifest.settings, manifest.format_version),
     )
     write_text(folder / "README.md", card)
+
+
+def flags_of(settings: DatasetSettings, format_version: int) -> list[str]:
+    """The flags of `adaconv dataset` that give these settings."""
+    values = asdict(settings) | {"format_version": format_version}
+    unset = () if format_version >= 2 else SETTINGS_OF_FORMAT_2
+    return [f"--{name.replace('_', '-')} {v}" for name, v in values.items() if v is not None and name not in unset]
 
 
 def _write_csv(path: Path, header: list[str], rows: list[list[str]]) -> None:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from adaconv.dataset.manifest import (
+    FORMAT_VERSION,
     MANIFEST,
     PROGRESS,
     SPLITS,
@@ -18,7 +19,7 @@ from adaconv.dataset.manifest import (
     open_dataset,
     read_manifest,
 )
-from adaconv.dataset.settings import DatasetSettings
+from adaconv.dataset.settings import SETTINGS_OF_FORMAT_2, DatasetSettings
 from adaconv.errors import AdaconvError, require
 from adaconv.files import exclusive, remove_partial_files, write_text
 
@@ -26,8 +27,22 @@ SETTINGS = f"{WORK}/settings.json"  # a manifest with nothing in it yet; it mark
 _HARMLESS = {WORK, ".DS_Store", "lost+found"}
 
 
+def format_for(out: Path, settings: DatasetSettings, asked: int | None) -> int:
+    """The format to build in: that of the dataset which `out` holds or has begun, else the one asked for."""
+    require(asked in (None, 1, FORMAT_VERSION), f"--format-version must be 1 or {FORMAT_VERSION}")
+    version = asked or FORMAT_VERSION
+    if is_finished(out) or _has_candidates(out):
+        version = (open_dataset(out).manifest if is_finished(out) else read_manifest(out / PROGRESS)).format_version
+        require(asked in (None, version), f"{out} holds a dataset of format {version}; use another --out")
+    require(
+        version >= 2 or all(getattr(settings, name) == getattr(DatasetSettings, name) for name in SETTINGS_OF_FORMAT_2),
+        "format 1 has no --time-tolerance or --frame-gap; leave them out, or build anew in another --out",
+    )
+    return version
+
+
 @contextmanager
-def claim(out: Path, settings: DatasetSettings) -> Iterator[StoredDataset | None]:
+def claim(out: Path, settings: DatasetSettings, format_version: int) -> Iterator[StoredDataset | None]:
     """Lock `out` for one build and yield the dataset that it already holds, if any."""
     require(out.is_dir() or not out.exists(), f"--out {out} is a file; give a new or empty folder")
     if is_finished(out):
@@ -36,21 +51,21 @@ def claim(out: Path, settings: DatasetSettings) -> Iterator[StoredDataset | None
         foreign = sorted(path.name for path in out.iterdir() if path.name not in _HARMLESS)
         if foreign:
             raise AdaconvError(f"{out} holds other files, such as {foreign[0]}; give a new or empty --out")
+    blank = Manifest(format_version=format_version, settings=settings, seed=settings.seed)
     with exclusive(out / WORK / "lock", f"another build is running in {out}; wait for it, or use another --out"):
         if (out / STAGED / MANIFEST).exists():
             _move_into_place(out)
         shutil.rmtree(out / STAGED, ignore_errors=True)
         for folder in (out, out / WORK, out / WORK / "scores"):
             remove_partial_files(folder)
-        if (out / SETTINGS).exists() and (found := read_manifest(out / SETTINGS).settings) != settings:
+        if (out / SETTINGS).exists() and (found := read_manifest(out / SETTINGS)) != blank:
             if is_finished(out) or _has_candidates(out):
-                _check_settings(out, found, settings)
+                _check_settings(out, found.settings, settings)
             for stale in ("scores", "pixels"):  # no usable video came of the other settings
                 shutil.rmtree(out / WORK / stale, ignore_errors=True)
-        blank = Manifest(settings=settings, seed=settings.seed).to_json()
-        write_text(out / SETTINGS, blank)
+        write_text(out / SETTINGS, blank.to_json())
         if not (out / PROGRESS).exists():
-            write_text(out / PROGRESS, blank)
+            write_text(out / PROGRESS, blank.to_json())
         yield open_dataset(out) if is_finished(out) else None
 
 

@@ -11,7 +11,7 @@ from distributed import as_completed
 
 from adaconv.console import progress
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
-from adaconv.dataset.shards import PatchArray, read_columns, write_shard
+from adaconv.dataset.shards import PatchArray, in_format, read_columns, write_shard
 from adaconv.dataset.sidecar import write_sidecar
 from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
@@ -54,7 +54,9 @@ def stage_dataset(
 ) -> Manifest:
     """Write the selected samples and the statistics under `STAGED`, and return their manifest."""
     size = corpus.settings.patch_size
-    plans = [plan for split, samples in selection.samples().items() for plan in plan_shards(split, *samples, size)]
+    plans = []
+    for split, (videos, rows) in selection.samples().items():
+        plans += plan_shards(split, videos, in_format(rows, work.format_version), size)
     require(bool(plans), "every drawn patch spans a shot boundary; give videos with continuous shots")
     shards = stage_shards(cluster, plans, corpus, work, previous)
     write_sidecar(sidecar := work.dataset / STAGED / SIDECAR, selection.sidecar(work))

@@ -78,3 +78,22 @@ def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(preset, monkeypa
         return sum((weights[name] - expected[name]).abs().sum() for name in expected if name.endswith("weight"))
 
     assert distance(resumed) < 0.02 * distance(halfway)
+
+
+def test_format_1_has_its_middles_half_way_and_can_be_built_anew():
+    assert {time.item() for _, time in adaconv.TripletDataset("dataset", with_time=True)} == {0.5}
+    assert adaconv.inspect("dataset").time is None
+    adaconv.build_dataset(VIDEOS[:3], "rebuilt", SETTINGS, workers=1, format_version=1)
+    assert shard_bytes("rebuilt") == shard_bytes("dataset")
+    assert "--format-version 1" in Path("rebuilt/README.md").read_text()
+    with pytest.raises(adaconv.AdaconvError, match="format 1 has no --time-tolerance or --frame-gap"):
+        adaconv.build_dataset(VIDEOS[:3], "dataset", replace(SETTINGS, frame_gap=2))
+
+
+def test_an_unfinished_build_ends_as_it_began():
+    before = shard_bytes("dataset")
+    Path("dataset/manifest.json").rename("dataset/.work/progress.json")
+    for split in ("train", "val"):
+        shutil.rmtree(f"dataset/{split}")
+    adaconv.build_dataset(VIDEOS[:3], "dataset", SETTINGS, workers=1)
+    assert shard_bytes("dataset") == before

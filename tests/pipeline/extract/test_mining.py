@@ -5,22 +5,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from adaconv import DatasetSettings
-from adaconv.pipeline.extract.mining import mine
-from adaconv.pipeline.runtime.workspace import CacheQuota, Workspace
 from tests.clips import encode, ffmpeg, pan
 
 HD = (1280, 720)
-
-
-@pytest.fixture
-def mined(tmp_path):
-    def run(path, **settings):
-        work = Workspace(tmp_path / "out")
-        mine(path, "id", DatasetSettings(**settings), work, CacheQuota())
-        return work.load("id")
-
-    return run
 
 
 @pytest.mark.parametrize("step", [(2, 0), (3, -4), (-10, 0), (0, 14), (18, 0)])

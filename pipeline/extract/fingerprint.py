@@ -1,0 +1,48 @@
+"""A video's fingerprint: perceptual hashes of its distinct views, which survive rescaling, regrading and trimming."""
+
+import cv2
+import numpy as np
+
+from adaconv.pipeline.runtime.workspace import VIEW
+
+NEW_VIEW = 50  # bits of 512; a frame that differs by more from the last view starts another
+MOST_VIEWS = 256  # beyond it, every other view is merged into its neighbour
+PLAIN_SHARE = 0.4  # of the cells; a frame with more that are flat is black or a title card, and says nothing
+FLAT = 0.25  # grey levels
+
+
+class Fingerprint:
+    def __init__(self) -> None:
+        self._hashes: list[np.ndarray] = []
+        self._triplets: list[int] = []
+        self._last = np.zeros(8, np.uint64)
+
+    def add(self, thumbnail: np.ndarray) -> None:
+        """Count a grey frame, without its black bars, of a triplet that passed the filter."""
+        if (bits := perceptual_hash(thumbnail)) is None:
+            return
+        if self._hashes and np.bitwise_count(bits ^ self._last).sum() <= NEW_VIEW:
+            self._triplets[-1] += 1
+            return
+        if len(self._hashes) == MOST_VIEWS:
+            self._hashes, self._triplets = self._hashes[::2], np.reshape(self._triplets, (-1, 2)).sum(1).tolist()
+        self._hashes.append(bits)
+        self._triplets.append(1)
+        self._last = bits
+
+    def views(self) -> np.ndarray:
+        return np.array(list(zip(self._hashes, self._triplets, strict=True)), VIEW)
+
+
+def perceptual_hash(grey: np.ndarray) -> np.ndarray | None:
+    """512 bits: on a grid of 16x16 cells, the signs of two second differences. None for a plain picture.
+
+    Each bit depends on one small area, so a person in front of a fixed camera changes only some.
+    """
+    if min(grey.shape) < 18:
+        return None
+    cells = cv2.resize(grey.astype(np.float32), (18, 18), interpolation=cv2.INTER_AREA)
+    peaks, saddles = (cells - cv2.blur(cells, (3, 3)))[1:-1, 1:-1], np.diff(np.diff(cells[1:, 1:], axis=0), axis=1)
+    if np.count_nonzero(np.abs(peaks) < FLAT) > PLAIN_SHARE * peaks.size:
+        return None
+    return np.packbits(np.stack([peaks, saddles]) > 0).view(np.uint64)
