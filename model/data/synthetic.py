@@ -1,30 +1,38 @@
 """Synthetic scenes: textured layers that move and occlude one another, with exact truth at any time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-STILL_BACKGROUNDS = 0.3  # the share of scenes
-SMALL_FAST_LAYERS = 0.15  # the share of layers that are small and fast
+
+@dataclass(frozen=True)
+class Mix:
+    """What the scenes are like."""
+
+    still_share: float = 0.3  # of the backgrounds
+    small_share: float = 0.15  # of the other layers; they are small and fast
+    small_pace: float | None = 20  # pixels; None lets it follow the scene's speed
 
 
 def layered_scene(
-    textures: Sequence[np.ndarray], side: int, t: float, random: np.random.Generator
+    textures: Sequence[np.ndarray], side: int, t: float, random: np.random.Generator, mix: Mix | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """uint8 (3, side, side, 3) frames at times 0, `t` and 1. The first texture is the background.
 
     Also the true first-to-last motion of each pixel of the middle frame, (side, side, 2).
     """
+    mix = mix or Mix()
     speed = np.exp(random.uniform(np.log(1.5), np.log(24)))  # pixels; typical of this scene's layers
     frames = np.zeros((3, side, side, 3), np.uint8)
     motion, pixels = np.zeros((side, side, 2), np.float32), np.indices((side, side), np.float32).T.copy()
     for depth, texture in enumerate(textures):
         size = int(len(texture) * random.uniform(0.4, 1))  # shrinking sharpens soft, compressed video
         texture = cv2.resize(texture, (size, size), interpolation=cv2.INTER_AREA)
-        pace = 0.7 * speed if depth else 0.4 * speed * (random.random() > STILL_BACKGROUNDS)
-        if depth and random.random() < SMALL_FAST_LAYERS:
-            size, pace = min(size, int(random.integers(30, 80))), 20
+        pace = 0.7 * speed if depth else 0.4 * speed * (random.random() > mix.still_share)
+        if depth and random.random() < mix.small_share:
+            size, pace = min(size, int(random.integers(30, 80))), mix.small_pace or 2 * speed**0.75
             texture = texture[:size, :size]
         mask = _shape(size, random) if depth else None
         angle = random.uniform(0, 2 * np.pi)

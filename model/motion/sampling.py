@@ -1,6 +1,6 @@
-"""Reading frames between their pixels, and changing their size by twos."""
+"""Reading frames between their pixels, from a window of them; and enlarging them."""
 
-from typing import Any, Literal
+from typing import Any
 
 import cv2
 import numpy as np
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-Mode = Literal["bilinear", "bicubic"]
+from adaconv.model.motion.warping import Mode, grid_sample
+
 _REMAP_MODES = {"bilinear": cv2.INTER_LINEAR, "bicubic": cv2.INTER_CUBIC}
 _REMAP_SIDE = 32767  # OpenCV takes only smaller images
 
@@ -50,7 +51,7 @@ def sample_at(images: Tensor, x: Tensor, y: Tensor, mode: Mode) -> Tensor:
     if images.device.type == "cpu" and max(*images.shape[2:], *x.shape[1:]) < _REMAP_SIDE:
         return _remap(images, x, y, mode)
     grid = torch.stack([(2 * x + 1) / images.shape[3] - 1, (2 * y + 1) / images.shape[2] - 1], -1)
-    return F.grid_sample(images, grid, mode, "border", align_corners=False)
+    return grid_sample(images, grid, mode)
 
 
 def _remap(images: Tensor, x: Tensor, y: Tensor, mode: Mode) -> Tensor:
@@ -60,12 +61,6 @@ def _remap(images: Tensor, x: Tensor, y: Tensor, mode: Mode) -> Tensor:
         for channel, plane in zip(image, planes, strict=True):
             cv2.remap(channel, across, down, _REMAP_MODES[mode], plane, cv2.BORDER_REPLICATE)
     return torch.from_numpy(values)
-
-
-def halve(images: Tensor) -> Tensor:
-    """The mean of each 2x2, several times faster on a CPU than `avg_pool2d`."""
-    rows = images[..., 0::2, :] + images[..., 1::2, :]
-    return (rows[..., 0::2] + rows[..., 1::2]).div_(4)
 
 
 def enlarge(images: Tensor, factor: int) -> Tensor:

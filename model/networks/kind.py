@@ -35,6 +35,7 @@ class Effort(NamedTuple):
     dtype: torch.dtype = torch.float32  # of convolutions
     quality: Quality = "balanced"
     kernel_stride: int = 1
+    tile_share: float = 1.0  # of the usual pixels in a tile; lower needs less memory
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,9 +26,9 @@ def gradient_loss(predicted: Tensor, truth: Tensor) -> Tensor:
     return (error - error[..., CENTRE, None]).abs().sum((-2, -1)).mean()
 
 
-def log_error(predicted: Tensor, truth: Tensor) -> Tensor:
+def log_error(predicted: Tensor, truth: Tensor, noise: float = NOISE) -> Tensor:
     """The log of the RMS error, in levels, of each of (batch, 3, h, w) images, as a mean.
 
     It ranks as mean PSNR does, and stops a few hopeless crops from setting the whole gradient.
     """
-    return 0.5 * torch.log(255**2 * (predicted - truth).square().mean((1, 2, 3)) + NOISE).mean()
+    return 0.5 * torch.log(255**2 * (predicted - truth).square().mean((1, 2, 3)) + noise).mean()

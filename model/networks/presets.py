@@ -4,11 +4,12 @@ from typing import Literal
 
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
 from adaconv.model.networks.kernel.architecture import KernelArchitecture
+from adaconv.model.networks.pyramid.architecture import PyramidArchitecture
 from adaconv.model.networks.recipe import Architecture, Recipe
 
-ARCHITECTURES: tuple[type[Architecture], ...] = (KernelArchitecture, AlignedArchitecture)
+ARCHITECTURES: tuple[type[Architecture], ...] = (KernelArchitecture, AlignedArchitecture, PyramidArchitecture)
 
-Preset = Literal["paper", "compact", "aligned"]
+Preset = Literal["paper", "compact", "aligned", "pyramid", "pyramid-large"]
 PRESETS: dict[Preset, Recipe] = {
     "paper": Recipe(
         architecture=KernelArchitecture(),
@@ -27,6 +28,17 @@ PRESETS: dict[Preset, Recipe] = {
     "aligned": Recipe(
         architecture=AlignedArchitecture(), batch_size=6, learning_rate=1.5e-3, grid=36, gradient_weight=0, clip=1.0
     ),
+    "pyramid": Recipe(
+        architecture=PyramidArchitecture(), batch_size=6, learning_rate=2e-3, grid=32, gradient_weight=0, clip=1.0
+    ),
+    "pyramid-large": Recipe(
+        architecture=PyramidArchitecture(channels=(96, 32, 48), layers=(8, 4, 4)),
+        batch_size=16,
+        learning_rate=1.5e-3,
+        grid=48,
+        gradient_weight=0,
+        clip=1.0,
+    ),
 }
 DEFAULT_STEPS = 200_000  # of `paper`: about 100 passes over 250,000 samples
-DEFAULT_MINUTES = {"compact": 5.0, "aligned": 60.0}
+DEFAULT_MINUTES = {"compact": 5.0, "aligned": 60.0, "pyramid": 60.0, "pyramid-large": 240.0}

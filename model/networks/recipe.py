@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol, Self
 
+from adaconv.errors import require
+
 Precision = Literal["auto", "float32"]
 Quality = Literal["fast", "balanced", "best"]
 Synthesis = Literal["kernel", "direct"]
@@ -19,6 +21,18 @@ class Architecture(Protocol):
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:
         """The largest --grid whose crop fits in a patch. Raises `AdaconvError` if `asked` can never be one."""
+
+
+class WindowArchitecture:
+    """For kinds that supervise every pixel of a window, whose grid counts 4x4 blocks."""
+
+    def reshaped(self, **flags: Any) -> Self:
+        require(not flags, "--receptive-field, --kernel-size and --synthesis apply to the presets paper and compact")
+        return self
+
+    def widest_grid(self, patch_size: int, asked: int | None) -> int:
+        require((asked or 4) % 4 == 0, "--grid counts 4x4 blocks in this preset; give a multiple of 4")
+        return patch_size // 16 * 4
 
 
 @dataclass(frozen=True, kw_only=True)

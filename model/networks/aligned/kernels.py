@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from adaconv.model.motion.alignment import GAIN, MATCH
-from adaconv.model.motion.sampling import enlarge, halve, sample, sample_at
+from adaconv.model.motion.planes import halve
+from adaconv.model.motion.sampling import enlarge, sample, sample_at
 
 # 3x3; the centre sharpened across, and down, since resampling softens; and a streak along the motion,
 # since a thing that speeds up or slows down is not where a steady one would be.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from adaconv.model.motion.sampling import halve
+from adaconv.model.motion.planes import halve
 from adaconv.model.networks import losses
 from adaconv.model.networks.aligned.kernels import Choices
 from adaconv.model.networks.aligned.network import AlignedNetwork

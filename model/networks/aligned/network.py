@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adaconv.model.motion.alignment import GAIN, MATCH, OCCLUSION, STILL
-from adaconv.model.motion.sampling import enlarge, halve, sample
+from adaconv.model.motion.planes import box_blur, halve, squash
+from adaconv.model.motion.sampling import enlarge, sample
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
 from adaconv.model.networks.aligned.kernels import OUTSIDE_PENALTY, TAPS, AlignedKernels, Choices, travel_from
 from adaconv.model.networks.kind import Network
@@ -71,7 +72,7 @@ class AlignedNetwork(Network):
 
         colours, coarse = samples.detach()[:, :, :, :3], coarse.detach()
         mismatch = _grey(torch.sub(*colours.unbind(1)).abs_())
-        features = [F.pixel_unshuffle(_contrasts(_grey(colours)), 2), _squash(halve(mismatch))]
+        features = [F.pixel_unshuffle(_contrasts(_grey(colours)), 2), squash(halve(mismatch))]
         # Sampling between pixels softens, and sampling on them does not.
         phase = torch.cos(2 * torch.pi * coarse).mean((1, 2))
         features += [outside[..., ::2, ::2].mean(2), phase, enlarge(context.float().contiguous(), 2)]
@@ -130,13 +131,13 @@ def _evidence(frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, 
     costs = _grey((colours[:, 0] - colours[:, 1]).abs_())
     spread = candidates - hypotheses.mean(1, keepdim=True)
     speeds = torch.hypot(*spread[:, 2:4].unbind(2))  # from the match, and from stillness
-    gain = _squash(cues[:, GAIN] / 2)
-    features = [2 * _squash(costs), 2 * F.softsign(spread.flatten(1, 2) / 2), 2 * F.softsign(speeds / 16), 2 * gain]
-    features += [F.pixel_unshuffle(_contrasts(grey), 2), *steps, 2 * _squash(cues[:, OCCLUSION])]
+    gain = squash(cues[:, GAIN] / 2)
+    features = [2 * squash(costs), 2 * F.softsign(spread.flatten(1, 2) / 2), 2 * F.softsign(speeds / 16), 2 * gain]
+    features += [F.pixel_unshuffle(_contrasts(grey), 2), *steps, 2 * squash(cues[:, OCCLUSION])]
     features += [travel.sum(1)[:, 0].expand(-1, 1, h, w), outside[:, 0, :2] - outside[:, 1, :2]]
-    features.append(_squash((colours[:, :, 2:4] - colours[:, :, :1]).abs_().mean((1, 3))))
-    prior = -COST_PRIOR * _smooth(costs + 0.004).log_()
-    prior[:, 2:3] += MATCH_PRIOR * _smooth(gain)
+    features.append(squash((colours[:, :, 2:4] - colours[:, :, :1]).abs_().mean((1, 3))))
+    prior = -COST_PRIOR * box_blur(costs + 0.004).log_()
+    prior[:, 2:3] += MATCH_PRIOR * box_blur(gain)
     return candidates, colours, prior, _join(features)
 
 
@@ -145,24 +146,12 @@ def _contrasts(grey: Tensor) -> Tensor:
     sums, differences = grey[:, 0] + grey[:, 1], grey[:, 0] - grey[:, 1]
     mean = (sums[:, :1] + sums[:, 1:]).div_(4)
     detail = mean - enlarge(halve(halve(mean)), 4)
-    return _squash(torch.cat([detail, differences, sums[:, :1] - sums[:, 1:]], 1))
+    return squash(torch.cat([detail, differences, sums[:, :1] - sums[:, 1:]], 1))
 
 
 def _grey(colours: Tensor) -> Tensor:
     red, green, blue = colours.unbind(-3)
     return (red + green).add_(blue).div_(3)
-
-
-def _smooth(images: Tensor) -> Tensor:
-    """The mean of each 3x3."""
-    padded = F.pad(images, (1, 1, 1, 1), mode="replicate")
-    rows = (padded[..., :-2, :] + padded[..., 1:-1, :]).add_(padded[..., 2:, :])
-    return (rows[..., :-2] + rows[..., 1:-1]).add_(rows[..., 2:]).div_(9)
-
-
-def _squash(difference: Tensor) -> Tensor:
-    """Spreads the small differences that matter over -1 to 1."""
-    return difference / difference.abs().add_(0.04)
 
 
 def _block(inputs: int, outputs: int, *, layers: int, stride: int = 1) -> nn.Sequential:

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from adaconv.model import devices
 from adaconv.model.motion.alignment import FINE, STANDARD, Motion, estimate_flows
-from adaconv.model.motion.sampling import halve
+from adaconv.model.motion.planes import halve
 from adaconv.model.motion.tensors import to_array
 from adaconv.model.networks.aligned.kernels import AlignedKernels, align_only
 from adaconv.model.networks.aligned.network import MULTIPLE, AlignedNetwork

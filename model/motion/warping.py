@@ -1,0 +1,96 @@
+"""Reading both frames along a motion, in torch alone.
+
+A motion is x and y, in pixels from the first frame to the last, of the thing that a pixel of the new frame
+shows. A grid holds positions from -1 to 1 across a frame: (batch, frame, 2, k, h, w), for k places a pixel.
+"""
+
+from functools import cache
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from adaconv.model.motion.planes import box_blur, slopes
+
+Mode = Literal["bilinear", "bicubic"]
+
+
+@cache
+def constant(device: torch.device, *values: float) -> Tensor:
+    """Copied to the device only once, since each copy makes the host wait."""
+    return torch.tensor(values, dtype=torch.float32, device=device)
+
+
+def travel(t: Tensor) -> Tensor:
+    """The shares of a motion that lead from (batch,) times to each frame: (batch, frame, 1, 1, 1, 1)."""
+    return torch.stack([-t, 1 - t], 1).view(-1, 2, 1, 1, 1, 1)
+
+
+def grid_at(offsets: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+    """The grid that lies `scale` times (batch, frame, 2, k, h, w) offsets from each pixel."""
+    (h, w), device = offsets.shape[-2:], offsets.device
+    x, y = ((torch.arange(side, device=device) + 0.5) * (2 / side) - 1 for side in (w, h))
+    pixels = torch.stack([x.expand(h, w), y[:, None].expand(h, w)])[:, None]
+    grid = torch.addcmul(pixels, offsets, constant(device, 2 / w, 2 / h).view(2, 1, 1, 1) * scale)
+    return grid.nan_to_num_()  # a NaN would crash grid_sample
+
+
+def grid_along(motions: Tensor, t: Tensor) -> Tensor:
+    """Where each of (batch, 2, k, h, w) motions, or one (batch, 2, h, w) motion, meets the two frames."""
+    return grid_at((motions if motions.dim() == 5 else motions[:, :, None])[:, None], travel(t))
+
+
+def outside(grid: Tensor) -> Tensor:
+    """(batch, frame, k, h, w): 1 where the grid leaves the frame, else 0."""
+    return (grid.abs().amax(2) > 1).float()
+
+
+def read(frames: Tensor, grid: Tensor, mode: Mode = "bilinear") -> Tensor:
+    """(batch, frame, channels, k, h, w) values of (batch, frame, channels, height, width) frames."""
+    batch, count, _, k, h, w = grid.shape
+    values = grid_sample(frames.flatten(0, 1), grid.reshape(batch * count, 2, k * h, w).permute(0, 2, 3, 1), mode)
+    return values.view(batch, count, -1, k, h, w)
+
+
+def grid_sample(images: Tensor, grid: Tensor, mode: Mode) -> Tensor:
+    """`F.grid_sample` with the border repeated."""
+    return F.grid_sample(images, grid, mode, "border", align_corners=False)
+
+
+def warp(frames: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """The frames, bicubically, at (batch, frame, 2, h, w) offsets, and (batch, frame, h, w) `outside`.
+
+    Only the offsets get a gradient.
+    """
+    return _Warp.apply(frames, offsets)
+
+
+class _Warp(torch.autograd.Function):
+    """The gradient is the image's central difference, which is smoother and cheaper than the exact one."""
+
+    @staticmethod
+    def forward(context: Any, frames: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        grid = grid_at(offsets[:, :, :, None])
+        context.save_for_backward(frames, grid)
+        context.mark_non_differentiable(gone := outside(grid)[:, :, 0])
+        return read(frames, grid, "bicubic")[:, :, :, 0], gone
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[None, Tensor]:
+        frames, grid = context.saved_tensors
+        steepness = read(torch.cat(slopes(frames), 2), grid)[:, :, :, 0].unflatten(2, (2, -1))
+        return None, (steepness * gradients[0][:, :, None]).sum(3)
+
+
+def coverage(grid: Tensor, weights: Tensor) -> Tensor:
+    """How much of each frame's pixels the new frame uses: (batch, frame, 1, h, w), about 1 where it is used once.
+
+    It sums the (batch, h, w) weights of the pixels whose one-place grid points there. A pixel that no
+    well-matched one covers is hidden in the other frame, or belongs to a thing whose motion is not found.
+    """
+    batch, h, w = weights.shape
+    x, y = (((p + 1) * (side / 2)).clamp_(0, side - 1).long() for p, side in zip(grid.unbind(2), (w, h), strict=True))
+    totals = weights.new_zeros(batch, 2, h * w)
+    totals.scatter_add_(2, (y * w + x).flatten(2), weights.view(batch, 1, -1).expand(-1, 2, -1))
+    return box_blur(totals.view(batch, 2, 1, h, w)).clamp_(0, 1.5)

@@ -1,0 +1,43 @@
+"""The pyramid presets' loss: the frame's error, and that of the frames which the coarse motions alone would give.
+
+It uses no true motion, even in synthetic scenes: what interpolates best is not the true motion, and training
+towards that made the frames worse.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from adaconv.model.motion.planes import double, halve
+from adaconv.model.motion.warping import travel, warp
+from adaconv.model.networks import losses
+from adaconv.model.networks.kind import Scored
+from adaconv.model.networks.pyramid.kernels import OUTSIDE_PENALTY
+from adaconv.model.networks.pyramid.network import PyramidNetwork
+
+LEVEL_WEIGHTS = (0.15, 0.075)  # of the quarter-size and the eighth-size motion
+NOISE = 2.0  # squared levels of error that no network can remove
+
+
+def score_batch(network: PyramidNetwork, batch: Sequence[Tensor], gradient_weight: float) -> Scored:
+    """`batch` is uint8 (batch, 3, 3, h, w) triplets and their (batch,) times."""
+    frames, truth, t = batch[0][:, ::2] / 255, batch[0][:, 1] / 255, batch[1]
+    predicted, levels = network(frames, t)
+    loss = losses.log_error(predicted, truth, NOISE)
+    if gradient_weight:
+        around = (losses.neighbourhoods(image, 3) for image in (predicted, truth))
+        loss = loss + gradient_weight * losses.gradient_loss(*around)
+    time = t.view(-1, 1, 1, 1)
+    if not network.training:
+        return Scored(loss, predicted, truth, torch.lerp(frames[:, 0], frames[:, 1], time))
+
+    small_frames, small_truth = halve(frames), halve(truth)
+    for doublings, (level, weight) in enumerate(zip(levels, LEVEL_WEIGHTS, strict=False), 1):
+        motion = level.motion
+        for _ in range(doublings):
+            motion = double(2 * motion)
+        warped, gone = warp(small_frames, travel(t)[..., 0] * motion[:, None])
+        last = (torch.logit(time, 1e-3) + OUTSIDE_PENALTY * (gone[:, :1] - gone[:, 1:])).sigmoid()
+        loss = loss + weight * losses.log_error(torch.lerp(warped[:, 0], warped[:, 1], last), small_truth, NOISE)
+    return Scored(loss, predicted.detach(), truth, None)

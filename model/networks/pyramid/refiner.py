@@ -1,0 +1,135 @@
+"""One level of the pyramid: choose among candidate motions, then refine the choice."""
+
+from itertools import cycle, islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from adaconv.model.motion.planes import box_blur, neighbours, pad, slopes, squash
+from adaconv.model.motion.search import match_blocks
+from adaconv.model.motion.variational import linearise, solve
+from adaconv.model.motion.warping import coverage, grid_along, outside, read
+from adaconv.model.networks.pyramid.trunk import COARSE_DILATIONS, FINE_DILATIONS, Trunk
+
+# A pixel's candidates are the motions at these offsets from it, then stillness, and on the coarse levels also
+# the whole picture's motion and what block matching finds.
+COARSE_OFFSETS = ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2), (4, 4), (-4, -4), (4, -4), (-4, 4))
+FINE_OFFSETS = ((0, 0), (3, 0), (-3, 0), (0, 3), (0, -3))
+# How far the untrained network trusts each cue, in the order of `_cues`; the last is block matching's gain.
+FIRST_TRUST = (3.5, 0.0, 2.0, 0.0, 0.0, 0.0, 3.3)
+MISMATCH = 0.04  # mean colour difference at which a pixel's weight in `coverage` falls to 1 / e
+COLOUR_EDGE = 0.12  # and at which its tie to a neighbour does
+
+
+class Evidence(NamedTuple):
+    candidates: Tensor  # (batch, 2, k, h, w)
+    cues: Tensor  # (batch, cue, k, h, w): each speaks for a candidate when it is high
+    edges: Tensor  # (batch, 2, h, w): colour differences to the right and lower neighbour
+    features: list[Tensor]
+
+
+class Refiner(nn.Module):
+    """The network says how far to trust each cue, and sets the weights of the variational solver.
+
+    All candidates share the cues' weights, which takes far fewer steps to learn than a score for each.
+    """
+
+    def __init__(self, width: int, layers: int, *, coarse: bool) -> None:
+        super().__init__()
+        self.coarse, self.offsets = coarse, COARSE_OFFSETS if coarse else FINE_OFFSETS
+        others, trust = ((-1.0, -1, -3), FIRST_TRUST) if coarse else ((-1.5,), FIRST_TRUST[:-1])
+        count = len(self.offsets) + len(others)
+        self._outputs = [count, len(trust), 2, 3]
+        dilations = list(islice(cycle(COARSE_DILATIONS if coarse else FINE_DILATIONS), layers))
+        self.trunk = Trunk(2 * count + (25 if coarse else 19), width, sum(self._outputs), dilations)
+        with torch.no_grad():
+            first = [1.0, *[0] * (len(self.offsets) - 1), *others, *(value / 2 for value in trust)]
+            self.trunk.head.get_parameter("bias")[: len(first)] = torch.tensor(first)
+
+    def forward(
+        self, frames: Tensor, greys: list[Tensor], motion: Tensor, state: Tensor | None, t: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A better (batch, 2, h, w) motion, and the trunk's hidden layer.
+
+        frames: (batch, 2, 3, h, w)
+        greys:  the frames to solve on, in turn: (batch, 2, 1, ...) of this size or twice it
+        """
+        evidence = self._evidence(frames, motion.detach(), t)
+        outputs, hidden = self.trunk(evidence.features, state)
+        scores, trust, nudge, gates = outputs.split(self._outputs, 1)
+        weights = (scores + (2 * trust[:, :, None] * evidence.cues).sum(1)).softmax(1)
+        chosen = (weights[:, None] * evidence.candidates).sum(2) + 0.1 * nudge
+
+        confidence, links = (3 * F.softsign(0.7 * gates)).exp().split([1, 2], 1)
+        links, solved = links * (evidence.edges.div(-COLOUR_EDGE).exp_() + 0.05), chosen.detach()
+        for grey in greys:
+            solved = solve(solved, confidence * linearise(grey, solved.detach(), t), links, 4 if self.coarse else 3)
+        if not torch.is_grad_enabled():
+            return solved, hidden
+        # The solver cannot undo a wrong choice, so the gradient passes straight to the choice and the level above.
+        inherited = weights[:, : len(self.offsets)].sum(1, keepdim=True).detach()
+        return solved + (chosen - chosen.detach()) + inherited * (motion - motion.detach()), hidden
+
+    @torch.no_grad()
+    def _evidence(self, frames: Tensor, motion: Tensor, t: Tensor) -> Evidence:
+        grid = grid_along(motion, t)
+        aligned, gone = read(frames, grid)[:, :, :, 0], outside(grid)[:, :, 0]
+        centre, inside = aligned.mean(1), 1 - gone.amax(1)
+        fit = (aligned[:, 0] - aligned[:, 1]).abs_().sum(1).div_(-3 * MISMATCH).exp_() * inside
+        candidates = [*_shifted(motion, self.offsets), torch.zeros_like(motion)]
+        if self.coarse:
+            pan = motion.flatten(2)[..., ::7].median(2).values[..., None, None]
+            shown = torch.lerp(centre[:, None], aligned, inside[:, None, None])
+            match, gain = match_blocks(shown, motion, t)
+            candidates += [pan.expand_as(motion), match]
+        motions, covered = torch.stack(candidates, 2), coverage(grid, fit)
+        grid = grid_along(motions, t)
+        colours, covered = read(torch.cat([frames, covered], 2), grid).split([3, 1], 2)
+        doubt = 1 - box_blur(fit)[:, None]
+        cues, own_cost = _cues(motions, colours, covered[:, :, 0], outside(grid).amax(1), doubt)
+
+        _, right, _, below = neighbours(centre)
+        edges = torch.stack([(other - centre).abs_().mean(1) for other in (right, below)], 1)
+        grey = aligned.mean(2)
+        error, (dx, dy) = grey[:, :1] - grey[:, 1:], slopes(grey.mean(1, keepdim=True))
+        step = torch.cat([dx, dy], 1) * (error / (dx * dx + dy * dy + 2e-4))  # Lucas and Kanade's, for one pixel
+        features = [cues[0], own_cost + 3.5, 2 * cues[4], cues[5][:, :1], 2 * doubt - 1, 2 * covered[:, :, 0, 0] - 1.5]
+        features += [2 * squash(torch.cat([error.abs(), dx, dy, edges], 1)), F.softsign(2 * step), gone]
+        features += [2 * F.softsign(3 * torch.cat(slopes(motion), 1)), (2 * t - 1).view(-1, 1, 1, 1).expand_as(error)]
+        if self.coarse:
+            gain = squash(gain / 2)
+            cues.append(F.pad(3 * box_blur(gain), (0, 0, 0, 0, len(candidates) - 1, 0)))
+            novelty = (colours[:, :, :, -1:] - centre[:, None, :, None]).abs_().mean((1, 2))
+            features += [2 * gain, 8 * novelty, 2 * covered[:, :, 0, -3:].amin(1) - 1.5]
+            features.append(F.softsign((motion - pan).abs().sum(1, keepdim=True)))
+        return Evidence(motions, torch.stack(cues, 1), edges, features)
+
+
+def _cues(
+    motions: Tensor, colours: Tensor, covered: Tensor, gone: Tensor, doubt: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """Six (batch, k, h, w) cues, most of them relative to the first candidate; and that one's log cost.
+
+    colours: (batch, frame, 3, k, h, w), and covered: (batch, frame, k, h, w), where the candidates point
+    gone:    (batch, k, h, w), 1 for a candidate that leaves a frame; its colours say nothing
+    doubt:   (batch, 1, h, w), near 1 where the present motion fits badly
+    """
+    costs = (colours[:, 0] - colours[:, 1]).abs_().sum(1).div_(3)
+    costs = torch.lerp(costs, costs[:, :1] + 0.01, gone)
+    costs = torch.lerp(costs, costs.new_full((), 0.004), gone[:, :1] * gone)
+    area_costs = box_blur(costs).add_(costs, alpha=0.3).add_(0.006).log_()
+    point_costs = costs.add_(0.01).log_()
+    lesser, greater = torch.minimum(*covered.unbind(1)), torch.maximum(*covered.unbind(1))
+    cues = [costs[:, :1] - costs for costs in (area_costs, point_costs)]
+    cues += [(used[:, :1] - used).mul_(2 * doubt) for used in (lesser, greater)]
+    cues.append(F.softsign((motions - motions[:, :, :1]).abs_().sum(1)).neg_())
+    cues.append(F.softsign(motions.abs().sum(1).div_(2)).neg_())
+    return cues, area_costs[:, :1]
+
+
+def _shifted(motion: Tensor, offsets: tuple[tuple[int, int], ...]) -> list[Tensor]:
+    reach, (h, w) = max(map(max, offsets)), motion.shape[-2:]
+    padded = pad(motion, reach, reach, reach, reach)
+    return [padded[..., reach + dy :, reach + dx :][..., :h, :w] for dx, dy in offsets]

@@ -1,0 +1,55 @@
+"""The small convolutional network that each stage is made of."""
+
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from adaconv.model.devices import autocast
+
+COARSE_DILATIONS, FINE_DILATIONS = (1, 2, 4, 1), (1, 2)  # repeated as far as the layers go
+SLOPE = 0.1
+SMALL_MAP = 32  # pixels a side; on a CPU, dilated bfloat16 convolutions over smaller maps give wrong gradients
+
+
+class Trunk(nn.Module):
+    """Features are planar, where arithmetic is fastest, and hidden layers channels-last, where convolution is.
+
+    The first and last layer are 1x1. As matrix products they change the layout for nothing.
+    """
+
+    def __init__(self, inputs: int, width: int, outputs: int, dilations: list[int]) -> None:
+        super().__init__()
+        self.read = nn.Conv2d(inputs, width, 1)
+        self.body = nn.ModuleList(nn.Conv2d(width, width, 3, padding=step, dilation=step) for step in dilations)
+        self.head = nn.Conv2d(width, outputs, 1)
+        with torch.no_grad():  # untrained, it changes little
+            nn.init.kaiming_uniform_(self.read.weight, a=SLOPE)
+            for conv in self.body:
+                nn.init.kaiming_uniform_(conv.get_parameter("weight"), a=SLOPE).mul_(0.5)
+            self.head.weight.mul_(0.05)
+            self.head.get_parameter("bias").zero_()
+
+    def forward(self, features: list[Tensor], state: Tensor | None) -> tuple[Tensor, Tensor]:
+        """From (batch, any, h, w) features and a (batch, width, h, w) state: float32 outputs, and the hidden layer."""
+        planes = torch.cat(features, 1)
+        batch, _, h, w = planes.shape
+        exact = self.training and planes.device.type == "cpu" and min(h, w) < SMALL_MAP
+        with autocast(planes.device, torch.float32) if exact else nullcontext():
+            weight = self.read.weight.flatten(1).T.expand(batch, -1, -1)
+            hidden = torch.baddbmm(self.read.get_parameter("bias"), planes.flatten(2).mT, weight).mT.view(
+                batch, -1, h, w
+            )
+            del planes
+            hidden = F.leaky_relu(hidden if state is None else hidden + state, SLOPE, inplace=True)
+            hidden = hidden.contiguous(memory_format=torch.channels_last)
+            for conv in self.body:
+                hidden = hidden + F.leaky_relu(conv(hidden), SLOPE, inplace=True)
+            weight = self.head.weight.flatten(1).expand(batch, -1, -1)
+            outputs = torch.baddbmm(self.head.get_parameter("bias")[:, None], weight, hidden.flatten(2))
+        return outputs.view(batch, -1, h, w).float(), hidden
+
+
+def enlarge_state(state: Tensor, size: tuple[int, ...]) -> Tensor:
+    return F.interpolate(state, scale_factor=2, mode="bilinear")[..., : size[-2], : size[-1]]
