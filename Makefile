@@ -1,13 +1,17 @@
 # Each target sets up .venv when it needs to. ARGS goes to the adaconv command (or to pytest).
+# TORCH picks a build of PyTorch, such as cu126 or cpu. An empty PINS lets pip choose the versions.
 PYTHON  ?= python3
 DATASET ?= data/dataset
 RUN     ?= runs/default
 SOURCE  ?=
 ARGS    ?=
+TORCH   ?=
+PINS    ?= constraints.txt
 BENCH   ?= cleaning building scaling inspecting loading supervision inference video_speed
 
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --constraint constraints.txt
+PIP := $(BIN)/python -m pip install $(if $(PINS),--constraint $(PINS))
+INSTALLED := .venv/.installed$(if $(TORCH),-torch-$(TORCH))
 
 # SOURCE is one path if such a path exists, spaces and all; otherwise it is several words.
 # The shell gets it through the environment, so nothing in a name or a URL is run.
@@ -15,23 +19,26 @@ unexport SOURCE
 export ADACONV_SOURCE := $(value SOURCE)
 
 .DEFAULT_GOAL := help
-.PHONY: help demo dataset inspect train test lint bench
+.PHONY: help demo dataset inspect train doctor test lint bench
 
 help: ## List the targets
 	@awk -F':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
 
-demo: .venv/.installed ## Build, train and compare on sample clips, in a few minutes
+demo: $(INSTALLED) ## Build, train and compare on sample clips, in a few minutes
 	$(BIN)/adaconv demo $(ARGS)
 
-dataset: .venv/.installed ## Build DATASET from SOURCE (files, folders, URLs, lists), or by searching
+dataset: $(INSTALLED) ## Build DATASET from SOURCE (files, folders, URLs, lists), or by searching
 	@set -f; if [ -e "$$ADACONV_SOURCE" ]; then set -- "$$ADACONV_SOURCE"; else set -- $$ADACONV_SOURCE; fi; \
 	$(BIN)/adaconv dataset --out "$(DATASET)" --downloads data/videos $(ARGS) -- "$$@"
 
-inspect: .venv/.installed ## Summarise DATASET, and write report.html in it
+inspect: $(INSTALLED) ## Summarise DATASET, and write report.html in it
 	$(BIN)/adaconv inspect "$(DATASET)" --html "$(DATASET)/report.html" $(ARGS)
 
-train: .venv/.installed ## Train on DATASET into RUN, or continue
+train: $(INSTALLED) ## Train on DATASET into RUN, or continue
 	$(BIN)/adaconv train "$(DATASET)" --out "$(RUN)" $(ARGS)
+
+doctor: $(INSTALLED) ## Check that this machine can train and interpolate
+	$(BIN)/adaconv doctor $(ARGS)
 
 test: .venv/.installed-dev ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
@@ -50,12 +57,16 @@ bench: .venv/.installed-dev ## Run the benchmarks in BENCH on the folder of vide
 	$(PIP) --quiet --no-deps scenedetect platformdirs tqdm
 	@for name in $(BENCH); do echo "== $$name"; $(BIN)/python -m benchmarks.$$name "$$ADACONV_SOURCE" || exit 1; done
 
-.venv/.installed: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "adaconv needs Python 3.11 or later; set PYTHON=")'
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) .ci/check_platform.py $(PINS)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(PIP) --editable '.[demo]'
-	touch $@
+ifneq ($(TORCH),)
+	$(PIP) --extra-index-url https://download.pytorch.org/whl/$(TORCH) $$(grep '^torch==' constraints.txt)+$(TORCH)
+	rm -f .venv/.installed-torch-*
+endif
+	$(PIP) --editable '.[demo]' || { echo 'If pip found no pinned version for this machine, add PINS= to the command'; exit 1; }
+	touch .venv/.installed $@
 
-.venv/.installed-dev: .venv/.installed
+.venv/.installed-dev: $(INSTALLED)
 	$(PIP) --editable '.[dev]'
 	touch $@

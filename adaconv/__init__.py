@@ -21,6 +21,7 @@ _HOMES = {
     "TripletDataset": "model.data.triplet_dataset",
     "VideoOptions": "model.inference.options",
     "build_dataset": "pipeline.build",
+    "diagnose": "model.doctor",
     "evaluate": "model.evaluation.evaluate",
     "export_vimeo": "dataset.export",
     "inspect": "report.statistics",
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from adaconv.dataset.verify import verify as verify
     from adaconv.errors import AdaconvError as AdaconvError
     from adaconv.model.data.triplet_dataset import TripletDataset as TripletDataset
+    from adaconv.model.doctor import diagnose as diagnose
     from adaconv.model.evaluation.evaluate import evaluate as evaluate
     from adaconv.model.evaluation.kernel_figure import plot_kernels as plot_kernels
     from adaconv.model.inference.images import interpolate_images as interpolate_images

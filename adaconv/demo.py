@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
-import cv2
 import ffmpeg
 import numpy as np
 
@@ -18,7 +17,6 @@ OTHER_CLIPS = ("bikes.mp4", "carphone_pristine.mp4")
 # The bunny's first frames are kept out of the dataset, to compare on.
 PARTS = {"unseen": {"end_frame": 45}, "seen": {"start_frame": 48}}
 UNSEEN_TRIPLETS = 3
-REPEAT_PSNR = 45.0  # dB between two frames
 CROP = np.s_[120:600, 160:800]
 
 
@@ -53,20 +51,14 @@ def compare(folder: Path) -> Comparison:
 
     from adaconv.model.evaluation.baselines import blend
     from adaconv.model.evaluation.metrics import score
-    from adaconv.model.evaluation.testsets import evenly, find_triplets
+    from adaconv.model.evaluation.testsets import find_triplets
 
     methods = {
         "Blend": blend,
         "Ours, just trained": adaconv.Interpolator(folder / "run", adaconv.InferenceOptions(kernel_stride=2)),
         "Ours, shipped": adaconv.Interpolator(),
     }
-    # The clip repeats a frame each second, and a triplet with a repeat has no true middle.
-    cases = [
-        case
-        for case in find_triplets(folder / "bunny-unseen.mp4", None)
-        if max(cv2.PSNR(end, case.middle) for end in (case.first, case.last)) < REPEAT_PSNR
-    ]
-    cases = [cases[index] for index in evenly(len(cases), UNSEEN_TRIPLETS)]
+    cases = list(find_triplets(folder / "bunny-unseen.mp4", UNSEEN_TRIPLETS))
     figure = Figure(figsize=(14, 2.95 * UNSEEN_TRIPLETS), layout="constrained")
     scores: dict[str, list[float]] = {name: [] for name in methods}
     for row, case in zip(figure.subplots(UNSEEN_TRIPLETS, 4), cases, strict=True):

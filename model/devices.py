@@ -1,31 +1,13 @@
-"""Choosing a device and its precision, and getting batches onto it."""
+"""Working on a device: its precision and memory layout, and getting batches onto it."""
 
 import ctypes
 import platform
+import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
-
-from adaconv.errors import AdaconvError, require
-
-
-def pick_device(name: str, local_rank: int = 0) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        raise AdaconvError(f"--device {name} is not a device; use auto, cpu, cuda, cuda:N or mps") from None
-    if device.type == "cuda":
-        device = torch.device("cuda", local_rank if device.index is None else device.index)
-    present = {"cpu": 1, "cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
-    require(
-        (device.index or 0) < present.get(device.type, 0),
-        f"PyTorch {torch.__version__} finds no device {device} here; use --device auto or cpu",
-    )
-    return device
 
 
 def autocast_dtype(device: torch.device, precision: str) -> torch.dtype:
@@ -56,21 +38,48 @@ def keep_freed_memory() -> None:
 
 def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager:
     """Run convolutions and matrix products in `dtype`. float32 also undoes an enclosing autocast."""
-    if not torch.amp.is_autocast_available(device.type):
-        return nullcontext()
     mixed = dtype != torch.float32
+    if not torch.amp.is_autocast_available(device.type) or not (mixed or torch.is_autocast_enabled(device.type)):
+        return nullcontext()
     return torch.autocast(device.type, dtype if mixed else None, enabled=mixed)
+
+
+@contextmanager
+def float32_mode(device: torch.device, precision: str) -> Iterator[None]:
+    """Under --precision float32, turn off TF32, which CUDA uses by default and which keeps only 10 bits."""
+    if device.type != "cuda" or precision != "float32":
+        yield
+        return
+    before = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = before
+
+
+def layout(device: torch.device) -> torch.memory_format:
+    """Channels-last is faster, but on MPS batch normalisation's backward pass fails or is wrong with it."""
+    return torch.contiguous_format if device.type == "mps" else torch.channels_last
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """CUDA has a class for it. MPS, cuDNN and the CPU's allocator have only their words."""
+    words = re.search("out of memory|can't allocate memory|not enough memory|ALLOC_FAILED", str(error))
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or (isinstance(error, RuntimeError) and bool(words))
 
 
 def on_device(batches: Iterable[Sequence[Tensor]], device: torch.device) -> Iterator[list[Tensor]]:
     """On CUDA, copies run on their own stream, beside the previous step's still-queued work."""
-    copying = torch.cuda.Stream(device) if device.type == "cuda" else None
+    if device.type != "cuda":
+        yield from ([tensor.to(device) for tensor in batch] for batch in batches)
+        return
+    copying = torch.cuda.Stream(device)
     for batch in batches:
         with torch.cuda.stream(copying):
-            moved = [tensor.to(device, non_blocking=copying is not None) for tensor in batch]
-        if copying:
-            computing = torch.cuda.current_stream(device)
-            computing.wait_stream(copying)
-            for tensor in moved:
-                tensor.record_stream(computing)
+            moved = [tensor.to(device, non_blocking=True) for tensor in batch]
+        computing = torch.cuda.current_stream(device)
+        computing.wait_stream(copying)
+        for tensor in moved:
+            tensor.record_stream(computing)
         yield moved

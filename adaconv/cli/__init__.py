@@ -23,6 +23,7 @@ for _command in (
     models.interpolate,
     models.evaluate,
     models.kernels,
+    models.doctor,
     models.demo,
 ):
     app.command()(with_flags(_command))

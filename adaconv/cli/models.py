@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 import adaconv
 from adaconv.cli import data
-from adaconv.console import log, say, stdout
+from adaconv.console import log, say, size_text, stdout
 from adaconv.errors import AdaconvError, require
 from adaconv.model.inference.options import InferenceOptions, VideoOptions
 from adaconv.model.training.options import TrainOptions
@@ -75,7 +75,7 @@ def interpolate(
 
 
 def evaluate(
-    paths: Annotated[list[Path], Argument(help="Middlebury, UCF101 or Vimeo-90K folders, videos or datasets.")],
+    paths: Annotated[list[Path], Argument(help="Middlebury, UCF101, Vimeo-90K or SNU-FILM sets, videos or datasets.")],
     *,
     model: ModelFlag = None,
     as_json: data.JsonFlag = False,
@@ -126,6 +126,27 @@ def kernels(
         ]
         say(f"{kernel.x},{kernel.y}: {'; '.join(parts)}")
     log.info("Wrote %s", out)
+
+
+def doctor(
+    as_json: data.JsonFlag = False,
+    device: Annotated[str, Option(help="auto, cpu, cuda, cuda:1 or mps.")] = "auto",
+    seconds: Annotated[float, Option(help="How long to time each check.")] = 2.0,
+) -> None:
+    """Check this machine: versions, devices, and each preset's training and inference against the CPU's."""
+    from adaconv.report.terminal import table
+
+    found = adaconv.diagnose(device, seconds)
+    if as_json:
+        print(json.dumps(asdict(found), indent=1))
+    else:
+        facts = [*found.versions.items(), *((f"device {name}", state) for name, state in found.devices.items())]
+        facts += [("cores", str(found.cores)), ("free disk", size_text(found.free_bytes))]
+        stdout.print(table(("This machine", ""), facts), "")
+        rows = [(c.name, f"{c.speed:,.1f} {c.unit}", f"{c.difference:.2g}", c.problem or "ok") for c in found.checks]
+        stdout.print(table((f"On {found.device}", "Speed", "Off the CPU by", "Verdict"), rows, numeric=(1, 2)))
+    if any(check.problem for check in found.checks):
+        raise typer.Exit(1)
 
 
 def demo(

@@ -23,6 +23,8 @@ def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
     """
     data, out = open_dataset(Path(dataset)), Path(out).absolute()
     require(not out.exists() or (out.is_dir() and not any(out.iterdir())), f"{out} is not empty; give a new --out")
+    if out.exists():
+        out.rmdir()  # Windows cannot rename onto a folder, even an empty one
     names: dict[str, list[str]] = {split: [] for split in LISTS}
     with (
         atomic_write(out, durable=False) as folder,
@@ -37,7 +39,7 @@ def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
             for _ in pool.map(_write_triplet, [patches] * len(places), range(len(places)), places):
                 bar.advance()
         for split, name in LISTS.items():
-            (folder / name).write_text("".join(f"{sequence}\n" for sequence in names[split]))
+            (folder / name).write_text("".join(f"{sequence}\n" for sequence in names[split]), newline="")
         if (data.folder / "attribution.csv").exists():
             shutil.copy(data.folder / "attribution.csv", folder)
     return data.manifest.samples

@@ -1,5 +1,6 @@
 """Finding and running the ffmpeg program, for the commands that ffmpeg-python builds."""
 
+import errno
 import re
 import shutil
 import subprocess
@@ -29,6 +30,15 @@ def program() -> str:
     return imageio_ffmpeg.get_ffmpeg_exe()
 
 
+def description() -> str:
+    """The program's version and place, or why it does not run."""
+    try:
+        banner = subprocess.run([program(), "-version"], capture_output=True, text=True, timeout=10, check=True).stdout
+    except (OSError, RuntimeError, subprocess.SubprocessError) as error:
+        return f"does not run: {error}"
+    return f"{banner.split()[2]} at {program()}"
+
+
 def file_url(path: Path) -> str:
     """A name that ffmpeg cannot mistake for an option or an address."""
     return f"file:{path.absolute()}"
@@ -49,16 +59,21 @@ def feeding(graph: Any) -> Iterator[IO[bytes]]:
         process = subprocess.Popen(_command(graph), stdin=subprocess.PIPE, stderr=messages)
         assert process.stdin
         try:
-            with suppress(BrokenPipeError):  # ffmpeg's own message says more
+            try:
                 yield process.stdin
                 process.stdin.close()
+            except OSError as error:  # if ffmpeg has stopped reading, its own message says more
+                if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' word for it
+                    raise
+                with suppress(OSError):
+                    process.stdin.close()
             if process.wait():
                 messages.seek(0)
                 raise _failure(messages.read())
         finally:
             process.kill()
             process.wait()
-            with suppress(BrokenPipeError):
+            with suppress(OSError):
                 process.stdin.close()
 
 

@@ -37,7 +37,7 @@ def overlay(frames: np.ndarray, random: np.random.Generator) -> np.ndarray:
     line = int(random.choice([-1, -1, 1, 3]))  # -1 fills
     if kind < 0.15:
         shade[: height * 2 // 3] = 255
-        shade = np.rot90(shade, random.integers(4))
+        shade = np.rot90(shade, int(random.integers(4)))
     elif kind < 0.25:
         cv2.rectangle(ink, (x, y), (x + width, y + height), 255, line)
     elif kind < 0.35:
@@ -47,7 +47,7 @@ def overlay(frames: np.ndarray, random: np.random.Generator) -> np.ndarray:
         size, weight = random.uniform(0.4, 1.5), int(random.integers(1, 4))
         cv2.putText(ink, words, (x - side // 2, y + side // 6), font, size, 255, weight, cv2.LINE_AA)
         if random.random() < 0.6:
-            shade = cv2.dilate(ink, np.ones(2 * [2 * int(random.integers(1, 4)) + 1], np.uint8))
+            shade[:] = cv2.dilate(ink, np.ones(2 * [2 * int(random.integers(1, 4)) + 1], np.uint8))
     colour = random.integers(200 * (random.random() < 0.6), 256, 3)
-    ink, shade = (mask[..., None] / np.float32(255) for mask in (ink, shade))
-    return np.rint(frames * ((1 - shade) * (1 - ink)) + colour * ink).astype(np.uint8)
+    inked, shaded = (mask[..., None] / np.float32(255) for mask in (ink, shade))
+    return np.rint(frames * ((1 - shaded) * (1 - inked)) + colour * inked).astype(np.uint8)

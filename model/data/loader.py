@@ -1,7 +1,7 @@
 """Batches of augmented crops, streamed from shards.
 
-A batch is a pure function of the seed, the step and the rank. So a run's place in its data is just
-its step count, and any number of worker processes give the same batches.
+A batch is a pure function of the seed and its number. So a run's place in its data is just the count of
+samples that it has seen, and any number of worker processes give the same batches.
 """
 
 from dataclasses import dataclass
@@ -70,13 +70,14 @@ def _columns(shard: PatchArray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sharding:
-    """Which batches one process takes: every `world_size`th, from number `rank`."""
+    """Which batches one process takes: at step 0 number `skipped + rank`, and then every `world_size`th."""
 
     samples: Samples
     training: bool = True
     seed: int = 0
     rank: int = 0
     world_size: int = 1
+    skipped: int = 0
 
 
 class Batches(torch.utils.data.Dataset):
@@ -86,7 +87,7 @@ class Batches(torch.utils.data.Dataset):
         self.sharding, self.samples, self.size, self.crop = sharding, sharding.samples, size, crop
 
     def __getitem__(self, step: int) -> tuple[Tensor, ...]:
-        number = step * self.sharding.world_size + self.sharding.rank
+        number = self.sharding.skipped + step * self.sharding.world_size + self.sharding.rank
         return self.make(number, np.random.default_rng([self.sharding.seed, 1, 0, number]))
 
     def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:

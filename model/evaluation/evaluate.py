@@ -1,16 +1,16 @@
 """Scoring a model beside the baselines."""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from adaconv.console import progress
+from adaconv.console import log, progress
 from adaconv.errors import require
 from adaconv.files import atomic_write
 from adaconv.model.evaluation import baselines as reference
@@ -44,6 +44,7 @@ class Evaluation:
     mean: dict[str, Result]  # by method; every sequence counts the same
     sequences: dict[str, dict[str, Result]]
     by_flow: list[FlowBin]
+    left_out: dict[str, int] = field(default_factory=dict)  # triplets of videos, by reason
 
     def plot(self, file: str | PathLike[str]) -> None:
         """Draw PSNR against flow magnitude."""
@@ -76,7 +77,10 @@ def evaluate(
     """
     require(limit is None or limit >= 1, "--limit must be at least 1")
     require(set(baselines) <= set(BASELINES), f"--baselines takes any of: {', '.join(BASELINES)}, or none")
-    sets = [find_triplets(Path(path), limit) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+    left_out: Counter[str] = Counter()
+    sets = [
+        find_triplets(Path(path), limit, left_out) for path in ([paths] if isinstance(paths, str | PathLike) else paths)
+    ]
     interpolator = interpolator or Interpolator()
     known = (
         reference.blend,
@@ -85,7 +89,7 @@ def evaluate(
     )
     methods: dict[str, Callable] = {name: known[BASELINES.index(name)] for name in baselines} | {MODEL: interpolator}
 
-    results: dict[str, dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    results: dict[tuple[str, str], dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
     pixels, errors = np.zeros(len(FLOW_EDGES)), {name: np.zeros(len(FLOW_EDGES)) for name in methods}
     with progress("Evaluating", None) as bar:
         for done, case in enumerate((case for cases in sets for case in cases), 1):
@@ -97,13 +101,23 @@ def evaluate(
                 started = time.perf_counter()
                 frame = method(case.first, case.last)
                 seconds = time.perf_counter() - started
-                results[case.sequence][name].append(Result(**asdict(score(frame, case.middle)), seconds=seconds))
+                results[case.sequence, case.origin][name].append(
+                    Result(**asdict(score(frame, case.middle)), seconds=seconds)
+                )
                 squares = np.square(frame.astype(np.float32) - case.middle).mean(2).ravel()
                 errors[name] += np.bincount(bins, squares, len(pixels))
             bar.update(done, note=case.sequence)
-    require(bool(results), "there is no triplet to evaluate; a video needs three frames")
+    require(bool(results), "there is no triplet to evaluate; a video needs three different frames of one shot")
+    if left_out:
+        log.info("Triplets left out: %s", ", ".join(f"{count:,} with a {why}" for why, count in left_out.items()))
 
-    sequences = {name: {method: _mean(found) for method, found in results[name].items()} for name in sorted(results)}
+    names = Counter(name for name, _ in results)
+    sequences = {
+        name if names[name] == 1 else f"{name} ({origin})": {
+            m: _mean(found) for m, found in results[name, origin].items()
+        }
+        for name, origin in sorted(results)
+    }
     return Evaluation(
         triplets=sum(len(by_method[MODEL]) for by_method in results.values()),
         mean={method: _mean([sequence[method] for sequence in sequences.values()]) for method in methods},
@@ -113,6 +127,7 @@ def evaluate(
             for i, start in enumerate(FLOW_EDGES)
             if pixels[i]
         ],
+        left_out=dict(left_out),
     )
 
 

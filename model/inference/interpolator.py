@@ -1,6 +1,7 @@
 """Frames between two frames, from any of the networks."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from os import PathLike
 
@@ -8,8 +9,10 @@ import cv2
 import numpy as np
 import torch
 
-from adaconv.errors import require
+from adaconv.console import log
+from adaconv.errors import AdaconvError, require
 from adaconv.model import devices
+from adaconv.model.hardware import pick_device
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.motion.tensors import to_array, to_tensor
 from adaconv.model.networks.kind import Effort, Network, kind_of
@@ -18,6 +21,7 @@ from adaconv.model.networks.model_files import load_model
 # A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
 Between = Callable[[float], np.ndarray]
 
+SMALLEST_TILE_SHARE = 1 / 64
 MOST_THREADS = 8  # that make frames at once, however small the frames are
 
 
@@ -30,9 +34,10 @@ class Interpolator:
 
     def __init__(self, model: str | PathLike[str] | None = None, options: InferenceOptions | None = None) -> None:
         self.options = options or InferenceOptions()
-        self.device = devices.pick_device(self.options.device)
+        self.device = pick_device(self.options.device)
         self.dtype = devices.autocast_dtype(self.device, self.options.precision)
-        self.network: Network = load_model(model).to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network: Network = load_model(model).to(self.device, memory_format=devices.layout(self.device))  # type: ignore[call-overload]
+        self._tile_share = 1.0
 
     def __call__(self, first: np.ndarray, last: np.ndarray, t: float = 0.5) -> np.ndarray:
         """The frame at time `t`, with the shape and type of the inputs.
@@ -49,13 +54,37 @@ class Interpolator:
 
     def between(self, first: np.ndarray, last: np.ndarray) -> Between:
         """For many times between one pair of float32 frames, RGB first: motion is estimated once."""
-        effort = Effort(self.dtype, self.options.quality, self.options.kernel_stride)
         if not self.options.half_scale:
-            return synthesise(self.network, first, last, effort)
+            return self._within_memory(first, last)
         height, width = first.shape[:2]
         small = (cv2.resize(f, (-(-width // 2), -(-height // 2)), interpolation=cv2.INTER_AREA) for f in (first, last))
-        at = synthesise(self.network, next(small), next(small), effort)
+        at = self._within_memory(*small)
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
+
+    def _within_memory(self, first: np.ndarray, last: np.ndarray) -> Between:
+        """When memory runs out, this frame and all later ones are made in smaller tiles."""
+
+        @lru_cache(1)
+        def prepared(tile_share: float) -> Between:
+            effort = Effort(self.dtype, self.options.quality, self.options.kernel_stride, tile_share)
+            return synthesise(self.network, first, last, effort)
+
+        def at(t: float) -> np.ndarray:
+            while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
+                try:
+                    with devices.float32_mode(self.device, self.options.precision):
+                        return prepared(share)(t)
+                except (RuntimeError, MemoryError) as error:
+                    if not devices.is_out_of_memory(error):
+                        raise
+                self._tile_share = share / 4
+                log.info("Out of memory on %s; trying smaller tiles", self.device)
+            self._tile_share = 1.0
+            raise AdaconvError(f"out of memory on {self.device}, even in small tiles; try --half-scale or --device cpu")
+
+        with suppress(RuntimeError, MemoryError):  # `at` meets it again, and deals with it
+            prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
+        return at
 
     def frames_at_once(self, width: int, height: int) -> int:
         """How many threads may usefully make frames of this size."""

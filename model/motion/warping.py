@@ -5,6 +5,7 @@ shows. A grid holds positions from -1 to 1 across a frame: (batch, frame, 2, k, 
 """
 
 from functools import cache
+from itertools import product
 from typing import Any, Literal
 
 import torch
@@ -54,8 +55,36 @@ def read(frames: Tensor, grid: Tensor, mode: Mode = "bilinear") -> Tensor:
 
 
 def grid_sample(images: Tensor, grid: Tensor, mode: Mode) -> Tensor:
-    """`F.grid_sample` with the border repeated."""
-    return F.grid_sample(images, grid, mode, "border", align_corners=False)
+    """`F.grid_sample` with the border repeated, also where the device lacks that, as MPS does before torch 2.10."""
+    if _has_grid_sample(images.device, mode):
+        return F.grid_sample(images, grid, mode, "border", align_corners=False)
+    (height, width), total = images.shape[2:], images.new_zeros(())
+    across, down = (_taps(grid[..., axis], side, mode) for axis, side in enumerate((width, height)))
+    for (x, weight_x), (y, weight_y) in product(across, down):
+        places = (y * width + x).flatten(1)[:, None].expand(-1, images.shape[1], -1)
+        total = total + images.flatten(2).gather(2, places) * (weight_x * weight_y).flatten(1)[:, None]
+    return total.unflatten(2, grid.shape[1:3])
+
+
+@cache
+def _has_grid_sample(device: torch.device, mode: Mode) -> bool:
+    try:
+        zeros = torch.zeros(1, 1, 2, 2, device=device)
+        F.grid_sample(zeros, zeros, mode, "border", False)
+    except RuntimeError:
+        return False
+    return True
+
+
+def _taps(grid: Tensor, side: int, mode: Mode) -> list[tuple[Tensor, Tensor]]:
+    """Along one axis, the pixels that a position reads and their weights. The cubic is Keys', with a = -0.75."""
+    position, taps = ((grid + 1) * side - 1) / 2, []
+    for step in (0, 1) if mode == "bilinear" else (-1, 0, 1, 2):
+        pixel = position.floor() + step
+        d = (position - pixel).abs()
+        cubic = (1.25 * d - 2.25) * d * d + 1 if step in (0, 1) else -0.75 * (d - 1) * (d - 2) ** 2
+        taps.append((pixel.clamp(0, side - 1).long(), 1 - d if mode == "bilinear" else cubic))
+    return taps
 
 
 def warp(frames: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,7 @@ from adaconv.model.networks.kind import Network, kind_of
 from adaconv.model.networks.presets import ARCHITECTURES
 from adaconv.model.networks.recipe import Architecture
 
-FORMAT_VERSION = 1  # of model files and of checkpoints
+FORMAT_VERSION, CHECKPOINT_VERSION = 1, 2
 MODEL_FILE = "model.safetensors"
 DEFAULT_MODEL = Path(__file__).with_name("shipped.safetensors")
 _FAMILIES = {architecture.family: architecture for architecture in ARCHITECTURES}
@@ -40,8 +40,9 @@ def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
     try:
         with safe_open(path, "pt") as file:
             notes = json.loads((file.metadata() or {})["adaconv"])
-            check_version(notes["format_version"], FORMAT_VERSION, path)
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            check_version(notes["format_version"], FORMAT_VERSION if "family" in notes else CHECKPOINT_VERSION, path)
+            # Copied, since Windows cannot replace a file while a tensor is mapped to it.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, KeyError, ValueError, TypeError):
         raise AdaconvError(f"{path} is damaged or was not written by adaconv; {remedy}") from None
     require(notes.get("checksum") == _checksum(tensors), f"{path} is damaged: its checksum differs; {remedy}")

@@ -1,5 +1,6 @@
 """Every kind of network, and the recipes that --preset names. Nothing here needs torch."""
 
+from dataclasses import asdict
 from typing import Literal
 
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
@@ -42,3 +43,10 @@ PRESETS: dict[Preset, Recipe] = {
 }
 DEFAULT_STEPS = 200_000  # of `paper`: about 100 passes over 250,000 samples
 DEFAULT_MINUTES = {"compact": 5.0, "aligned": 60.0, "pyramid": 60.0, "pyramid-large": 240.0}
+
+
+def nearest_preset(architecture: Architecture) -> Preset:
+    """The preset of the same kind that has the most sizes in common with it."""
+    sizes = asdict(architecture).items()
+    kin = [name for name, recipe in PRESETS.items() if recipe.architecture.family == architecture.family]
+    return max(kin, key=lambda name: len(asdict(PRESETS[name].architecture).items() & sizes))

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from pathlib import Path
 
 import torch
@@ -11,42 +11,28 @@ from pydantic import TypeAdapter
 from adaconv.dataset.manifest import StoredDataset, check_version
 from adaconv.errors import AdaconvError, require
 from adaconv.files import PARTIAL_PREFIX, write_text
-from adaconv.model.networks.kind import Network
-from adaconv.model.networks.model_files import FORMAT_VERSION, MODEL_FILE, read_tensors, save_model, write_tensors
+from adaconv.model.networks.model_files import (
+    CHECKPOINT_VERSION,
+    FORMAT_VERSION,
+    MODEL_FILE,
+    read_tensors,
+    save_model,
+    write_tensors,
+)
 from adaconv.model.networks.presets import Preset
 from adaconv.model.networks.recipe import Recipe
+from adaconv.model.training.learner import Learner
+from adaconv.model.training.progress import Progress
 
 CHECKPOINT, LAST, SETTINGS, LOCK = "checkpoint.safetensors", "last.safetensors", "run.json", ".lock"
-
-
-@dataclass(frozen=True)
-class Validation:
-    step: int
-    seconds: float
-    loss: float  # on the training batches since the previous validation
-    psnr: float | None  # dB; None without a validation split
-    blend_psnr: float | None
-
-
-@dataclass
-class Progress:
-    """How far a run has come. The schedule and the place in the data follow from it."""
-
-    step: int = 0
-    seconds: float = 0.0
-    losses: list[tuple[int, float]] = field(default_factory=list)  # step and mean loss since the last
-    validations: list[Validation] = field(default_factory=list)
-
-    @property
-    def best(self) -> Validation | None:
-        """The latest of those with the highest PSNR."""
-        return max(reversed(self.validations), key=lambda v: v.psnr or 0, default=None)
+MAY_CHANGE = ("format_version", "batch_size")  # when a run resumes
+VERIFIED = "verified.json"
 
 
 def recorded_settings(run: Path) -> dict | None:
     """What the run in this folder was started with; None if the folder is free."""
     require(run.is_dir() or not run.exists(), f"--out {run} is a file; give a new or empty folder")
-    names = [path.name for path in run.glob("*") if not path.name.startswith((LOCK, PARTIAL_PREFIX))]
+    names = [path.name for path in run.glob("*") if not path.name.startswith((LOCK, PARTIAL_PREFIX, VERIFIED))]
     if not names:
         return None
     try:
@@ -66,29 +52,32 @@ def record_settings(run: Path, preset: Preset, recipe: Recipe, dataset: StoredDa
     if (run / CHECKPOINT).exists() and (before := recorded_settings(run)):
         for name, value in json.loads(text).items():
             require(
-                name == "format_version" or before.get(name) == value,
+                name in MAY_CHANGE or before.get(name) == value,
                 f"{run} holds a run with other settings ({name.replace('_', ' ')} {before.get(name)}, not {value}); "
                 "repeat its settings, or use another --out",
             )
     write_text(run / SETTINGS, text + "\n")
 
 
-def save_run(run: Path, network: Network, optimiser: torch.optim.Optimizer, progress: Progress) -> None:
+def save_run(run: Path, learner: Learner, progress: Progress) -> None:
     """Write the checkpoint and the latest weights, and the model file if these weights are the best."""
+    network, optimiser = learner.network, learner.optimiser
     if progress.best is None or progress.best.step == progress.step:
         save_model(run / MODEL_FILE, network, step=progress.step)
     save_model(run / LAST, network, step=progress.step)
     tensors = {f"network/{name}": tensor for name, tensor in network.state_dict().items()}
     for index, state in optimiser.state_dict()["state"].items():
         tensors |= {f"optimiser/{index}/{name}": tensor for name, tensor in state.items()}
-    write_tensors(run / CHECKPOINT, tensors, {"progress": asdict(progress)})
+    notes = {"format_version": CHECKPOINT_VERSION, "progress": asdict(progress), "scaler": learner.scaler.state_dict()}
+    write_tensors(run / CHECKPOINT, tensors, notes)
 
 
-def restore_checkpoint(run: Path, network: Network, optimiser: torch.optim.Optimizer) -> Progress:
+def restore_checkpoint(run: Path, learner: Learner) -> Progress:
     path, remedy = run / CHECKPOINT, "restore it from a copy, or start again in another --out"
     if not path.exists():
         return Progress()
     tensors, notes = read_tensors(path, remedy)
+    network, optimiser = learner.network, learner.optimiser
     weights, moments = {}, optimiser.state_dict()
     parameters = list(network.parameters())
     try:
@@ -103,6 +92,8 @@ def restore_checkpoint(run: Path, network: Network, optimiser: torch.optim.Optim
                 moments["state"].setdefault(int(index), {})[name] = tensor
         network.load_state_dict(weights)
         optimiser.load_state_dict(moments)
+        if notes.get("scaler"):
+            learner.scaler.load_state_dict(notes["scaler"])
         return TypeAdapter(Progress).validate_python(notes["progress"])
     except (KeyError, ValueError, IndexError, RuntimeError):
         raise AdaconvError(f"{path} is not a checkpoint of this run; {remedy}") from None

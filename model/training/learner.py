@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from adaconv.model import devices
+from adaconv.model.networks.kind import Network
 from adaconv.model.networks.model_files import build_network
 from adaconv.model.networks.recipe import Recipe
 from adaconv.model.training.distributed import ProcessGroup
@@ -14,13 +15,17 @@ from adaconv.model.training.schedule import learning_rate_factor
 
 
 class Learner:
-    """A network with its optimiser. Nothing in a step makes the host wait for the device."""
+    """A network with its optimiser. Only float16's check for overflow makes the host wait for the device."""
 
-    def __init__(self, recipe: Recipe, options: TrainOptions, group: ProcessGroup) -> None:
-        self.recipe, self.group = recipe, group
+    def __init__(
+        self, recipe: Recipe, options: TrainOptions, group: ProcessGroup, start: Network | None = None
+    ) -> None:
+        self.recipe, self.group, self.precision = recipe, group, options.precision
         torch.manual_seed(recipe.seed)
         self.network = build_network(recipe.architecture)
-        self.network.to(group.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        if start:
+            self.network.load_state_dict(start.state_dict())
+        self.network.to(group.device, memory_format=devices.layout(group.device))  # type: ignore[call-overload]
         self.objective = Objective(self.network, recipe.gradient_weight)
         self.dtype = devices.autocast_dtype(group.device, options.precision)
         self.optimiser: torch.optim.Optimizer
@@ -28,25 +33,28 @@ class Learner:
             self.optimiser = torch.optim.Adamax(self.network.parameters(), recipe.learning_rate, (0.9, 0.999))
         else:
             self.optimiser = ConvMuon(self.network, recipe.learning_rate, self.dtype)
-        self._scaler = torch.GradScaler(enabled=self.dtype == torch.float16)
+        self.scaler = torch.GradScaler(group.device.type, enabled=self.dtype == torch.float16)
         self._forward = nn.parallel.DistributedDataParallel(self.objective) if group.world_size > 1 else self.objective
         if options.compile:
             self._forward.compile()
 
     def step(self, batch: list[Tensor], spent: float) -> Tensor:
+        """Returns the loss. In float16, a step that overflows changes nothing but the scale."""
         factor = learning_rate_factor(spent) if self.recipe.scheduled else 1
         self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * factor
-        with devices.autocast(self.group.device, self.dtype):
-            loss = self._forward(*batch).loss
-        self.optimiser.zero_grad()
-        self._scaler.scale(loss).backward()
-        self._scaler.unscale_(self.optimiser)
-        if self._scaler.is_enabled():  # GradScaler.step would ask the device whether float16 overflowed
-            for parameter in self.network.parameters():
-                if parameter.grad is not None:
-                    parameter.grad.nan_to_num_(0, 0, 0)
-        if self.recipe.clip:
-            nn.utils.clip_grad_norm_(self.network.parameters(), self.recipe.clip)
-        self.optimiser.step()
-        self._scaler.update()
+        with devices.float32_mode(self.group.device, self.precision):
+            with devices.autocast(self.group.device, self.dtype):
+                loss = self._forward(*batch).loss
+            self.optimiser.zero_grad()
+            self.scaler.scale(loss).backward()
+            self.scaler.unscale_(self.optimiser)
+            if self.recipe.clip:
+                nn.utils.clip_grad_norm_(self.network.parameters(), self.recipe.clip)
+            self.scaler.step(self.optimiser)
+            self.scaler.update()
         return loss.detach()
+
+    def mean_loss(self, losses: list[Tensor]) -> Tensor:
+        """Of some steps, less those that float16 skipped."""
+        values = torch.stack(losses)
+        return values.where(values.isfinite(), torch.nan).nanmean() if self.scaler.is_enabled() else values.mean()

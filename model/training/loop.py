@@ -4,30 +4,34 @@ import math
 import os
 import sys
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from threading import Event
 
 import torch
-from torch.utils.data import DataLoader
 
 from adaconv.console import log
-from adaconv.dataset.manifest import StoredDataset, open_dataset
+from adaconv.dataset.manifest import open_dataset
 from adaconv.errors import AdaconvError
 from adaconv.files import exclusive, remove_partial_files
 from adaconv.model import devices
 from adaconv.model.networks.model_files import MODEL_FILE
 from adaconv.model.networks.presets import DEFAULT_MINUTES, DEFAULT_STEPS
 from adaconv.model.training import checkpoints
-from adaconv.model.training.checkpoints import Progress, Validation
 from adaconv.model.training.distributed import join_process_group
+from adaconv.model.training.feed import Feed, default_workers, refuse_unguarded_script
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.monitor import Monitor
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.options import TrainOptions
+from adaconv.model.training.progress import Progress, Validation
 from adaconv.model.training.schedule import Budget
-from adaconv.model.training.setup import check_shards, choose_preset
-from adaconv.model.training.signals import prepare_loader_worker, stop_requests
+from adaconv.model.training.setup import batches_to_skip, check_shards, choose_preset, starting_model
+from adaconv.model.training.signals import stop_requests
+from adaconv.model.training.validation import Validator
 
 CHECKPOINT_SECONDS = 120
 GPU_SYNC_STEPS = 25  # between looks at the loss, each of which makes the host wait
@@ -50,82 +54,103 @@ def train(
     Returns how far the run came; Ctrl-C and SIGTERM save it and return early. Raises `AdaconvError` for a
     damaged dataset, an `out` that holds something else, a device that cannot be used, or a loss that diverges.
     """
+    refuse_unguarded_script()
     options, run, data = options or TrainOptions(), Path(out), open_dataset(Path(dataset))
     with ExitStack() as stack:
         group = stack.enter_context(join_process_group(options.device))
-        preset = choose_preset(options, group, checkpoints.recorded_settings(run))
-        recipe = options.recipe(preset, data.manifest.settings.patch_size)
+        recorded, start = checkpoints.recorded_settings(run), starting_model(options, run)
+        preset = choose_preset(options, group, recorded, start)
+        recipe = options.recipe(preset, data.manifest.settings.patch_size, start.architecture if start else None)
+        check_shards(data, group, run)
         if group.is_main:
-            check_shards(data)
             stack.enter_context(exclusive(run / checkpoints.LOCK, f"another training is running in {run}"))
             remove_partial_files(run)
             checkpoints.record_settings(run, preset, recipe, data)
         minutes = options.minutes or DEFAULT_MINUTES.get(preset)
         budget = Budget(options.steps or (None if minutes else DEFAULT_STEPS), 60 * (minutes or 0))
-        learner = Learner(recipe, options, group)
-        state = checkpoints.restore_checkpoint(run, learner.network, learner.optimiser)
+        stack.enter_context(_naming_lack_of_memory(run, recipe.batch_size))
+        learner = Learner(recipe, options, group, start)
+        state = checkpoints.restore_checkpoint(run, learner)
         if state.step and group.is_main:
-            news = "is complete; raise --steps or --minutes to go on" if budget.spent(state) >= 1 else "continues"
+            news = "is complete; raise --steps or --minutes to go on" if budget.is_finished(state) else "continues"
             log.info("The run in %s, at step %d, %s", run, state.step, news)
-        if budget.spent(state) < 1:
-            monitor = Monitor(run, data, recipe, state, stack) if group.is_main else None
-            _loop(run, learner, _loader(data, learner, state, options), state, budget, monitor)
-    return TrainResult(run / MODEL_FILE, state.step, state.seconds, state.best, budget.spent(state) >= 1)
+        if not budget.is_finished(state):
+            skipped = batches_to_skip(state, recipe, group, recorded)
+            source = batches_for(recipe, data, "train", group.rank, group.world_size, skipped)
+            stop = stack.enter_context(stop_requests())
+            workers = default_workers(group) if options.loader_workers is None else options.loader_workers
+            feed = stack.enter_context(closing(Feed(source, range(state.step, sys.maxsize), workers, group, stop)))
+            validate = stack.enter_context(closing(Validator(data, learner, workers, stop)))
+            monitor = Monitor(run, data, learner, state, stack) if group.is_main else None
+            _loop(run, learner, state, budget, feed, validate, monitor, stop, validate_first=start is not None)
+    return TrainResult(run / MODEL_FILE, state.step, state.seconds, state.best, budget.is_finished(state))
 
 
 def _loop(
-    run: Path, learner: Learner, loader: DataLoader, state: Progress, budget: Budget, monitor: Monitor | None
+    run: Path,
+    learner: Learner,
+    state: Progress,
+    budget: Budget,
+    feed: Feed,
+    validate: Validator,
+    monitor: Monitor | None,
+    stop: Event,
+    *,
+    validate_first: bool,
 ) -> None:
     group = learner.group
-    interval = 1 if group.device.type == "cpu" else GPU_SYNC_STEPS
-    losses, due = [], budget.validations_due(state)
-    started, saved_at = time.monotonic() - state.seconds, state.seconds
-    with stop_requests() as stop:
-        for batch in devices.on_device(loader, group.device):
+    batches, interval = iter(feed), 1 if group.device.type == "cpu" else GPU_SYNC_STEPS
+    started, saved_at, stopping = time.monotonic() - state.seconds, state.seconds, False
+    validating = budget.validation_is_due(state, validate.least_interval) or (validate_first and not state.validations)
+    while True:
+        if validating or stopping or state.seconds - saved_at > CHECKPOINT_SECONDS:
+            _require_finite(all(x.isfinite().all() for x in learner.network.state_dict().values()), run, state)
+            if validating and (validation := validate(state)):
+                _require_finite(math.isfinite(validation.psnr or 0), run, state)
+                state.validations.append(validation)
+                if monitor:
+                    monitor.show(validation)
+            elif validating:  # it was cut short, and is still due when the run resumes
+                stopping = True
+            if monitor:
+                checkpoints.save_run(run, learner, state)
+                monitor.plot()
+            saved_at = state.seconds
+        if stopping or budget.spent(state) >= 1:
+            return
+
+        losses = []
+        for batch in islice(batches, min(interval, (budget.steps or sys.maxsize) - state.step)):
             losses.append(learner.step(batch, budget.spent(state)))
             state.step += 1
-            if state.step % interval and state.step != budget.steps:
-                continue
+            state.samples += state.batch
 
-            # All processes take the same clock and the same decision to stop.
-            local = torch.tensor([time.monotonic() - started, stop.is_set()], device=group.device)
-            loss, state.seconds, stopping = group.mean(torch.cat([torch.stack(losses).mean()[None], local]))
-            _require_finite(math.isfinite(loss), run, state)
-            losses.clear()
-            due, was_due, finished = budget.validations_due(state), due, budget.spent(state) >= 1
-            validating = due > was_due or finished
-            if monitor:
-                monitor.record(loss, budget.spent(state), group.world_size)
-            if monitor and (validating or stopping or state.seconds - saved_at > CHECKPOINT_SECONDS):
-                _require_finite(all(x.isfinite().all() for x in learner.network.state_dict().values()), run, state)
-                if validating:
-                    state.validations.append(monitor.validate(learner.objective, group.device, learner.dtype))
-                    _require_finite(math.isfinite(state.validations[-1].psnr or 0), run, state)
-                checkpoints.save_run(run, learner.network, learner.optimiser, state)
-                monitor.plot()
-                saved_at = state.seconds
-            if stopping or finished:
-                return
+        # All processes take the same clock and the same decision to stop.
+        local = torch.tensor([time.monotonic() - started, feed.waited, stop.is_set()], device=group.device)
+        loss, state.seconds, waited, stops = group.mean(torch.cat([learner.mean_loss(losses)[None], local]))
+        _require_finite(math.isfinite(loss), run, state)
+        stopping, validating = stops > 0, budget.validation_is_due(state, validate.least_interval)
+        if monitor:
+            monitor.record(loss, budget.spent(state), waited)
 
 
-def _loader(data: StoredDataset, learner: Learner, state: Progress, options: TrainOptions) -> DataLoader:
-    group, workers = learner.group, options.loader_workers
-    if workers is None:
-        workers = 0 if group.device.type == "cpu" else min(8, (os.cpu_count() or 1) // group.world_size)
-    return DataLoader(
-        batches_for(learner.recipe, data, "train", group.rank, group.world_size),
-        batch_size=None,
-        sampler=range(state.step, sys.maxsize),
-        num_workers=workers,
-        worker_init_fn=prepare_loader_worker,
-        pin_memory=group.device.type == "cuda",
-    )
+def _kept(run: Path) -> str:
+    return "The last checkpoint is untouched. " if (run / checkpoints.CHECKPOINT).exists() else ""
 
 
 def _require_finite(finite: bool, run: Path, state: Progress) -> None:
     if not finite:
-        kept = "The last checkpoint is untouched. " if (run / checkpoints.CHECKPOINT).exists() else ""
         raise AdaconvError(
-            f"training diverged: the loss or the weights are not finite at step {state.step}. {kept}"
+            f"training diverged: the loss or the weights are not finite at step {state.step}. {_kept(run)}"
             "Start again in another --out with a lower --learning-rate, or with --precision float32",
         )
+
+
+@contextmanager
+def _naming_lack_of_memory(run: Path, batch_size: int) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not devices.is_out_of_memory(error):
+            raise
+        raise AdaconvError(f"out of memory with --batch-size {batch_size}. {_kept(run)}Lower --batch-size") from None

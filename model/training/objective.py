@@ -20,8 +20,10 @@ class Objective(nn.Module):
         return self._loss(self.network, batch, self.gradient_weight)
 
 
-def batches_for(recipe: Recipe, dataset: StoredDataset, split: Split, rank: int = 0, world_size: int = 1) -> Batches:
+def batches_for(
+    recipe: Recipe, dataset: StoredDataset, split: Split, rank: int = 0, world_size: int = 1, skipped: int = 0
+) -> Batches:
     """Validation batches are the same whatever the seed, and hold only real footage."""
     seed = recipe.seed if split == "train" else 0
-    sharding = Sharding(Samples(dataset, split, seed), split == "train", seed, rank, world_size)
+    sharding = Sharding(Samples(dataset, split, seed), split == "train", seed, rank, world_size, skipped)
     return kind_of(recipe.architecture).batches(recipe, sharding)

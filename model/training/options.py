@@ -1,10 +1,13 @@
 """The options of training. Nothing here needs torch."""
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import dataclass, field, replace
 
 from adaconv.errors import require, require_choice
 from adaconv.model.networks.presets import PRESETS, Preset
-from adaconv.model.networks.recipe import Precision, Recipe, Synthesis
+from adaconv.model.networks.recipe import Architecture, Precision, Recipe, Synthesis
+
+FINE_TUNING_RATE = 0.2  # share of the preset's learning rate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +19,7 @@ class TrainOptions:
     steps: int | None = None
     """Train until this many steps are done, counting those of earlier runs in the same --out."""
     minutes: float | None = None
-    """Or until this much time is spent. Default: 200,000 steps (paper), 5 (compact), 60 (aligned)."""
+    """Or until this much time is spent. Default: 5 (compact), 240 (pyramid-large), 60; paper has 200,000 steps."""
     seed: int = 0
     """Decides the first weights, the order of the samples and their augmentation."""
     device: str = "auto"
@@ -41,6 +44,8 @@ class TrainOptions:
     """Use torch.compile."""
     loader_workers: int | None = None
     """Processes that prepare batches. Default: none on a CPU, up to 8 beside a GPU."""
+    init: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
+    """Fine-tune: start from a model file, a run's folder or `shipped`, at a fifth of the preset's learning rate."""
 
     def __post_init__(self) -> None:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
@@ -53,13 +58,25 @@ class TrainOptions:
         require_choice("synthesis", self.synthesis, Synthesis)
         require_choice("precision", self.precision, Precision)
 
-    def recipe(self, preset: Preset, patch_size: int) -> Recipe:
-        """The preset with these options applied, and its crop fitted to the dataset's patches."""
+    def recipe(self, preset: Preset, patch_size: int, start: Architecture | None = None) -> Recipe:
+        """The preset with these options applied, and its crop fitted to the dataset's patches.
+
+        `start` is the architecture of a model to fine-tune.
+        """
         base = PRESETS[preset]
+        if start:
+            require(
+                base.architecture.family == start.family,
+                f"--init holds no model of preset {preset}; leave --preset out",
+            )
+            base = replace(
+                base, architecture=start, learning_rate=base.learning_rate * FINE_TUNING_RATE, scheduled=True
+            )
         shape = self._given("receptive_field", "kernel_size")
         if self.synthesis != "kernel":
             shape["synthesis"] = self.synthesis
         architecture = base.architecture.reshaped(**shape)
+        require(start in (None, architecture), "--init brings its own architecture; leave out the flags that change it")
         widest = architecture.widest_grid(patch_size, self.grid)
         require(
             widest >= (self.grid or 1),

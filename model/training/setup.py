@@ -1,22 +1,36 @@
-"""What is settled before the first step: the preset, and that the data is sound."""
+"""What is settled before the first step: the preset, the first weights, that the data is sound, and the place in it."""
+
+import json
+from contextlib import nullcontext, suppress
+from pathlib import Path
 
 from adaconv.console import log, progress
-from adaconv.dataset.manifest import StoredDataset
+from adaconv.dataset.manifest import WORK, StoredDataset
 from adaconv.dataset.shards import REPAIR
 from adaconv.dataset.verify import file_problem
-from adaconv.errors import require
+from adaconv.errors import AdaconvError, require
+from adaconv.files import stamp, write_text
 from adaconv.model import devices
-from adaconv.model.networks.presets import Preset
+from adaconv.model.networks.kind import Network
+from adaconv.model.networks.model_files import load_model
+from adaconv.model.networks.presets import Preset, nearest_preset
+from adaconv.model.networks.recipe import Recipe
+from adaconv.model.training.checkpoints import CHECKPOINT, LAST, VERIFIED
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.options import TrainOptions
+from adaconv.model.training.progress import Progress
 
 
-def choose_preset(options: TrainOptions, group: ProcessGroup, recorded: dict | None) -> Preset:
+def choose_preset(
+    options: TrainOptions, group: ProcessGroup, recorded: dict | None, start: Network | None = None
+) -> Preset:
     preset: Preset
     if options.preset:
         preset, why = options.preset, "as asked"
     elif recorded:
         preset, why = recorded["preset"], "as this run was started with it"
+    elif start:
+        preset, why = nearest_preset(start.architecture), "like the model of --init"
     elif group.device.type == "cuda":
         preset, why = "paper", "because CUDA is available"
     else:
@@ -27,11 +41,47 @@ def choose_preset(options: TrainOptions, group: ProcessGroup, recorded: dict | N
     return preset
 
 
-def check_shards(data: StoredDataset) -> None:
-    """Pixels are read unchecked, for speed, so damage has to be found before the first step."""
+def starting_model(options: TrainOptions, run: Path) -> Network | None:
+    """The model of --init. A run that has begun no longer needs that file."""
+    if options.init is None:
+        return None
+    return load_model(
+        run / LAST if (run / CHECKPOINT).exists() else None if options.init == "shipped" else options.init
+    )
+
+
+def check_shards(data: StoredDataset, group: ProcessGroup, run: Path) -> None:
+    """Pixels are read unchecked, for speed, so damage has to be found before the first step.
+
+    The ranks share the work. A shard that passed is not read again until its size or times change.
+    """
     require(bool(data.shards("train")), f"{data.folder} has no training samples; build it from more videos")
-    with progress("Checking shards", len(data.shards())) as bar:
-        for shard in data.shards():
-            problem = file_problem(data.locate(shard), shard)
-            require(not problem, f"{data.locate(shard)} is {problem}; {REPAIR}")
-            bar.advance()
+    records, passed = (data.folder / WORK / VERIFIED, run / VERIFIED), set()
+    for record in records:
+        with suppress(OSError, ValueError, TypeError):
+            passed |= set(json.loads(record.read_bytes()))
+    mine, stamps, problems = data.shards()[group.rank :: group.world_size], [], []
+    with progress("Checking shards", len(mine)) if group.is_main else nullcontext() as bar:
+        for shard in mine:
+            stamps.append(f"{shard.sha256}|{stamp(data.locate(shard))}")
+            if stamps[-1] not in passed and (problem := file_problem(data.locate(shard), shard)):
+                problems.append(f"{data.locate(shard)} is {problem}; {REPAIR}")
+            if bar:
+                bar.advance()
+    problems, stamps = ([item for part in group.gather(found) for item in part] for found in (problems, stamps))
+    if problems:
+        raise AdaconvError(problems[0])
+    for record in records if group.is_main and not passed.issuperset(stamps) else ():
+        with suppress(OSError):  # the dataset may be read-only
+            write_text(record, json.dumps(stamps))
+            break
+
+
+def batches_to_skip(state: Progress, recipe: Recipe, group: ProcessGroup, recorded: dict | None) -> int:
+    """What makes the next step begin at the first unseen sample, whatever the ranks and batch size were before."""
+    batch = recipe.batch_size * group.world_size
+    before = state.batch or (recorded["batch_size"] * group.world_size if recorded and state.step else batch)
+    state.samples, state.batch = state.samples or state.step * before, batch
+    if before != batch and group.is_main:
+        log.warning("The batch changes from %d to %d samples; going on from sample %d", before, batch, state.samples)
+    return state.samples // recipe.batch_size - state.step * group.world_size

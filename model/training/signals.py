@@ -1,10 +1,13 @@
 """Stopping cleanly on Ctrl-C and SIGTERM."""
 
-import os
+import multiprocessing
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 @contextmanager
@@ -12,7 +15,7 @@ def stop_requests() -> Iterator[threading.Event]:
     """Turn Ctrl-C and SIGTERM into an event, so that a step is never cut in half."""
     stop, before = threading.Event(), {}
     if threading.current_thread() is threading.main_thread():
-        before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)}
+        before = {number: signal.signal(number, lambda *_: stop.set()) for number in STOP_SIGNALS}
     try:
         yield stop
     finally:
@@ -20,10 +23,22 @@ def stop_requests() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def prepare_loader_worker(_: int) -> None:
-    """Batch schedulers signal every process of a job. Workers must outlive the trainer's last step."""
-    import cv2
+@contextmanager
+def stop_signals_blocked() -> Iterator[None]:
+    """Processes that start meanwhile inherit the block, which covers them until they can ignore the signals."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    if multiprocessing.get_start_method() != "fork":
+        resource_tracker.ensure_running()  # starting it later would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
-    cv2.setNumThreads(0)
-    if hasattr(os, "setpgrp"):
-        os.setpgrp()
+
+def ignore_stop_signals() -> None:
+    """A terminal or a batch scheduler signals every process of a job. Workers must outlive the trainer's last step."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)

@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from adaconv.files import write_text
+from adaconv.files import stamp, write_text
 from adaconv.pipeline.runtime import sandbox
 from adaconv.video.reading import count_pixels
 
@@ -35,21 +35,13 @@ class ProbeCache:
         except (OSError, ValueError):
             self._known = {}
 
-    @staticmethod
-    def _stamp(path: Path) -> str:
-        try:
-            status = path.stat()
-        except OSError:
-            return ""
-        return f"{path}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}"
-
     def recall(self, path: Path) -> Probe | None:
-        found = self._known.get(self._stamp(path))
+        found = self._known.get(stamp(path))
         return Probe(*found) if found else None
 
     def remember(self, path: Path, probe: Probe) -> None:
-        if stamp := self._stamp(path):
-            self._known[stamp] = [probe.id, probe.pixels]
+        if known := stamp(path):
+            self._known[known] = [probe.id, probe.pixels]
 
     def save(self) -> None:
         write_text(self._file, json.dumps(self._known))

@@ -14,6 +14,7 @@ from adaconv import __version__
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.runtime import sandbox
+from adaconv.system import usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -34,8 +35,7 @@ class Cluster:
 @contextmanager
 def local_cluster(workers: int | None, preload: str) -> Iterator[Cluster]:
     """Dask runs in this process. Each of its threads drives one sandboxed decoder, which does the work."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = workers or cores
+    workers = workers or usable_cores()
     sandbox.start_children(workers, preload)  # they start up while Dask is imported
 
     import dask
@@ -92,7 +92,6 @@ def _check_workers(client: "Client", writable: list[Path], readable: list[Path])
     # Nested, so that it travels by value and runs on a worker that cannot import this module.
     def problem(version: str, markers: list[str], paths: list[str]) -> str:
         import importlib
-        import os
 
         try:
             importlib.import_module("adaconv.pipeline.build")

@@ -60,7 +60,7 @@ class _Child:
 
     def ask(self, job: bytes, patience: float) -> tuple[str, Any]:
         assert self.process.stdin
-        with suppress(BrokenPipeError):
+        with suppress(OSError):  # a dead child: a broken pipe, or EINVAL on Windows
             self.process.stdin.write(pickle.dumps(("job", job)))
             self.process.stdin.flush()
         try:

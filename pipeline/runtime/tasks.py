@@ -11,7 +11,7 @@ from adaconv.dataset.manifest import Status
 from adaconv.pipeline.runtime import sandbox
 
 T = TypeVar("T")
-DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+DISK_FULL = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
 @dataclass(frozen=True)

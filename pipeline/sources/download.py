@@ -1,6 +1,5 @@
 """Fetching one video with yt-dlp."""
 
-import errno
 import os
 import re
 import shutil
@@ -17,7 +16,7 @@ from yt_dlp.utils import ContentTooShortError, DownloadCancelled, YoutubeDLError
 from adaconv.dataset.manifest import UNKNOWN
 from adaconv.errors import UnusableVideo
 from adaconv.pipeline.runtime import sandbox
-from adaconv.pipeline.runtime.tasks import Failure
+from adaconv.pipeline.runtime.tasks import DISK_FULL, Failure
 from adaconv.pipeline.sources import rate_limits
 from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist, stem_for
 from adaconv.pipeline.sources.licences import kind_of
@@ -180,7 +179,7 @@ def _check_file(file: Path, options: DownloadOptions) -> None:
 
 def _classify(error: Exception, failure: Exception | None, *, resolved: bool) -> Exception:
     message = _message(error)
-    for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    for code in DISK_FULL:
         if os.strerror(code) in message:
             return OSError(code, os.strerror(code))
     if isinstance(failure, TransientError):

@@ -1,6 +1,5 @@
 """Reading lists of videos however people save them, and writing cells that spreadsheets keep as text."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adaconv.errors import AdaconvError
+from adaconv.text import read_text
 
 _FORMULA = r"'*\s*[=+\-@]|'*[\t\r]"
 # Header spellings for each field, in order of preference, in lower case and letters only.
@@ -18,12 +18,6 @@ _HEADERS = {
     "author": ("author", "creator", "owner", "artist"),
     "title": ("title",),
     "page": ("page", "pageurl"),
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
 }
 
 
@@ -42,21 +36,6 @@ def escape_formula(cell: str) -> str:
 def _clean(cell: str) -> str:
     cell = cell.strip().strip("\u200b\ufeff")
     return cell[1:] if cell.startswith("'") and re.match(_FORMULA, cell) else cell
-
-
-def read_text(path: Path) -> str:
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 4 * data[:200].count(0) > len(data[:200]):  # UTF-16 without a mark
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        return re.sub(r"\r+\n?", "\n", data.decode(encoding)).replace("\0", "").rstrip("\x1a")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise AdaconvError(
-            f"{path}, line {line}: the byte {data[error.start]:#x} is not UTF-8 or UTF-16; "
-            'save the file as UTF-8 ("CSV UTF-8" in Excel)'
-        ) from None
 
 
 def read_list(path: Path) -> list[Row]:

@@ -15,9 +15,9 @@ from adaconv.errors import require
 from adaconv.pipeline.sources import commons, flickr
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import allowed_kinds
-from adaconv.pipeline.sources.lists import read_text
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.rate_limits import RateLimiter
+from adaconv.text import read_text
 
 KEYWORDS = Path(__file__).parents[2] / "data" / "keywords.txt"  # in a clone, and when installed
 OWNER_SHARE = 0.01  # of the videos; an owner's others wait until nobody else has any

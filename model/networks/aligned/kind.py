@@ -27,7 +27,7 @@ def between(network: AlignedNetwork, frames: Tensor, effort: Effort) -> Callable
     pairs = [AlignedPair(frames, plan) for plan in PASSES[effort.quality]]
 
     def at(t: float) -> Tensor:
-        results = [pair.frame(network, t, effort.dtype) for pair in pairs]
+        results = [pair.frame(network, t, effort.dtype, effort.tile_share) for pair in pairs]
         return torch.stack(results).mean(0) if len(results) > 1 else results[0]
 
     return at

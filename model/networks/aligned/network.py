@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from adaconv.model.devices import layout
 from adaconv.model.motion.alignment import GAIN, MATCH, OCCLUSION, STILL
 from adaconv.model.motion.planes import box_blur, halve, squash
 from adaconv.model.motion.sampling import enlarge, sample
@@ -168,4 +169,6 @@ def _join(features: list[Tensor]) -> Tensor:
     kind = features[0].device.type
     mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     dtype = torch.get_autocast_dtype(kind) if mixed else torch.float32
-    return torch.cat([feature.to(dtype) for feature in features], 1).contiguous(memory_format=torch.channels_last)
+    return torch.cat([feature.to(dtype) for feature in features], 1).contiguous(
+        memory_format=layout(features[0].device)
+    )

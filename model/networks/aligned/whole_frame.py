@@ -44,10 +44,10 @@ class AlignedPair:
         self._flows = estimate_flows(to_array(self._seen[0, :3]), to_array(self._seen[1, :3]), plan.search)
 
     @torch.no_grad()
-    def frame(self, network: AlignedNetwork, t: float, dtype: torch.dtype) -> Tensor:
+    def frame(self, network: AlignedNetwork, t: float, dtype: torch.dtype, tile_share: float = 1) -> Tensor:
         """(channels, height, width), at time `t`."""
         motion, (height, width), shrink = self._flows.at(t), self._seen.shape[2:], self._shrink
-        tall, wide = _tile_size(height, width, TILE_PIXELS // shrink**2)
+        tall, wide = _tile_size(height, width, int(TILE_PIXELS * tile_share) // shrink**2)
         result = torch.empty_like(self._frames[0])
         for top, left in product(range(0, height, tall), range(0, width, wide)):
             y, x = max(0, top - TILE_MARGIN), max(0, left - TILE_MARGIN)

@@ -12,7 +12,7 @@ from adaconv.model.data.loader import Batches, Sharding
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
 from adaconv.model.networks.kernel.loss import score_batch
 from adaconv.model.networks.kernel.network import KernelNetwork
-from adaconv.model.networks.kernel.whole_frame import synthesise_frame
+from adaconv.model.networks.kernel.whole_frame import TILE, synthesise_frame
 from adaconv.model.networks.kind import Effort, Kind, Points
 from adaconv.model.networks.recipe import Recipe
 
@@ -36,7 +36,8 @@ def _midpoint(network: KernelNetwork, known: dict[int, Tensor], step: int, effor
     if step not in known:
         reach = step & -step  # to the two frames whose midpoint this is
         pair = [_midpoint(network, known, step + side * reach, effort) for side in (-1, 1)]
-        known[step] = synthesise_frame(network, torch.stack(pair), effort.dtype, effort.kernel_stride)
+        tile = STRIDE * max(1, round(TILE * effort.tile_share**0.5 / STRIDE))
+        known[step] = synthesise_frame(network, torch.stack(pair), effort.dtype, effort.kernel_stride, tile)
     return known[step]
 
 

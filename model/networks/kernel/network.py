@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from adaconv.model.devices import layout
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
 from adaconv.model.networks.kind import Network
 
@@ -62,7 +63,7 @@ class KernelNetwork(Network):
         The result is (batch, rows, columns, 2, size, size): each kernel is the two sub-kernels, under
         one softmax. With direct synthesis it is (batch, rows, columns, 3, 9) colours.
         """
-        pair = torch.cat([first, last], 1).contiguous(memory_format=torch.channels_last)
+        pair = torch.cat([first, last], 1).contiguous(memory_format=layout(first.device))
         logits = self.output(F.relu(self.hidden(self.trunk(pair)))).permute(0, 2, 3, 1).float()
         if self.architecture.synthesis == "direct":
             return logits.unflatten(3, (3, 9))

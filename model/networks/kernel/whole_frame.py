@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.devices import autocast
+from adaconv.model.devices import autocast, layout
 from adaconv.model.networks.kernel.architecture import STRIDE
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.losses import CENTRE
@@ -63,7 +63,7 @@ def _window(frames: Tensor, top: int, left: int, span: tuple[int, int], margin: 
 
 def _features(network: KernelNetwork, pair: Tensor, dtype: torch.dtype, stride: int) -> Tensor:
     """The trunk's output at every `stride`th pixel, as (y, x, channel)."""
-    x, taken, dilation = pair.contiguous(memory_format=torch.channels_last), 1, 1
+    x, taken, dilation = pair.contiguous(memory_format=layout(pair.device)), 1, 1
     with autocast(pair.device, dtype):
         for layer in network.trunk:
             if not isinstance(layer, nn.Conv2d) or layer is network.trunk[0]:

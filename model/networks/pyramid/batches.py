@@ -45,5 +45,5 @@ class PyramidBatches(Batches):
         corner = random.integers(-shifts.min(0), size - side - shifts.max(0) + 1)
         shrunk = (cv2.resize(frame, (size, size), interpolation=cv2.INTER_AREA) for frame in triplet)
         frames = np.stack([f[y : y + side, x : x + side] for f, (x, y) in zip(shrunk, corner + shifts, strict=True)])
-        frames = np.rot90(frames, random.integers(4), (1, 2))[:, :: random.choice([-1, 1])]
+        frames = np.rot90(frames, int(random.integers(4)), (1, 2))[:, :: random.choice([-1, 1])]
         return (frames[::-1], 1 - t) if random.integers(2) else (frames, t)

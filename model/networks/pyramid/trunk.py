@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.devices import autocast
+from adaconv.model.devices import autocast, layout
 
 COARSE_DILATIONS, FINE_DILATIONS = (1, 2, 4, 1), (1, 2)  # repeated as far as the layers go
 SLOPE = 0.1
@@ -43,7 +43,7 @@ class Trunk(nn.Module):
             )
             del planes
             hidden = F.leaky_relu(hidden if state is None else hidden + state, SLOPE, inplace=True)
-            hidden = hidden.contiguous(memory_format=torch.channels_last)
+            hidden = hidden.contiguous(memory_format=layout(hidden.device))
             for conv in self.body:
                 hidden = hidden + F.leaky_relu(conv(hidden), SLOPE, inplace=True)
             weight = self.head.weight.flatten(1).expand(batch, -1, -1)

@@ -1,33 +1,17 @@
-"""Frames between two images, evaluation and kernel figures."""
-
-import json
+"""Frames between two images."""
 
 import cv2
 import numpy as np
 import pytest
-import torch
 from PIL import Image, ImageOps
-from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
 from adaconv.model.evaluation.metrics import score
 from adaconv.model.inference import images
 from adaconv.model.networks.aligned import whole_frame
-from adaconv.model.networks.kernel.architecture import KernelArchitecture
-from adaconv.model.networks.kernel.network import KernelNetwork
-from adaconv.model.networks.model_files import DEFAULT_MODEL, save_model
-from tests.clips import cli, encode, error, pan, texture
-
-
-@pytest.fixture(scope="module")
-def blender(tmp_path_factory):
-    """A midpoint model whose every kernel is the two centre taps."""
-    network = KernelNetwork(KernelArchitecture(channels=(2, 2, 2, 2), hidden=2, kernel_size=3)).requires_grad_(False)
-    network.output.weight.zero_()
-    network.output.bias[[4, 13]] = 30
-    save_model(path := tmp_path_factory.mktemp("model") / "blend.safetensors", network)
-    return path
+from adaconv.model.networks.model_files import DEFAULT_MODEL
+from tests.clips import cli, error, pan, texture
 
 
 @pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
@@ -111,60 +95,3 @@ def test_image_files_keep_depth_and_alpha_and_inputs_are_safe(tmp_path):
         "error: the frames have different sizes, 96x64 and 96x50; resize one\n",
     )
     assert np.array_equal(cv2.imread(out, cv2.IMREAD_UNCHANGED), result)
-
-
-def test_metrics_agree_with_scikit_image():
-    a, b = pan(1, 2, (1, 0), (80, 60))
-    options = {"channel_axis": 2, "gaussian_weights": True, "use_sample_covariance": False}
-    assert score(a, b).psnr == pytest.approx(peak_signal_noise_ratio(a, b))
-    assert score(a, b).ssim == pytest.approx(structural_similarity(a, b, **options), abs=1e-6)
-    off = score(np.zeros((4, 4, 3)), np.full((4, 4, 3), [3, 4, 0]))
-    assert (off.rms_error, off.mean_absolute_error) == pytest.approx((5, 7 / 3))
-
-
-@pytest.mark.parametrize(
-    "names",
-    [
-        ("other-data/S/frame10.png", "other-gt-interp/S/frame10i11.png", "other-data/S/frame11.png"),
-        ("S/frame_00.png", "S/frame_01_gt.png", "S/frame_02.png"),
-        ("sequences/1/S/im1.png", "sequences/1/S/im2.png", "sequences/1/S/im3.png"),
-    ],
-)
-def test_evaluation_layouts(tmp_path, names):
-    frames = pan(4, 3, (3, 0), (160, 96))
-    for name, frame in zip(names, frames, strict=True):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(frame).save(tmp_path / name)
-    if "sequences" in names[0]:
-        (tmp_path / "tri_testlist.txt").write_text("1/S\r\n\r\n")
-    found = adaconv.evaluate(tmp_path)
-    blend = found.mean["blend"].psnr
-    assert blend == pytest.approx(peak_signal_noise_ratio(frames[1], frames[::2].mean(0), data_range=255), abs=0.02)
-    assert min(found.mean[method].psnr for method in ("minterpolate", "flow warp", "model")) > blend + 5
-    assert max(found.by_flow, key=lambda item: item.pixels).start == 4
-
-
-def test_evaluating_a_video_and_a_validation_split(dataset, blender, tmp_path):
-    video = encode(tmp_path / "a.mp4", pan(4, 8, (1, 0), (160, 96)))
-    done = cli(
-        "evaluate", video, dataset, "--model", blender, "--baselines", "blend", "--json", "--plot", tmp_path / "a.png"
-    )
-    found = json.loads(done.stdout)
-    assert found["triplets"] == 3 + adaconv.inspect(dataset).validation_samples
-    assert found["mean"]["model"]["psnr"] == pytest.approx(found["mean"]["blend"]["psnr"], abs=0.1)
-    assert Image.open(tmp_path / "a.png").width > 500
-    with pytest.raises(AdaconvError, match="holds no Middlebury"):
-        adaconv.evaluate(tmp_path)
-
-
-def test_kernel_figures_show_motion_and_occlusion(blender, tmp_path):
-    paths = [tmp_path / "a.png", tmp_path / "b.png"]
-    for path, frame in zip(paths, pan(5, 2, (16, -8), (200, 160)), strict=True):
-        Image.fromarray(frame).save(path)
-    inside, entering = adaconv.plot_kernels(*paths, [(100, 80), (2, 80)], tmp_path / "k.png")
-    assert np.array(inside.centroids) == pytest.approx(np.array([(-8, 4), (8, -4)]), abs=0.4)
-    assert sum(inside.shares) == pytest.approx(1, abs=1e-4) and entering.shares[0] < 0.05
-    (kernel,) = adaconv.plot_kernels(*paths, [(0, 0)], tmp_path / "k.png", interpolator=Interpolator(blender))
-    assert torch.allclose(torch.tensor(kernel.weights[:, 1, 1]), torch.tensor(0.5))
-    with pytest.raises(AdaconvError, match="outside the 200x160"):
-        adaconv.plot_kernels(*paths, [(200, 0)], tmp_path / "k.png")

@@ -2,25 +2,18 @@ import json
 import os
 import shutil
 import signal
-import socket
-import subprocess
-import sys
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import adaconv
 from adaconv import AdaconvError, TrainOptions
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model import devices
-from adaconv.model.data.loader import Batches, Samples, Sharding
-from adaconv.model.data.synthetic import layered_scene
+from adaconv.model import devices, hardware
 from adaconv.model.evaluation.kernel_figure import PixelKernel
 from adaconv.model.networks import model_files
 from adaconv.model.networks.kernel.architecture import KernelArchitecture
@@ -30,23 +23,8 @@ from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.setup import choose_preset
-from adaconv.video.flow import warp
-from tests.clips import ADACONV, error, snapshot, stored, texture
-
-QUICK = TrainOptions(preset="compact", steps=24, batch_size=2, grid=2, kernel_size=11, device="cpu")
-FLAGS = ["--preset", "compact", "--batch-size", "2", "--grid", "2", "--kernel-size", "11", "--device", "cpu"]
-
-
-def same_weights(a, b):
-    a, b = load_file(a), load_file(b)
-    return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
-
-
-@pytest.fixture(scope="module")
-def run(dataset, tmp_path_factory):
-    out = tmp_path_factory.mktemp("run")
-    adaconv.train(dataset, out, QUICK)
-    return out
+from tests.clips import error, snapshot, stored, texture
+from tests.model.training.conftest import QUICK, same_weights
 
 
 def test_training_on_known_shifts_puts_the_kernels_mass_there():
@@ -68,45 +46,16 @@ def test_training_on_known_shifts_puts_the_kernels_mass_there():
     assert PixelKernel(0, 0, np.float32([np.eye(3)[[2]].T @ np.eye(3)[[1]]] * 2) / 2).centroids == [(0, 1), (0, 1)]
 
 
-def test_crops_come_from_their_sample_with_every_flip_and_swap(dataset):
-    samples, patches = Samples(open_dataset(dataset), "train", 0), stored(dataset, "train")["patches"]
-    count = len(patches)
-    passes = [[samples.triplet(p).tobytes() for p in range(start, start + count)] for start in (0, count)]
-    assert passes[0] != passes[1] and sorted(passes[0]) == sorted(passes[1]) == sorted(p.tobytes() for p in patches)
-    seen = set()
-    for position, crop in enumerate(Batches(Sharding(samples), size=80, crop=148)[0][0].numpy()):
-        (found,) = [
-            (t, v, u, y, x)
-            for t, v, u, y, x in product((1, -1), (1, -1), (1, -1), range(3), range(3))
-            if np.array_equal(crop[::t, ::v, ::u], samples.triplet(position)[:, y : y + 148, x : x + 148])
-        ]
-        seen.add(found)
-    assert len({found[:3] for found in seen}) == 8 and len({found[3:] for found in seen}) == 9
-
-
-def test_ranks_share_out_the_batches(dataset):
-    def batch(step, rank, ranks):
-        return batches_for(PRESETS["compact"], open_dataset(dataset), "train", rank, ranks)[step][0]
-
-    assert torch.equal(batch(1, 0, 2), batch(2, 0, 1)) and torch.equal(batch(1, 1, 2), batch(3, 0, 1))
-    assert not torch.equal(batch(1, 0, 2), batch(1, 1, 2))
-
-
-def test_a_synthetic_scenes_motion_explains_its_frames():
-    frames, motion = layered_scene([texture(i, 256, 256) for i in range(3)], 128, 0.3, np.random.default_rng(4))
-    for frame, travel in ((frames[0], -0.3), (frames[2], 0.7)):
-        assert error(warp(frame, travel * motion), frames[1]) < 0.5 * error(frame, frames[1])
-
-
 def test_a_run_leaves_weights_logs_and_a_curve(run):
     assert {"model.safetensors", "last.safetensors", "loss.png"} <= set(os.listdir(run))
     board = EventAccumulator(str(run / "tensorboard")).Reload()
-    assert [event.step for event in board.Scalars("validation/psnr")] == [20, 24] and board.Tags()["images"]
+    assert [event.step for event in board.Scalars("validation/psnr")] == [24] and board.Tags()["images"]
     assert model_files.load_model(run).architecture.kernel_size == 11
 
 
 @pytest.mark.parametrize(
-    "options", [QUICK, TrainOptions(preset="aligned", steps=6, batch_size=2, grid=8, device="cpu")]
+    "options",
+    [QUICK, *(TrainOptions(preset=p, steps=5, batch_size=2, grid=8, device="cpu") for p in ("aligned", "pyramid"))],
 )
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_path, monkeypatch, options):
     adaconv.train(dataset, tmp_path / "whole", options)
@@ -122,30 +71,6 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_pat
     assert [(r.steps, r.finished) for r in results] == [(1, False), (3, False), (options.steps, True)]
     for name in ("model.safetensors", "last.safetensors"):
         assert same_weights(tmp_path / "whole" / name, tmp_path / "broken" / name)
-
-
-def test_sigterm_to_the_whole_job_saves_and_exits(dataset, tmp_path):
-    command = [*ADACONV, "train", dataset, "--out", tmp_path, *FLAGS, "--steps", "400", "--loader-workers", "1"]
-    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
-    next(line for line in process.stderr if "validation PSNR" in line)
-    os.killpg(process.pid, signal.SIGTERM)
-    messages = process.stderr.read()
-    assert process.wait() == 130 and "Traceback" not in messages
-    step = model_files.read_tensors(tmp_path / "checkpoint.safetensors", "")[1]["progress"]["step"]
-    assert f"Saved at step {step}" in messages and step < 400
-
-
-def test_two_gloo_processes(dataset, run, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
-    command = [*torchrun, "--master-port", port, "-m", "adaconv", "train", dataset, "--out", tmp_path, *FLAGS]
-    loopback = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
-    done = subprocess.run([*command, "--steps", "24"], capture_output=True, text=True, env=os.environ | loopback)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("24 steps") == 1
-    assert not same_weights(tmp_path / "last.safetensors", run / "last.safetensors")  # the second rank counted
 
 
 def test_a_non_finite_loss_stops_and_keeps_the_checkpoint(dataset, run, tmp_path, monkeypatch):
@@ -213,12 +138,14 @@ def test_a_step_stays_on_its_device_and_never_reads_a_value(dataset, options):
 
 
 def test_device_preset_and_precision_follow_the_hardware(monkeypatch):
+    monkeypatch.setattr(hardware, "try_out", lambda *_, **__: None)
+    monkeypatch.setattr(hardware, "nvidia_card", lambda: "")
     for cuda, mps, device, preset in ((1, 1, "cuda:0", "paper"), (0, 1, "mps", "compact"), (0, 0, "cpu", "compact")):
         monkeypatch.setattr(torch.cuda, "is_available", lambda cuda=cuda: bool(cuda))
         monkeypatch.setattr(torch.cuda, "device_count", lambda cuda=cuda: cuda)
         monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda mps=mps: bool(mps))
-        assert str(found := devices.pick_device("auto")) == device
+        assert str(found := hardware.pick_device("auto")) == device
         assert choose_preset(TrainOptions(), ProcessGroup(found), None) == preset
     assert devices.autocast_dtype(torch.device("cuda"), "auto") == torch.float16
     monkeypatch.setattr(devices, "cpu_has_bfloat16", lambda: False)
@@ -235,7 +162,8 @@ def test_on_cuda(dataset, tmp_path, preset):
     assert error(*results) < 1
 
     recipe, cuda = options.recipe(preset, 150), torch.device("cuda")
-    learner, batches = Learner(recipe, options, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
+    exact = replace(options, precision="float32")  # float16 asks the device whether a step overflowed
+    learner, batches = Learner(recipe, exact, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
     (batch,) = devices.on_device([batches[0]], cuda)
     learner.step(batch, 0.5)
     torch.cuda.set_sync_debug_mode("error")

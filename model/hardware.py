@@ -1,0 +1,103 @@
+"""Choosing a device that works, and saying why one does not."""
+
+import shutil
+import subprocess
+import warnings
+from contextlib import suppress
+
+import torch
+from torch import nn
+
+from adaconv.console import log
+from adaconv.errors import AdaconvError, require
+from adaconv.model.devices import is_out_of_memory, layout
+
+OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=cu126` (see docs/training.md)"
+
+
+def pick_device(name: str, local_rank: int = 0, *, training: bool = False) -> torch.device:
+    """`auto` takes the first of CUDA, MPS and the CPU that works. A device that is named must work."""
+    if name == "auto":
+        for kind in present_gpus():
+            device = torch.device(kind, local_rank) if kind == "cuda" else torch.device(kind)
+            if not (problem := problem_with(device, training=training)):
+                return device
+            log.warning("Using the CPU, since %s cannot be used: %s", device, problem)
+        return torch.device("cpu")
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise AdaconvError(f"--device {name} is not a device; use auto, cpu, cuda, cuda:N or mps") from None
+    if device.type == "cuda" and device.index is None:
+        device = torch.device("cuda", local_rank)
+    problem = problem_with(device, training=training)
+    require(not problem, f"--device {name} cannot be used: {problem}")
+    return device
+
+
+def present_gpus() -> list[str]:
+    """The kinds that the machine has, whether PyTorch can use them or not."""
+    with warnings.catch_warnings(action="ignore"):  # `problem_with` says it better
+        found = {"cuda": torch.cuda.is_available() or nvidia_card(), "mps": torch.backends.mps.is_available()}
+    return [kind for kind, present in found.items() if present]
+
+
+def nvidia_card() -> str:
+    """The first NVIDIA card and its driver's version, as the driver tells; "" if there is none."""
+    if program := shutil.which("nvidia-smi"):
+        with suppress(OSError, subprocess.SubprocessError, ValueError, IndexError):
+            query = [program, "--query-gpu=name,driver_version", "--format=csv,noheader"]
+            answer = subprocess.run(query, capture_output=True, text=True, timeout=20, check=True).stdout
+            name, driver = answer.splitlines()[0].rsplit(",", 1)
+            return f"{name} with driver {driver.strip()}"
+    return ""
+
+
+def problem_with(device: torch.device, *, training: bool) -> str:
+    """Why the device cannot be used and how to fix it; "" if it can."""
+    if device.type == "cpu":
+        return ""
+    with warnings.catch_warnings(action="ignore"):
+        if device.type == "cuda" and not torch.cuda.is_available() and (card := nvidia_card()):
+            if not torch.version.cuda:
+                return f"there is an {card}, but PyTorch {torch.__version__} is built without CUDA; {OTHER_BUILD}"
+            return (
+                f"CUDA {torch.version.cuda} does not start on the {card}; check CUDA_VISIBLE_DEVICES, "
+                f"update the driver (CUDA 13 needs 580), or {OTHER_BUILD}"
+            )
+        count = (
+            torch.cuda.device_count()
+            if device.type == "cuda"
+            else device.type == "mps" and torch.backends.mps.is_available()
+        )
+        if (device.index or 0) >= count:
+            return f"PyTorch {torch.__version__} finds no device {device} here; use --device auto or cpu"
+        try:
+            try_out(device, training=training)
+        except (RuntimeError, AssertionError) as error:
+            return _explain(error, device)
+    return ""
+
+
+def try_out(device: torch.device, *, training: bool) -> None:
+    """A tiny forward pass, and for training a backward one. It leaves the random number generators alone."""
+    with torch.random.fork_rng(devices=[]), torch.set_grad_enabled(training):
+        network = nn.Sequential(nn.Conv2d(4, 4, 3), nn.BatchNorm2d(4), nn.ReLU())
+        network.to(device, memory_format=layout(device))  # type: ignore[call-overload]
+        result = network(torch.rand(2, 4, 8, 8).to(device)).square().mean()
+        if training:
+            result.backward()
+            result = result + network.get_parameter("0.weight").grad.sum()  # type: ignore[union-attr]
+        if not result.isfinite():
+            raise RuntimeError("a test convolution gave no finite result")
+
+
+def _explain(error: Exception, device: torch.device) -> str:
+    message = next(iter(str(error).splitlines()), type(error).__name__)
+    if is_out_of_memory(error):
+        return "its memory is full; stop the other programs that use it"
+    if "no kernel image" in message or "unable to find an engine" in message:
+        return f"PyTorch {torch.__version__} has no code for this card (CUDA 13 needs Turing or later); {OTHER_BUILD}"
+    return f"{message}; " + (
+        f"update the driver, or {OTHER_BUILD}" if device.type == "cuda" else "update macOS and PyTorch"
+    )

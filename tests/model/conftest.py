@@ -1,0 +1,15 @@
+import pytest
+
+from adaconv.model.networks.kernel.architecture import KernelArchitecture
+from adaconv.model.networks.kernel.network import KernelNetwork
+from adaconv.model.networks.model_files import save_model
+
+
+@pytest.fixture(scope="session")
+def blender(tmp_path_factory):
+    """A midpoint model whose every kernel is the two centre taps."""
+    network = KernelNetwork(KernelArchitecture(channels=(2, 2, 2, 2), hidden=2, kernel_size=3)).requires_grad_(False)
+    network.output.weight.zero_()
+    network.output.bias[[4, 13]] = 30
+    save_model(path := tmp_path_factory.mktemp("model") / "blend.safetensors", network)
+    return path

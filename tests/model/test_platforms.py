@@ -1,0 +1,210 @@
+"""Macs, NVIDIA cards and Windows, stood in for at torch's own boundary."""
+
+import json
+import platform
+import runpy
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import torch
+from torch.nn import functional as F
+
+import adaconv
+from adaconv import AdaconvError
+from adaconv.dataset.manifest import open_dataset
+from adaconv.model import devices, doctor, hardware
+from adaconv.model.inference import interpolator
+from adaconv.model.motion import warping
+from adaconv.model.networks.model_files import load_model
+from adaconv.model.training import checkpoints
+from adaconv.model.training.distributed import ProcessGroup
+from adaconv.model.training.learner import Learner
+from adaconv.model.training.objective import batches_for
+from adaconv.model.training.progress import Progress
+from tests.clips import error, pan, snapshot
+from tests.model.training.conftest import QUICK
+
+ROOT, CPU = Path(__file__).parents[2], torch.device("cpu")
+
+
+def fail(message, kind=RuntimeError):
+    def failing(*_, **__):
+        raise kind(message)
+
+    return failing
+
+
+def quick_learner(dataset):
+    recipe = QUICK.recipe("compact", 150)
+    return Learner(recipe, QUICK, ProcessGroup(CPU)), batches_for(recipe, open_dataset(dataset), "train")[0]
+
+
+def test_training_on_a_macs_cpu_calls_nothing_of_cudas(dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    for name in ("stream", "Stream", "current_stream", "set_device"):
+        monkeypatch.setattr(torch.cuda, name, fail(f"torch.cuda.{name} was called"))
+    assert adaconv.train(dataset, tmp_path, replace(QUICK, steps=1)).finished
+
+
+def test_with_the_layout_of_mps_batch_norm_never_sees_channels_last(dataset, monkeypatch):
+    assert devices.layout(torch.device("mps")) == torch.contiguous_format
+    monkeypatch.setattr(torch, "channels_last", torch.contiguous_format)
+    (learner, batch), seen = quick_learner(dataset), []
+    for layer in learner.network.modules():
+        if isinstance(layer, torch.nn.BatchNorm2d):
+            layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].is_contiguous()))
+    learner.step(batch, 0)
+    assert seen == 4 * [True]
+
+
+@pytest.mark.parametrize("mode", ["bilinear", "bicubic"])
+def test_sampling_without_border_padding_gives_the_same_values(monkeypatch, mode):
+    torch.manual_seed(0)
+    images, grid = torch.rand(2, 3, 9, 14), 2.8 * torch.rand(2, 20, 30, 2) - 1.4
+    expected = F.grid_sample(images, grid, mode, "border", False)
+    monkeypatch.setattr(F, "grid_sample", fail("MPS: Unsupported Border padding mode"))
+    monkeypatch.setattr(warping, "_has_grid_sample", warping._has_grid_sample.__wrapped__)
+    assert torch.allclose(warping.grid_sample(images, grid, mode), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("machine", "macos", "pinned", "words"),
+    [
+        ("arm64", "13.6", True, "PINS="),
+        ("x86_64", "15.1", False, "Intel"),
+        ("arm64", "13.6", False, None),
+        ("arm64", "14.0", True, None),
+    ],
+)
+def test_make_says_where_the_pins_cannot_be_met(monkeypatch, machine, macos, pinned, words):
+    for name, value in (("system", "Darwin"), ("machine", machine), ("mac_ver", (macos,))):
+        monkeypatch.setattr(platform, name, lambda value=value: value)
+    problem = runpy.run_path(str(ROOT / ".ci/check_platform.py"))["problem"](pinned)
+    assert words in problem if words else problem == ""
+
+
+def test_make_can_choose_torchs_build():
+    plan = subprocess.run(
+        ["make", "-n", "demo", "TORCH=cu999", "PINS="], cwd=ROOT, capture_output=True, text=True
+    ).stdout
+    assert "/whl/cu999" in plan and "+cu999" in plan and "--constraint" not in plan
+
+
+@pytest.mark.parametrize(
+    ("build", "available", "failure", "words"),
+    [
+        (None, False, "", "GTX 1080 with driver 550.1, but PyTorch .* without CUDA; .*TORCH=cu126"),
+        ("13.0", False, "", "CUDA 13.0 does not start on the GTX 1080 with driver 550.1; .*580"),
+        (
+            "13.0",
+            True,
+            "CUDA error: no kernel image is available for execution\nmore",
+            "no code for this card.*TORCH=cu126",
+        ),
+        ("13.0", True, "CUDA error: out of memory", "memory is full"),
+    ],
+)
+def test_an_unusable_gpu_is_explained_and_auto_takes_the_cpu(
+    tmp_path, monkeypatch, caplog, build, available, failure, words
+):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'GTX 1080, 550.1'\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(torch.version, "cuda", build)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: available)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: int(available))
+    monkeypatch.setattr(torch.nn.Module, "to", fail(failure))
+    assert hardware.pick_device("auto") == CPU
+    with pytest.raises(AdaconvError, match=words) as raised:
+        hardware.pick_device("cuda")
+    assert str(raised.value).split(": ", 1)[1] in caplog.text
+
+
+def test_a_device_is_tried_backwards_only_for_training(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "backward", fail("no backward"))
+    hardware.try_out(CPU, training=False)
+    with pytest.raises(RuntimeError, match="no backward"):
+        hardware.try_out(CPU, training=True)
+
+
+def test_out_of_memory_names_the_batch_size_and_the_run_goes_on_with_a_smaller_one(dataset, tmp_path, monkeypatch):
+    adaconv.train(dataset, tmp_path, replace(QUICK, steps=2, batch_size=4))
+    before = snapshot(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(AdaconvError, match=r"^out of memory.*Lower --batch-size$"):
+        patch.setattr(torch.Tensor, "backward", fail("CUDA out of memory.\nTried", torch.OutOfMemoryError))
+        adaconv.train(dataset, tmp_path, replace(QUICK, steps=3, batch_size=4))
+    assert before.items() <= snapshot(tmp_path).items()
+    assert adaconv.train(dataset, tmp_path, replace(QUICK, steps=3, batch_size=3)).steps == 3
+
+
+def test_inference_retries_in_smaller_tiles(monkeypatch):
+    first, _, last = pan(1, 3, (2, 0), (96, 64))
+    expected, real, shares = adaconv.interpolate(first, last), interpolator.synthesise, []
+
+    def short_of_memory(*arguments):
+        shares.append(arguments[-1].tile_share)
+        return real(*arguments) if shares[-1] < 0.1 else fail("MPS backend out of memory")
+
+    monkeypatch.setattr(interpolator, "synthesise", short_of_memory)
+    assert error(adaconv.Interpolator()(first, last), expected) < 0.01 and shares == [1, 1 / 4, 1 / 16]
+    monkeypatch.setattr(interpolator, "synthesise", fail("", torch.OutOfMemoryError))
+    with pytest.raises(AdaconvError, match="even in small tiles"):
+        adaconv.Interpolator()(first, last)
+
+
+def test_float32_turns_tf32_off_and_back():
+    with devices.float32_mode(torch.device("cuda"), "auto"):
+        assert torch.backends.cudnn.allow_tf32
+    with devices.float32_mode(torch.device("cuda"), "float32"):
+        assert not torch.backends.cudnn.allow_tf32 and not torch.backends.cuda.matmul.allow_tf32
+    assert torch.backends.cudnn.allow_tf32
+
+
+def test_float16_skips_a_step_that_overflows_and_saves_its_scale(dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "autocast_dtype", lambda *_: torch.float16)
+    learner, batch = quick_learner(dataset)
+    before, scale = [parameter.clone() for parameter in learner.network.parameters()], learner.scaler.get_scale()
+    learner.network.output.bias.register_hook(lambda gradient: gradient * np.inf)
+    learner.step(batch, 0.5)
+    assert all(map(torch.equal, before, learner.network.parameters())) and not learner.optimiser.state
+    checkpoints.save_run(tmp_path, learner, Progress())
+    checkpoints.restore_checkpoint(tmp_path, resumed := quick_learner(dataset)[0])
+    assert resumed.scaler.get_scale() == scale / 2
+
+
+@pytest.mark.skipif(not hasattr(psutil.Process, "memory_maps"), reason="cannot list mapped files")
+def test_nothing_holds_a_loaded_file_which_windows_could_then_not_replace(dataset, tmp_path):
+    learner, batch = quick_learner(dataset)
+    learner.step(batch, 0)
+    checkpoints.save_run(tmp_path, learner, Progress())
+    checkpoints.restore_checkpoint(tmp_path, learner)
+    model, process = load_model(tmp_path), psutil.Process()
+    held = [item.path for item in (*process.memory_maps(), *process.open_files())]
+    assert model.architecture.kernel_size == 11 and not [path for path in held if str(tmp_path) in path]
+
+
+def test_doctor_reports_each_check_and_finds_a_wrong_gradient(monkeypatch, capsys):
+    from adaconv.cli import app
+
+    monkeypatch.setattr(doctor, "PRESETS", {name: doctor.PRESETS[name] for name in ("compact", "pyramid")})
+    step, steps = Learner.step, []
+
+    def wrong_once(self, batch, spent):
+        steps.append(step(self, batch, spent))
+        for parameter in self.network.parameters() if len(steps) == 2 else ():
+            parameter.grad.neg_()
+        return steps[-1]
+
+    monkeypatch.setattr(Learner, "step", wrong_once)
+    assert app(["doctor", "--json", "--seconds", "0", "--device", "cpu"], standalone_mode=False) == 1
+    found = json.loads(capsys.readouterr().out)
+    assert [(check["name"], bool(check["problem"])) for check in found["checks"]] == [
+        ("train compact", True), ("train pyramid", False), ("interpolate 640x360", False),
+    ]  # fmt: skip
+    assert found["versions"]["torch"] == torch.__version__ and found["devices"]["cpu"] == "usable"
+    assert all(check["speed"] > 0 for check in found["checks"]) and " at " in found["versions"]["ffmpeg"]

@@ -1,0 +1,145 @@
+"""Signals, spawned workers and several ranks, with real processes."""
+
+import logging
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import psutil
+import pytest
+import torch
+
+import adaconv
+from adaconv import AdaconvError, system
+from adaconv.dataset.manifest import open_dataset
+from adaconv.model.data.loader import Batches
+from adaconv.model.networks.model_files import read_tensors
+from adaconv.model.training import distributed, feed, monitor, setup
+from adaconv.model.training.distributed import ProcessGroup
+from adaconv.model.training.objective import Objective
+from adaconv.model.training.progress import Progress, Validation
+from adaconv.model.training.schedule import Budget
+from tests.clips import ADACONV
+from tests.model.training.conftest import FLAGS, QUICK, same_weights
+from tests.pipeline.runtime.test_faults import wait_for
+
+SPAWNING = (
+    "import multiprocessing\nmultiprocessing.set_start_method('spawn', force=True)\nfrom adaconv.cli import main\n"
+)
+
+
+def progress_of(run):
+    return read_tensors(run / "checkpoint.safetensors", "")[1]["progress"]
+
+
+@pytest.mark.parametrize(("start", "number"), [("fork", signal.SIGTERM), ("spawn", signal.SIGINT)])
+def test_a_signal_to_every_process_saves_and_exits(dataset, tmp_path, start, number):
+    """Under spawn it arrives while the worker is still importing."""
+    (script := tmp_path / "guarded.py").write_text(f"{SPAWNING}if __name__ == '__main__':\n    main()\n")
+    program, run = ADACONV if start == "fork" else [sys.executable, script], tmp_path / "run"
+    command = [*program, "train", dataset, "--out", run, *FLAGS, "--steps", "4000", "--loader-workers", "1"]
+    process = psutil.Popen(command, stderr=subprocess.PIPE, text=True)
+    wait_for(lambda: (run / "tensorboard").exists() and len(process.children()) == (1 if start == "fork" else 2))
+    for member in (*process.children(), process):
+        member.send_signal(number)
+    messages = process.stderr.read()
+    assert process.wait() == 130 and "Traceback" not in messages
+    assert f"Saved at step {progress_of(run)['step']}" in messages and progress_of(run)["step"] < 4000
+
+
+def test_a_script_without_a_main_guard_is_told_so(dataset, tmp_path):
+    (script := tmp_path / "unguarded.py").write_text(f"{SPAWNING}main()\n")
+    command = [sys.executable, script, "train", dataset, "--out", tmp_path / "run", *FLAGS, "--loader-workers", "1"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 1 and '__name__ == "__main__"' in done.stderr and "another training" not in done.stderr
+
+
+def test_a_signal_cuts_a_validation_short_and_the_next_run_makes_it(dataset, run, tmp_path, monkeypatch):
+    forward, scored = Objective.forward, []
+
+    def signalling(self, *batch):
+        if not self.training:
+            scored.append(signal.raise_signal(signal.SIGTERM))
+        return forward(self, *batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Objective, "forward", signalling)
+        result = adaconv.train(dataset, tmp_path, QUICK)
+    assert (result.steps, result.finished, result.best, len(scored)) == (24, False, None, 1)
+    assert adaconv.train(dataset, tmp_path, QUICK).best.psnr == progress_of(run)["validations"][-1]["psnr"]
+
+
+def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
+    dataset, run, tmp_path, monkeypatch, caplog
+):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
+    command = [*torchrun, "--master-port", port, "-m", "adaconv", "train", dataset, "--out", tmp_path, *FLAGS]
+    loopback = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
+    done = subprocess.run([*command, "--steps", "24"], capture_output=True, text=True, env=os.environ | loopback)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("24 steps") == 1 and "of the time waiting for data" in done.stderr
+    assert not same_weights(tmp_path / "last.safetensors", run / "last.safetensors")  # the second rank counted
+    shared, alone = (progress_of(folder)["validations"][-1]["blend_psnr"] for folder in (tmp_path, run))
+    assert shared == pytest.approx(alone, abs=1e-3)
+
+    make, numbers = Batches.make, []
+    monkeypatch.setattr(Batches, "make", lambda self, n, random: (numbers.append(n), make(self, n, random))[1])
+    adaconv.train(dataset, tmp_path, replace(QUICK, steps=26))
+    assert numbers[:2] == [48, 49] and "from 4 to 2 samples; going on from sample 96" in caplog.text
+
+
+def test_ranks_share_the_shards_and_unchanged_ones_are_not_hashed_again(dataset, tmp_path, monkeypatch):
+    copy, hashed, check = shutil.copytree(dataset, tmp_path / "data"), [], setup.file_problem
+    monkeypatch.setattr(setup, "file_problem", lambda path, shard: (hashed.append(shard.split), check(path, shard))[1])
+    monkeypatch.setattr(ProcessGroup, "gather", lambda self, value: [value])
+    data, cpu = open_dataset(copy), torch.device("cpu")
+    setup.check_shards(data, ProcessGroup(cpu, 1, 2), tmp_path / "run")
+    assert hashed == ["val"]
+    for _ in range(2):
+        setup.check_shards(data, ProcessGroup(cpu), tmp_path / "run")
+    assert hashed == ["val", "train", "val"]
+    with (copy / "val/shard-00000.h5").open("r+b") as file:
+        file.write(b"x")
+    with pytest.raises(AdaconvError, match="is altered"):
+        setup.check_shards(data, ProcessGroup(cpu), tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("cores", "quota", "here", "workers"),
+    [(16, "max", 4, 3), (2, "max", 1, 1), (64, "300000", 1, 2), (64, "max", 1, 8)],
+)
+def test_workers_follow_the_cores_of_this_job_on_this_host(tmp_path, monkeypatch, cores, quota, here, workers):
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
+    monkeypatch.setattr(system, "CPU_QUOTA", tmp_path / "cpu.max")
+    system.CPU_QUOTA.write_text(f"{quota} 100000")
+    assert feed.default_workers(ProcessGroup(torch.device("cuda"), 0, 32, here)) == workers
+
+
+def test_without_nccl_cuda_ranks_use_gloo(monkeypatch):
+    for available, backend in ((True, "nccl"), (False, "gloo")):
+        monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda available=available: available)
+        assert distributed.backend_for(torch.device("cuda")) == backend
+
+
+def test_validation_waits_for_enough_training():
+    state, budget, steps = Progress(), Budget(1000, 0), []
+    for state.step in range(1, 1001):
+        if budget.validation_is_due(state, least_interval=240):
+            state.validations.append(Validation(state.step, 0, 0, 0, 0))
+            steps.append(state.step)
+    assert steps == [240, 480, 720, 960, 1000] and budget.is_finished(state)
+
+
+def test_a_starved_device_gets_advice(dataset, tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    monkeypatch.setattr(monitor, "STARVED_SHARE", 0)
+    adaconv.train(dataset, tmp_path, replace(QUICK, steps=3))
+    assert "raise --loader-workers" in caplog.text
