@@ -16,7 +16,6 @@ dependencies:
       - h5py>=3.11
       - imageio-ffmpeg>=0.6
       - jinja2>=3.1
-      - markupsafe>=2.1
       - matplotlib>=3.9
       - numpy>=2
       - opencv-contrib-python-headless>=4.10

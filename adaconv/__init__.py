@@ -28,6 +28,7 @@ _HOMES = {
     "interpolate": "model.inference.interpolator",
     "interpolate_images": "model.inference.images",
     "interpolate_video": "model.inference.video",
+    "plan_dataset": "pipeline.build",
     "plot_kernels": "model.evaluation.kernel_figure",
     "show_messages": "console",
     "train": "model.training.loop",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from adaconv.model.training.loop import train as train
     from adaconv.model.training.options import TrainOptions as TrainOptions
     from adaconv.pipeline.build import build_dataset as build_dataset
+    from adaconv.pipeline.build import plan_dataset as plan_dataset
     from adaconv.pipeline.sources.options import DownloadOptions as DownloadOptions
     from adaconv.pipeline.sources.options import SearchOptions as SearchOptions
     from adaconv.report.page import write_html as write_html

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.runtime.cluster import Cluster, local_cluster, remote_cluster
 from adaconv.pipeline.runtime.tasks import DISK_FULL
 from adaconv.pipeline.runtime.workspace import Workspace
-from adaconv.pipeline.schedule.disk import check_space
+from adaconv.pipeline.schedule.plan import Plan, Planner, remembered_size
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.draw import select
 from adaconv.pipeline.select.selection import Selection
@@ -24,6 +24,7 @@ from adaconv.pipeline.sources.resolve import Sources, resolve
 from adaconv.pipeline.sources.search import Search
 from adaconv.pipeline.write.card import write_card_and_attribution
 from adaconv.pipeline.write.publish import claim, format_for, publish
+from adaconv.pipeline.write.salvage import offer_fetched_videos
 from adaconv.report.advice import one_group, shortfall
 
 
@@ -48,23 +49,20 @@ def build_dataset(
     Returns the manifest, which has a verdict on each input; a bad video stops nothing. Raises `AdaconvError` if
     `out` holds something else, a source does not exist, no video is usable, or the disk or a service gives out.
     """
-    settings, search = settings or DatasetSettings(), search or SearchOptions()
-    downloads, out = downloads or DownloadOptions(), Path(out).absolute()
-    work = Workspace(out, format_for(out, settings, format_version))
-    downloads = replace(
-        downloads,
-        downloads=downloads.folder_for(work.dataset),  # absolute, since workers have their own directory
-        contact=downloads.contact or os.environ.get("ADACONV_CONTACT"),
-    )
+    job = _Job.of(sources, out, settings, search, downloads, format_version)
     require(workers is None or scheduler is None, "give --workers or --scheduler, not both")
     require(workers is None or workers >= 1, "--workers must be at least 1")
-    found = resolve([sources] if isinstance(sources, str | PathLike) else sources, exclude=work.dataset)
     try:
-        with claim(work.dataset, settings, work.format_version) as previous:
-            searches = [Search.start(service, search, downloads, work.dataset) for service in found.services]
-            check_space(searches, settings, downloads, work.dataset)
-            with _cluster(workers, scheduler, found, work, downloads) as cluster:
-                manifest = _run_stages(cluster, found, searches, settings, work, downloads, previous)
+        with claim(job.work.dataset, job.settings, job.work.format_version) as previous:
+            searches, planner = job.plan()
+            planner.start()
+            try:
+                with _cluster(workers, scheduler, job.found, job.work, job.downloads) as cluster:
+                    manifest = _run_stages(job, cluster, searches, planner, previous)
+            except KeyboardInterrupt:
+                entries = job.found.entries + [entry for one in searches for entry in one.history.entries]
+                offer_fetched_videos(entries, job.settings, job.work, job.downloads.folder_for(job.work.dataset))
+                raise
     except OSError as error:
         if error.errno not in DISK_FULL:
             raise
@@ -76,14 +74,23 @@ def build_dataset(
     return manifest
 
 
+def plan_dataset(
+    sources: Sequence[str | PathLike[str]] | str | PathLike[str],
+    out: str | PathLike[str],
+    settings: DatasetSettings | None = None,
+    *,
+    search: SearchOptions | None = None,
+    downloads: DownloadOptions | None = None,
+) -> Plan:
+    """Return an estimate of the videos, download, disk and hours that `build_dataset` would take.
+
+    It makes no request and writes nothing. Raises `AdaconvError` if a source does not exist or the size cannot fit.
+    """
+    return _Job.of(sources, out, settings, search, downloads, None).plan()[1].start(dry_run=True)
+
+
 def _run_stages(
-    cluster: Cluster,
-    found: Sources,
-    searches: list[Search],
-    settings: DatasetSettings,
-    work: Workspace,
-    downloads: DownloadOptions,
-    previous: StoredDataset | None,
+    job: "_Job", cluster: Cluster, searches: list[Search], planner: Planner, previous: StoredDataset | None
 ) -> Manifest:
     """The paper's section 3.2.1."""
     # These import Dask, which the cluster has by now loaded while its decoders were starting.
@@ -91,17 +98,56 @@ def _run_stages(
     from adaconv.pipeline.write.staging import stage_dataset
 
     # Fetch the videos, drop the interlaced ones, rescale the rest, cut patch triplets and measure their flow.
-    corpus = Scheduler(cluster, settings, work, downloads).run(found.entries, searches)
+    corpus = Scheduler(cluster, job.settings, job.work, job.downloads, planner).run(job.found.entries, searches)
     _check_corpus(corpus, previous)
+    corpus.settings = planner.fit_samples(corpus.candidates)
 
     # Draw 2N weighted by flow, drop shot boundaries, keep the N of highest entropy.
-    selection = Selection(corpus, select(*corpus.table(), settings))
+    selection = Selection(corpus, select(*corpus.table(), corpus.settings))
 
-    manifest = stage_dataset(cluster, selection, corpus, work, previous)
-    write_card_and_attribution(work.dataset / STAGED, manifest, _locations(found))
-    publish(work.dataset, manifest)
-    work.clear_pixels()
+    manifest = stage_dataset(cluster, selection, corpus, job.work, previous)
+    write_card_and_attribution(job.work.dataset / STAGED, manifest, _locations(job.found))
+    publish(job.work.dataset, manifest)
+    job.work.clear_pixels()
     return manifest
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A build's arguments, with the defaults filled in."""
+
+    found: Sources
+    settings: DatasetSettings
+    search: SearchOptions
+    downloads: DownloadOptions
+    work: Workspace
+
+    @classmethod
+    def of(
+        cls,
+        sources: Sequence[str | PathLike[str]] | str | PathLike[str],
+        out: str | PathLike[str],
+        settings: DatasetSettings | None,
+        search: SearchOptions | None,
+        downloads: DownloadOptions | None,
+        format_version: int | None,
+    ) -> "_Job":
+        settings, downloads, out = settings or DatasetSettings(), downloads or DownloadOptions(), Path(out).absolute()
+        work = Workspace(out, format_for(out, settings, format_version))
+        settings = replace(settings, samples=settings.samples or remembered_size(work).get("samples"))
+        downloads = replace(
+            downloads,
+            downloads=downloads.folder_for(out),  # absolute, since workers have their own directory
+            contact=downloads.contact or os.environ.get("ADACONV_CONTACT"),
+        )
+        found = resolve([sources] if isinstance(sources, str | PathLike) else sources, exclude=out)
+        return cls(found, settings, search or SearchOptions(), downloads, work)
+
+    def plan(self) -> tuple[list[Search], Planner]:
+        searches = [
+            Search.start(service, self.search, self.downloads, self.work.dataset) for service in self.found.services
+        ]
+        return searches, Planner(self.found.entries, searches, self.settings, self.search, self.downloads, self.work)
 
 
 def _cluster(

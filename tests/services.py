@@ -8,6 +8,10 @@ from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
+from yt_dlp import YoutubeDL
+
+from adaconv.pipeline.sources import commons, flickr
+
 KEY = "0123secretkey4567"
 
 
@@ -23,6 +27,11 @@ class Item:
     duration: int = 19
     uploaded: int = 1_600_000_000
     troubles: list = field(default_factory=list)  # for its next downloads: a status, "cut", "stall" or "html"
+    lines: int = 2160  # of the original
+    megabytes: float = 1  # as listed
+    metadata: dict = field(default_factory=dict)  # on Commons, over the usual fields
+    revisions: int = 1
+    always: dict = field(default_factory=dict)  # by rendition: a trouble that it has every time
 
 
 @dataclass
@@ -32,6 +41,7 @@ class Hit:
     path: str
     query: dict
     headers: dict
+    status: int = 0
 
 
 class Services(ThreadingHTTPServer):
@@ -43,7 +53,9 @@ class Services(ThreadingHTTPServer):
         self.items, self.hits, self.search_troubles = [], [], []
         self.tokens = set()  # a signed URL expires once it has been used
         self.active, self.peak, self.lock = Counter(), Counter(), threading.Lock()
-        self.delay = 0.0
+        self.delay, self.page_size, self.clock = 0.0, 2, time.time
+        self.throttle_seconds = 600
+        self.sent = Counter()  # whole files, by item
 
     def handle_error(self, *_):
         pass
@@ -59,8 +71,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         url = urlsplit(self.path)
         host, _, path = url.path[1:].partition("/")
-        hit = Hit(time.time(), host, f"/{path}", dict(parse_qsl(url.query)), dict(self.headers))
+        hit = Hit(self.server.clock(), host, f"/{path}", dict(parse_qsl(url.query)), dict(self.headers))
         self.server.hits.append(hit)
+        self.hit = hit
         if host == "www.flickr.com":
             self.send({"site_key": "site"})
         elif host in ("api.flickr.com", "commons.wikimedia.org"):
@@ -70,6 +83,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def send(self, body, status=200, length=None, **headers):
         body = json.dumps(body).encode() if isinstance(body, dict) else body
+        self.hit.status = status
         self.send_response(status)
         for name, value in (headers | {"Content_Length": length or len(body)}).items():
             self.send_header(name.replace("_", "-"), str(value))
@@ -83,8 +97,9 @@ class Handler(BaseHTTPRequestHandler):
         query = hit.query
         if hit.host == "api.flickr.com" and query["method"] != "flickr.photos.search":
             return self.flickr_video(query)
-        if self.server.search_troubles:
-            trouble = self.server.search_troubles.pop(0)
+        if "titles" in query:
+            return self.send({"query": {"pages": {"1": self.commons_page(self.item(query["titles"][5:-5]), 0)}}})
+        if self.server.search_troubles and (trouble := self.server.search_troubles.pop(0)):
             return self.send(trouble) if isinstance(trouble, dict) else self.send(b"<html>", trouble)
         if hit.host == "commons.wikimedia.org":
             return self.commons_search(query)
@@ -124,23 +139,36 @@ class Handler(BaseHTTPRequestHandler):
 
     def commons_search(self, query):
         found = [item for item in self.server.items if query["gsrsearch"] == f"filetype:video {item.keyword}"]
-        offset, pages = int(query.get("gsroffset", 0)), {}
-        for index, item in reversed(list(enumerate(found))[offset : offset + 2]):
-            base = f"https://upload.wikimedia.org/video/{item.id}"
-            derivatives = [
-                {"src": f"{base}/{lines}p.mp4?utm=x", "type": "video/mp4", "width": lines * 16 // 9, "height": lines}
-                for lines in (360, 720, 2160)
-            ]
-            metadata = {
-                "LicenseShortName": {"value": item.licence},
-                "Artist": {"value": "<a href='x'>Ann &amp; Bo</a>"},
-            }
-            info = {"user": f"User {item.id}", "url": f"{base}/original.mp4", "width": 3840, "height": 2160,
-                    "duration": item.duration, "descriptionurl": f"https://commons.wikimedia.org/wiki/File:{item.id}",
-                    "extmetadata": metadata if item.licence else [], "derivatives": derivatives}  # fmt: skip
-            pages[item.id] = {"title": f"File:{item.title}", "index": index, "videoinfo": [info]}
-        more = {"continue": {"gsroffset": offset + 2, "continue": "gsroffset||"}} if offset + 2 < len(found) else {}
-        self.send({"batchcomplete": ""} | more | ({"query": {"pages": pages}} if pages else {}))
+        offset, size = int(query.get("gsroffset", 0)), self.server.page_size
+        batch, revision = list(enumerate(found))[offset : offset + size], int(query.get("vistart", 0))
+        pages = {item.id: self.commons_page(item, index, revision) for index, item in reversed(batch)}
+        more = {"gsroffset": offset + size, "continue": "gsroffset||"} if offset + size < len(found) else None
+        if len(batch) == 1 and revision + 1 < batch[0][1].revisions:
+            more = {"vistart": revision + 1, "continue": "||"} | ({"gsroffset": offset} if offset else {})
+        self.send(({"continue": more} if more else {}) | ({"query": {"pages": pages}} if pages else {}))
+
+    def commons_page(self, item, index, revision=0):
+        """The original comes first, and the transcodes are 240p, 480p and 1080p, as far as it is that large."""
+        base = f"https://upload.wikimedia.org/video/{item.id}"
+        size = {"width": item.lines * 16 // 9, "height": item.lines}
+        original = f"{base}/{f'archive-{revision}' if revision else 'original'}.mp4"
+        derivatives = [{"src": original, "type": "video/mp4"} | size] + [
+            {"src": f"{base}/{lines}p.mp4?utm=x", "type": "video/mp4", "transcodekey": f"{lines}p.vp9.webm",
+             "width": lines * 16 // 9, "height": lines, "bandwidth": 2000 * lines}
+            for lines in (240, 480, 1080) if lines <= item.lines
+        ]  # fmt: skip
+        artist = f"<a href='x'>Ann &amp; Bo {item.owner or item.id}</a><span style='display: none;'>Ann</span>"
+        fields = {"LicenseShortName": item.licence, "UsageTerms": item.licence, "Artist": artist} | item.metadata
+        info = {
+            "user": f"User {item.id}",
+            "url": original,
+            "size": int(1e6 * item.megabytes),
+            "duration": item.duration,
+            "descriptionurl": f"https://commons.wikimedia.org/wiki/File:{item.id}.webm",
+            "derivatives": derivatives,
+            "extmetadata": {name: {"value": value} for name, value in fields.items()} if item.licence else [],
+        }
+        return {"pageid": item.id, "title": f"File:{item.title}", "index": index, "videoinfo": [info | size]}
 
     def media(self, hit):
         server = self.server
@@ -159,17 +187,23 @@ class Handler(BaseHTTPRequestHandler):
             if hit.query["s"] not in server.tokens:
                 return self.send(b"expired", 403)
             server.tokens.remove(hit.query["s"])
-        return self.file(item, item.troubles.pop(0) if item.troubles else None)
+        rendition = hit.path.rsplit("/")[-1].removesuffix(".mp4")
+        return self.file(item, rendition, item.troubles.pop(0) if item.troubles else item.always.get(rendition))
 
-    def file(self, item, trouble):
-        data, start = item.data, int(self.headers.get("Range", "bytes=0-")[6:].split("-")[0])
+    def file(self, item, rendition, trouble):
+        """Renditions differ in their padding. One that is "huge" has two megabytes of it."""
+        padding = b"x" * 2_000_000 if trouble == "huge" else rendition.encode()
+        data = item.data + (b"" if rendition == "a" else (8 + len(padding)).to_bytes(4) + b"free" + padding)
+        start = int(self.headers.get("Range", "bytes=0-")[6:].split("-")[0])
         if trouble == "html":
             self.send(b"<!doctype html><p>Slow down", Content_Type="text/html")
         elif trouble == "stall":
             time.sleep(3)
         elif trouble == "cut":
             self.send(data[: len(data) // 2], length=len(data), Content_Type="video/mp4")
-        elif trouble:
+        elif trouble == "throttled":
+            self.send(b"<html>", 429, Retry_After=self.server.throttle_seconds)
+        elif trouble and trouble != "huge":
             self.send(b"<html>", trouble, **({"Retry_After": 1} if trouble == 429 else {}))
         elif start:
             self.send(
@@ -177,3 +211,33 @@ class Handler(BaseHTTPRequestHandler):
             )
         else:
             self.send(data, Content_Type="video/mp4")
+            self.server.sent[item.id] += 1
+
+
+def redirect(url, patch=setattr):
+    """Send this process's searches and downloads to the stand-in at `url`."""
+    real = YoutubeDL.urlopen
+
+    def to_loopback(self, request):
+        request = request.copy()
+        original, request.url = request.url, request.url.replace("https://", f"{url}/")
+        response = real(self, request)
+        response.url = original
+        return response
+
+    patch(YoutubeDL, "urlopen", to_loopback)
+    patch(flickr, "API_URL", f"{url}/api.flickr.com/services/rest/")
+    patch(commons, "API_URL", f"{url}/commons.wikimedia.org/w/api.php")
+
+
+class FastClock:
+    """In place of the `time` module: it runs `speed` times as fast, alike in every process."""
+
+    def __init__(self, speed):
+        self.speed = speed
+
+    def time(self):
+        return time.time() * self.speed
+
+    def sleep(self, seconds):
+        time.sleep(seconds / self.speed)

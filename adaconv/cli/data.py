@@ -25,6 +25,7 @@ def dataset(
     fetching: DownloadOptions,
     workers: Annotated[int | None, Option(help="Local decoders. Default: one a core.")] = None,
     scheduler: Annotated[str | None, Option(help="Address of a Dask cluster with shared storage.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the plan; fetch and write nothing.")] = False,
     format_version: Annotated[int | None, Option(help="1 rebuilds a dataset of that format, by its rules.")] = None,
 ) -> None:
     """Build a dataset of patch triplets from videos.
@@ -32,6 +33,9 @@ def dataset(
     A SOURCE is a video, a folder, a URL, a .txt or .csv list of those, `flickr` or `commons`.
     With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
     """
+    if dry_run:
+        say(f"About {adaconv.plan_dataset(sources or [], out, settings, search=search, downloads=fetching)}")
+        return
     manifest = adaconv.build_dataset(
         sources or [],
         out,

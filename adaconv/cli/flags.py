@@ -17,14 +17,16 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     groups: dict[str, Any] = {
         name: p.annotation for name, p in signature.parameters.items() if is_dataclass(p.annotation)
     }
-    parameters = []
+    parameters = [inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)]
     for name, parameter in signature.parameters.items():
         parameters += _flags(groups[name]) if name in groups else [parameter.replace(kind=parameter.KEYWORD_ONLY)]
 
     @functools.wraps(command)
-    def wrapper(**values: Any) -> None:
+    def wrapper(context: typer.Context, **values: Any) -> None:
         for name, group in groups.items():
-            values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
+            flags = {field.name: values.pop(field.name) for field in fields(group)}
+            typed = (flag for flag in flags if getattr(context.get_parameter_source(flag), "name", "") != "DEFAULT")
+            values[name] = group(**{flag: flags[flag] for flag in typed})
         command(**values)
 
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

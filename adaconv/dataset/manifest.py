@@ -40,6 +40,7 @@ class VideoRecord:
     author: str = ""
     page: str = ""
     licence: str = UNKNOWN
+    rendition: str = ""  # of a download: its URL, or yt-dlp's name for the format
     lines: int = 0  # the short side before rescaling; 0 if not known
     group: str = ""  # shared by videos with footage in common; empty for one that stands alone
 

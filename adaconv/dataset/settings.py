@@ -57,3 +57,7 @@ class DatasetSettings:
             f"--frame-gap must be auto, or from 1 to {MAX_FRAME_GAP}",
         )
         object.__setattr__(self, "frame_gap", gap if gap == "auto" else int(gap))
+
+    @property
+    def sample_bytes(self) -> int:
+        return 9 * self.patch_size**2

@@ -109,12 +109,21 @@ def open_video(path: Path, *, threads: int = 1) -> Iterator[Video]:
 
 def count_pixels(path: Path) -> int:
     """Roughly how many pixels the whole video holds, from its header alone; 0 if that does not say."""
+    return math.prod(_extent(path))
+
+
+def count_frames(path: Path) -> int:
+    """Likewise, its frames."""
+    return _extent(path)[2]
+
+
+def _extent(path: Path) -> tuple[int, int, int]:
     try:
         with open_container(path, skip_frame="all") as container:
             stream = _main_stream(container)
-            return stream.width * stream.height * (stream.frames or 30 * (container.duration or 0) // av.time_base)
+            return stream.width, stream.height, stream.frames or 30 * (container.duration or 0) // av.time_base
     except UnusableVideo:
-        return 0
+        return 0, 0, 0
 
 
 def duration_of(path: Path) -> float:

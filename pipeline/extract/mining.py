@@ -175,7 +175,7 @@ class _Miner:
         """Keep the pixels of the best draw keys that the quota has room for."""
         planned = self._video.info.frames // 3 * self._settings.patches_per_triplet
         expected = max(planned, len(self._rows) // CANDIDATE.itemsize)
-        room = self._quota.count + int(self._quota.share * expected)
+        room = min(self._quota.count + int(self._quota.share * expected), self._quota.most)
         if key < self._quota.floor:
             return
         if len(self._cached) >= room:

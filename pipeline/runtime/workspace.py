@@ -7,6 +7,7 @@ more than a cache: whatever is missing at the end is decoded again.
 import json
 import shutil
 import zlib
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -38,11 +39,12 @@ class MiningResult:
 
 @dataclass(frozen=True)
 class CacheQuota:
-    """Which of a video's candidates may keep their pixels on scratch disk."""
+    """Which of a video's candidates may keep their pixels in the cache."""
 
     floor: float = -np.inf  # a draw key under this has already lost
     count: int = 0
     share: float = 0.0  # of the video's own candidates, on top of `count`
+    most: float = np.inf  # whatever the other two say: what the disk has room for
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,13 @@ class Workspace:
 
     def cached_tokens(self, video_id: str) -> set[int]:
         return {int(path.name, 16) for path in (self.folder / "pixels" / video_id).glob("[0-9a-f]*")}
+
+    def cached_bytes(self) -> int:
+        total = 0
+        for path in (self.folder / "pixels").glob("*/*"):
+            with suppress(FileNotFoundError):  # a decoder may have just dropped it
+                total += path.stat().st_size
+        return total
 
     def clear_pixels(self, video_id: str = "") -> None:
         """Empty the cache of one video, or of all."""

@@ -26,10 +26,12 @@ class DownloadQueue:
         self._waiting: dict[str, deque[Entry]] = {}  # by service
 
     def add(self, entry: Entry) -> None:
-        if done := Downloaded.recall(entry, self._folder):
-            self._on_done(entry, done)
-        else:
-            self._waiting.setdefault(policy_for(entry.source).name, deque()).append(entry)
+        self._waiting.setdefault(policy_for(entry.source).name, deque()).append(entry)
+
+    def withdraw(self, like: Entry) -> list[Entry]:
+        """The downloads from this entry's service that have not started, which now will not."""
+        waiting = self._waiting[policy_for(like.source).name]
+        return [waiting.popleft() for _ in range(len(waiting))]
 
     def start_tasks(self) -> None:
         load = self._pool.load

@@ -7,7 +7,6 @@ the videos that it loses.
 
 from adaconv.console import log, progress
 from adaconv.dataset.settings import DatasetSettings
-from adaconv.errors import require
 from adaconv.pipeline.extract.probe import ProbeCache
 from adaconv.pipeline.runtime.cluster import Cluster
 from adaconv.pipeline.runtime.task_pool import TaskPool
@@ -16,6 +15,7 @@ from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.schedule.cache_budget import CacheBudget
 from adaconv.pipeline.schedule.decoding import MiningQueue, ProbeQueue
 from adaconv.pipeline.schedule.downloads import DownloadQueue
+from adaconv.pipeline.schedule.plan import Planner
 from adaconv.pipeline.schedule.progress import SAVE_SECONDS, ProgressReporter
 from adaconv.pipeline.select.corpus import Corpus, Input
 from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist
@@ -23,58 +23,77 @@ from adaconv.pipeline.sources.options import DownloadOptions
 from adaconv.pipeline.sources.search import Search
 
 SEARCH_AHEAD = 64  # searched videos that may be waiting for a download or a decoder
-MAX_FAILURES_IN_A_ROW = 30  # of searched videos; beyond it the service is down, not the videos
+POLL_SECONDS = 0.05  # between looks at a search that is under way
 
 
 class Scheduler:
-    def __init__(self, cluster: Cluster, settings: DatasetSettings, work: Workspace, options: DownloadOptions) -> None:
+    def __init__(
+        self, cluster: Cluster, settings: DatasetSettings, work: Workspace, options: DownloadOptions, planner: Planner
+    ) -> None:
         self._corpus, self._work, self._pool = Corpus(settings, work.format_version), work, TaskPool(cluster)
-        self._probe_cache = ProbeCache(work.folder / "probes.json")
-        self._mining = MiningQueue(self._pool, self._corpus, work, CacheBudget(settings, work), self._finish)
+        self._probe_cache, self._planner = ProbeCache(work.folder / "probes.json"), planner
+        self._folder = options.folder_for(work.dataset)
+        budget = CacheBudget(settings, work, planner.downloads_to_come)
+        self._mining = MiningQueue(self._pool, self._corpus, work, budget, self._finish)
         self._probes = ProbeQueue(self._pool, self._probe_cache, self._mining.add)
-        self._downloads = DownloadQueue(self._pool, options.folder_for(work.dataset), options, self._downloaded)
+        self._downloads = DownloadQueue(self._pool, self._folder, options, self._downloaded)
         self._unfinished: dict[str, Search | None] = {}  # by source: the search that found it, if any
 
     def run(self, entries: list[Entry], searches: list[Search]) -> Corpus:
+        """When a service fails, the work in hand is finished and saved before the error is raised."""
         for entry in entries:
             self._add(entry)
         with progress("Mining videos", None) as bar:
-            reporter = ProgressReporter(bar, self._corpus, self._probe_cache, self._work.dataset)
+            reporter = ProgressReporter(bar, self._corpus, self._probe_cache, self._work.dataset, self._folder)
             try:
-                while self._start_tasks(searches):
-                    self._pool.collect(SAVE_SECONDS)
+                while (searching := self._take_results(searches)) or self._unfinished:
+                    self._downloads.start_tasks()
+                    self._probes.start_tasks()
+                    self._mining.start_tasks(len(self._unfinished))
+                    self._pool.collect(POLL_SECONDS if searching else SAVE_SECONDS)
                     reporter.show(len(self._unfinished) + sum(search.missing for search in searches))
                     if reporter.save_is_due:
                         self._pool.count_slots()
+                        self._planner.correct(self._corpus.triplets_per_video)
                         reporter.save()
             finally:
                 self._pool.cancel()
                 reporter.save()
+        for search in searches:
+            if search.used < search.wanted and search.error:
+                raise search.error
         return self._corpus
 
-    def _start_tasks(self, searches: list[Search]) -> bool:
-        """Start what there is room for; False when nothing is left to do."""
+    def _take_results(self, searches: list[Search]) -> bool:
+        """True while a search is looking for results that there is room for."""
         for search in searches:
             while search.open < SEARCH_AHEAD and (entry := search.take()):
                 self._add(entry, search)
-        self._downloads.start_tasks()
-        self._probes.start_tasks()
-        self._mining.start_tasks(len(self._unfinished))
-        return bool(self._pool)
+        return any(search.missing and search.open < SEARCH_AHEAD for search in searches)
 
     def _add(self, entry: Entry, search: Search | None = None) -> None:
         if entry.source in self._unfinished or entry.source in self._corpus.sources:
             if search:
-                search.settle(used=False, failed=False)
+                search.settle(entry, used=False)
             return
         self._unfinished[entry.source] = search
         if entry.path:
             self._probes.add(Input(entry, entry.path))
+        elif done := Downloaded.recall(entry, self._folder):
+            self._probes.add(Input(done.entry, done.path))
+        elif search and (verdict := search.history.rejection(entry)):
+            self._finish(Input(entry, failure=verdict))
         else:
             self._downloads.add(entry)
 
     def _downloaded(self, entry: Entry, result: Downloaded | Failure) -> None:
+        if search := self._unfinished[entry.source]:
+            search.note_download(failed=isinstance(result, Failure) and result.status == "failed")
+            for waiting in self._downloads.withdraw(entry) if search.is_down else ():
+                del self._unfinished[waiting.source]
         if isinstance(result, Downloaded):
+            if search:
+                self._planner.note_download(search.service, result.path.stat().st_size)
             self._probes.add(Input(result.entry, result.path))
             return
         for member in result.members if isinstance(result, Playlist) else ():
@@ -83,13 +102,7 @@ class Scheduler:
 
     def _finish(self, item: Input) -> None:
         used, failure = self._corpus.add_input(item), item.failure
-        failed = failure is not None and failure.status == "failed"
-        if failure and failed:
+        if failure and failure.status == "failed":
             log.warning("%s: %s (%s)", item.entry.source, failure.reason, failure.detail)
         if search := self._unfinished.pop(item.entry.source):
-            search.settle(used=used, failed=failed)
-            require(
-                search.failures_in_a_row < MAX_FAILURES_IN_A_ROW,
-                f"{MAX_FAILURES_IN_A_ROW} downloads in a row failed; check the network, then run the "
-                "same command to continue",
-            )
+            search.settle(item.entry, used=used, failure=None if item.path else failure)

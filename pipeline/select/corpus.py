@@ -51,6 +51,11 @@ class Corpus:
             self._originals[item.id] = item
         return original is None and item.id in self.rows
 
+    @property
+    def triplets_per_video(self) -> float:
+        """That gave candidates, as a mean over the videos that are used."""
+        return self.candidates / self.settings.patches_per_triplet / max(1, len(self.rows))
+
     def table(self) -> tuple[np.ndarray, np.ndarray]:
         """All candidates, by video in the order of their ids, and how many each video has."""
         parts = [self.rows[video_id] for video_id in sorted(self.rows)]
@@ -90,6 +95,7 @@ class Corpus:
             author=entry.author,
             page=entry.page,
             licence=entry.licence,
+            rendition=entry.rendition,
         )
 
     def funnel(self) -> list[Stage]:

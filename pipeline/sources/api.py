@@ -49,7 +49,7 @@ class Api:
         status = response.status_code
         if status == 429 or status >= 500:
             failure = TransientError(f"HTTP {status}", retry_after=response.headers.get("Retry-After"))
-            self._limiter.back_off(url, failure.retry_after)
+            self._limiter.back_off(url, failure)
             raise failure
         if status >= 400:
             raise AdaconvError(f"{host_of(url)} refused the search (HTTP {status}); check --contact and any proxy")

@@ -1,15 +1,16 @@
 """Finding videos on Wikimedia Commons."""
 
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
-
-from markupsafe import Markup
 
 from adaconv.errors import AdaconvError
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import kind_of
+from adaconv.pipeline.sources.options import DownloadOptions
 from adaconv.pipeline.sources.rate_limits import TransientError
-from adaconv.pipeline.sources.renditions import distance_from_720p
+from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
+from adaconv.pipeline.sources.visible_text import visible_text
 
 if TYPE_CHECKING:
     from adaconv.pipeline.sources.api import Api
@@ -19,8 +20,8 @@ LAST_OFFSET = 10_000  # the search engine goes no further
 _TRANSIENT_CODES = ("maxlag", "ratelimited", "readonly", "internal_api_error", "cirrussearch-")
 
 
-def find(api: "Api", keyword: str, kinds: set[str], max_seconds: float) -> Iterator[tuple[str, Entry]]:
-    """Uploaders and their videos, most relevant first. An entry's source is the file nearest 720p."""
+def find(api: "Api", keyword: str, kinds: set[str], limits: DownloadOptions) -> Iterator[tuple[str, Entry]]:
+    """Authors and their videos, most relevant first. An entry's source is the original file."""
     query = {
         "action": "query",
         "format": "json",
@@ -37,32 +38,46 @@ def find(api: "Api", keyword: str, kinds: set[str], max_seconds: float) -> Itera
         pages = answer.get("query", {}).get("pages", [])
         for page in sorted(pages.values() if isinstance(pages, dict) else pages, key=lambda p: p.get("index", 0)):
             info = (page.get("videoinfo") or [{}])[0]
-            licence = _metadata(info, "LicenseShortName")
-            if info.get("url") and kind_of(licence) in kinds and float(info.get("duration") or 0) <= max_seconds:
-                uploader = str(info.get("user", ""))
+            if not info.get("url") or _metadata(info, "DeletionReason"):
+                continue
+            licence, seconds = _metadata(info, "LicenseShortName"), float(info.get("duration") or 0)
+            files = best_first(_renditions(info, seconds), 1e6 * limits.max_megabytes)
+            if files and kind_of(licence) in kinds and seconds <= 60 * limits.max_minutes:
+                artist = _metadata(info, "Artist")
                 entry = Entry(
-                    _nearest_file(info),
+                    _bare(info["url"]),
                     title=str(page.get("title", "")).removeprefix("File:"),
-                    author=_metadata(info, "Artist") or uploader,
+                    author=_metadata(info, "Attribution") or artist,
                     page=info.get("descriptionurl", ""),
                     licence=licence,
+                    files=tuple(file.name for file in files),
                 )
-                yield uploader, entry
-        if answer.get("continue", onward) == onward:
+                named = "" if re.match("unknown|anonym", artist, re.IGNORECASE) else artist or entry.author
+                yield named.casefold() or f"uploader {info.get('user', '')}", entry
+        following = answer.get("continue", onward)
+        if "vistart" in following:  # a batch of one file goes on with that file's old revisions
+            following = {"gsroffset": int(onward.get("gsroffset", 0)) + max(1, len(pages)), "continue": "gsroffset||"}
+        if following == onward:
             return
-        onward = answer["continue"]
+        onward = following
 
 
 def _metadata(info: dict, name: str) -> str:
     """A field as text; Commons gives HTML."""
-    return Markup(str((info.get("extmetadata") or {}).get(name, {}).get("value", ""))).striptags()
+    return visible_text(str((info.get("extmetadata") or {}).get(name, {}).get("value", "")))
 
 
-def _nearest_file(info: dict) -> str:
-    files = [file for file in info.get("derivatives") or [] if str(file.get("type")).startswith("video/")]
-    files.append({"src": info["url"], "width": info.get("width"), "height": info.get("height")})
-    best = min(files, key=lambda f: distance_from_720p(int(f.get("width") or 0), int(f.get("height") or 0)))
-    return best["src"].split("?")[0]  # the query only tracks, and would make one file look like two
+def _renditions(info: dict, seconds: float) -> Iterator[Rendition]:
+    lines, size = lines_of(info.get("width"), info.get("height")), float(info.get("size") or 0)
+    yield Rendition(_bare(info["url"]), lines, size, original=True)
+    for file in info.get("derivatives") or []:
+        if file.get("transcodekey") and file.get("src") and str(file.get("type")).startswith("video/"):
+            size = float(file.get("bandwidth") or 0) / 8 * seconds
+            yield Rendition(_bare(file["src"]), lines_of(file.get("width"), file.get("height")), size)
+
+
+def _bare(url: str) -> str:
+    return url.split("?")[0]  # the query only tracks, and would make one file look like two
 
 
 def _check(answer: dict) -> None:

@@ -1,79 +1,41 @@
-"""Fetching one video with yt-dlp."""
+"""Fetching one video, in the best rendition that can be had."""
 
-import os
-import re
 import shutil
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote, urlsplit
 
 from filelock import FileLock
-from yt_dlp import YoutubeDL
-from yt_dlp.networking import Request
-from yt_dlp.networking.exceptions import HTTPError, TransportError
-from yt_dlp.utils import ContentTooShortError, DownloadCancelled, YoutubeDLError
+from yt_dlp.utils import YoutubeDLError
 
 from adaconv.dataset.manifest import UNKNOWN
 from adaconv.errors import UnusableVideo
 from adaconv.pipeline.runtime import sandbox
-from adaconv.pipeline.runtime.tasks import DISK_FULL, Failure
-from adaconv.pipeline.sources import rate_limits
+from adaconv.pipeline.runtime.tasks import Failure
+from adaconv.pipeline.sources.client import Client, Throttled, message_of
 from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist, stem_for
-from adaconv.pipeline.sources.licences import kind_of
+from adaconv.pipeline.sources.licences import kind_of, short_name
 from adaconv.pipeline.sources.options import DownloadOptions
 from adaconv.pipeline.sources.rate_limits import (
+    ATTEMPTS,
     WIKIMEDIA,
     RateLimiter,
     TransientError,
+    host_of,
     policy_for,
     user_agent,
     with_retries,
 )
-from adaconv.pipeline.sources.renditions import distance_from_720p
+from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
 from adaconv.pipeline.sources.resolve import VIDEO_SUFFIXES, is_url
 from adaconv.video.reading import duration_of
 
-_UNREACHABLE = r"resolve|Name or service|nodename|getaddrinfo|Connection refused|unreachable|proxy"
-# yt-dlp drops Flickr's error codes and keeps their messages.
-_TRANSIENT = r"unavailable|not currently available|Failed to parse JSON|timed out|bytes|Connection|IncompleteRead"
+MOST_RENDITIONS = 4  # that are tried
+ATTEMPTS_BEFORE_NEXT = 3  # at a rendition that has another behind it
 
 
-class _Silent:
-    def debug(self, message: str) -> None: ...
-
-    warning = error = debug
-
-
-class _Client(YoutubeDL):
-    """yt-dlp with every request paced, and with the last HTTP failure kept, since its errors lose it."""
-
-    def __init__(self, parameters: dict[str, Any], limiter: RateLimiter, agent: str) -> None:
-        super().__init__(parameters)
-        self._limiter, self._agent = limiter, agent
-        self.failure: Exception | None = None
-
-    def urlopen(self, request: Request | str) -> Any:
-        request = Request(request) if isinstance(request, str) else request
-        url = request.url if isinstance(request, Request) else request.full_url
-        if policy_for(url) is WIKIMEDIA:  # it refuses programs that pose as browsers
-            request.headers["User-Agent"] = self._agent
-        self._limiter.acquire(url)
-        self.failure = None
-        try:
-            return super().urlopen(request)
-        except HTTPError as error:
-            self.failure = error
-            if error.status == 429 or error.status >= 500:
-                self.failure = TransientError(
-                    f"HTTP {error.status}", retry_after=error.response.get_header("Retry-After")
-                )
-                self._limiter.back_off(url, self.failure.retry_after)
-            raise
-        except TransportError as error:
-            unreachable = bool(re.search(_UNREACHABLE, str(error), re.IGNORECASE))
-            cause = f"no connection to {rate_limits.host_of(url)}" if unreachable else "the connection broke"
-            self.failure = TransientError(cause, unreachable=unreachable)
-            raise
+class WebPage(TransientError):
+    """It came in place of a file."""
 
 
 def download(entry: Entry, folder: Path, options: DownloadOptions) -> Downloaded | Failure:
@@ -82,69 +44,151 @@ def download(entry: Entry, folder: Path, options: DownloadOptions) -> Downloaded
     with FileLock(partial.with_suffix(".lock")):  # builds may share the folder
         result: Downloaded | Failure | None = Downloaded.recall(entry, folder)
         try:
-            result = result or with_retries(lambda: _attempt(entry, folder, partial, options))
+            limiter = RateLimiter(folder, bool(options.contact))
+            if not result:
+                with Client(entry.source, limiter, user_agent(options.contact)) as client:
+                    result = _Download(entry, partial, client, limiter, options).run()
         except UnusableVideo as verdict:
             result = Failure("rejected", verdict.reason, verdict.detail)
-        except (TransientError, YoutubeDLError) as error:
-            return Failure("failed", "download failed", _message(error))  # what arrived stays, to resume
+        except (TransientError, Throttled, YoutubeDLError) as error:
+            return Failure("failed", "download failed", message_of(error))  # what arrived stays, to resume
         shutil.rmtree(partial, ignore_errors=True)
         return result
 
 
-def _attempt(entry: Entry, folder: Path, partial: Path, options: DownloadOptions) -> Downloaded | Failure:
-    """Resolve and fetch. Each attempt resolves anew, because signed URLs expire within minutes."""
+class _Download:
+    def __init__(
+        self, entry: Entry, partial: Path, client: Client, limiter: RateLimiter, options: DownloadOptions
+    ) -> None:
+        self._entry, self._partial, self._client, self._limiter, self._options = (
+            entry,
+            partial,
+            client,
+            limiter,
+            options,
+        )
+        self._too_large = UnusableVideo("too large", f"over --max-megabytes {options.max_megabytes:g}")
+        self._info: dict | None = None  # yt-dlp's account of a page; None once a transfer has used it
+        source = entry.source
+        self._direct = (
+            bool(entry.files)
+            or host_of(source) == "upload.wikimedia.org"
+            or (_name_in(source).suffix.lower() in VIDEO_SUFFIXES and not client.has_extractor_for(source))
+        )
+        client.add_progress_hook(self._watch_size)
 
-    def watch_size(status: dict) -> None:
-        if max(status.get("downloaded_bytes") or 0, status.get("total_bytes") or 0) > options.max_megabytes * 1e6:
-            raise DownloadCancelled
+    def run(self) -> Downloaded | Failure:
+        """A rendition that is too large, gone, throttled or keeps failing gives way to the next."""
+        if not self._direct and "entries" in (info := with_retries(self._resolve)):
+            return _playlist([member for member in info["entries"] if member])
+        choices, errors = self._choices(), list[Exception]()
+        for rendition in choices:
+            last = rendition is choices[-1]
+            try:
+                return with_retries(
+                    lambda: self._fetch(rendition.name, last),  # noqa: B023
+                    ATTEMPTS if last else ATTEMPTS_BEFORE_NEXT,
+                )
+            except Throttled as error:
+                if rendition.original:
+                    self._limiter.note_throttled_original(rendition.name if self._direct else self._entry.source)
+                self._partial.joinpath(f"{stem_for(rendition.name)}.throttled").touch()
+                if self._client.throttles > 1:
+                    raise
+                errors.append(error)
+            except (TransientError, UnusableVideo, YoutubeDLError) as error:
+                if getattr(error, "unreachable", False) or getattr(error, "reason", "") == "too long":
+                    raise
+                errors.append(error)
+        if self._direct and isinstance(errors[0], WebPage) and policy_for(self._entry.source) is not WIKIMEDIA:
+            self._direct = False  # it may be a page that is named like a file
+            return self.run()
+        # What may pass comes first, so that the next run tries again.
+        raise min(errors, key=lambda error: isinstance(error, UnusableVideo), default=self._too_large)
 
-    parameters = {
-        "logger": _Silent(),
-        "color": "no_color",
-        "noprogress": True,
-        "cachedir": False,
-        "noplaylist": True,
-        "extract_flat": "in_playlist",
-        "format": _nearest_format,
-        "socket_timeout": rate_limits.TIMEOUT_SECONDS,
-        "ratelimit": policy_for(entry.source).bytes_per_second,
-        "skip_unavailable_fragments": False,
-        "updatetime": False,
-        "progress_hooks": [watch_size],
-    }
-    with _Client(parameters, RateLimiter(folder, bool(options.contact)), user_agent(options.contact)) as client:
-        info = None
-        try:
-            info = client.extract_info(entry.source, download=False)
-            if len(members := [member for member in info.get("entries") or [] if member]) == 1:
-                info = client.process_ie_result(members[0], download=False)
-            if "entries" in info:
-                return _playlist(members)
-            _check_claims(entry, info, options)
-            file = partial / stem_for(str(info.get("format_id")))  # never resume one rendition with another
-            partial.mkdir(exist_ok=True)
-            client.dl(str(file), info)
-        except DownloadCancelled:
-            raise UnusableVideo("too large", f"over --max-megabytes {options.max_megabytes:g}") from None
-        except (YoutubeDLError, ContentTooShortError) as error:
-            raise _classify(error, client.failure, resolved=info is not None) from None
-    _check_file(file, options)
-    suffix = f".{info.get('ext')}" if f".{info.get('ext')}" in VIDEO_SUFFIXES else ".video"
-    done = Downloaded(entry.completed_by(_credits(entry.source, info)), folder / f"{partial.name}{suffix}")
-    done.record()
-    file.replace(done.path)
-    return done
+    def _choices(self) -> list[Rendition]:
+        entry = self._entry
+        if self._direct:
+            choices = [Rendition(url, original=url == entry.source) for url in entry.files or [entry.source]]
+        else:
+            choices = best_first(
+                map(_rendition, reversed(_formats(self._resolve()))), 1e6 * self._options.max_megabytes
+            )
+        if entry.rendition:
+            return [Rendition(entry.rendition)]
+        wary = self._limiter.throttles_originals(entry.source)
+
+        def was_throttled(choice: Rendition) -> bool:
+            return (wary and choice.original) or self._partial.joinpath(f"{stem_for(choice.name)}.throttled").exists()
+
+        return sorted(choices, key=was_throttled)[:MOST_RENDITIONS]
+
+    def _resolve(self) -> dict:
+        if self._info is None:
+            with self._client.sorting_errors(transfer=False):
+                info = self._client.extract_info(self._entry.source, download=False)
+                if len(members := [member for member in info.get("entries") or [] if member]) == 1:
+                    info = self._client.process_ie_result(members[0], download=False)
+            if "entries" not in info:
+                _check_claims(self._entry, info, self._options)
+            self._info = info
+        return self._info
+
+    def _describe(self, name: str) -> dict:
+        """What yt-dlp needs to transfer a rendition. A page is resolved anew each time, since signed URLs expire."""
+        if self._direct:
+            file, source = _name_in(name), self._entry.source
+            return {"url": name, "ext": file.suffix[1:].lower(), "title": _name_in(source).stem, "http_headers": {}}
+        info, self._info = self._resolve(), None
+        if not (found := [f for f in _formats(info) if _rendition(f).name == name]):
+            raise UnusableVideo("gone", f"it no longer has the rendition {name}")
+        page = {key: info.get(key) for key in ("id", "title", "uploader", "creator", "license", "webpage_url")}
+        return page | found[0]
+
+    def _fetch(self, name: str, last_choice: bool) -> Downloaded:
+        info, file = self._describe(name), self._partial / stem_for(name)  # never resume one rendition with another
+        self._partial.mkdir(exist_ok=True)
+        with self._client.sorting_errors(transfer=True, signed=not self._direct, last_choice=last_choice):
+            self._client.dl(str(file), info)
+        with file.open("rb") as start:
+            is_page = start.read(512).lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"<", b"{", b"")
+        if is_page:
+            file.unlink()
+            raise WebPage("the server sent a web page in place of the video")
+        _check_duration(sandbox.call(duration_of, file), self._options)
+
+        entry, folder = self._entry, self._partial.parent.parent
+        suffix = f".{info.get('ext')}" if f".{info.get('ext')}" in VIDEO_SUFFIXES else ".video"
+        credited = replace(entry.completed_by(_credits(entry.source, info)), rendition=name)
+        other_rendition = Downloaded.recall(replace(entry, rendition=""), folder)
+        done = Downloaded(credited, folder / f"{stem_for(entry.source + name * bool(other_rendition))}{suffix}")
+        done.record()
+        file.replace(done.path)
+        return done
+
+    def _watch_size(self, status: dict) -> None:
+        if max(status.get("downloaded_bytes") or 0, status.get("total_bytes") or 0) > self._options.max_megabytes * 1e6:
+            raise self._too_large
 
 
-def _nearest_format(context: dict) -> Iterator[dict]:
-    formats = [f for f in context["formats"] if f.get("vcodec") != "none"] or context["formats"]
-    yield min(  # yt-dlp sorts from worst to best, and the first of equals wins
-        reversed(formats), key=lambda f: distance_from_720p(f.get("width"), f.get("height"), f["format_id"])
-    )
+def _name_in(url: str) -> PurePosixPath:
+    return PurePosixPath(unquote(urlsplit(url).path))
+
+
+def _formats(info: dict) -> list[dict]:
+    """From worst to best, in yt-dlp's view."""
+    formats = info.get("formats") or [info]
+    return [f for f in formats if f.get("vcodec") != "none"] or formats
+
+
+def _rendition(f: dict) -> Rendition:
+    name, size = str(f.get("format_id")), f.get("filesize") or f.get("filesize_approx") or 0
+    return Rendition(name, lines_of(f.get("width"), f.get("height"), name), size, original=name in ("orig", "source"))
 
 
 def _credits(url: str, info: dict) -> Entry:
-    author, licence = info.get("uploader") or info.get("creator") or "", info.get("license") or UNKNOWN
+    uploader = None if policy_for(url) is WIKIMEDIA else info.get("uploader")  # there, often not the author
+    author, licence = uploader or info.get("creator") or "", short_name(str(info.get("license") or UNKNOWN))
     page = info.get("webpage_url") or url
     return Entry(url, title=str(info.get("title") or ""), author=str(author), page=page, licence=str(licence))
 
@@ -166,32 +210,3 @@ def _check_claims(entry: Entry, info: dict, options: DownloadOptions) -> None:
 def _check_duration(seconds: float, options: DownloadOptions) -> None:
     if seconds > 60 * options.max_minutes:
         raise UnusableVideo("too long", f"{seconds:.0f} s; --max-minutes is {options.max_minutes:g}")
-
-
-def _check_file(file: Path, options: DownloadOptions) -> None:
-    with file.open("rb") as start:
-        is_page = start.read(512).lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"<", b"{", b"")
-    if is_page:
-        file.unlink()
-        raise TransientError("the server sent a web page in place of the video")
-    _check_duration(sandbox.call(duration_of, file), options)
-
-
-def _classify(error: Exception, failure: Exception | None, *, resolved: bool) -> Exception:
-    message = _message(error)
-    for code in DISK_FULL:
-        if os.strerror(code) in message:
-            return OSError(code, os.strerror(code))
-    if isinstance(failure, TransientError):
-        return failure
-    if isinstance(failure, HTTPError):
-        expired = resolved and failure.status in (403, 410)
-        return TransientError(message) if expired else YoutubeDLError(f"HTTP {failure.status}")
-    if re.search("not a video|Unsupported URL", message):
-        return UnusableVideo("not a video", "the address holds a photo or a page with no video")
-    return TransientError(message) if resolved or re.search(_TRANSIENT, message) else YoutubeDLError(message)
-
-
-def _message(error: Exception) -> str:
-    text = " ".join(str(error).removeprefix("ERROR: ").split("; please report")[0].split())
-    return re.sub(r"api_key=[^&\s]+", "api_key=...", text)[:300]

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +19,8 @@ class Entry:
     author: str = ""
     page: str = ""
     licence: str = UNKNOWN
+    files: tuple[str, ...] = ()  # the URLs of its renditions, best first, where a search has listed them
+    rendition: str = ""  # the one that was fetched, or must be: a URL, or yt-dlp's name for a format
 
     def completed_by(self, other: "Entry") -> "Entry":
         """This entry, with the credits that it lacks taken from `other`."""
@@ -27,6 +30,7 @@ class Entry:
             author=self.author or other.author,
             page=self.page or other.page,
             licence=other.licence if self.licence == UNKNOWN else self.licence,
+            rendition=self.rendition or other.rendition,
         )
 
 
@@ -46,16 +50,19 @@ class Downloaded:
     path: Path
 
     def record(self) -> None:
-        credit = {name: getattr(self.entry, name) for name in ("source", "title", "author", "page", "licence")}
+        credit = {
+            name: getattr(self.entry, name) for name in ("source", "title", "author", "page", "licence", "rendition")
+        }
         write_text(self.path.with_suffix(".json"), json.dumps(credit | {"suffix": self.path.suffix}))
 
     @classmethod
     def recall(cls, entry: Entry, folder: Path) -> "Downloaded | None":
         """The finished download of this entry, if there is one."""
-        note = folder / f"{stem_for(entry.source)}.json"
-        try:
-            credit = json.loads(note.read_bytes())
-            path = note.with_suffix(credit.pop("suffix"))
-        except (OSError, ValueError, KeyError):
-            return None
-        return cls(entry.completed_by(Entry(**credit)), path) if path.is_file() else None
+        for name in (entry.source, entry.source + entry.rendition):
+            note = folder / f"{stem_for(name)}.json"
+            with suppress(OSError, ValueError, KeyError):
+                credit = json.loads(note.read_bytes())
+                path, found = note.with_suffix(credit.pop("suffix")), Entry(**credit)
+                if path.is_file() and entry.rendition in ("", found.rendition):
+                    return cls(entry.completed_by(found), path)
+        return None

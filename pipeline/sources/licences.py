@@ -6,12 +6,31 @@ from adaconv.errors import require
 
 KINDS = ("public-domain", "by", "by-sa", "by-nc", "by-nc-sa", "by-nd", "by-nc-nd")
 GROUPS = {"adaptable": KINDS[:5], "commercial": KINDS[:3], "all": KINDS}
+_SPELT_OUT = {
+    "noncommercial": "NC",
+    "sharealike": "SA",
+    "noderivs": "ND",
+    "noderivatives": "ND",
+    "noderivativeworks": "ND",
+}
+
+
+def short_name(name: str) -> str:
+    """From a spelt-out name, such as "Creative Commons Attribution-Share Alike 4.0", to "CC BY-SA 4.0". Others stay."""
+    letters = re.sub(r"[^a-z0-9]", "", name.lower()).removeprefix("creativecommons")
+    if letters.startswith(("zero", "publicdomaindedication")):
+        return "CC0 1.0"
+    if not (found := re.match(rf"attribution((?:{'|'.join(_SPELT_OUT)})*)(?:\d|licen|$)", letters)):
+        return name
+    terms = "".join(f"-{short}" for long, short in _SPELT_OUT.items() if long in found[1])
+    version = re.search(r"\d\.\d.*", name)
+    return f"CC BY{terms} {version[0] if version else ''}".strip()
 
 
 def kind_of(name: str) -> str | None:
     """The kind of a licence such as "CC BY-NC 4.0"; None unless it is Creative Commons or public domain."""
-    name = name.strip().lower()
-    if re.match(r"cc0|cc[ -]zero|public domain|pdm?\b", name):
+    name = short_name(name).strip().lower()
+    if re.match(r"cc0|cc[ -]zero|public domain|united states government work|pdm?\b", name):
         return "public-domain"
     found = re.match(r"cc[ -](by(?:[ -](?:nc|sa|nd)\b)*)", name)
     kind = found[1].replace(" ", "-") if found else None

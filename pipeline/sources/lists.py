@@ -18,6 +18,7 @@ _HEADERS = {
     "author": ("author", "creator", "owner", "artist"),
     "title": ("title",),
     "page": ("page", "pageurl"),
+    "rendition": ("rendition",),
 }
 
 

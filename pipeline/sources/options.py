@@ -7,12 +7,19 @@ from adaconv.errors import require
 from adaconv.pipeline.sources.licences import allowed_kinds
 
 
+class _Default(int):
+    """A number that the user did not give."""
+
+
+PAPER_VIDEOS = _Default(3000)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions:
     """What `build_dataset` asks Flickr or Commons for. Raises `AdaconvError` for a bad value."""
 
-    videos: int = 3000
-    """Usable videos to get from each service that is searched."""
+    videos: int = PAPER_VIDEOS
+    """Usable videos from each service that is searched. With neither this nor --samples, as many as fit, up to this."""
     keywords: str | None = None
     """Comma-separated search terms, or a file with one a line. Default: data/keywords.txt."""
     licences: str = "adaptable"
@@ -21,6 +28,10 @@ class SearchOptions:
     def __post_init__(self) -> None:
         require(self.videos >= 1, "--videos must be at least 1")
         allowed_kinds(self.licences)
+
+    @property
+    def videos_given(self) -> bool:
+        return not isinstance(self.videos, _Default)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,9 +1,11 @@
 """Each service's limits, and keeping to them across every worker."""
 
 import hashlib
+import json
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import TypeVar
@@ -13,6 +15,7 @@ from filelock import FileLock
 from tenacity import RetryCallState, Retrying, retry_if_exception_type
 
 from adaconv import __version__
+from adaconv.files import write_text
 
 T = TypeVar("T")
 TIMEOUT_SECONDS = 20.0  # of silence on a connection
@@ -31,7 +34,8 @@ class Policy:
 
 FLICKR = Policy("Flickr", connections=3, interval=1.0)  # 3,600 calls an hour
 WIKIMEDIA = Policy("Wikimedia Commons", connections=2, interval=0.35, bytes_per_second=25e6 / 8 / 2)
-ANONYMOUS_INTERVAL = 6.0  # Wikimedia allows 10 requests a minute to clients that name no contact
+ANONYMOUS_INTERVAL = 6.5  # Wikimedia allows 10 requests a minute to clients that name no contact
+THROTTLE_MEMORY = 24 * 3600  # seconds for which a host that throttled an original is asked for transcodes first
 _DOMAINS = {"flickr.com": FLICKR, "staticflickr.com": FLICKR, "wikimedia.org": WIKIMEDIA}
 
 
@@ -54,6 +58,20 @@ def user_agent(contact: str | None) -> str:
 
 
 @dataclass(frozen=True)
+class Wait:
+    """A host has asked to be left alone."""
+
+    host: str
+    cause: str
+    seconds: float
+    until: float
+
+    @property
+    def left(self) -> float:
+        return self.until - time.time()
+
+
+@dataclass(frozen=True)
 class RateLimiter:
     """Spaces the requests to each host. Its state is on shared storage, so it binds all workers."""
 
@@ -65,13 +83,35 @@ class RateLimiter:
         while (delay := self._reserve(url, interval, only_if_free=True)) > 0:
             time.sleep(delay)
 
-    def back_off(self, url: str, seconds: float) -> None:
-        """Keep everybody from the host for a while."""
-        self._reserve(url, min(seconds, LONGEST_WAIT_SECONDS), only_if_free=False)
+    def back_off(self, url: str, failure: "TransientError") -> None:
+        """Keep everybody from the host for as long as it asked."""
+        if seconds := min(failure.retry_after, LONGEST_WAIT_SECONDS):
+            self._reserve(url, seconds, only_if_free=False)
+            wait = Wait(host_of(url), str(failure), seconds, time.time() + seconds)
+            write_text(self._file(url).with_suffix(".wait"), json.dumps(asdict(wait)))
+
+    def waits(self) -> list[Wait]:
+        """Each host's latest, whether it is over or not."""
+        found = []
+        for file in (self.folder / ".pace").glob("[!.]*.wait"):
+            with suppress(OSError, ValueError, TypeError):
+                found.append(Wait(**json.loads(file.read_bytes())))
+        return found
+
+    def note_throttled_original(self, url: str) -> None:
+        write_text(self._file(url).with_suffix(".originals"), repr(time.time()))
+
+    def throttles_originals(self, url: str) -> bool:
+        with suppress(OSError, ValueError):
+            return time.time() - float(self._file(url).with_suffix(".originals").read_text()) < THROTTLE_MEMORY
+        return False
+
+    def _file(self, url: str) -> Path:
+        return self.folder / ".pace" / hashlib.sha256(host_of(url).encode()).hexdigest()[:16]
 
     def _reserve(self, url: str, seconds: float, *, only_if_free: bool) -> float:
         """Close the host for `seconds` from now; returns how long it was closed for already."""
-        file = self.folder / ".pace" / hashlib.sha256(host_of(url).encode()).hexdigest()[:16]
+        file = self._file(url)
         file.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(file.with_suffix(".lock")):
             try:
@@ -103,7 +143,7 @@ def _seconds(retry_after: str | None) -> float:
         return 0.0
 
 
-def with_retries(attempt: Callable[[], T]) -> T:
+def with_retries(attempt: Callable[[], T], attempts: int = ATTEMPTS) -> T:
     """Call `attempt` until it no longer raises `TransientError`, backing off in between."""
 
     def failure(state: RetryCallState) -> TransientError:
@@ -115,7 +155,9 @@ def with_retries(attempt: Callable[[], T]) -> T:
         return max(failure(state).retry_after, FIRST_WAIT_SECONDS * 2 ** (state.attempt_number - 1))
 
     def stop(state: RetryCallState) -> bool:
-        attempts = 2 if failure(state).unreachable else ATTEMPTS
-        return state.attempt_number >= attempts or failure(state).retry_after > LONGEST_WAIT_SECONDS
+        most = 2 if failure(state).unreachable else attempts
+        return state.attempt_number >= most or failure(state).retry_after > LONGEST_WAIT_SECONDS
 
-    return Retrying(retry=retry_if_exception_type(TransientError), wait=wait, stop=stop, reraise=True)(attempt)
+    return Retrying(
+        retry=retry_if_exception_type(TransientError), wait=wait, stop=stop, sleep=time.sleep, reraise=True
+    )(attempt)

@@ -1,6 +1,8 @@
 """Choosing among the sizes in which a service offers a video."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 from adaconv.dataset.settings import SHORT_SIDE
 
@@ -8,9 +10,25 @@ from adaconv.dataset.settings import SHORT_SIDE
 _FLICKR_LINES = {"288p": 288, "iphone_wifi": 270, "100": 144, "300": 240, "700": 360, "appletv": 540}
 
 
-def distance_from_720p(width: int | None, height: int | None, name: str = "") -> float:
-    """Lower is better. Of two sizes equally far off, the larger wins, since it only has to shrink."""
-    lines = min(filter(None, (width, height)), default=_FLICKR_LINES.get(name, 0))
-    if not lines and name.removesuffix("p").isdecimal() and name.endswith("p"):
-        lines = int(name[:-1])
-    return abs(math.log(lines / (SHORT_SIDE + 1))) if lines else 1.0
+@dataclass(frozen=True)
+class Rendition:
+    name: str  # a URL, or yt-dlp's name for a format
+    lines: int = 0  # of the short side; 0 if not known
+    size: float = 0  # bytes; 0 if not known
+    original: bool = False  # as uploaded; services throttle those most
+
+
+def lines_of(width: object, height: object, name: str = "") -> int:
+    if sides := [int(str(side)) for side in (width, height) if str(side).isdecimal() and int(str(side))]:
+        return min(sides)
+    return int(name[:-1]) if name.endswith("p") and name[:-1].isdecimal() else _FLICKR_LINES.get(name, 0)
+
+
+def best_first(renditions: Iterable[Rendition], most_bytes: float) -> list[Rendition]:
+    """Those that may fit: transcodes of 720 lines or more, smallest first; then the rest, nearest 720 lines first."""
+
+    def rank(rendition: Rendition) -> tuple[bool, float, bool]:
+        distance = abs(math.log(rendition.lines / (SHORT_SIDE + 1))) if rendition.lines else 1.0
+        return rendition.original or rendition.lines < SHORT_SIDE, distance, rendition.original
+
+    return sorted((rendition for rendition in renditions if rendition.size <= most_bytes), key=rank)

@@ -4,22 +4,24 @@ import hashlib
 import json
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import asdict
-from itertools import chain
 from pathlib import Path
+from threading import Thread
 
 from adaconv.console import log
 from adaconv.dataset.manifest import WORK
-from adaconv.errors import require
+from adaconv.errors import AdaconvError, require
+from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.sources import commons, flickr
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import allowed_kinds
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.rate_limits import RateLimiter
+from adaconv.pipeline.sources.search_log import SearchLog
 from adaconv.text import read_text
 
 KEYWORDS = Path(__file__).parents[2] / "data" / "keywords.txt"  # in a clone, and when installed
+MAX_FAILURES_IN_A_ROW = 30  # beyond it the service is down, not the videos
+BATCH = 64  # results that are asked for at a time
 OWNER_SHARE = 0.01  # of the videos; an owner's others wait until nobody else has any
 
 
@@ -60,19 +62,24 @@ def spread(streams: Iterable[Iterator[tuple[str, Entry]]], owner_limit: int) -> 
 class Search:
     """Hands out results until `wanted` of them have proved usable.
 
-    Results are logged as they are handed out. A repeated build reads the log first, so it gets the
-    same videos, and asks the service only for what is still missing.
+    A repeated build takes the results in its log first, so it gets the same videos, and asks the service only for
+    what is still missing. Those that failed before come last, so that each run gets further than the one before.
     """
 
-    def __init__(self, service: str, wanted: int, live: Iterator[Entry], log_file: Path) -> None:
-        self.service, self.wanted = service, wanted
-        self.open = self.used = self.failures_in_a_row = 0
-        self.logged = _read_log(log_file)
-        self._dry = False
-        self._results = chain(self.logged, self._logging(live, log_file))
+    def __init__(self, service: str, wanted: int, live: Iterator[Entry], history: SearchLog) -> None:
+        self.service, self.wanted, self.history = service, wanted, history
+        self.open = self.used = self._failures_in_a_row = 0
+        self.is_down = False
+        self.error: Exception | None = None  # why the service gives no more, if it has not just run dry
+        self._live: Iterator[Entry] | None = live
+        self._logged = deque(entry for entry in history.entries if entry.source not in history.failed)
+        self._retries = deque(entry for entry in history.entries if entry.source in history.failed)
+        self._found: deque[Entry] = deque()
+        self._thread: Thread | None = None
 
     @classmethod
     def start(cls, service: str, options: SearchOptions, downloads: DownloadOptions, dataset: Path) -> "Search":
+        """It reads its log, and asks the service nothing yet."""
         from adaconv.pipeline.sources.api import Api  # only searches pay for importing requests
 
         api = Api(RateLimiter(downloads.folder_for(dataset), bool(downloads.contact)), downloads.contact)
@@ -80,41 +87,62 @@ class Search:
         if service == "flickr":
             streams = [flickr.find(api, word, kinds) for word in words]
         else:
-            streams = [commons.find(api, word, kinds, 60 * downloads.max_minutes) for word in words]
+            streams = [commons.find(api, word, kinds, downloads) for word in words]
             if not downloads.contact:
                 log.warning("Wikimedia allows 10 requests a minute without --contact, and 200 with it")
         query = hashlib.sha256(json.dumps([words, sorted(kinds)]).encode()).hexdigest()[:12]
         live = spread(streams, max(1, round(OWNER_SHARE * options.videos)))
-        return cls(service, options.videos, live, dataset / WORK / f"search-{service}-{query}.jsonl")
+        history = SearchLog(dataset / WORK / f"search-{service}-{query}.jsonl", downloads)
+        return cls(service, options.videos, live, history)
 
     @property
     def missing(self) -> int:
-        return 0 if self._dry else self.wanted - self.used - self.open
+        more = self._live or self._found or self._logged or self._retries
+        return max(0, self.wanted - self.used - self.open) if more and not self.is_down else 0
 
     def take(self) -> Entry | None:
-        entry = next(self._results, None) if self.missing else None
-        self.open += entry is not None
+        """The next result, if one is wanted and ready. It never waits for the service."""
+        if not self.missing:
+            return None
+        if self._logged:
+            entry = self._logged.popleft()
+        elif self._found:
+            self.history.add(entry := self._found.popleft())
+        elif self._live:
+            if not (self._thread and self._thread.is_alive()):
+                self._thread = Thread(target=self._ask, args=(min(self.missing, BATCH),), daemon=True)
+                self._thread.start()
+            return None
+        elif self._found:  # the thread ended between the last two looks
+            return None
+        else:
+            entry = self._retries.popleft()
+        self.open += 1
         return entry
 
-    def settle(self, *, used: bool, failed: bool) -> None:
+    def settle(self, entry: Entry, *, used: bool, failure: Failure | None = None) -> None:
         self.open -= 1
         self.used += used
-        self.failures_in_a_row = self.failures_in_a_row + 1 if failed else 0
+        self.history.record(entry, failure)
 
-    def _logging(self, live: Iterator[Entry], file: Path) -> Iterator[Entry]:
-        known = {entry.source for entry in self.logged}
-        for entry in live:
-            if entry.source not in known:
-                with file.open("a") as lines:  # each record starts a line, even after a torn one
-                    lines.write("\n" + json.dumps(asdict(entry)))
-                yield entry
-        self._dry = True
-        log.warning("The %s search ran dry before %d videos; give more --keywords", self.service, self.wanted)
+    def note_download(self, *, failed: bool) -> None:
+        """A file that is gone or too large has not failed: the service answered."""
+        self._failures_in_a_row = self._failures_in_a_row + 1 if failed else 0
+        if self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:
+            self.is_down = True
+            self.error = AdaconvError(
+                f"{MAX_FAILURES_IN_A_ROW} downloads in a row failed; "
+                "check the network, then run the same command to continue"
+            )
 
-
-def _read_log(file: Path) -> list[Entry]:
-    entries = []
-    for line in file.read_text().splitlines() if file.exists() else []:
-        with suppress(ValueError):
-            entries.append(Entry(**json.loads(line)))
-    return entries
+    def _ask(self, count: int) -> None:
+        try:
+            for entry in self._live or ():
+                if not self.history.has(entry):
+                    self._found.append(entry)
+                    if (count := count - 1) == 0:
+                        return
+            log.warning("The %s search ran dry before %d videos; give more --keywords", self.service, self.wanted)
+        except Exception as error:  # the scheduler raises it, once the work in hand is done
+            self.error = error
+        self._live = None

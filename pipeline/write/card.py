@@ -3,14 +3,16 @@
 import csv
 import io
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 
 from adaconv import __version__
 from adaconv.console import size_text
-from adaconv.dataset.manifest import UNKNOWN, Manifest
+from adaconv.dataset.manifest import UNKNOWN, Manifest, VideoRecord
 from adaconv.dataset.settings import SETTINGS_OF_FORMAT_2, DatasetSettings
 from adaconv.files import printable, write_text
+from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import escape_formula
 from adaconv.pipeline.sources.rate_limits import policy_for
 from adaconv.report.templating import render
@@ -21,8 +23,7 @@ def write_card_and_attribution(folder: Path, manifest: Manifest, locations: dict
     used = [video for video in manifest.videos if video.status == "used"]
     credits = [[v.author or UNKNOWN, v.title or UNKNOWN, v.page or UNKNOWN, v.licence, v.id, v.source] for v in used]
     _write_csv(folder / "attribution.csv", ["author", "title", "page", "licence", "id", "source"], credits)
-    sources = [[printable(locations.get(v.source, v.source)), v.licence, v.author, v.title, v.page] for v in used]
-    _write_csv(folder / "videos.csv", ["url", "licence", "author", "title", "page"], sources)
+    write_source_list(folder / "videos.csv", used, locations)
 
     licences: Counter[str] = Counter()
     for video in used:
@@ -39,6 +40,14 @@ def write_card_and_attribution(folder: Path, manifest: Manifest, locations: dict
         flags=flags_of(manifest.settings, manifest.format_version),
     )
     write_text(folder / "README.md", card)
+
+
+def write_source_list(path: Path, videos: Iterable[VideoRecord | Entry], locations: dict[str, Path]) -> None:
+    rows = [
+        [printable(locations.get(v.source, v.source)), v.licence, v.author, v.title, v.page, v.rendition]
+        for v in videos
+    ]
+    _write_csv(path, ["url", "licence", "author", "title", "page", "rendition"], rows)
 
 
 def flags_of(settings: DatasetSettings, format_version: int) -> list[str]:

@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from adaconv.dataset.manifest import (
@@ -58,7 +58,7 @@ def claim(out: Path, settings: DatasetSettings, format_version: int) -> Iterator
         shutil.rmtree(out / STAGED, ignore_errors=True)
         for folder in (out, out / WORK, out / WORK / "scores"):
             remove_partial_files(folder)
-        if (out / SETTINGS).exists() and (found := read_manifest(out / SETTINGS)) != blank:
+        if (out / SETTINGS).exists() and (found := _begun(out, settings)) != blank:
             if is_finished(out) or _has_candidates(out):
                 _check_settings(out, found.settings, settings)
             for stale in ("scores", "pixels"):  # no usable video came of the other settings
@@ -67,6 +67,12 @@ def claim(out: Path, settings: DatasetSettings, format_version: int) -> Iterator
         if not (out / PROGRESS).exists():
             write_text(out / PROGRESS, blank.to_json())
         yield open_dataset(out) if is_finished(out) else None
+
+
+def _begun(out: Path, asked: DatasetSettings) -> Manifest:
+    """The settings that the scores were made with. The number of samples has no part in them, so it may change."""
+    found = read_manifest(out / SETTINGS)
+    return replace(found, settings=replace(found.settings, samples=asked.samples))
 
 
 def _has_candidates(out: Path) -> bool:

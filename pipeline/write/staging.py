@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from distributed import as_completed
 
-from adaconv.console import progress
+from adaconv.console import progress, size_text
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
 from adaconv.dataset.shards import PatchArray, in_format, read_columns, write_shard
 from adaconv.dataset.sidecar import write_sidecar
@@ -22,6 +22,7 @@ from adaconv.pipeline.runtime.cluster import Cluster
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.selection import Selection
+from adaconv.system import free_bytes
 
 SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
 Place = tuple[str, int, int, int]  # video, frame, x, y
@@ -87,6 +88,12 @@ def stage_shards(
         for video_id, row, origin in zip(plan.videos, plan.rows, origins, strict=True):
             if origin is None:
                 needed[video_id].append(row)
+    size = sum(len(plan.rows) for plan in unwritten) * corpus.settings.sample_bytes
+    if size > (room := free_bytes(work.dataset) + work.cached_bytes()):
+        raise AdaconvError(
+            f"{work.dataset} has room for {size_text(room)} and the shards need {size_text(size)}; "
+            "free some space, then run the same command to continue"
+        )
     _fill_cache(cluster, needed, corpus, work)
 
     size = corpus.settings.patch_size
@@ -150,6 +157,7 @@ def _write(plan: ShardPlan, origins: list[tuple[PatchArray, int] | None], work: 
             if pixels is None:
                 work.clear_pixels(video_id)
                 raise AdaconvError(f"scratch data in {work.folder} was damaged; run the same command again")
+            work.drop_pixels(video_id, token)  # so that the cache and the shards together take no more than either
             yield pixels
 
     path = work.dataset / STAGED / plan.path

@@ -1,8 +1,48 @@
+import threading
+from dataclasses import replace
+
 import pytest
 
 from adaconv import DatasetSettings
 from adaconv.pipeline.extract.mining import mine
 from adaconv.pipeline.runtime.workspace import CacheQuota, Workspace
+from adaconv.pipeline.sources import rate_limits
+from tests.clips import encode, pan
+from tests.services import KEY, FastClock, Services, redirect
+
+SMALL = DatasetSettings(samples=6, patches_per_triplet=4)
+
+
+@pytest.fixture(scope="session")
+def clips(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clips")
+    return [encode(folder / f"{seed}.mp4", pan(seed, 3)).read_bytes() for seed in range(7)]
+
+
+@pytest.fixture
+def services(monkeypatch):
+    server = Services()
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    redirect(server.url, monkeypatch.setattr)
+    monkeypatch.setattr(rate_limits, "FIRST_WAIT_SECONDS", 0.01)
+    for domain in ("flickr.com", "staticflickr.com"):
+        monkeypatch.setitem(rate_limits._DOMAINS, domain, replace(rate_limits.FLICKR, interval=0.01))
+    monkeypatch.setenv("FLICKR_API_KEY", KEY)
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def flickr_page(item):
+    return f"https://www.flickr.com/photos/{item.id}@N00/{item.id}"
+
+
+@pytest.fixture
+def fast(services, monkeypatch):
+    """Every limit and wait holds, on a clock that runs 600 times as fast."""
+    monkeypatch.setattr(rate_limits, "time", clock := FastClock(600))
+    services.clock = clock.time
+    return services
 
 
 @pytest.fixture

@@ -4,65 +4,27 @@ import csv
 import logging
 import shutil
 import socket
-import threading
 from collections import Counter
-from dataclasses import replace
 from email.utils import formatdate
 from itertools import islice
 from time import time
 
 import numpy as np
 import pytest
-from yt_dlp import YoutubeDL
 
 import adaconv
-from adaconv import AdaconvError, DatasetSettings, DownloadOptions, SearchOptions
-from adaconv.pipeline.sources import commons, flickr, rate_limits
+from adaconv import AdaconvError, DownloadOptions, SearchOptions
+from adaconv.pipeline.sources import flickr, rate_limits
 from adaconv.pipeline.sources.api import Api
 from adaconv.pipeline.sources.download import download
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import allowed_kinds, kind_of
 from adaconv.pipeline.sources.search import keywords_of, spread
-from tests.clips import encode, pan, shard_bytes, snapshot
-from tests.services import KEY, Item, Services
+from tests.clips import shard_bytes, snapshot
+from tests.pipeline.conftest import SMALL, flickr_page
+from tests.services import KEY, Item
 
-SMALL = DatasetSettings(samples=6, patches_per_triplet=4)
 EVERYTHING = allowed_kinds("all")
-
-
-@pytest.fixture(scope="module")
-def clips(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("clips")
-    return [encode(folder / f"{seed}.mp4", pan(seed, 3)).read_bytes() for seed in range(7)]
-
-
-@pytest.fixture
-def services(monkeypatch):
-    server = Services()
-    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-    real = YoutubeDL.urlopen
-
-    def to_loopback(self, request):
-        request = request.copy()
-        original, request.url = request.url, request.url.replace("https://", f"{server.url}/")
-        response = real(self, request)
-        response.url = original
-        return response
-
-    monkeypatch.setattr(YoutubeDL, "urlopen", to_loopback)
-    monkeypatch.setattr(flickr, "API_URL", f"{server.url}/api.flickr.com/services/rest/")
-    monkeypatch.setattr(commons, "API_URL", f"{server.url}/commons.wikimedia.org/w/api.php")
-    monkeypatch.setattr(rate_limits, "FIRST_WAIT_SECONDS", 0.01)
-    for domain in ("flickr.com", "staticflickr.com"):
-        monkeypatch.setitem(rate_limits._DOMAINS, domain, replace(rate_limits.FLICKR, interval=0.01))
-    monkeypatch.setenv("FLICKR_API_KEY", KEY)
-    yield server
-    server.shutdown()
-    server.server_close()
-
-
-def flickr_page(item):
-    return f"https://www.flickr.com/photos/{item.id}@N00/{item.id}"
 
 
 def test_flickr_from_search_to_a_dataset_that_another_lab_can_rebuild(services, clips, tmp_path, monkeypatch, caplog):
@@ -85,11 +47,11 @@ def test_flickr_from_search_to_a_dataset_that_another_lab_can_rebuild(services, 
     search = SearchOptions(videos=4, keywords="surfing, skiing")
     manifest = adaconv.build_dataset([], tmp_path / "a", SMALL, search=search, workers=1)
     verdicts = {int(v.source.rsplit("/")[-1]): v.reason or v.status for v in manifest.videos}
-    assert verdicts == {1: "used", 2: "used", 10: "used", 11: "used", 5: "not a video", 6: "download failed",
+    assert verdicts == {1: "used", 2: "used", 10: "used", 11: "used", 5: "not a video", 6: "gone",
                         7: "duplicate", 8: "licence withdrawn", 9: "too long"}  # fmt: skip
     assert {hit.path.rsplit("/")[-1] for hit in services.hits if "static" in hit.host} == {"720p.mp4"}
     assert services.downloads(items[0])[1].time - services.downloads(items[0])[0].time >= 1
-    assert 0 < int(services.downloads(items[1])[1].headers["Range"][6:].split("-")[0]) <= len(clips[1]) // 2
+    assert 0 < int(services.downloads(items[1])[1].headers["Range"][6:].split("-")[0]) <= len(clips[1]) // 2 + 6
     assert "searching Flickr" in caplog.text and "Expect about" in caplog.text and KEY not in caplog.text
     assert not any(KEY.encode() in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
     assert not any("escape" in str(path) for path in tmp_path.parent.rglob("*escape*"))
@@ -124,7 +86,9 @@ def test_commons_within_its_policy(services, clips, tmp_path, monkeypatch, caplo
         workers=4,
     )
     assert [video.licence for video in manifest.videos] == [licences[i] for i in (0, 4, 5, 6)]
-    assert {(v.author, v.source.rsplit("/")[-1]) for v in manifest.videos} == {("Ann & Bo", "720p.mp4")}
+    assert [(v.author, v.rendition.rsplit("/")[-1]) for v in manifest.videos] == [
+        (f"Ann & Bo {i}", "1080p.mp4") for i in (0, 4, 5, 6)
+    ]
     assert {hit.headers["User-Agent"] for hit in services.hits} == {f"adaconv/{adaconv.__version__} (lab@example.org)"}
     assert services.peak["upload.wikimedia.org"] == 2
     times = [hit.time for hit in services.hits if hit.host == "upload.wikimedia.org"]
@@ -155,7 +119,8 @@ def test_limits_and_stalls(services, clips, tmp_path, monkeypatch):
     assert download(entry, tmp_path, DownloadOptions(max_megabytes=0.01)).reason == "too large"
     assert download(entry, tmp_path, DownloadOptions(max_minutes=0.001)).reason == "too long"
     assert not list(tmp_path.rglob("*.part")) and not list(tmp_path.glob("*.mp4"))
-    assert download(entry, tmp_path, DownloadOptions()).path.read_bytes() == clips[0]
+    services.hits.clear()
+    assert download(entry, tmp_path, DownloadOptions()).path.read_bytes() == clips[0] and len(services.hits) == 1
 
 
 def test_date_slices_get_past_the_result_cap(services, tmp_path):

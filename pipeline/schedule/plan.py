@@ -1,0 +1,224 @@
+"""How much a build will download and store, how long that takes, and how large a build fits on the disk."""
+
+import json
+import math
+import os
+from bisect import bisect_right
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from adaconv.console import log, size_text
+from adaconv.dataset.manifest import is_finished
+from adaconv.dataset.settings import DatasetSettings
+from adaconv.errors import AdaconvError
+from adaconv.files import write_text
+from adaconv.pipeline.runtime import sandbox
+from adaconv.pipeline.runtime.workspace import Workspace
+from adaconv.pipeline.select.draw import sample_count
+from adaconv.pipeline.sources import rate_limits
+from adaconv.pipeline.sources.entries import Downloaded, Entry
+from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
+from adaconv.pipeline.sources.search import Search
+from adaconv.system import free_bytes, nearest_existing
+from adaconv.video.reading import count_frames
+
+FOOTPRINT = 1.2  # free space that a build needs, over the size of its shards
+FIRST_CORRECTION = 20  # downloads, from which their real sizes replace the planning figures
+
+
+@dataclass(frozen=True)
+class Typical:
+    """One video. These are planning figures, not measurements: 30 s at 4 Mbit/s, and 90 s at 2.7 Mbit/s."""
+
+    size: float
+    triplets: float
+    requests: float  # to the busiest host
+    url: str
+
+
+TYPICAL = {
+    "flickr": Typical(15e6, 300, 2, "https://api.flickr.com"),
+    "commons": Typical(30e6, 900, 1, "https://upload.wikimedia.org"),
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Estimates, in bytes and hours."""
+
+    videos: int
+    samples: int
+    download: float  # still to be fetched
+    dataset: float
+    disk: float  # still needed on the dataset's disk, with the downloads if they go there
+    free: float
+    hours: float  # at least, for the downloads, within the services' limits on requests and bandwidth
+
+    def __str__(self) -> str:
+        fetching = f"{size_text(self.download)} to download in {self.hours:.1f} hours or more, " * bool(self.download)
+        return (
+            f"{self.videos:,} videos, {fetching}{self.samples:,} samples in {size_text(self.dataset)}; "
+            f"it needs {size_text(self.disk)} of the {size_text(self.free)} free"
+        )
+
+
+class Planner:
+    """A size that the user left open shrinks to fit, and is remembered, so that the same command continues."""
+
+    def __init__(
+        self,
+        entries: Sequence[Entry],
+        searches: list[Search],
+        settings: DatasetSettings,
+        search: SearchOptions,
+        downloads: DownloadOptions,
+        work: Workspace,
+    ) -> None:
+        self._entries, self._searches, self._settings, self._downloads, self._work = (
+            entries,
+            searches,
+            settings,
+            downloads,
+            work,
+        )
+        self._folder, self._videos = downloads.folder_for(work.dataset), int(search.videos)
+        self._open = not search.videos_given and settings.samples is None
+        if not search.videos_given:
+            self._videos = remembered_size(work).get("videos", self._videos)
+        self._typical, self._named_triplets = dict(TYPICAL), 0.0
+        self._sizes: dict[str, list[int]] = {}
+        for one in searches:
+            fetched = (Downloaded.recall(entry, self._folder) for entry in one.history.entries)
+            self._sizes[one.service] = [done.path.stat().st_size for done in fetched if done]
+        self._named = [e for e in entries if not e.path and not Downloaded.recall(e, self._folder)]
+        self._next_correction, self._cached = FIRST_CORRECTION, work.cached_bytes()
+
+    def start(self, *, dry_run: bool = False) -> Plan:
+        """Settle the size. Raises `AdaconvError` if one that was asked for cannot fit."""
+        asked = self._settings.samples
+        if dry_run or (asked and FOOTPRINT * asked * self._settings.sample_bytes > free_bytes(self._work.dataset)):
+            self._named_triplets = sum(map(_triplets_in, self._entries))
+        if not self._fits(self._videos):
+            if self._searches and self._open and (videos := self._most_videos()):
+                self._shrink(videos, remember=not dry_run)
+            elif not is_finished(self._work.dataset) and (self._searches or asked):
+                raise AdaconvError(self._refusal())
+        for search in self._searches:
+            search.wanted = self._videos
+        plan = self.estimate(self._videos)
+        if self._searches and not dry_run:
+            log.info("Expect about %s", plan)
+        return plan
+
+    def note_download(self, service: str, size: int) -> None:
+        self._sizes[service].append(size)
+
+    def correct(self, triplets_per_video: float) -> None:
+        """At 20 downloads, and then each time that they have doubled, estimate again from what has come."""
+        if (count := sum(map(len, self._sizes.values()))) < self._next_correction or not triplets_per_video:
+            return
+        self._next_correction, self._cached = 2 * count, self._work.cached_bytes()
+        self._typical = {name: replace(typical, triplets=triplets_per_video) for name, typical in self._typical.items()}
+        if self._open and not self._fits(self._videos):
+            taken = max(search.used + search.open for search in self._searches)
+            if (videos := max(taken, self._most_videos())) < self._videos:
+                self._shrink(videos, remember=True)
+        log.info("From %d downloads, expect %s", count, self.estimate(self._videos))
+        if not self._open and not self._fits(self._videos):
+            log.warning("At these sizes %s", self._refusal())
+
+    def fit_samples(self, candidates: int) -> DatasetSettings:
+        """The settings, with a count of samples that was left open lowered to what fits, now that it is known."""
+        settings, wanted = self._settings, sample_count(self._settings, candidates)
+        fitting = samples_that_fit(free_bytes(self._work.dataset) + self._work.cached_bytes(), settings)
+        if settings.samples or is_finished(self._work.dataset) or not 0 < fitting < wanted:
+            return settings
+        log.warning("%s samples do not fit on the disk, so taking %s", f"{wanted:,}", f"{fitting:,}")
+        remember_size(self._work, samples=fitting)
+        return replace(settings, samples=fitting)
+
+    def downloads_to_come(self) -> float:
+        """Bytes that will land on the dataset's disk."""
+        return self.estimate(self._videos).download if self._searches and self._same_disk() else 0
+
+    def estimate(self, videos: int) -> Plan:
+        """With this many videos from each service."""
+        download, hours, triplets = 0.0, 0.0, self._named_triplets
+        for service, sizes in self._sizes.items():
+            typical, missing = self._typical[service], max(0, videos - len(sizes))
+            size = sum(sizes) / len(sizes) if len(sizes) >= FIRST_CORRECTION else typical.size
+            size = missing * min(size, 1e6 * self._downloads.max_megabytes)
+            policy = rate_limits.policy_for(typical.url, identified=bool(self._downloads.contact))
+            transfer = size / ((policy.bytes_per_second or math.inf) * policy.connections)
+            hours = max(hours, transfer / 3600, missing * typical.requests * policy.interval / 3600)
+            download, triplets = download + size, triplets + videos * typical.triplets
+        download += len(self._named) * TYPICAL["flickr"].size
+        candidates = int(triplets * self._settings.patches_per_triplet)
+        samples = min(candidates, sample_count(self._settings, candidates))
+        dataset = samples * self._settings.sample_bytes
+        disk = max(0, FOOTPRINT * dataset - self._cached) + download * self._same_disk()
+        total = len(self._entries) + videos * len(self._searches)
+        return Plan(total, samples, download, dataset, disk, free_bytes(self._work.dataset), hours)
+
+    def _same_disk(self) -> bool:
+        return len({os.stat(nearest_existing(place)).st_dev for place in (self._folder, self._work.dataset)}) == 1
+
+    def _fits(self, videos: int) -> bool:
+        plan = self.estimate(videos)
+        nothing_to_add = is_finished(self._work.dataset) and not plan.download
+        return nothing_to_add or (plan.disk <= plan.free and plan.download <= free_bytes(self._folder))
+
+    def _most_videos(self) -> int:
+        return bisect_right(range(1, self._videos), False, key=lambda videos: not self._fits(videos))
+
+    def _shrink(self, videos: int, *, remember: bool) -> None:
+        free = size_text(free_bytes(self._work.dataset))
+        log.warning(
+            "%s videos do not fit in the %s that are free, so taking %s", f"{self._videos:,}", free, f"{videos:,}"
+        )
+        self._videos = videos
+        for search in self._searches:
+            search.wanted = videos
+        if remember:
+            remember_size(self._work, videos=videos)
+
+    def _refusal(self) -> str:
+        plan, sizes = self.estimate(self._videos), []
+        if self._searches and (videos := self._most_videos()):
+            sizes.append(f"--videos {videos}")
+        room = plan.free + self._cached - plan.download * self._same_disk()
+        if plan.download <= free_bytes(self._folder) and (samples := samples_that_fit(room, self._settings)) > 0:
+            sizes.append(f"--samples {samples}")
+        remedy = (
+            f"ask for {' or '.join(sizes)}, which would fit"
+            if sizes
+            else "free some space, or lower both --videos and --samples"
+        )
+        place, needed, free = self._work.dataset, plan.disk, plan.free
+        if needed <= free:
+            place, needed, free = self._folder, plan.download, free_bytes(self._folder)
+        return f"{place} has {size_text(free)} free and the build needs about {size_text(needed)}; {remedy}"
+
+
+def samples_that_fit(room: float, settings: DatasetSettings) -> int:
+    return int(room / FOOTPRINT / settings.sample_bytes)
+
+
+def remembered_size(work: Workspace) -> dict[str, int]:
+    """The `videos` and `samples` that were chosen to fit the disk, if any were."""
+    with suppress(OSError, ValueError):
+        return json.loads((work.folder / "size.json").read_bytes())
+    return {}
+
+
+def remember_size(work: Workspace, **size: int) -> None:
+    write_text(work.folder / "size.json", json.dumps(remembered_size(work) | size))
+
+
+def _triplets_in(entry: Entry) -> float:
+    if not entry.path:
+        return TYPICAL["flickr"].triplets
+    with suppress(OSError, RuntimeError, sandbox.DecoderDied, sandbox.DecoderHung):
+        return sandbox.call(count_frames, entry.path) / 3
+    return 0

@@ -1,0 +1,121 @@
+"""yt-dlp, kept within the rate limits, and with its errors sorted into those that may pass and those that will not."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from yt_dlp import YoutubeDL
+from yt_dlp.networking import Request
+from yt_dlp.networking.exceptions import HTTPError, TransportError
+from yt_dlp.utils import ContentTooShortError, YoutubeDLError
+
+from adaconv.errors import UnusableVideo
+from adaconv.pipeline.runtime.tasks import DISK_FULL
+from adaconv.pipeline.sources import flickr, rate_limits
+from adaconv.pipeline.sources.rate_limits import FLICKR, WIKIMEDIA, RateLimiter, TransientError, policy_for
+
+SHORT_WAIT_SECONDS = 10  # a file that is asked to wait longer gives way to its next rendition
+_UNREACHABLE = r"resolve|Name or service|nodename|getaddrinfo|Connection refused|unreachable|proxy"
+# yt-dlp drops Flickr's error codes and keeps their messages.
+_TRANSIENT = r"unavailable|not currently available|Failed to parse JSON|timed out|bytes|Connection|IncompleteRead"
+
+
+class _Silent:
+    def debug(self, message: str) -> None: ...
+
+    warning = error = debug
+
+
+class Throttled(Exception):
+    """The host does not want to serve this file for now."""
+
+
+class Client(YoutubeDL):
+    """For one video, which may close its host to the other workers only once."""
+
+    def __init__(self, source: str, limiter: RateLimiter, agent: str) -> None:
+        super().__init__(
+            {
+                "logger": _Silent(),
+                "color": "no_color",
+                "noprogress": True,
+                "cachedir": False,
+                "noplaylist": True,
+                "extract_flat": "in_playlist",
+                "format": lambda context: context["formats"][-1:],  # the caller chooses among them all
+                "socket_timeout": rate_limits.TIMEOUT_SECONDS,
+                "ratelimit": policy_for(source).bytes_per_second,
+                "skip_unavailable_fragments": False,
+                "updatetime": False,
+            }
+        )
+        self._limiter, self._agent = limiter, agent
+        self._failure: Exception | None = None  # the last request's, since yt-dlp's errors lose it
+        self.throttles = 0  # answers with a Retry-After
+        if policy_for(source) is FLICKR:  # the extractor's own table has no versions, and ends at id 10
+            extractor = self.get_info_extractor("Flickr")
+            extractor._LICENSES = getattr(extractor, "_LICENSES", {}) | flickr.LICENCES
+
+    def urlopen(self, request: Request | str) -> Any:
+        request = Request(request) if isinstance(request, str) else request
+        url = request.url if isinstance(request, Request) else request.full_url
+        if policy_for(url) is WIKIMEDIA:  # it refuses programs that pose as browsers
+            request.headers["User-Agent"] = self._agent
+        self._limiter.acquire(url)
+        self._failure = None
+        try:
+            return super().urlopen(request)
+        except HTTPError as error:
+            self._failure = error
+            if error.status == 429 or error.status >= 500:
+                self._failure = TransientError(
+                    f"HTTP {error.status}", retry_after=error.response.get_header("Retry-After")
+                )
+                self.throttles += bool(self._failure.retry_after)
+                if self.throttles == 1:
+                    self._limiter.back_off(url, self._failure)
+            raise
+        except TransportError as error:
+            unreachable = bool(re.search(_UNREACHABLE, str(error), re.IGNORECASE))
+            cause = f"no connection to {rate_limits.host_of(url)}" if unreachable else "the connection broke"
+            self._failure = TransientError(cause, unreachable=unreachable)
+            raise
+
+    def has_extractor_for(self, url: str) -> bool:
+        return any(kind.suitable(url) for name, kind in self._ies.items() if name != "Generic")
+
+    @contextmanager
+    def sorting_errors(self, *, transfer: bool, signed: bool = False, last_choice: bool = True) -> Iterator[None]:
+        """Turn yt-dlp's errors into `TransientError`, `Throttled`, `UnusableVideo` or `OSError` where they are one.
+
+        A `signed` URL may only have expired when it is refused.
+        """
+        try:
+            yield
+        except (YoutubeDLError, ContentTooShortError) as error:
+            message, failure = message_of(error), self._failure
+            for code in DISK_FULL:
+                if os.strerror(code) in message:
+                    raise OSError(code, os.strerror(code)) from None
+            if isinstance(failure, TransientError):
+                too_long = failure.retry_after > SHORT_WAIT_SECONDS and not last_choice
+                if failure.retry_after and (self.throttles > 1 or too_long):
+                    raise Throttled(f"{failure}, with a wait of {failure.retry_after:.0f} s") from None
+                raise failure from None
+            status = failure.status if isinstance(failure, HTTPError) else 0
+            if signed and status in (403, 410):
+                raise TransientError(message) from None
+            if status in (404, 410) or "Photo not found" in message:
+                raise UnusableVideo("gone", f"HTTP {status}" if status else "Flickr no longer has it") from None
+            if status:
+                raise YoutubeDLError(f"HTTP {status}") from None
+            if re.search("not a video|Unsupported URL", message):
+                raise UnusableVideo("not a video", "the address holds a photo or a page with no video") from None
+            raise (TransientError if transfer or re.search(_TRANSIENT, message) else YoutubeDLError)(message) from None
+
+
+def message_of(error: Exception) -> str:
+    text = " ".join(str(error).removeprefix("ERROR: ").split("; please report")[0].split())
+    return re.sub(r"api_key=[^&\s]+", "api_key=...", text)[:300]

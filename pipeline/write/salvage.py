@@ -1,0 +1,26 @@
+"""After Ctrl-C: the command that makes a dataset of what has been fetched so far."""
+
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from adaconv.console import log
+from adaconv.dataset.settings import DatasetSettings
+from adaconv.pipeline.runtime.workspace import Workspace
+from adaconv.pipeline.sources.entries import Downloaded, Entry
+from adaconv.pipeline.write.card import flags_of, write_source_list
+
+
+def offer_fetched_videos(entries: Sequence[Entry], settings: DatasetSettings, work: Workspace, downloads: Path) -> None:
+    """The list names finished downloads by their URLs, so the credits stay right and no request is made."""
+    fetched = [done.entry for entry in entries if not entry.path and (done := Downloaded.recall(entry, downloads))]
+    if not fetched:
+        return
+    local = {entry.source: entry.path for entry in entries if entry.path}
+    write_source_list(file := work.folder / "fetched.csv", fetched + [entry for entry in entries if entry.path], local)
+    flags = " ".join(flags_of(settings, work.format_version)).split()
+    words = ["adaconv", "dataset", str(file), "--out", str(work.dataset), "--downloads", str(downloads), *flags]
+    command = subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+    log.info("To make a dataset of the %d videos fetched so far, with no network, run: %s", len(fetched), command)
