@@ -26,6 +26,7 @@ _HOMES = {
     "export_vimeo": "dataset.export",
     "inspect": "report.statistics",
     "interpolate": "model.inference.interpolator",
+    "interpolate_folder": "model.inference.folder",
     "interpolate_images": "model.inference.images",
     "interpolate_video": "model.inference.video",
     "plan_dataset": "pipeline.build",
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from adaconv.model.doctor import diagnose as diagnose
     from adaconv.model.evaluation.evaluate import evaluate as evaluate
     from adaconv.model.evaluation.kernel_figure import plot_kernels as plot_kernels
+    from adaconv.model.inference.folder import interpolate_folder as interpolate_folder
     from adaconv.model.inference.images import interpolate_images as interpolate_images
     from adaconv.model.inference.interpolator import Interpolator as Interpolator
     from adaconv.model.inference.interpolator import interpolate as interpolate

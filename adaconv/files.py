@@ -53,6 +53,14 @@ def write_text(path: Path, text: str, *, encoding: str = "utf-8") -> None:
         temporary.write_text(text, encoding=encoding, errors="backslashreplace", newline="")
 
 
+def link_or_copy(source: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(source)
+    except OSError:  # FAT and some network file systems have no links
+        with atomic_write(target, durable=False) as temporary:
+            shutil.copyfile(source, temporary)
+
+
 def remove_partial_files(folder: Path) -> None:
     """Delete what `atomic_write` left in `folder` when its process was killed."""
     for path in folder.glob(f"{PARTIAL_PREFIX}*"):

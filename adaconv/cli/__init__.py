@@ -55,7 +55,7 @@ def main() -> NoReturn:
             raise
         _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
     if status == 130:
-        stderr.print("Interrupted. `dataset` and `train` continue when you run the same command again.")
+        stderr.print("Interrupted. `dataset`, `train` and `interpolate` continue when you run the same command again.")
     gc.freeze()  # spares the exit a walk over all those objects
     sys.exit(status or 0)
 

@@ -5,7 +5,7 @@ import os
 import re
 from dataclasses import asdict, astuple
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -16,6 +16,9 @@ from adaconv.console import log, say, size_text, stdout
 from adaconv.errors import AdaconvError, require
 from adaconv.model.inference.options import InferenceOptions, VideoOptions
 from adaconv.model.training.options import TrainOptions
+
+if TYPE_CHECKING:
+    from adaconv.model.inference.video import VideoResult
 
 ModelFlag = Annotated[Path | None, Option(help="A model file or a run's folder. Default: the shipped model.")]
 FIGURES = (".png", ".jpg", ".svg", ".pdf")
@@ -53,25 +56,46 @@ def train(
 
 
 def interpolate(
-    inputs: Annotated[list[Path], Argument(metavar="VIDEO | FIRST LAST")],
-    out: Annotated[Path, Option("--out", "-o", help="The video or image to write.")],
+    inputs: Annotated[list[Path], Argument(metavar="SOURCE | FIRST LAST")],
+    out: Annotated[str, Option("--out", "-o", help="The video, animation, image, pattern or folder/ to write.")],
     *,
     model: ModelFlag = None,
     time: Annotated[float | None, Option(help="For two images: from 0 to 1. Default: 0.5.")] = None,
     video: VideoOptions,
     inference: InferenceOptions,
 ) -> None:
-    """Raise a video's frame rate or slow it down, or make an image between two images."""
+    """Raise a video's frame rate or slow it down, or make an image between two images.
+
+    SOURCE is a video, a GIF, WebP or APNG, numbered images (a folder, or shot_%04d.png), or a folder of videos.
+    """
+    from adaconv.model.inference.folder import videos_in
+    from adaconv.model.inference.outputs import names_folder
+
     require(len(inputs) <= 2, "give one video, or two images")
     if len(inputs) == 2:
         require(not (video.factor or video.fps or video.slow), "two images take --time, not --factor, --fps or --slow")
         t = 0.5 if time is None else time
         adaconv.interpolate_images(inputs[0], inputs[1], out, t, interpolator=_interpolator(model, inference))
-        say(str(out))
-    else:
-        require(time is None, "a video takes --factor, --fps or --slow, not --time")
-        result = adaconv.interpolate_video(inputs[0], out, video, interpolator=_interpolator(model, inference))
-        say(f"{out}: {result.frames:,} frames at {float(result.rate):.5g} fps; cuts kept: {result.cuts:,}")
+        say(out)
+        return
+    require(time is None, "a video takes --factor, --fps or --slow, not --time")
+    interpolator = _interpolator(model, inference)
+    if not (inputs[0].is_dir() and names_folder(out) and videos_in(inputs[0], Path(out))):
+        _report(out, adaconv.interpolate_video(inputs[0], out, video, interpolator=interpolator))
+        return
+    done = adaconv.interpolate_folder(inputs[0], out, video, interpolator=interpolator)
+    for path, result in done.written.items():
+        _report(path, result)
+    say(f"{out}: {len(done.written):,} written, {len(done.skipped):,} done before, {len(done.failed):,} failed")
+    require(not done.failed, f"could not interpolate {', '.join(map(str, done.failed))}; the warnings above say why")
+
+
+def _report(out: object, result: "VideoResult") -> None:
+    times = ", ".join(f"{int(time // 60)}:{time % 60:06.3f}" for time in result.cut_times)
+    say(
+        f"{out}: {result.frames:,} frames at {float(result.rate):.5g} fps; cuts kept: {result.cuts:,}"
+        + f", at {times}" * bool(times)
+    )
 
 
 def evaluate(

@@ -39,6 +39,12 @@ def description() -> str:
     return f"{banner.split()[2]} at {program()}"
 
 
+@cache
+def has_option(name: str) -> bool:
+    text = subprocess.run([program(), "-hide_banner", "-h", "long"], capture_output=True, text=True).stdout
+    return f"\n-{name}" in text
+
+
 def file_url(path: Path) -> str:
     """A name that ffmpeg cannot mistake for an option or an address."""
     return f"file:{path.absolute()}"
@@ -46,7 +52,11 @@ def file_url(path: Path) -> str:
 
 def run(graph: Any, data: bytes = b"") -> bytes:
     """Run an ffmpeg-python graph on `data` and return what it writes to stdout."""
-    done = subprocess.run(_command(graph), input=data, capture_output=True)
+    return run_arguments(graph.get_args(), data)
+
+
+def run_arguments(arguments: list[str], data: bytes = b"") -> bytes:
+    done = subprocess.run(_command(arguments), input=data, capture_output=True)
     if done.returncode:
         raise _failure(done.stderr)
     return done.stdout
@@ -56,7 +66,7 @@ def run(graph: Any, data: bytes = b"") -> bytes:
 def feeding(graph: Any) -> Iterator[IO[bytes]]:
     """Run an ffmpeg-python graph and yield its stdin."""
     with tempfile.TemporaryFile() as messages:  # a pipe that nobody reads would fill and block ffmpeg
-        process = subprocess.Popen(_command(graph), stdin=subprocess.PIPE, stderr=messages)
+        process = subprocess.Popen(_command(graph.get_args()), stdin=subprocess.PIPE, stderr=messages)
         assert process.stdin
         try:
             try:
@@ -77,8 +87,8 @@ def feeding(graph: Any) -> Iterator[IO[bytes]]:
                 process.stdin.close()
 
 
-def _command(graph: Any) -> list[str]:
-    return graph.compile(cmd=[program(), "-v", "error", "-nostdin"])
+def _command(arguments: list[str]) -> list[str]:
+    return [program(), "-v", "error", "-nostdin", *arguments]
 
 
 def _failure(messages: bytes) -> AdaconvError:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -22,6 +23,7 @@ MAX_ASPECT = 8.0  # long side over short side
 
 # FFmpeg opens these as video, but they are text, still pictures, or lists that name other files.
 _NOT_VIDEO_FORMATS = {"tty", "bin", "xbin", "adf", "idf", "image2", "concat", "hls", "dash"}
+_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own ignore the alpha plane
 
 
 @dataclass(frozen=True)
@@ -74,18 +76,27 @@ class Video:
 
 
 @contextmanager
-def open_video(path: Path, *, threads: int = 1) -> Iterator[Video]:
-    """Open a video for one pass over its frames, or raise `UnusableVideo`. 0 threads means all."""
+def open_video(path: Path, *, threads: int = 1, alpha: bool = False, seek: Fraction | None = None) -> Iterator[Video]:
+    """Open a video for one pass over its frames, or raise `UnusableVideo`. 0 threads means all.
+
+    `alpha` decodes WebM's transparency too, which is slower. With `seek`, the frames start at a key frame near
+    that timestamp, and their indices count from there.
+    """
     with open_container(path) as container:
         stream = _main_stream(container)
         _check_size(stream.width, stream.height)
-        stream.thread_count = threads
-        stream.thread_type = "AUTO"
-        stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
+        codec, hidden_alpha = stream.codec_context.codec.canonical_name, "alpha_mode" in map(str.lower, stream.metadata)
+        decoder: Any = stream.codec_context
+        if alpha and hidden_alpha and _ALPHA_DECODERS.get(codec) in av.codecs_available:
+            decoder = av.CodecContext.create(_ALPHA_DECODERS[codec], "r")
+        decoder.thread_count, decoder.thread_type = threads, "AUTO"
+        decoder.options = {"max_pixels": str(MAX_PIXELS)}
+        if seek is not None and stream.time_base:
+            container.seek(int(seek / stream.time_base), stream=stream)
         rate = stream.guessed_rate or stream.average_rate or Fraction(25)
         if stream.average_rate and stream.average_rate < 0.9 * rate:  # variable rate, or a rate of fields
             rate = stream.average_rate
-        frames = _decode(container, stream, rate)
+        frames = _decode(container, stream, decoder, rate)
         first = next(frames, None)
         if first is None:
             raise UnusableVideo("not a video", "no frame could be decoded")
@@ -97,10 +108,9 @@ def open_video(path: Path, *, threads: int = 1) -> Iterator[Video]:
             orientation=_orientation(first.data),
             rate=rate,
             frames=stream.frames or round((container.duration or 0) / av.time_base * rate),
-            codec=stream.codec_context.codec.canonical_name,
+            codec=codec,
             time_base=stream.time_base,
-            has_alpha=any(part.is_alpha for part in first.data.format.components)
-            or "alpha_mode" in map(str.lower, stream.metadata),
+            has_alpha=any(part.is_alpha for part in first.data.format.components),
         )
         if max(info.display_size) > MAX_ASPECT * min(info.display_size):
             raise UnusableVideo("too large", f"one side is over {MAX_ASPECT:g} times the other")
@@ -184,14 +194,14 @@ def _orientation(frame: av.VideoFrame) -> Orientation:
     return Orientation(True, c < 0, b < 0)
 
 
-def _decode(container: InputContainer, stream: av.VideoStream, rate: Fraction) -> Iterator[Frame]:
+def _decode(container: InputContainer, stream: av.VideoStream, decoder: Any, rate: Fraction) -> Iterator[Frame]:
     """Like FFmpeg, pass over packets that do not decode and stop where the file is cut short."""
     index, time, damaged = 0, -1 / rate, False
     # AVI stores no presentation times, and those that FFmpeg guesses come out of order with B-frames.
     by_decode_time = container.format.name == "avi" and stream.codec_context.has_b_frames
     for packet in _packets(container, stream):
         try:
-            decoded = stream.codec_context.decode(packet)
+            decoded = decoder.decode(packet)
         except MemoryError:
             raise
         except av.FFmpegError:

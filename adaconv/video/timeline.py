@@ -1,6 +1,6 @@
 """A video as spans of time between distinct pictures, each marked as motion or a cut."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain, islice, pairwise
@@ -10,13 +10,14 @@ import av.filter
 
 from adaconv.console import log
 from adaconv.dataset.settings import SHORT_SIDE
-from adaconv.video.continuity import REPEAT_CEILING, REPEAT_PEAK, Step, is_cut, is_repeat, measure_step
+from adaconv.video.continuity import REPEAT_CEILING, REPEAT_PEAK, is_repeat
+from adaconv.video.cuts import Change, breaks_shot
+from adaconv.video.footage import Footage
 from adaconv.video.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
 from adaconv.video.picture import Picture, as_planar, planes_of, scaled_size
-from adaconv.video.reading import Frame, Video, VideoInfo
+from adaconv.video.reading import Frame, VideoInfo
 
 MAX_REPEATS = 3  # more copies of one picture in a row are a pause, not a frame-rate conversion
-VISIBLE_CUT = 1.5  # grey levels of unexplained change; under it there is nothing to morph
 SNAP = Fraction(11, 10_000)  # seconds; Matroska rounds timestamps to milliseconds
 LOOK_AHEAD = 12  # frames examined for the field order
 
@@ -32,26 +33,48 @@ class Span:
 class _Move:
     start: Frame
     end: Frame
-    step: Step
-    still: bool  # nothing visibly changed
+    change: Change
+
+    @property
+    def still(self) -> bool:
+        """Whether nothing visibly changed."""
+        return self.change.step.difference < REPEAT_CEILING and self.change.step.peak <= REPEAT_PEAK
 
 
-def spans(video: Video, *, deinterlace: bool) -> Iterator[Span]:
-    """Times are counted from the first frame. The last span holds the last picture until the end."""
-    frames = _fields(video.frames) if deinterlace else _watched(video.frames)
-    interval = 1 / video.info.rate / (2 if deinterlace else 1)
-    first, frames = _peek(_on_clock(frames, interval))
-    moves = _without_repeats(_moves(frames, video.info))
-    last, before = first, None
-    for move, after in pairwise(chain(moves, [None])):
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read a timeline. Times are seconds from the footage's first frame."""
+
+    start: Fraction = Fraction(0)  # spans that end before this may be left out, or be judged wrongly
+    deinterlace: bool = False
+    find_cuts: bool = True
+    keep_repeats: bool = False
+    loop: bool = False  # the last picture moves on to the first
+    on_reset: Callable[[], None] = lambda: None  # told when timestamps go back; `start` cannot be found by them then
+
+
+def spans(footage: Footage, reading: Reading) -> Iterator[Span]:
+    """Unless it loops, the last span holds the last picture until the end."""
+    info, interval = footage.info, 1 / footage.info.rate / (2 if reading.deinterlace else 1)
+
+    def pictures(start: Fraction) -> Iterator[Frame]:
+        if reading.deinterlace:
+            return _fields(footage.frames(start), _bottom_field_first(footage))
+        return _watched(footage.frames(start)) if footage.is_video else footage.frames(start)
+
+    last, frames = _peek(_on_clock(pictures(reading.start), footage.first.time, interval, reading.on_reset))
+    moves, before = _moves(frames, info), None
+    for move, after in pairwise(chain(moves if reading.keep_repeats else _without_repeats(moves), [None])):
         assert move
-        yield Span(move.start, move.end, _breaks_shot(move, [m for m in (before, after) if m]))
+        cut = reading.find_cuts and breaks_shot(move.change, [other.change for other in (before, after) if other])
+        yield Span(move.start, move.end, cut)
         last, before = move.end, move
-    duration = interval
-    if not deinterlace and last.data.duration and video.info.time_base:
-        stated = last.data.duration * video.info.time_base
+    duration = footage.delays[-1] if footage.delays else interval
+    if not reading.deinterlace and last.data.duration and info.time_base:
+        stated = last.data.duration * info.time_base
         duration = stated if abs(stated - interval) > SNAP else interval
-    yield Span(last, replace(last, time=last.time + duration), cut=True)
+    end = next(pictures(Fraction(0))) if reading.loop else last
+    yield Span(last, replace(end, time=last.time + duration), cut=False)
 
 
 def _peek(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:
@@ -59,13 +82,15 @@ def _peek(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:
     return first, chain([first], frames)
 
 
-def _on_clock(frames: Iterator[Frame], interval: Fraction) -> Iterator[Frame]:
-    """Rising times from zero, with rounding undone. Where timestamps go back, time goes on."""
-    first, frames = _peek(frames)
-    origin, previous = first.time, -interval
+def _on_clock(
+    frames: Iterator[Frame], origin: Fraction, interval: Fraction, on_reset: Callable[[], None]
+) -> Iterator[Frame]:
+    """Rising times from `origin`, with rounding undone. Where timestamps go back, time goes on."""
+    previous = -interval
     for frame in frames:
         if frame.time - origin <= previous:
             origin = frame.time - previous - interval
+            on_reset()
         time = frame.time - origin
         nearest = round(time / interval) * interval
         previous = nearest if abs(time - nearest) <= SNAP and nearest > previous else time
@@ -76,9 +101,7 @@ def _moves(frames: Iterator[Frame], info: VideoInfo) -> Iterator[_Move]:
     size = scaled_size(info, SHORT_SIDE)
     thumbnails = ((frame, Picture(frame.data, info.orientation, size).thumbnail) for frame in frames)
     for (start, before), (end, after) in pairwise(thumbnails):
-        step = measure_step(before, after)
-        still = step.difference < REPEAT_CEILING and step.peak <= REPEAT_PEAK
-        yield _Move(start, end, step, still)
+        yield _Move(start, end, Change(before, after, end.time - start.time))
 
 
 def _without_repeats(moves: Iterator[_Move]) -> Iterator[_Move]:
@@ -89,26 +112,14 @@ def _without_repeats(moves: Iterator[_Move]) -> Iterator[_Move]:
         if move.still and not paused and len(waiting) < MAX_REPEATS:
             waiting.append(move)
             continue
-        if waiting and not move.still and all(is_repeat(copy.step, move.step) for copy in waiting):
-            move = replace(move, start=replace(move.start, time=waiting[0].start.time))
+        if waiting and not move.still and all(is_repeat(copy.change.step, move.change.step) for copy in waiting):
+            start = replace(move.start, time=waiting[0].start.time)
+            move = _Move(start, move.end, replace(move.change, seconds=move.end.time - start.time))
         else:
             yield from waiting
         yield move
         waiting, paused = [], move.still
     yield from waiting
-
-
-def _breaks_shot(move: _Move, neighbours: list[_Move]) -> bool:
-    """A cut must stand out from both neighbours: holding a frame in fast motion would stutter."""
-    step, steps = move.step, []
-    for other in neighbours:  # a longer gap allows a larger change
-        longer = max(1.0, float((move.end.time - move.start.time) / (other.end.time - other.start.time)))
-        steps.append(
-            replace(other.step, difference=longer * other.step.difference, residual=longer * other.step.residual)
-        )
-    if step.unrelated:
-        return not neighbours or any(step.residual > 1.5 * other.step.residual for other in neighbours)
-    return step.residual > VISIBLE_CUT and bool(steps) and all(is_cut(step, other) for other in steps)
 
 
 def _watched(frames: Iterator[Frame]) -> Iterator[Frame]:
@@ -127,17 +138,21 @@ def _watched(frames: Iterator[Frame]) -> Iterator[Frame]:
             yield frame
 
 
-def _fields(frames: Iterator[Frame]) -> Iterator[Frame]:
-    """A frame for each field, by bwdif. The field order comes from the pictures, since flags lie."""
-    head = list(islice(frames, LOOK_AHEAD))
-    lumas = [planes_of(as_planar(frame.data))[0] for frame in head]
-    lead = sum(bottom_field_lead(*lumas[i : i + 3]) for i in range(len(lumas) - 2))
-    template, tick = as_planar(head[0].data), Fraction(1, 90_000)
+def _bottom_field_first(footage: Footage) -> bool:
+    """From the pictures, since flags lie."""
+    lumas = [planes_of(as_planar(frame.data))[0] for frame in islice(footage.frames(Fraction(0)), LOOK_AHEAD)]
+    return sum(bottom_field_lead(*lumas[i : i + 3]) for i in range(len(lumas) - 2)) > 0
+
+
+def _fields(frames: Iterator[Frame], bottom_first: bool) -> Iterator[Frame]:
+    """A frame for each field, by bwdif."""
+    first, frames = _peek(frames)
+    template, tick = as_planar(first.data), Fraction(1, 90_000)
     graph = av.filter.Graph()
     source = graph.add_buffer(width=template.width, height=template.height, format=template.format, time_base=tick)
-    bwdif = graph.add("bwdif", f"mode=send_field:deint=all:parity={'bff' if lead > 0 else 'tff'}")
+    bwdif = graph.add("bwdif", f"mode=send_field:deint=all:parity={'bff' if bottom_first else 'tff'}")
     graph.link_nodes(source, bwdif, graph.add("buffersink")).configure()
-    for frame in chain(head, frames, [None]):
+    for frame in chain(frames, [None]):
         data = None
         if frame:
             data = frame.data.reformat(template.width, template.height, template.format.name)

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from adaconv.errors import require
 from adaconv.files import atomic_write, refuse_input
-from adaconv.model.inference.images import read_rgb
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.motion.tensors import to_tensor
 from adaconv.model.networks.kind import Effort, Points, kind_of
+from adaconv.video.images import read_rgb
 
 ZOOM = 5  # radius of the magnified view, in pixels
 VIEW = 48  # radius of the view of each frame

@@ -13,9 +13,9 @@ from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.dataset.shards import PatchArray, read_columns
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable
-from adaconv.model.inference.images import read_rgb
 from adaconv.text import read_text
 from adaconv.video.continuity import is_cut, is_repeat, measure_step
+from adaconv.video.images import read_rgb
 from adaconv.video.picture import Picture, scaled_size
 from adaconv.video.reading import Frame, VideoInfo, open_video
 

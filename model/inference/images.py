@@ -1,62 +1,13 @@
-"""Reading, writing and interpolating image files."""
+"""The image between two image files."""
 
-import io
-from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
-import cv2
 import numpy as np
-from PIL import Image
 
-from adaconv.console import log
-from adaconv.errors import AdaconvError, require
-from adaconv.files import atomic_write, refuse_input
+from adaconv.files import refuse_input
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.video.reading import Orientation
-
-_EXIF_ORIENTATION = 0x0112
-_TURNS = {
-    2: Orientation(flip_x=True),
-    3: Orientation(flip_x=True, flip_y=True),
-    4: Orientation(flip_y=True),
-    5: Orientation(True),
-    6: Orientation(True, flip_x=True),
-    7: Orientation(True, flip_x=True, flip_y=True),
-    8: Orientation(True, flip_y=True),
-}
-_DEEP, _WITH_ALPHA = {".png", ".tif", ".tiff"}, {".png", ".tif", ".tiff", ".webp"}
-SUFFIXES = sorted(_WITH_ALPHA | {".jpg", ".jpeg", ".bmp"})
-
-
-def read_image(path: Path) -> np.ndarray:
-    """Upright (height, width, channels), uint8 or uint16: grey, RGB or RGBA."""
-    require(path.is_file(), f"{path} does not exist, or is not a file; check the path")
-    data = path.read_bytes()
-    image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
-    if image is None or image.dtype not in (np.uint8, np.uint16):
-        raise AdaconvError(f"{path} is not an 8- or 16-bit image; give two images, or one video")
-    turn = 1
-    with suppress(OSError, Image.DecompressionBombError), Image.open(io.BytesIO(data)) as tags:
-        turn = 1 if tags.format == "TIFF" else tags.getexif().get(_EXIF_ORIENTATION, 1)  # OpenCV turns TIFF
-    return _TURNS.get(turn, Orientation()).apply(_swap_red_and_blue(np.atleast_3d(image)))
-
-
-def read_rgb(path: Path) -> np.ndarray:
-    """Upright uint8 RGB, whatever the file holds."""
-    return _eight_bit(_widen(read_image(path), 3, None)[..., :3])
-
-
-def write_image(path: Path, image: np.ndarray) -> None:
-    suffix = _checked_suffix(path)
-    if image.shape[2] == 4 and suffix not in _WITH_ALPHA:
-        log.warning("%s cannot hold alpha; use .png to keep it", suffix)
-        image = image[..., :3]
-    if image.dtype == np.uint16 and suffix not in _DEEP:
-        log.warning("%s cannot hold 16 bits; use .png to keep them", suffix)
-        image = _eight_bit(image)
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(cv2.imencode(suffix, _swap_red_and_blue(image))[1].tobytes())
+from adaconv.video.images import checked_suffix, read_image, widen, write_image
 
 
 def interpolate_images(
@@ -71,32 +22,9 @@ def interpolate_images(
 
     Raises `AdaconvError` if an image cannot be read, the sizes differ, or `out` is an input or no image format.
     """
-    _checked_suffix(Path(out))
+    checked_suffix(Path(out))
     refuse_input(Path(out), Path(first), Path(last))
     images = [read_image(Path(first)), read_image(Path(last))]
     channels, dtype = max(image.shape[2] for image in images), np.result_type(*images)
-    a, b = (_widen(image, channels, dtype) for image in images)
+    a, b = (widen(image, channels, dtype) for image in images)
     write_image(Path(out), (interpolator or Interpolator())(a, b, t))
-
-
-def _checked_suffix(path: Path) -> str:
-    require(path.suffix.lower() in SUFFIXES, f"{path} must end in one of {', '.join(SUFFIXES)}")
-    return path.suffix.lower()
-
-
-def _swap_red_and_blue(image: np.ndarray) -> np.ndarray:
-    return image if image.shape[2] < 3 else image[..., [2, 1, 0, 3][: image.shape[2]]]
-
-
-def _eight_bit(image: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(image if image.dtype == np.uint8 else np.rint(image / 257).astype(np.uint8))
-
-
-def _widen(image: np.ndarray, channels: int, dtype: np.dtype | None) -> np.ndarray:
-    if dtype == np.uint16 and image.dtype == np.uint8:
-        image = image.astype(np.uint16) * 257
-    if image.shape[2] == 1 and channels > 1:
-        image = image.repeat(3, 2)
-    if image.shape[2] < channels:
-        image = np.dstack([image, np.full(image.shape[:2], np.iinfo(image.dtype).max, image.dtype)])
-    return image

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from os import PathLike
 
 import cv2
@@ -16,7 +16,7 @@ from adaconv.model.hardware import pick_device
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.motion.tensors import to_array, to_tensor
 from adaconv.model.networks.kind import Effort, Network, kind_of
-from adaconv.model.networks.model_files import load_model
+from adaconv.model.networks.model_files import checksum, load_model
 
 # A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
 Between = Callable[[float], np.ndarray]
@@ -86,6 +86,12 @@ class Interpolator:
             prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
         return at
 
+    @cached_property
+    def identity(self) -> str:
+        """A text that differs wherever the frames would: by the weights, the options or the arithmetic."""
+        weights = {name: tensor.cpu().contiguous() for name, tensor in self.network.state_dict().items()}
+        return f"{checksum(weights)} {self.network.architecture} {self.options} {self.device.type} {self.dtype}"
+
     def frames_at_once(self, width: int, height: int) -> int:
         """How many threads may usefully make frames of this size."""
         if self.device.type != "cpu":
@@ -147,19 +153,26 @@ def _white(frame: np.ndarray) -> int:
     return 1 if frame.dtype.kind == "f" else np.iinfo(frame.dtype).max
 
 
+def premultiply(values: np.ndarray) -> np.ndarray:
+    """Colours times any alpha, so that invisible ones do not bleed."""
+    return np.dstack([values[..., :3] * values[..., 3:], values[..., 3]]) if values.shape[2] == 4 else values
+
+
+def unpremultiply(values: np.ndarray) -> np.ndarray:
+    if values.shape[2] < 4:
+        return values
+    return np.dstack([values[..., :3] / np.maximum(values[..., 3:], 1e-4), values[..., 3]])
+
+
 def _to_model(frame: np.ndarray) -> np.ndarray:
-    """Float RGB, premultiplied by any alpha, so that invisible colours do not bleed."""
     values = np.atleast_3d(frame).astype(np.float32) / _white(frame)
     if values.shape[2] <= 2:
         values = values[..., [0, 0, 0, 1][: values.shape[2] + 2]]
-    if values.shape[2] == 4:
-        values[..., :3] *= values[..., 3:]
-    return np.ascontiguousarray(values)
+    return np.ascontiguousarray(premultiply(values))
 
 
 def _from_model(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    if values.shape[2] == 4:
-        values = np.dstack([values[..., :3] / np.maximum(values[..., 3:], 1e-4), values[..., 3]])
+    values = unpremultiply(values)
     if np.atleast_3d(like).shape[2] <= 2:
         values = np.dstack([values[..., :3].mean(2), values[..., 3:]])
     values = values.clip(0, 1).reshape(like.shape) * _white(like)

@@ -1,5 +1,6 @@
 """The options of interpolation. Nothing here needs torch."""
 
+import re
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal
@@ -8,6 +9,7 @@ from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.model.networks.recipe import Precision, Quality
 
 Sound = Literal["stretch", "drop"]
+Cuts = Literal["hold", "ignore"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +17,7 @@ class InferenceOptions:
     """How an `Interpolator` runs its model. Raises `AdaconvError` for a bad value."""
 
     quality: Quality = "balanced"
-    """Trades time for accuracy, in aligned models."""
+    """Trades time for accuracy, in pyramid and aligned models."""
     kernel_stride: int = 1
     """paper and compact models: estimate kernels on every 2nd, 4th or 8th pixel and interpolate them."""
     half_scale: bool = False
@@ -49,6 +51,18 @@ class VideoOptions:
     """Quality of the encoding: lower is better and larger, 0 is lossless in H.264."""
     overwrite: bool = False
     """Replace the output video if it exists."""
+    cuts: Cuts = "hold"
+    """hold shows the last frame of a shot until the cut; ignore interpolates across it."""
+    input_fps: str | float | Fraction | None = field(default=None, metadata={"typed_as": str | None})
+    """The frame rate of numbered images. Default: 24."""
+    loop: bool = False
+    """Also make the frames from the last picture back to the first."""
+    start: str | float | None = field(default=None, metadata={"typed_as": str | None})
+    """Begin this far into the source: seconds, or such as 1:30."""
+    duration: str | float | None = field(default=None, metadata={"typed_as": str | None})
+    """Take only this much of the source."""
+    compare: bool = False
+    """Put the original on the left of the result."""
 
     def __post_init__(self) -> None:
         given = sum(value is not None for value in (self.factor, self.fps, self.slow))
@@ -58,15 +72,46 @@ class VideoOptions:
         require(self.rate is None or 0 < self.rate <= 1000, "--fps must be above 0 and at most 1000")
         require(0 <= self.crf <= 51, "--crf must be from 0 to 51")
         require_choice("sound", self.sound, Sound)
+        require_choice("cuts", self.cuts, Cuts)
+        require(self.input_rate is None or 0 < self.input_rate <= 1000, "--input-fps must be above 0 and at most 1000")
+        start, duration = self.window
+        require(duration != 0, "--duration must be above 0")
+        require(
+            not (self.loop and (start or duration)), "--loop takes the whole source; leave out --start and --duration"
+        )
 
     @property
     def rate(self) -> Fraction | None:
         """`fps` as a fraction. 23.976, 29.97 and 59.94 mean the NTSC rates that they round."""
-        if self.fps is None:
-            return None
-        try:
-            rate = Fraction(str(self.fps))
-        except (ValueError, ZeroDivisionError):
-            raise AdaconvError(f"--fps {self.fps} is not a rate; write 60, 59.94 or 60000/1001") from None
-        ntsc = round(rate) * Fraction(1000, 1001)
-        return ntsc if rate.denominator > 1 and abs(rate - ntsc) < 0.005 else rate.limit_denominator(10_000)
+        return _rate("fps", self.fps)
+
+    @property
+    def input_rate(self) -> Fraction | None:
+        return _rate("input-fps", self.input_fps)
+
+    @property
+    def window(self) -> tuple[Fraction, Fraction | None]:
+        """`start` and `duration` in seconds."""
+        return _seconds("start", self.start) or Fraction(0), _seconds("duration", self.duration)
+
+
+def _rate(flag: str, text: object) -> Fraction | None:
+    if text is None:
+        return None
+    try:
+        rate = Fraction(str(text))
+    except (ValueError, ZeroDivisionError):
+        raise AdaconvError(f"--{flag} {text} is not a rate; write 60, 59.94 or 60000/1001") from None
+    ntsc = round(rate) * Fraction(1000, 1001)
+    return ntsc if rate.denominator > 1 and abs(rate - ntsc) < 0.005 else rate.limit_denominator(10_000)
+
+
+def _seconds(flag: str, text: object) -> Fraction | None:
+    if text is None:
+        return None
+    written = str(text).strip()
+    require(
+        bool(re.fullmatch(r"(\d+:){0,2}(\d+\.?\d*|\.\d+)", written)),
+        f"--{flag} {text} is not a time; write 90, 1.5 or 1:30",
+    )
+    return sum((Fraction(part) * 60**place for place, part in enumerate(reversed(written.split(":")))), Fraction(0))

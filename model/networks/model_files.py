@@ -31,7 +31,7 @@ def build_network(architecture: Architecture) -> Network:
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], notes: dict) -> None:
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format_version": FORMAT_VERSION, "checksum": _checksum(tensors), **notes}
+    header = {"format_version": FORMAT_VERSION, "checksum": checksum(tensors), **notes}
     with atomic_write(path) as temporary:
         temporary.write_bytes(save(tensors, {"adaconv": json.dumps(header)}))
 
@@ -45,11 +45,11 @@ def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, KeyError, ValueError, TypeError):
         raise AdaconvError(f"{path} is damaged or was not written by adaconv; {remedy}") from None
-    require(notes.get("checksum") == _checksum(tensors), f"{path} is damaged: its checksum differs; {remedy}")
+    require(notes.get("checksum") == checksum(tensors), f"{path} is damaged: its checksum differs; {remedy}")
     return tensors, notes
 
 
-def _checksum(tensors: dict[str, Tensor]) -> int:
+def checksum(tensors: dict[str, Tensor]) -> int:
     total = 0
     for name in sorted(tensors):
         total = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, total)

@@ -54,7 +54,7 @@ class Client(YoutubeDL):
         self._limiter, self._agent = limiter, agent
         self._failure: Exception | None = None  # the last request's, since yt-dlp's errors lose it
         self.throttles = 0  # answers with a Retry-After
-        if policy_for(source) is FLICKR:  # the extractor's own table has no versions, and ends at id 10
+        if policy_for(source).name == FLICKR.name:  # the extractor's own table has no versions, and ends at id 10
             extractor = self.get_info_extractor("Flickr")
             extractor._LICENSES = getattr(extractor, "_LICENSES", {}) | flickr.LICENCES
 

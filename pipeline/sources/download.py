@@ -27,8 +27,9 @@ from adaconv.pipeline.sources.rate_limits import (
     with_retries,
 )
 from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
-from adaconv.pipeline.sources.resolve import VIDEO_SUFFIXES, is_url
+from adaconv.pipeline.sources.resolve import is_url
 from adaconv.video.reading import duration_of
+from adaconv.video.suffixes import VIDEO_SUFFIXES
 
 MOST_RENDITIONS = 4  # that are tried
 ATTEMPTS_BEFORE_NEXT = 3  # at a rendition that has another behind it

@@ -12,13 +12,12 @@ from adaconv.files import printable
 from adaconv.pipeline.sources import flickr
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import Row, read_list
+from adaconv.video.suffixes import VIDEO_SUFFIXES
 
 SERVICES = ("flickr", "commons")
 LIST_SUFFIXES = {".txt", ".csv", ".tsv"}
-_VIDEO = ".3gp .avi .dv .flv .gif .m2ts .m4v .mkv .mov .mp4 .mpeg .mpg .mts .mxf .ogv .ts .webm .wmv .y4m"
 _OTHER = """.aac .ass .bmp .db .docx .flac .gz .h5 .heic .htm .html .ini .jpeg .jpg .json .lock .log .m4a .md .mp3
 .nfo .npz .part .pdf .png .py .srt .svg .tar .thm .tif .tiff .vtt .wav .webp .xlsx .xml .xmp .yaml .yml .zip"""
-VIDEO_SUFFIXES = set(_VIDEO.split())
 # In a folder these are passed over. Any other file gets a verdict, whatever its name.
 OTHER_SUFFIXES = LIST_SUFFIXES | set(_OTHER.split())
 

@@ -8,9 +8,9 @@ from PIL import Image, ImageOps
 import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
 from adaconv.model.evaluation.metrics import score
-from adaconv.model.inference import images
 from adaconv.model.networks.aligned import whole_frame
 from adaconv.model.networks.model_files import DEFAULT_MODEL
+from adaconv.video import images
 from tests.clips import cli, error, pan, texture
 
 

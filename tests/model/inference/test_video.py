@@ -10,29 +10,8 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, VideoOptions
-from tests.clips import decode, encode, error, ffmpeg, pan
-
-SIZE = (192, 112)
-TRUTH = pan(1, 40, (2, 0), SIZE)
-
-
-def retimed(source, suffix=".mp4", interpolator=None, **options):
-    out = source.with_name(f"out{suffix}")
-    adaconv.interpolate_video(source, out, VideoOptions(**{"crf": 4} | options), interpolator=interpolator)
-    return out
-
-
-def positions(path, truth=TRUTH):
-    """Which true frame each frame of the video shows; -1 if it is like none."""
-    errors = [[error(frame[8:-8, 16:-16], true[8:-8, 16:-16]) for true in truth] for frame in decode(path, SIZE)]
-    return [int(np.argmin(row)) if min(row) < 4 else -1 for row in errors]
-
-
-def beep_time(path):
-    samples = np.frombuffer(
-        ffmpeg("-i", path, "-af", "aresample=8000:async=1:first_pts=0", "-ac", 1, "-f", "s16le", "-"), "<i2"
-    )
-    return np.argmax(np.abs(samples) > 2000) / 8000, len(samples) / 8000
+from tests.clips import decode, encode, error, ffmpeg
+from tests.model.inference.conftest import SIZE, TRUTH, beep_time, positions, retimed
 
 
 @pytest.mark.parametrize(
@@ -148,15 +127,10 @@ def test_no_file_is_lost_or_left_half_written(tmp_path):
     assert len(decode(retimed(source, overwrite=True), SIZE)) == 6
 
 
-def test_the_start_of_every_awkward_file_plays(media, tmp_path, monkeypatch):
-    """Blends stand in for the network: this is about containers, codecs and timestamps."""
+def test_the_start_of_every_awkward_file_plays(media, tmp_path, monkeypatch, blend):
     from itertools import islice
 
     from adaconv.video import reading
-
-    class Blend(adaconv.Interpolator):
-        def between(self, first, last):
-            return lambda t: first + t * (last - first)
 
     whole = reading._decode
     monkeypatch.setattr(reading, "_decode", lambda *arguments: islice(whole(*arguments), 2))
@@ -166,7 +140,7 @@ def test_the_start_of_every_awkward_file_plays(media, tmp_path, monkeypatch):
             with pytest.raises(AdaconvError, match="no video stream"):
                 adaconv.interpolate_video(source, out)
         else:
-            frames = adaconv.interpolate_video(source, out, VideoOptions(crf=40), interpolator=Blend()).frames
+            frames = adaconv.interpolate_video(source, out, VideoOptions(crf=40), interpolator=blend).frames
             assert len(decode(out, (16, 16))) == frames >= 2, source.name
 
 

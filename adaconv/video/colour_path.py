@@ -1,0 +1,85 @@
+"""From decoded frames to the model's float RGB, and from that to an encoder's planes or an image."""
+
+from dataclasses import dataclass, replace
+
+import av
+import cv2
+import numpy as np
+
+from adaconv.video.colour import Coding, rgb_matrix
+from adaconv.video.picture import as_planar, planes_of
+from adaconv.video.reading import Orientation
+
+
+@dataclass(frozen=True)
+class ColourPath:
+    """Nothing is clipped or tone-mapped on the way, and chroma is repeated and then averaged. So an
+    original frame comes back with the numbers that it had, by the same path as a new one.
+    """
+
+    size: tuple[int, int]  # upright
+    orientation: Orientation
+    coding: Coding  # of the output
+    subsampling: tuple[int, int]  # luma pixels for each chroma sample, across and down
+    alpha: bool  # pictures have a fourth channel, by which the others are not multiplied
+    grey: bool  # the source has no colour planes
+
+    @classmethod
+    def of(cls, frame: av.VideoFrame, orientation: Orientation) -> "ColourPath":
+        alpha, frame = any(part.is_alpha for part in frame.format.components), as_planar(frame)
+        coding, planes = Coding.of(frame), planes_of(frame)
+        size = (frame.height, frame.width) if orientation.transpose else (frame.width, frame.height)
+        subsampling = (2, 2)
+        if len(planes) == 3 and planes[1].shape[0] == frame.height:
+            subsampling = (1, 1) if planes[1].shape[1] == frame.width or orientation.transpose else (2, 1)
+        if size[0] % subsampling[0] or size[1] % subsampling[1]:  # H.264 has no odd sizes but in 4:4:4
+            subsampling = (1, 1)
+        if coding.rgb:
+            coding = replace(coding, rgb=False, full_range=False, matrix=1)
+        bits = next((bits for bits in (8, 10) if coding.bits <= bits), 12)
+        return cls(size, orientation, replace(coding, bits=bits), subsampling, alpha, len(planes) == 1)
+
+    @property
+    def pixel_format(self) -> str:
+        layout = {(2, 2): "420", (2, 1): "422", (1, 1): "444"}[self.subsampling]
+        return f"yuv{'a' * self.alpha}{layout}p" + (f"{self.coding.bits}le" if self.coding.bits > 8 else "")
+
+    def to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
+        opacity, frame = self._opacity(frame) if self.alpha else None, as_planar(frame)
+        coding, (luma, *chroma) = Coding.of(frame), planes_of(frame)
+        channels = [luma]
+        for plane in chroma or 2 * [np.full_like(luma, 2 ** (coding.bits - 1))]:
+            down, across = (round(luma.shape[axis] / plane.shape[axis]) for axis in (0, 1))
+            plane = cv2.resize(plane, None, fx=across, fy=down, interpolation=cv2.INTER_NEAREST)
+            channels.append(plane[: frame.height, : frame.width])
+        upright = np.ascontiguousarray(self.orientation.apply(cv2.merge(channels)), np.float32)
+        rgb = cv2.transform(upright, rgb_matrix(coding))
+        if opacity is not None:
+            rgb = np.dstack([rgb, self.orientation.apply(opacity)])
+        return rgb if rgb.shape[1::-1] == self.size else cv2.resize(rgb, self.size, interpolation=cv2.INTER_CUBIC)
+
+    @staticmethod
+    def _opacity(frame: av.VideoFrame) -> np.ndarray:
+        if frame.format.components[0].bits > 8:
+            return frame.to_ndarray(format="rgba64le")[..., 3] / np.float32(65535)
+        return frame.to_ndarray(format="rgba")[..., 3] / np.float32(255)
+
+    def to_image(self, picture: np.ndarray) -> np.ndarray:
+        """uint8, or uint16 for a deeper source: grey, RGB or RGBA, as the source is."""
+        dtype = np.uint8 if self.coding.bits == 8 else np.uint16
+        picture = picture[..., 1:2] if self.grey and not self.alpha else picture
+        return np.rint(picture.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
+
+    def to_bytes(self, picture: np.ndarray) -> bytes:
+        """In `pixel_format`. If that has no alpha, the picture is laid over black."""
+        rgb, opacity = picture, []
+        if picture.shape[2] == 4:
+            rgb = np.ascontiguousarray(picture[..., :3]) if self.alpha else picture[..., :3] * picture[..., 3:]
+            opacity = [picture[..., 3] * (2**self.coding.bits - 1)] if self.alpha else []
+        inverse = np.linalg.inv(np.vstack([rgb_matrix(self.coding), [0, 0, 0, 1]]))[:3]
+        luma, *chroma = cv2.split(cv2.transform(rgb, inverse))
+        small = (self.size[0] // self.subsampling[0], self.size[1] // self.subsampling[1])
+        planes = [luma, *(cv2.resize(plane, small, interpolation=cv2.INTER_AREA) for plane in chroma), *opacity]
+        if self.coding.bits == 8:  # OpenCV rounds and saturates in one pass
+            return b"".join(cv2.addWeighted(p, 1, p, 0, 0, dtype=cv2.CV_8U).tobytes() for p in planes)
+        return b"".join(np.rint(plane).clip(0, 2**self.coding.bits - 1).astype("<u2").tobytes() for plane in planes)

@@ -1,0 +1,113 @@
+"""All that a container holds for a player besides the pictures, and what one file lacks of another's."""
+
+import re
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.stream import Disposition
+
+from adaconv.video.reading import open_container
+
+FLAGS = (
+    "default",
+    "forced",
+    "hearing_impaired",
+    "visual_impaired",
+    "comment",
+    "original",
+    "dub",
+    "captions",
+    "descriptions",
+)
+# Tags that describe the old file's encoding, and not its content.
+_BOOKKEEPING = re.compile(
+    r"encoder|major_brand|minor_version|compatible_brands|handler_name|vendor_id|duration|alpha_mode|rotate"
+    r"|bps|number_of_|_statistics|service_|filename|mimetype"
+)
+
+
+@dataclass(frozen=True)
+class Track:
+    index: int
+    kind: str  # video, audio, subtitle, data, attachment or cover
+    codec: str  # "" if FFmpeg does not know it
+    flags: tuple[str, ...]
+    tags: dict[str, str]  # with the language and the title
+    channels: int = 0
+    file_tags: dict[str, str] = field(default_factory=dict)  # the name and type of an attachment or a cover
+
+
+@dataclass(frozen=True)
+class Chapter:
+    start: Fraction
+    end: Fraction
+    tags: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Contents:
+    start: Fraction = Fraction(0)  # the earliest timestamp of any track
+    tracks: list[Track] = field(default_factory=list)
+    chapters: list[Chapter] = field(default_factory=list)
+    tags: dict[str, str] = field(default_factory=dict)
+
+
+def read_contents(path: Path) -> Contents:
+    with open_container(path) as container:
+        chapters = [
+            Chapter(c["start"] * (c["time_base"] or 0), c["end"] * (c["time_base"] or 0), c["metadata"])  # type: ignore[arg-type]
+            for c in container.chapters()
+        ]
+        tracks = [_track(stream) for stream in container.streams]
+        if chapters and "mp4" in container.format.name:  # it keeps the chapters' titles in a text track
+            tracks = [
+                t
+                for t, s in zip(tracks, container.streams, strict=True)
+                if t.kind != "data" or "timecode" in s.metadata
+            ]
+        return Contents(Fraction(container.start_time or 0, av.time_base), tracks, chapters, _tags(container.metadata))
+
+
+def _track(stream: av.stream.Stream) -> Track:
+    context, cover = stream.codec_context, bool(stream.disposition & Disposition.attached_pic)
+    return Track(
+        index=stream.index,
+        kind="cover" if cover else str(stream.type),
+        codec=context.codec.canonical_name if context else "",
+        flags=tuple(flag for flag in FLAGS if stream.disposition & Disposition[flag] and not cover),
+        tags={"title" if name == "name" else name: value for name, value in _tags(stream.metadata).items()},
+        channels=context.channels if isinstance(context, av.AudioCodecContext) else 0,
+        file_tags={name: value for name, value in stream.metadata.items() if name in ("filename", "mimetype")},
+    )
+
+
+def _tags(metadata: dict[str, str]) -> dict[str, str]:
+    tags = {name.lower(): value for name, value in metadata.items() if value and not _BOOKKEEPING.match(name.lower())}
+    return {name: value for name, value in tags.items() if (name, value) != ("language", "und")}
+
+
+def differences(wanted: Contents, found: Contents) -> list[str]:
+    """What `found` lacks of `wanted`, or has otherwise, as phrases. Tracks of one kind are paired in order."""
+    lost = [f"the tag {name}" for name, value in wanted.tags.items() if found.tags.get(name) != value]
+    if [chapter.tags.get("title", "") for chapter in wanted.chapters] != [
+        c.tags.get("title", "") for c in found.chapters
+    ]:
+        lost.append("the chapters")
+    elif any(abs(a.start - b.start) > 0.05 for a, b in zip(wanted.chapters, found.chapters, strict=True)):
+        lost.append("the chapters' times")
+    for kind in dict.fromkeys(track.kind for track in wanted.tracks):
+        others = iter(track for track in found.tracks if track.kind == kind)
+        for track in (track for track in wanted.tracks if track.kind == kind):
+            name = f"{kind} track {track.index}"
+            if (other := next(others, None)) is None:
+                lost.append(name)
+                continue
+            lost += [f"the {tag} of {name}" for tag, value in track.tags.items() if other.tags.get(tag) != value]
+            # MP4 marks every track as on or off, and a lone video or sound track is played either way.
+            lone = kind != "subtitle" and sum(t.kind == kind for t in wanted.tracks) == 1
+            flags = (set(track.flags) ^ set(other.flags)) - ({"default"} if lone else set())
+            lost += [f"the {flag} flag of {name} {'on' if flag in track.flags else 'off'}" for flag in sorted(flags)]
+            lost += [f"the {track.channels} channels of {name}"] * (track.channels not in (0, other.channels))
+    return lost

@@ -1,0 +1,153 @@
+"""What there is to interpolate: a video, an animation, or numbered images. Each is a stream of frames."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import accumulate, islice, pairwise
+from pathlib import Path
+
+import av
+import numpy as np
+from PIL import Image, ImageSequence
+
+from adaconv.console import log
+from adaconv.errors import AdaconvError, UnusableVideo, require
+from adaconv.files import stamp
+from adaconv.video import images
+from adaconv.video.numbering import is_pattern, numbered_images
+from adaconv.video.reading import Frame, Orientation, VideoInfo, open_video
+from adaconv.video.suffixes import VIDEO_SUFFIXES
+
+DEFAULT_RATE = Fraction(24)  # of numbered images
+LEAD_IN = 24  # frames that are read before the first one wanted, since cuts and repeats are judged by their neighbours
+_PACKED = {(1, 1): "gray", (3, 1): "rgb24", (4, 1): "rgba", (1, 2): "gray16le", (3, 2): "rgb48le", (4, 2): "rgba64le"}
+
+
+@dataclass(frozen=True)
+class Footage:
+    info: VideoInfo
+    first: Frame
+    frames: Callable[[Fraction], Iterator[Frame]]  # from `LEAD_IN` frames or more before so many seconds in
+    stamp: str  # changes when the files do
+    files: list[Path]
+    is_video: bool = False  # its one file may have other tracks
+    delays: list[Fraction] | None = None  # of an animation: how long each frame is shown
+    plays: int = 0  # of an animation; 0 is for ever
+
+
+def is_footage(file: Path) -> bool:
+    """Whether its name is a video's, or it is an animation."""
+    if file.suffix.lower() in (".webp", ".png", ".apng"):
+        with suppress(OSError, ValueError, Image.DecompressionBombError), Image.open(file) as image:
+            return getattr(image, "is_animated", False)
+    return file.suffix.lower() in VIDEO_SUFFIXES
+
+
+def open_footage(path: Path, rate: Fraction | None = None) -> Footage:
+    """`rate` is that of numbered images. Raises `UnusableVideo` for a file that is neither video nor animation."""
+    if path.is_dir() or (is_pattern(path) and not path.exists()):
+        return _sequence(path, rate)
+    require(path.is_file(), f"{path} does not exist; check the path")
+    require(rate is None, f"--input-fps is for numbered images, and {path} has its own timing")
+    with (
+        suppress(OSError, ValueError, Image.DecompressionBombError),
+        Image.open(path, formats=("GIF", "WEBP", "PNG")) as image,
+    ):
+        if getattr(image, "n_frames", 1) > 1:
+            return _animation(path, image)
+        raise UnusableVideo("not a video", "it is a still picture")
+    return _video(path)
+
+
+def _video(path: Path) -> Footage:
+    with open_video(path, alpha=True) as video:
+        info, first = video.info, next(video.frames)
+
+    def frames(start: Fraction) -> Iterator[Frame]:
+        latest = first.time + start - LEAD_IN / info.rate
+        if latest - 2 > first.time:  # some containers seek only roughly, and some not at all
+            with (
+                suppress(UnusableVideo, av.PermissionError, av.ArgumentError),
+                open_video(path, threads=0, alpha=True, seek=latest - 2) as video,
+            ):
+                frame = next(video.frames)
+                if frame.data.pts is not None and frame.time <= latest:
+                    yield frame
+                    yield from video.frames
+                    return
+        with open_video(path, threads=0, alpha=True) as video:
+            yield from video.frames
+
+    return Footage(info, first, frames, stamp(path), [path], is_video=True)
+
+
+def _animation(path: Path, image: Image.Image) -> Footage:
+    delays, transparent = [], False
+    for picture in _pictures(image):
+        transparent |= picture.convert("RGBA").getchannel("A").getextrema()[0] != 255
+        milliseconds = Fraction(picture.info.get("duration") or 0).limit_denominator(1000)
+        delays.append((milliseconds if milliseconds > 10 else Fraction(100)) / 1000)  # as browsers show them
+    repeats = image.info.get("loop")  # GIF counts the repeats, and the others the plays
+    plays = 1 if repeats is None else repeats + bool(repeats and image.format == "GIF")
+    times = list(accumulate(delays, initial=Fraction(0)))
+
+    def frames(start: Fraction) -> Iterator[Frame]:
+        with Image.open(path) as again:
+            for index, picture in enumerate(_pictures(again)):
+                yield _frame(index, times[index], np.asarray(picture.convert("RGBA" if transparent else "RGB")))
+
+    rate = 1 / Counter(delays).most_common(1)[0][0]
+    return replace(_of_frames(frames, rate, len(delays), [path]), delays=delays, plays=plays)
+
+
+def _pictures(image: Image.Image) -> Iterator[Image.Image]:
+    """An APNG may start with a still for viewers that cannot play it."""
+    return islice(ImageSequence.Iterator(image), int(bool(image.info.get("default_image"))), None)
+
+
+def _sequence(path: Path, rate: Fraction | None) -> Footage:
+    numbers, files = zip(*found, strict=True) if (found := numbered_images(path)) else ((), ())
+    require(len(files) > 1, f"{path} has no two numbered images; give a video, or images such as 1.png and 2.png")
+    steps = [after - before for before, after in pairwise(numbers)]
+    usual = Counter(steps).most_common(1)[0][0]
+    if gaps := [i for i, step in enumerate(steps) if step != usual]:
+        where = f"{files[gaps[0]].name} and {files[gaps[0] + 1].name}"
+        log.warning("The numbers have a gap between %s (%d in all); the images are played evenly", where, len(gaps))
+    sizes = {_size(file): file.name for file in reversed(files)}
+    listed = ", ".join(f"{name} is {width}x{height}" for (width, height), name in islice(reversed(sizes.items()), 3))
+    require(len(sizes) == 1, f"the images of {path} have different sizes: {listed}; resize them")
+    if rate is None:
+        log.info("Taking the images as %s frames a second; --input-fps sets another rate", DEFAULT_RATE)
+    per_second, like = rate or DEFAULT_RATE, images.read_image(files[0])
+
+    def frames(start: Fraction) -> Iterator[Frame]:
+        for index in range(max(0, min(int(start * per_second), len(files)) - LEAD_IN), len(files)):
+            image = images.widen(images.read_image(files[index]), like.shape[2], like.dtype)
+            if (image.shape, image.dtype) != (like.shape, like.dtype):
+                raise AdaconvError(f"{files[index]} has more channels or bits than {files[0].name}; convert them alike")
+            yield _frame(index, index / per_second, image)
+
+    return _of_frames(frames, per_second, len(files), list(files))
+
+
+def _size(file: Path) -> tuple[int, int]:
+    try:
+        with Image.open(file) as image:
+            return image.size
+    except (OSError, Image.DecompressionBombError):
+        raise AdaconvError(f"{file} is not a readable image; replace or remove it") from None
+
+
+def _frame(index: int, time: Fraction, image: np.ndarray) -> Frame:
+    pixels = np.ascontiguousarray(image if image.shape[2] > 1 else image[..., 0])
+    return Frame(index, time, False, av.VideoFrame.from_ndarray(pixels, _PACKED[image.shape[2], image.itemsize]))
+
+
+def _of_frames(frames: Callable[[Fraction], Iterator[Frame]], rate: Fraction, count: int, files: list[Path]) -> Footage:
+    first = next(frames(Fraction(0)))
+    data, alpha = first.data, any(part.is_alpha for part in first.data.format.components)
+    info = VideoInfo(0, data.width, data.height, Fraction(1), Orientation(), rate, count, "images", None, alpha)
+    return Footage(info, first, frames, hashlib.sha256(ascii(list(map(stamp, files))).encode()).hexdigest(), files)

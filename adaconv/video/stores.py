@@ -1,0 +1,134 @@
+"""Where frames wait until the last one is made. After any kind of stop, a store knows how many it has."""
+
+import secrets
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import count, takewhile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from adaconv.errors import AdaconvError
+from adaconv.files import atomic_write
+from adaconv.video.colour_path import ColourPath
+from adaconv.video.encoding import Encoding
+from adaconv.video.ffmpeg import feeding
+from adaconv.video.images import read_image, write_image
+
+SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
+
+
+class ImageStore:
+    """A PNG file for each frame."""
+
+    def __init__(self, folder: Path, colour: ColourPath) -> None:
+        self._folder, self._colour = folder, colour
+        self.frames = sum(1 for _ in takewhile(lambda index: self.file(index).exists(), count()))
+        while self.frames and not self._is_whole(self.frames - 1):  # a power cut may have spoilt the last few
+            self.frames -= 1
+
+    def file(self, index: int) -> Path:
+        return self._folder / f"{index}.png"
+
+    def write(self, picture: np.ndarray) -> None:
+        write_image(self.file(self.frames), self._colour.to_image(picture), durable=False)
+        self.frames += 1
+
+    def close(self) -> None:
+        pass
+
+    def _is_whole(self, index: int) -> bool:
+        try:
+            return read_image(self.file(index)).size > 0
+        except AdaconvError:
+            return False
+
+
+class SegmentStore:
+    """Encoded segments of a fixed length. The frames of the unfinished one are also spooled as they are.
+
+    So a stop loses no frame, and the encoder gets the same frames in the same segments as in an unbroken run.
+    """
+
+    def __init__(self, folder: Path, encoding: Encoding) -> None:
+        self._folder, self._encoding = folder, encoding
+        width, height = encoding.colour.size
+        self._frame_bytes = len(
+            encoding.colour.to_bytes(np.zeros((height, width, 3 + encoding.colour.alpha), np.float32))
+        )
+        self._length = max(1, min(SEGMENT_FRAMES, SPOOL_BYTES // self._frame_bytes))
+        self._stack: ExitStack | None = None  # of the segment that is being encoded
+        self._pipe: IO[bytes]
+        self._spool: IO[bytes]
+        self._done = sum(1 for _ in takewhile(lambda number: self._segment(number).exists(), count()))
+        self.frames = self._done * self._length + sum(1 for _ in self._spooled())
+
+    def write(self, picture: np.ndarray) -> None:
+        if self.frames == (self._done + 1) * self._length:
+            self._end_segment()
+        self._begin_segment()
+        data = self._encoding.colour.to_bytes(picture)
+        self._spool.write(data + zlib.crc32(data).to_bytes(4))
+        self._spool.flush()
+        self.frames += 1
+        self._feed(data)
+
+    def finish(self) -> list[tuple[Path, int]]:
+        """Each segment, with its count of frames. The last one keeps its spool, and a name of its own."""
+        segments = [(self._segment(number), self._length) for number in range(self._done)]
+        if rest := self.frames - self._done * self._length:
+            self._end_segment(last := self._folder / f"last{self._encoding.suffix}")
+            segments.append((last, rest))
+        return segments
+
+    def close(self) -> None:
+        """Stop the encoder, and keep the spool."""
+        if self._stack:
+            stack, self._stack = self._stack, None
+            stack.__exit__(KeyboardInterrupt, KeyboardInterrupt(), None)
+
+    def _segment(self, number: int) -> Path:
+        return self._folder / f"{number}{self._encoding.suffix}"
+
+    @property
+    def _spool_file(self) -> Path:
+        return self._folder / f"{self._done}.spool"
+
+    def _spooled(self) -> Iterator[bytes]:
+        if self._spool_file.exists():
+            with self._spool_file.open("rb") as file:
+                while (data := file.read(self._frame_bytes)) and zlib.crc32(data).to_bytes(4) == file.read(4):
+                    yield data
+
+    def _begin_segment(self) -> None:
+        if self._stack:
+            return
+        self._stack = stack = ExitStack()
+        self._spool = stack.enter_context(self._spool_file.open("ab"))
+        self._spool.truncate((self.frames - self._done * self._length) * (self._frame_bytes + 4))
+        self._encoded = self._folder / f".partial-{secrets.token_hex(6)}{self._encoding.suffix}"
+        self._pipe = stack.enter_context(feeding(self._encoding.graph(self._encoded)))
+        for data in self._spooled():
+            self._feed(data)
+
+    def _feed(self, data: bytes) -> None:
+        try:
+            self._pipe.write(data)
+        except OSError as error:  # `feeding` turns it into ffmpeg's own message
+            stack, self._stack = self._stack, None
+            assert stack
+            stack.__exit__(type(error), error, None)
+            raise
+
+    def _end_segment(self, name: Path | None = None) -> None:
+        self._begin_segment()
+        stack, self._stack = self._stack, None
+        assert stack
+        stack.close()
+        with atomic_write(name or self._segment(self._done)) as temporary:
+            self._encoded.replace(temporary)
+        if name is None:
+            self._spool_file.unlink()
+            self._done += 1

@@ -1,0 +1,78 @@
+"""Interpolating every video in a folder."""
+
+import json
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+
+from adaconv.console import log
+from adaconv.errors import AdaconvError, require
+from adaconv.files import printable, stamp, write_text
+from adaconv.model.inference.interpolator import Interpolator
+from adaconv.model.inference.journal import job_key
+from adaconv.model.inference.options import VideoOptions
+from adaconv.model.inference.outputs import SUFFIXES
+from adaconv.model.inference.video import VideoResult, interpolate_video
+from adaconv.video.footage import is_footage
+
+RECORD = ".adaconv-done.json"  # in the output folder: which job made each file
+
+
+@dataclass(frozen=True)
+class FolderResult:
+    written: dict[Path, VideoResult] = field(default_factory=dict)  # by output
+    skipped: list[Path] = field(default_factory=list)  # outputs that an earlier call made
+    failed: dict[Path, str] = field(default_factory=dict)  # by source: the error
+
+
+def videos_in(folder: Path, out: Path) -> list[Path]:
+    """With subfolders, but not hidden ones or `out`."""
+    files = (file for file in sorted(folder.rglob("*")) if file.is_file())
+    visible = (file for file in files if not any(part.startswith(".") for part in file.relative_to(folder).parts))
+    inner = out.resolve() != folder.resolve() and out.resolve().is_relative_to(folder.resolve())
+    return [
+        file for file in visible if not (inner and file.resolve().is_relative_to(out.resolve())) and is_footage(file)
+    ]
+
+
+def interpolate_folder(
+    source: str | PathLike[str],
+    out: str | PathLike[str],
+    options: VideoOptions | None = None,
+    *,
+    interpolator: Interpolator | None = None,
+) -> FolderResult:
+    """Run `interpolate_video` on each video and animation under `source`, to the same name under `out`.
+
+    A format that cannot be written becomes .mp4. Returns what was written, skipped as done, and failed; a bad
+    file stops nothing. Raises `AdaconvError` if `source` holds no video or is `out`.
+    """
+    source, out, options, result = Path(source), Path(out), options or VideoOptions(), FolderResult()
+    require(
+        source.is_dir() and bool(videos := videos_in(source, out)), f"{source} is no folder of videos; check the path"
+    )
+    require(source.resolve() != out.resolve(), f"the output {out} is also the input; give another folder")
+    interpolator, done = interpolator or Interpolator(), {}
+    with suppress(OSError, ValueError):
+        done = json.loads((out / RECORD).read_bytes())
+    stems = Counter(video.with_suffix("") for video in videos)
+    for number, video in enumerate(videos, 1):
+        name = video.relative_to(source)
+        if name.suffix.lower() not in SUFFIXES:
+            name = name.with_name(f"{name.stem if stems[video.with_suffix('')] == 1 else name.name}.mp4")
+        key = job_key(stamp(video), options, interpolator)
+        if (out / name).exists() and done.get(name.as_posix()) == key:
+            result.skipped.append(out / name)
+            continue
+        log.info("%d of %d: %s", number, len(videos), printable(video))
+        try:
+            result.written[out / name] = interpolate_video(video, out / name, options, interpolator=interpolator)
+        except Exception as error:  # whatever a damaged file sets off, the others are still to be done
+            result.failed[video] = str(error) if isinstance(error, AdaconvError) else f"{type(error).__name__}: {error}"
+            log.warning("%s failed: %s", printable(video), result.failed[video])
+            continue
+        done[name.as_posix()] = key
+        write_text(out / RECORD, json.dumps(done))
+    return result

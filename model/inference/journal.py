@@ -1,0 +1,73 @@
+"""The hidden folder beside an output, which lets the same command continue after a stop."""
+
+import hashlib
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+from adaconv import __version__
+from adaconv.console import log
+from adaconv.files import exclusive, remove_partial_files, write_text
+from adaconv.model.inference.interpolator import Interpolator
+from adaconv.model.inference.options import VideoOptions
+
+WORTH_KEEPING = "has new frames"
+
+
+def job_key(source_stamp: str, options: VideoOptions, interpolator: Interpolator) -> str:
+    """Of all that decides the output."""
+    text = ascii((__version__, source_stamp, replace(options, overwrite=False), interpolator.identity))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class Journal:
+    """Holds the frames so far, and notes what reading the source up to there has found."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._file = folder, folder / "notes.txt"
+        self._notes = set(self._file.read_text().split("\n")[:-1]) if self._file.exists() else set()
+
+    def __contains__(self, note: str) -> bool:
+        return note in self._notes
+
+    def note(self, note: str) -> None:
+        if note not in self._notes:
+            self._notes.add(note)
+            write_text(self._file, "".join(f"{line}\n" for line in sorted(self._notes)))
+
+    def note_cut(self, time: Fraction) -> None:
+        self.note(f"cut {time}")
+
+    @property
+    def cuts(self) -> list[Fraction]:
+        return sorted(Fraction(note[4:]) for note in self._notes if note.startswith("cut "))
+
+
+@contextmanager
+def open_journal(out: Path, key: str) -> Iterator[Journal]:
+    """The folder is deleted when the block succeeds or has made nothing. What another job left is never used."""
+    home = out.with_name(f".adaconv-{hashlib.sha256(ascii(out.name).encode()).hexdigest()[:12]}")
+    with ExitStack() as stack:
+        stack.callback(_remove_if_done, home)
+        stack.enter_context(exclusive(home / "lock", f"another process is writing {out}; wait for it to end"))
+        for stale in (path for path in home.iterdir() if path.is_dir() and path.name != key[:16]):
+            log.info("Starting again, since the source, the model or the settings have changed")
+            shutil.rmtree(stale)
+        (folder := home / key[:16]).mkdir(exist_ok=True)
+        remove_partial_files(folder)
+        journal = Journal(folder)
+        try:
+            yield journal
+        except BaseException:
+            if WORTH_KEEPING not in journal:
+                shutil.rmtree(folder)
+            raise
+        shutil.rmtree(folder)
+
+
+def _remove_if_done(home: Path) -> None:
+    if home.is_dir() and not any(path.is_dir() for path in home.iterdir()):
+        shutil.rmtree(home, ignore_errors=True)
