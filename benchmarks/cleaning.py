@@ -15,7 +15,9 @@ from adaconv.pipeline.extract.flow import simple_flow
 from adaconv.pipeline.extract.triplets import TripletFilter, group
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select import draw
+from adaconv.video.footage import open_footage
 from adaconv.video.reading import open_video
+from adaconv.video.timeline import Reading, spans
 from benchmarks.harness import X264, ffmpeg, parser, scratch, videos_in
 
 SIZE, SHOT = (640, 360), 20  # of the edited clips; frames in a shot, which puts cuts at every phase
@@ -114,19 +116,24 @@ def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) 
         with open_video(path) as video:
             guard = TripletFilter(video.info.codec)
             reasons = {t.index: guard.check(t) for t in group(video, (1280, 720))}
+        held = {span.end.index for span in spans(open_footage(path), Reading()) if span.cut}
+        tally["held", True] += len(held & set(shot_ends))
+        tally["held", False] += len(held - set(shot_ends))
         blatant = set(rows["frame"]) - kept
         for frame, reason in reasons.items():
-            spans = bool({frame + 1, frame + 2} & set(shot_ends))
-            tally["all", spans] += 1
-            tally["ours", spans] += frame in kept
-            tally["as cut", spans] += reason == "cut" or frame in blatant
-            tally["theirs", spans] += not {frame + 1, frame + 2} & theirs
+            across = bool({frame + 1, frame + 2} & set(shot_ends))
+            tally["all", across] += 1
+            tally["ours", across] += frame in kept
+            tally["as cut", across] += reason == "cut" or frame in blatant
+            tally["theirs", across] += not {frame + 1, frame + 2} & theirs
     print(
         f"cuts {kind}: of {tally['all', True]} triplets across a cut, we let through {tally['ours', True]} and "
         f"PySceneDetect {tally['theirs', True]}; of {tally['all', False]} others, "
         f"we lose {tally['as cut', False]} as cuts and it loses {tally['all', False] - tally['theirs', False]}",
         flush=True,
     )
+    total = sum(len(shot_ends) - 1 for shot_ends in ends)
+    print(f"  interpolating holds {tally['held', True]} of those {total} cuts, and {tally['held', False]} other steps")
 
 
 def pans(videos: list[Path], folder: Path) -> None:

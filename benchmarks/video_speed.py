@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 
 import adaconv
-from adaconv.model.devices import keep_freed_memory
+from adaconv.model.devices import cpu_has_bfloat16, keep_freed_memory
 from adaconv.model.networks.recipe import Quality
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 
@@ -17,17 +17,24 @@ MINTERPOLATE = ("-vf", "minterpolate=fps=50:mi_mode=mci:mc_mode=aobmc:scd=none")
 ENCODE = ("-c:v", "libx264", "-preset", "fast", "-crf", 16)  # as adaconv encodes
 
 
-def speed(clips: list[Path], out: Path) -> None:
+def speed(clips: list[Path], out: Path, model: Path | None) -> None:
     """Both sides decode, interpolate and encode. They take turns, so that a busy spell slows all alike."""
-    models = {name: adaconv.Interpolator(options=adaconv.InferenceOptions(quality=name)) for name in get_args(Quality)}
-    for model in models.values():
-        model(*np.zeros((2, 720, 1280, 3), np.uint8))  # a first call sets up, once for any length of video
+    precisions = ("auto", "float32") if cpu_has_bfloat16() else ("float32",)
+    models = {
+        f"{quality} --precision {precision}": adaconv.Interpolator(
+            model, adaconv.InferenceOptions(quality=quality, precision=precision)
+        )
+        for precision in precisions
+        for quality in get_args(Quality)
+    }
+    for loaded in models.values():
+        loaded(*np.zeros((2, 720, 1280, 3), np.uint8))  # a first call sets up, once for any length of video
     theirs, ours, options = [], defaultdict(list), adaconv.VideoOptions(overwrite=True)
     for clip in clips:
         # minterpolate makes nothing of the last pair
         theirs.append(seconds(partial(ffmpeg, "-i", clip, *MINTERPOLATE, *ENCODE, out)) / (FRAMES - 2))
-        for name, model in models.items():
-            work = partial(adaconv.interpolate_video, clip, out, options, interpolator=model)
+        for name, loaded in models.items():
+            work = partial(adaconv.interpolate_video, clip, out, options, interpolator=loaded)
             ours[name].append(seconds(work) / (FRAMES - 1))
     print(f"minterpolate: {np.mean(theirs):.3f} s")
     for name, times in ours.items():
@@ -43,15 +50,19 @@ def memory(clip: Path, out: Path) -> None:
 
 
 def main() -> None:
-    videos = videos_in(parser(__doc__).parse_args().source)
+    arguments = parser(__doc__)
+    arguments.add_argument("--model", type=Path, help="time this model, and skip the memory")
+    options = arguments.parse_args()
+    videos = videos_in(options.source)
     keep_freed_memory()
     with scratch() as folder:
         chosen = videos[len(videos) // 6 :: max(1, len(videos) // 3)][:3]
         clips = [folder / f"{i}.mp4" for i in range(len(chosen))]
         for clip, video in zip(clips, chosen, strict=True):
             ffmpeg("-i", video, "-vf", "scale=1280:720,setpts=N/25/TB", "-r", 25, "-frames:v", FRAMES, *X264, clip)
-        speed(clips, folder / "out.mp4")
-        memory(clips[0], folder / "out.mp4")
+        speed(clips, folder / "out.mp4", options.model)
+        if not options.model:
+            memory(clips[0], folder / "out.mp4")
 
 
 if __name__ == "__main__":

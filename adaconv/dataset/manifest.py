@@ -85,7 +85,7 @@ class ShardRecord(FileRecord):
 class Manifest:
     """What a dataset holds and how it came about, as `build_dataset` returns it. docs/format.md has the fields."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1  # a build always gives it
     settings: DatasetSettings
     seed: int
     funnel: list[Stage] = field(default_factory=list)

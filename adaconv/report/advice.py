@@ -17,7 +17,7 @@ def shortfall(manifest: Manifest) -> str:
 
 
 def one_group(manifest: Manifest) -> str:
-    if not manifest.is_one_group or len({shard.split for shard in manifest.shards}) < 2:
+    if not manifest.is_one_group or len({video.split for video in manifest.videos if video.samples}) < 2:
         return ""
     return (
         "All the videos share footage or a scene, so the split is by video, and validation scores will be too high. "

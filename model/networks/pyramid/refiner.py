@@ -80,7 +80,8 @@ class Refiner(nn.Module):
         fit = (aligned[:, 0] - aligned[:, 1]).abs_().sum(1).div_(-3 * MISMATCH).exp_() * inside
         candidates = [*_shifted(motion, self.offsets), torch.zeros_like(motion)]
         if self.coarse:
-            pan = motion.flatten(2)[..., ::7].median(2).values[..., None, None]
+            # On a CPU, the median of an expanded tensor reads beyond its memory.
+            pan = motion.flatten(2)[..., ::7].contiguous().median(2).values[..., None, None]
             shown = torch.lerp(centre[:, None], aligned, inside[:, None, None])
             match, gain = match_blocks(shown, motion, t)
             candidates += [pan.expand_as(motion), match]

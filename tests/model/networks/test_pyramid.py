@@ -104,3 +104,10 @@ def test_real_crops_have_their_middle_at_their_time():
     for grey, t in zip(triplets[:, :, 1].contiguous().numpy(), times.tolist(), strict=True):
         part, whole = (np.median(flow.calc(grey[0], grey[i], None), (0, 1)) for i in (1, 2))
         assert part == pytest.approx(t * whole, abs=0.6)
+
+
+def test_no_result_depends_on_what_lies_beside_a_tensor_in_memory(network):
+    frames, storage = tensor(pan(2, 2, (1, 0), (16, 16)))[None], torch.full((1, 2, 256), torch.nan)
+    storage[..., 0] = 1
+    motion, grey = storage[..., :1, None].expand(-1, -1, 16, 16), frames.mean(2, keepdim=True)
+    assert network.coarse(frames, [grey], motion, None, HALF)[0].isfinite().all()
