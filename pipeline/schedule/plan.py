@@ -83,7 +83,7 @@ class Planner:
             work,
         )
         self._folder, self._videos = downloads.folder_for(work.dataset), int(search.videos)
-        self._open = not search.videos_given and settings.samples is None
+        self._open = not search.videos_given and settings.samples is None and not is_finished(work.dataset)
         if not search.videos_given:
             self._videos = remembered_size(work).get("videos", self._videos)
         self._typical, self._named_triplets = dict(TYPICAL), 0.0
@@ -100,7 +100,8 @@ class Planner:
         if dry_run or (asked and FOOTPRINT * asked * self._settings.sample_bytes > free_bytes(self._work.dataset)):
             self._named_triplets = sum(map(_triplets_in, self._entries))
         if not self._fits(self._videos):
-            if self._searches and self._open and (videos := self._most_videos()):
+            fetched = max(map(len, self._sizes.values()), default=0)  # those cost nothing more, so they all stay
+            if self._searches and self._open and (videos := max(fetched, self._most_videos())):
                 self._shrink(videos, remember=not dry_run)
             elif not is_finished(self._work.dataset) and (self._searches or asked):
                 raise AdaconvError(self._refusal())
@@ -122,8 +123,7 @@ class Planner:
         self._typical = {name: replace(typical, triplets=triplets_per_video) for name, typical in self._typical.items()}
         if self._open and not self._fits(self._videos):
             taken = max(search.used + search.open for search in self._searches)
-            if (videos := max(taken, self._most_videos())) < self._videos:
-                self._shrink(videos, remember=True)
+            self._shrink(max(taken, self._most_videos()), remember=True)
         log.info("From %d downloads, expect %s", count, self.estimate(self._videos))
         if not self._open and not self._fits(self._videos):
             log.warning("At these sizes %s", self._refusal())
@@ -173,6 +173,8 @@ class Planner:
         return bisect_right(range(1, self._videos), False, key=lambda videos: not self._fits(videos))
 
     def _shrink(self, videos: int, *, remember: bool) -> None:
+        if videos >= self._videos:
+            return
         free = size_text(free_bytes(self._work.dataset))
         log.warning(
             "%s videos do not fit in the %s that are free, so taking %s", f"{self._videos:,}", free, f"{videos:,}"

@@ -156,7 +156,7 @@ def _write(plan: ShardPlan, origins: list[tuple[PatchArray, int] | None], work: 
             pixels = origin[0].read(origin[1]) if origin else work.read_pixels(video_id, token, size)
             if pixels is None:
                 work.clear_pixels(video_id)
-                raise AdaconvError(f"scratch data in {work.folder} was damaged; run the same command again")
+                raise AdaconvError(f"the cache in {work.folder} was damaged; run the same command again")
             work.drop_pixels(video_id, token)  # so that the cache and the shards together take no more than either
             yield pixels
 

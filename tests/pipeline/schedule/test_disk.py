@@ -100,5 +100,6 @@ def test_a_bare_search_takes_what_fits_corrects_its_estimate_and_remembers(
         len(first.videos) == 3 and "3,000 videos do not fit in the 300.0 MB that are free, so taking 3" in caplog.text
     )
     assert re.search(r"From \d downloads, expect 3 videos, .*1 samples in 20\d kB", caplog.text)
-    disk(1e12)
-    assert adaconv.build_dataset("commons", tmp_path, search=search, workers=1) == first
+    for capacity in (1e12, 1e6):
+        disk(capacity)
+        assert adaconv.build_dataset("commons", tmp_path, search=search, workers=1) == first
