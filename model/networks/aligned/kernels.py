@@ -94,7 +94,7 @@ def align_only(frames: Tensor, hypotheses: Tensor, cues: Tensor, t: Tensor, shri
 
 
 def travel_from(t: Tensor) -> Tensor:
-    """The share of the motion that is_main from time `t` to each frame, shaped to multiply offsets."""
+    """The share of the motion that leads from time `t` to each frame, shaped to multiply offsets."""
     return torch.stack([-t, 1 - t], 1)[:, :, None, None, None, None]
 
 

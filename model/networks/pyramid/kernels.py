@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adaconv.model.motion.planes import box_blur, double, halve, neighbours, squash
+from adaconv.model.motion.stillness import find_stillness
 from adaconv.model.motion.warping import constant, coverage, grid_along, grid_at, read, travel, warp
 from adaconv.model.networks.pyramid.refiner import MISMATCH
 from adaconv.model.networks.pyramid.trunk import Trunk
 
 STREAK = (-0.2, -0.07, 0.07, 0.2)  # shares of the motion; a thing that speeds up is not where a steady one would be
-OUTSIDE_PENALTY = 8  # on the log weight of a place that has left its frame
-PINNED_CONTRAST, PINNED_PRIOR = 0.06, 16  # lower and higher hold more pixels still against the motion
+OUTSIDE_PENALTY = 30  # on the log weight of a place that has left its frame, or lies under a pinned pixel
 UNCHANGED = 0.25 / 255  # frames that differ by less everywhere are the same picture
 
 
@@ -56,7 +56,7 @@ class KernelHead(nn.Module):
             self.trunk.head.get_parameter("bias")[-1] = 1
 
     def forward(
-        self, frames: Tensor, motion: Tensor, nudges: Tensor, state: Tensor, t: Tensor
+        self, frames: Tensor, motion: Tensor, nudges: Tensor, state: Tensor, t: Tensor, thrown: Tensor
     ) -> tuple[Kernels, Tensor]:
         """The kernels, and the frames at their offsets.
 
@@ -69,13 +69,16 @@ class KernelHead(nn.Module):
         offsets = double(2 * half_offsets)
         warped, gone = warp(frames, offsets)
         with torch.no_grad():
-            detail, misfit, changed, fixed, pinned = _compare(frames[:, :, :3], warped[:, :, :3], offsets)
+            changed, fixed, pinned = find_stillness(frames[:, :, :3], offsets[:, 1] - offsets[:, 0], speed)
+            detail, misfit = _compare(frames[:, :, :3], warped[:, :, :3], changed, fixed)
+            lost = torch.maximum(gone, _under(pinned, offsets))
+            lost = lost[:, :1] - lost[:, 1:]
             features, sides = _context(motion, half_offsets, halve(misfit), box_blur(halve(fixed)), t)
             features += [detail[..., y::2, x::2] for y in (0, 1) for x in (0, 1)]
             features += [gone[..., ::2, ::2], F.softsign(speed / 2), (2 * time - 1).expand_as(speed)]
-            last = torch.logit(time, 1e-3) + OUTSIDE_PENALTY * (gone[:, :1] - gone[:, 1:])
+            last = torch.logit(time, 1e-3) + OUTSIDE_PENALTY * lost
             still = misfit.add_(0.004).div_(changed + 0.004).log_().add_(fixed, alpha=5).sub_(4.5)
-            still.addcmul_(pinned, _moving_around(speed), value=PINNED_PRIOR)
+            still.sub_(lost.abs_(), alpha=6)  # then a misfit says nothing against the motion
             still += 100 * (changed.amax((2, 3), keepdim=True) < UNCHANGED)
 
         outputs, trust = self.trunk(features, state)[0].split([4 * 5, 3], 1)
@@ -87,38 +90,23 @@ class KernelHead(nn.Module):
         side, hold, across, down, streak = outputs.reshape(batch, 5, 2 * h, 2 * w).split(1, 1)
         last = (last + double((2 * trust * sides).sum(1, keepdim=True))).add_(side, alpha=2).sigmoid()
         streak, still = torch.sigmoid(2 * streak - 3.5), torch.add(still, hold, alpha=3).sigmoid()
+        still = torch.maximum(still * double(1 - thrown), pinned)
         return Kernels(time, motion, offsets, last, 0.3 * across, 0.3 * down, streak, still), warped
 
 
-def _compare(frames: Tensor, warped: Tensor, offsets: Tensor) -> tuple[Tensor, ...]:
-    """At full size: six planes for the network; how the warped frames differ; how the plain ones do; `fixed`; `pinned`.
-
-    `fixed` nears 1 at a pixel that is alike in both frames, and is not where the motion would take it. That marks
-    a caption or a logo, and not the plain background that a thin thing happens to cross. `pinned` asks for
-    more: a strong difference, both ways along the motion.
-    """
-    grey, moved = frames.sum(2, keepdim=True).div_(3), warped.sum(2).div_(3)
-    changed, misfit = ((pair[:, 0] - pair[:, 1]).abs_().sum(1, keepdim=True).div_(3) for pair in (frames, warped))
-    grid = grid_at((offsets[:, 1:] - offsets[:, :1])[:, :, :, None], constant(grey.device, -1, 1).view(2, 1, 1, 1, 1))
-    unexplained = (read(grey, grid)[:, :, 0, 0] - grey[:, :, 0].flip(1)).abs_()
-    unexplained.sub_(changed, alpha=6)
-    fixed = squash(unexplained.mean(1, keepdim=True).clamp_min_(0).mul_(0.4))
-    pinned = squash(unexplained.amin(1, keepdim=True).sub_(PINNED_CONTRAST).clamp_min_(0))
+def _compare(frames: Tensor, warped: Tensor, changed: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
+    """At full size: six planes for the network, and how the warped frames differ."""
+    grey, moved = frames.sum((1, 2))[:, None].div_(6), warped.sum(2).div_(3)
+    misfit = (warped[:, 0] - warped[:, 1]).abs_().sum(1, keepdim=True).div_(3)
     mean = moved.mean(1, keepdim=True)
-    detail = [moved[:, :1] - moved[:, 1:], mean - box_blur(mean), grey.mean(1) - mean, 4 * changed, misfit]
-    return torch.cat([*map(squash, detail), fixed], 1).mul_(2), misfit, changed, fixed, pinned
+    detail = [moved[:, :1] - moved[:, 1:], mean - box_blur(mean), grey - mean, 4 * changed, misfit]
+    return torch.cat([*map(squash, detail), fixed], 1).mul_(2), misfit
 
 
-def _moving_around(speed: Tensor) -> Tensor:
-    """At full size, from half: 1 where most of the surrounding 96 pixels move, and 0 where most do not.
-
-    A still pixel amid motion is in front of it. Amid stillness it is background, which a fast thing may cover.
-    """
-    moving = (speed > 0.5).float()
-    for _ in range(4):
-        moving = halve(moving)
-    moving = box_blur(moving).sub_(0.4).mul_(4).clamp_(0, 1)
-    return F.interpolate(moving, scale_factor=32, mode="bilinear")[..., : 2 * speed.shape[2], : 2 * speed.shape[3]]
+def _under(pinned: Tensor, offsets: Tensor) -> Tensor:
+    """(batch, frame, h, w): 1 where a place lies under a pinned pixel, so that its frame shows the wrong thing."""
+    covers = read(pinned[:, None].expand(-1, 2, -1, -1, -1), grid_at(offsets[:, :, :, None]))[:, :, 0, 0]
+    return covers.mul_(1.5).sub_(0.2).clamp_(0, 1)
 
 
 def _context(motion: Tensor, offsets: Tensor, misfit: Tensor, fixed: Tensor, t: Tensor) -> tuple[list[Tensor], Tensor]:

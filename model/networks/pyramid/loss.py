@@ -13,7 +13,6 @@ from adaconv.model.motion.planes import double, halve
 from adaconv.model.motion.warping import travel, warp
 from adaconv.model.networks import losses
 from adaconv.model.networks.kind import Scored
-from adaconv.model.networks.pyramid.kernels import OUTSIDE_PENALTY
 from adaconv.model.networks.pyramid.network import PyramidNetwork
 
 LEVEL_WEIGHTS = (0.15, 0.075)  # of the quarter-size and the eighth-size motion
@@ -38,6 +37,6 @@ def score_batch(network: PyramidNetwork, batch: Sequence[Tensor], gradient_weigh
         for _ in range(doublings):
             motion = double(2 * motion)
         warped, gone = warp(small_frames, travel(t)[..., 0] * motion[:, None])
-        last = (torch.logit(time, 1e-3) + OUTSIDE_PENALTY * (gone[:, :1] - gone[:, 1:])).sigmoid()
+        last = (torch.logit(time, 1e-3) + 8 * (gone[:, :1] - gone[:, 1:])).sigmoid()
         loss = loss + weight * losses.log_error(torch.lerp(warped[:, 0], warped[:, 1], last), small_truth, NOISE)
     return Scored(loss, predicted.detach(), truth, None)

@@ -26,6 +26,7 @@ BRIGHTNESS_REMOVED = 0.5  # share of the local mean that the solver does not see
 class Level(NamedTuple):
     motion: Tensor  # (batch, 2, h, w), in this level's pixels
     hidden: Tensor  # (batch, channels, h, w)
+    thrown: Tensor  # (batch, 1, h, w): 1 on small, fast things, where later stages may not prefer the background
 
 
 class PyramidNetwork(Network):
@@ -77,11 +78,11 @@ class PyramidNetwork(Network):
         colours = halve(frames[:, :, :3]) if quick else frames[:, :, :3]
         motion, grey = double(2 * coarse.motion), colours.sum(2, keepdim=True).div_(3)
         state = enlarge_state(F.softsign(self.coarse_to_fine(coarse.hidden)), motion.shape)
-        motion, hidden = self.fine(halve(colours), [grey], motion, state, t)
+        motion, hidden, thrown = self.fine(halve(colours), [grey], motion, state, t, double(coarse.thrown))
         state = self.fine_to_kernels(hidden) + enlarge_state(self.coarse_to_kernels(coarse.hidden), motion.shape)
         nudges = self.nudge_head(hidden).float().contiguous()
         if quick:
-            motion, nudges = double(2 * motion), double(2 * nudges)
+            motion, nudges, thrown = double(2 * motion), double(2 * nudges), double(thrown)
             state = enlarge_state(state, motion.shape)
         del hidden, grey, colours
-        return self.kernels(frames, motion, nudges, state, t)
+        return self.kernels(frames, motion, nudges, state, t, thrown)

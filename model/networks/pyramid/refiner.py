@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.motion.planes import box_blur, neighbours, pad, slopes, squash
+from adaconv.model.motion.planes import box_blur, double, halve, neighbours, pad, slopes, squash
 from adaconv.model.motion.search import match_blocks
 from adaconv.model.motion.variational import linearise, solve
 from adaconv.model.motion.warping import coverage, grid_along, outside, read
@@ -21,13 +21,16 @@ FINE_OFFSETS = ((0, 0), (3, 0), (-3, 0), (0, 3), (0, -3))
 FIRST_TRUST = (3.5, 0.0, 2.0, 0.0, 0.0, 0.0, 3.3)
 MISMATCH = 0.04  # mean colour difference at which a pixel's weight in `coverage` falls to 1 / e
 COLOUR_EDGE = 0.12  # and at which its tie to a neighbour does
+SURE_GAIN = 0.18  # a matched block that gains more overrules the network
 
 
 class Evidence(NamedTuple):
     candidates: Tensor  # (batch, 2, k, h, w)
     cues: Tensor  # (batch, cue, k, h, w): each speaks for a candidate when it is high
+    vetoes: Tensor  # (batch, k, h, w): far below 0 for a distant candidate that would spoil a good fit
     edges: Tensor  # (batch, 2, h, w): colour differences to the right and lower neighbour
     features: list[Tensor]
+    thrown: Tensor  # (batch, 1, h, w): 1 where block matching has found a small, fast thing beyond doubt
 
 
 class Refiner(nn.Module):
@@ -49,28 +52,38 @@ class Refiner(nn.Module):
             self.trunk.head.get_parameter("bias")[: len(first)] = torch.tensor(first)
 
     def forward(
-        self, frames: Tensor, greys: list[Tensor], motion: Tensor, state: Tensor | None, t: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """A better (batch, 2, h, w) motion, and the trunk's hidden layer.
+        self,
+        frames: Tensor,
+        greys: list[Tensor],
+        motion: Tensor,
+        state: Tensor | None,
+        t: Tensor,
+        thrown: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A better (batch, 2, h, w) motion, the trunk's hidden layer, and `Evidence.thrown`.
 
         frames: (batch, 2, 3, h, w)
         greys:  the frames to solve on, in turn: (batch, 2, 1, ...) of this size or twice it
+        thrown: for the half-size level, which matches no blocks itself and keeps the motion that it is given there
         """
         evidence = self._evidence(frames, motion.detach(), t)
         outputs, hidden = self.trunk(evidence.features, state)
         scores, trust, nudge, gates = outputs.split(self._outputs, 1)
-        weights = (scores + (2 * trust[:, :, None] * evidence.cues).sum(1)).softmax(1)
+        weights = (scores + (2 * trust[:, :, None] * evidence.cues).sum(1) + evidence.vetoes).softmax(1)
+        thrown, others = evidence.thrown if thrown is None else thrown, scores.shape[1] - 1
+        weights = weights * (1 - thrown) + F.pad(thrown, (0, 0, 0, 0, *((others, 0) if self.coarse else (0, others))))
         chosen = (weights[:, None] * evidence.candidates).sum(2) + 0.1 * nudge
 
         confidence, links = (3 * F.softsign(0.7 * gates)).exp().split([1, 2], 1)
         links, solved = links * (evidence.edges.div(-COLOUR_EDGE).exp_() + 0.05), chosen.detach()
+        links = links * (1 - 0.98 * (torch.cat(neighbours(thrown)[1::2], 1) - thrown).abs())
         for grey in greys:
             solved = solve(solved, confidence * linearise(grey, solved.detach(), t), links, 4 if self.coarse else 3)
         if not torch.is_grad_enabled():
-            return solved, hidden
+            return solved, hidden, thrown
         # The solver cannot undo a wrong choice, so the gradient passes straight to the choice and the level above.
         inherited = weights[:, : len(self.offsets)].sum(1, keepdim=True).detach()
-        return solved + (chosen - chosen.detach()) + inherited * (motion - motion.detach()), hidden
+        return solved + (chosen - chosen.detach()) + inherited * (motion - motion.detach()), hidden, thrown
 
     @torch.no_grad()
     def _evidence(self, frames: Tensor, motion: Tensor, t: Tensor) -> Evidence:
@@ -82,14 +95,16 @@ class Refiner(nn.Module):
         if self.coarse:
             # On a CPU, the median of an expanded tensor reads beyond its memory.
             pan = motion.flatten(2)[..., ::7].contiguous().median(2).values[..., None, None]
-            shown = torch.lerp(centre[:, None], aligned, inside[:, None, None])
-            match, gain = match_blocks(shown, motion, t)
+            match, gain = _find_thrown(frames, motion, t)
             candidates += [pan.expand_as(motion), match]
         motions, covered = torch.stack(candidates, 2), coverage(grid, fit)
         grid = grid_along(motions, t)
         colours, covered = read(torch.cat([frames, covered], 2), grid).split([3, 1], 2)
         doubt = 1 - box_blur(fit)[:, None]
         cues, own_cost = _cues(motions, colours, covered[:, :, 0], outside(grid).amax(1), doubt)
+
+        worse, far, settled = (x.clamp_min_(0) for x in (-0.3 - cues[0], -0.6 - cues[4], 0.6 - doubt * inside[:, None]))
+        vetoes = worse.mul_(far).mul_(-300 * settled)
 
         _, right, _, below = neighbours(centre)
         edges = torch.stack([(other - centre).abs_().mean(1) for other in (right, below)], 1)
@@ -99,13 +114,29 @@ class Refiner(nn.Module):
         features = [cues[0], own_cost + 3.5, 2 * cues[4], cues[5][:, :1], 2 * doubt - 1, 2 * covered[:, :, 0, 0] - 1.5]
         features += [2 * squash(torch.cat([error.abs(), dx, dy, edges], 1)), F.softsign(2 * step), gone]
         features += [2 * F.softsign(3 * torch.cat(slopes(motion), 1)), (2 * t - 1).view(-1, 1, 1, 1).expand_as(error)]
+        thrown = torch.zeros_like(error)
         if self.coarse:
+            thrown = box_blur(gain).sub_(SURE_GAIN).mul_(10).clamp_(0, 1)
             gain = squash(gain / 2)
             cues.append(F.pad(3 * box_blur(gain), (0, 0, 0, 0, len(candidates) - 1, 0)))
             novelty = (colours[:, :, :, -1:] - centre[:, None, :, None]).abs_().mean((1, 2))
             features += [2 * gain, 8 * novelty, 2 * covered[:, :, 0, -3:].amin(1) - 1.5]
             features.append(F.softsign((motion - pan).abs().sum(1, keepdim=True)))
-        return Evidence(motions, torch.stack(cues, 1), edges, features)
+        return Evidence(motions, torch.stack(cues, 1), vetoes, edges, features, thrown)
+
+
+def _find_thrown(frames: Tensor, motion: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """`match_blocks` along the broad motion. The present one may have hidden a small thing, to be rid of its error."""
+    pyramid = [motion]
+    for _ in range(4):
+        pyramid.append(halve(pyramid[-1]))
+    broad = box_blur(pyramid.pop())
+    for level in pyramid[::-1]:
+        broad = double(broad, level.shape)
+    grid = grid_along(broad, t)
+    aligned, gone = read(frames, grid)[:, :, :, 0], outside(grid).amax(1, keepdim=True)
+    match, gain = match_blocks(torch.lerp(aligned, aligned.mean(1, keepdim=True), gone), broad, t)
+    return torch.where(gain > 0, match, motion), gain
 
 
 def _cues(

@@ -178,7 +178,7 @@ def test_an_existing_cluster_that_loses_a_worker(dataset, videos, tmp_path):
         assert build.returncode == 0, messages
         assert shard_bytes(tmp_path / "out") == shard_bytes(dataset)
 
-        # This name is_main to the video only from this process, as a disk that workers lack would.
+        # This name leads to the video only from this process, as a disk that workers lack would.
         with (videos / "pan-0.mp4").open() as file, pytest.raises(AdaconvError, match=r"worker .* cannot use /dev/fd"):
             os.dup2(file.fileno(), 900)
             adaconv.build_dataset("/dev/fd/900", tmp_path / "unshared", scheduler=address)
