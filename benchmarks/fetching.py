@@ -9,15 +9,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+import requests
 
 import adaconv
-from adaconv.pipeline.sources import rate_limits
+from adaconv.pipeline.sources import commons, rate_limits
 from adaconv.pipeline.sources.search import keywords_of
 from benchmarks.harness import scratch
 from tests.clips import encode, pan
 from tests.services import FastClock, Item, Services, redirect
 
-SPEED = 40  # of the clock. Limits and waits keep their real values, and are checked on it
+SPEED = 30  # of the clock. Limits and waits keep their real values, and are checked on it
 RENDITIONS = ("original", "1080p", "480p", "240p")
 
 
@@ -61,7 +62,10 @@ def run(server: Services, folder: Path, videos: int, kill_at: int | None) -> Non
 def build(url: str) -> None:
     from adaconv.cli import main
 
+    address, send = commons.API_URL, requests.Session.request
     redirect(url)
+    commons.API_URL = address  # the limits go by the host's name, so only the connection is redirected
+    requests.Session.request = lambda self, method, to, **rest: send(self, method, to.replace("https:/", url), **rest)
     rate_limits.time = FastClock(SPEED)
     main()
 
@@ -75,8 +79,10 @@ def report(server: Services, folder: Path) -> None:
         most = (np.searchsorted(times, times + 60) - np.arange(len(times))).max()
         print(f"{host}: {len(times)} requests, at most {most} in a minute (limit 10)")
     throttles = [hit.time for hit in server.hits if hit.status == 429]
-    early = sum(0 < hit.time - start < 600 for start in throttles for hit in server.hits if "upload" in hit.host)
-    print(f"{len(throttles)} waits of 600 s, with {early} requests during them")
+    after = [hit.time - start for start in throttles for hit in server.hits if "upload" in hit.host]
+    print(
+        f"{len(throttles)} waits of 600 s; requests during them, at seconds: {[round(s) for s in after if 0 < s < 600]}"
+    )
     print(f"downloads at once: {server.peak['upload.wikimedia.org']} (limit 2)")
     print(f"{(server.hits[-1].time - server.hits[0].time) / 3600:.1f} hours on the fast clock")
 

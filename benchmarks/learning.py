@@ -14,7 +14,7 @@ from adaconv.model.networks.model_files import build_network, save_model
 from adaconv.model.networks.presets import PRESETS
 from benchmarks.harness import dataset_of, mean_psnr, parser, scratch
 
-PATCHES = 300
+PATCHES = 200
 SMALL = PRESETS["pyramid"]
 
 
@@ -29,7 +29,7 @@ def quarter_of(dataset: Path, out: Path) -> Path:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--steps", type=int, nargs=2, default=[150, 600], help="a short and a longer run")
+    arguments.add_argument("--steps", type=int, nargs=2, default=[100, 400], help="a short and a longer run")
     arguments.add_argument("--models", type=Path, nargs="*", help="score these, and train nothing")
     options = arguments.parse_args()
     keep_freed_memory()

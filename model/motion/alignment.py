@@ -116,17 +116,12 @@ def _long_pan(first: np.ndarray, last: np.ndarray) -> tuple[int, int]:
     if min(first.shape) < 32:
         return 0, 0
     a, b = (cv2.resize(f, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA) for f in (first, last))
-    window = cv2.createHanningWindow(a.shape[::-1], cv2.CV_32F) ** 0.25
-    shift, _ = cv2.phaseCorrelate((a - a.mean()).astype(np.float32), (b - b.mean()).astype(np.float32), window)
-    if (
-        not shrink * np.hypot(shift[0], shift[1]) >= SHORTEST_PAN
-        or abs(shift[0]) > 0.6 * a.shape[1]
-        or abs(shift[1]) > 0.6 * len(a)
-    ):
-        return 0, 0
-    dx, dy = (round(shrink * part) for part in shift)
-    return (
-        (dx, dy)
-        if cv2.absdiff(*_overlap(first, last, dx, dy)).mean() < 0.5 * cv2.absdiff(first, last).mean()
-        else (0, 0)
-    )
+    window, change = cv2.createHanningWindow(a.shape[::-1], cv2.CV_32F) ** 0.25, cv2.absdiff(first, last).mean()
+    a, b = ((f - f.mean()).astype(np.float32) for f in (a, b))
+    for source in (a, a - b):  # a sharp caption can outvote the picture, and the difference has none
+        (x, y), _ = cv2.phaseCorrelate(source.copy(), b.copy(), window)  # it may window its arguments in place
+        if shrink * np.hypot(x, y) >= SHORTEST_PAN and abs(x) <= 0.6 * a.shape[1] and abs(y) <= 0.6 * len(a):
+            dx, dy = round(shrink * x), round(shrink * y)
+            if cv2.absdiff(*_overlap(first, last, dx, dy)).mean() < 0.5 * change:
+                return dx, dy
+    return 0, 0

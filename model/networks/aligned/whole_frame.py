@@ -11,6 +11,7 @@ from adaconv.model import devices
 from adaconv.model.motion.alignment import FINE, STANDARD, Motion, estimate_flows
 from adaconv.model.motion.planes import halve
 from adaconv.model.motion.tensors import to_array
+from adaconv.model.networks.aligned.fixed_things import hold_fixed_things
 from adaconv.model.networks.aligned.kernels import AlignedKernels, align_only
 from adaconv.model.networks.aligned.network import MULTIPLE, AlignedNetwork
 from adaconv.model.networks.recipe import Quality
@@ -82,7 +83,11 @@ class AlignedPair:
             parts.append(_pad(torch.from_numpy(window).to(self._seen.device), MULTIPLE // step)[None])
         origin = self._seen.new_tensor([[columns.start, rows.start]])
         kernels = network(self._seen[None], *parts, origin.new_tensor([t]), origin)
-        return kernels.enlarged(self._frames[None], origin, self._shrink) if self._shrink > 1 else kernels
+        if self._shrink > 1:
+            kernels = kernels.enlarged(self._frames[None], origin, self._shrink)
+        (h, w), top, left = kernels.taps.shape[2:], self._shrink * rows.start, self._shrink * columns.start
+        hold_fixed_things(kernels, self._frames[None, :, :, top : top + h, left : left + w], t)
+        return kernels
 
 
 def _tile_size(height: int, width: int, pixels: int) -> tuple[int, int]:
