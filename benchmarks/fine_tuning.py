@@ -1,0 +1,28 @@
+"""What `--init shipped` gains on SOURCE, videos of one kind, for those of them that it holds out."""
+
+import adaconv
+from adaconv import DatasetSettings, TrainOptions
+from adaconv.model.devices import keep_freed_memory
+from benchmarks.harness import mean_psnr, parser, scratch, videos_in
+
+PATCHES = 150
+SETTINGS = DatasetSettings(samples=1500, patch_size=256, max_flow=96, patches_per_triplet=4, validation_share=0.25)
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--steps", type=int, default=200)
+    options = arguments.parse_args()
+    keep_freed_memory()
+    with scratch() as folder:
+        adaconv.build_dataset(videos_in(options.source), dataset := folder / "dataset", SETTINGS)
+        run = adaconv.train(dataset, folder / "run", TrainOptions(init="shipped", steps=options.steps))
+        for name, model in (
+            ("shipped", None),
+            (f"after {options.steps} steps", run.model.with_name("last.safetensors")),
+        ):
+            print(f"{name}: {mean_psnr(dataset, adaconv.Interpolator(model), PATCHES):.2f} dB", flush=True)
+
+
+if __name__ == "__main__":
+    main()
