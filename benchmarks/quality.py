@@ -38,7 +38,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--models", type=Path, nargs="+", default=[None])
     arguments.add_argument("--quality", default="balanced")
-    arguments.add_argument("--limit", type=int, default=4, help="triplets of each video")
+    arguments.add_argument("--limit", type=int, default=2, help="triplets of each video")
     options = arguments.parse_args()
     keep_freed_memory()
     sets = defaultdict(list)

@@ -41,17 +41,17 @@ def speed(clips: list[Path], out: Path, model: Path | None) -> None:
         print(f"--quality {name}: {np.mean(times):.3f} s, {sum(times) / sum(theirs):.2f} times minterpolate's")
 
 
-def memory(clip: Path, out: Path) -> None:
-    source = out.with_name("in.mp4")
+def memory(clip: Path, out: Path, model: Path | None) -> None:
+    source, flags = out.with_name("in.mp4"), ["--model", model] if model else []
     for frames, size in ((60, "192x108"), (600, "192x108"), (FRAMES, "1280x720"), (3, "3840x2160")):
         ffmpeg("-stream_loop", -1, "-i", clip, "-s", size, "-frames:v", frames, *X264, source)
-        usage = watched([*ADACONV, "interpolate", source, "-o", out, "--overwrite"])
+        usage = watched([*ADACONV, "interpolate", source, "-o", out, "--overwrite", *flags])
         print(f"{frames} frames of {size}: {usage.total:.0f} MB", flush=True)
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--model", type=Path, help="time this model, and skip the memory")
+    arguments.add_argument("--model", type=Path, help="in place of the shipped one")
     options = arguments.parse_args()
     videos = videos_in(options.source)
     keep_freed_memory()
@@ -61,8 +61,7 @@ def main() -> None:
         for clip, video in zip(clips, chosen, strict=True):
             ffmpeg("-i", video, "-vf", "scale=1280:720,setpts=N/25/TB", "-r", 25, "-frames:v", FRAMES, *X264, clip)
         speed(clips, folder / "out.mp4", options.model)
-        if not options.model:
-            memory(clips[0], folder / "out.mp4")
+        memory(clips[0], folder / "out.mp4", options.model)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class DatasetSettings:
     """Reject videos whose short side is under this many pixels. The paper recipe rejects none."""
     max_flow: float = 40.0
     """Drop patches that move more pixels than this, first frame to last. The paper recipe drops none."""
-    time_tolerance: float = 0.15
+    time_tolerance: float = 0.1
     """Drop patches whose middle frame is further than this from time 0.5. The paper recipe drops none."""
     frame_gap: int | str = field(default=1, metadata={"typed_as": str})
     """Take every Nth frame, up to 8, for slow footage. `auto` widens the gap where motion is small."""

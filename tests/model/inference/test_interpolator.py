@@ -9,7 +9,6 @@ import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
 from adaconv.model.networks.aligned import whole_frame
 from adaconv.model.networks.model_files import DEFAULT_MODEL
-from adaconv.model.networks.pyramid import kind as pyramid
 from adaconv.video import images
 from tests.clips import cli, error, pan, texture
 
@@ -27,7 +26,6 @@ def test_tiles_leave_no_seam(monkeypatch, quality, size):
     model = Interpolator(options=InferenceOptions(precision="float32", quality=quality))
     whole = model(first, last)
     monkeypatch.setattr(whole_frame, "TILE_PIXELS", size[0] * size[1] // 3)
-    monkeypatch.setattr(pyramid, "STRIP_PIXELS", size[0] * size[1] // 3)
     assert np.abs(model(first, last) - whole).max() < 0.5 / 255
 
 
