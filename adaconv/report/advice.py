@@ -30,7 +30,7 @@ def warnings_for(manifest: Manifest, fast_share: float, uneven_share: float = 0.
     if uneven_share > UNEVEN_SHARE:
         warnings.append(
             f"Uneven motion: {uneven_share:.0%} of the moving samples have their middle outside time 0.4 to 0.6. "
-            "The pyramid presets train at each sample's time; for the others, build with --time-tolerance 0.1."
+            "The pyramid presets train at each sample's time; for the others, lower --time-tolerance to 0.1."
         )
     if failed := sum(video.status == "failed" for video in manifest.videos):
         warnings.append(f"{failed:,} of the videos failed to download or decode. Run the same command to retry.")
