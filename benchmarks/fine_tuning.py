@@ -11,7 +11,7 @@ SETTINGS = DatasetSettings(samples=1500, patch_size=256, max_flow=96, patches_pe
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--steps", type=int, default=200)
+    arguments.add_argument("--steps", type=int, default=100)
     options = arguments.parse_args()
     keep_freed_memory()
     with scratch() as folder:
