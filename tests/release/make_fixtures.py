@@ -1,11 +1,10 @@
 """Write what a release leaves on disk, and its public surface, for later releases to be tested against.
 
-`v1/` was made once, with commit 2a9ff15 first on the path:
+Each folder was made once: `v1/` by commit 2a9ff15, and `v2/` by 733813a. With that commit installed:
 
-    git worktree add ../released 2a9ff15
-    PYTHONPATH=../released python -P tests/release/make_fixtures.py tests/release/v1
+    python -P tests/release/make_fixtures.py tests/release/v2 PATH/TO/THAT/COMMIT/Makefile
 
-It imports that commit's modules, so it does not run against later ones.
+It imports those commits' modules, so it need not run against later ones.
 """
 
 import json
@@ -24,11 +23,29 @@ import adaconv
 
 HERE = Path(__file__).resolve().parent
 SETTINGS = {"samples": 6, "patches_per_triplet": 4, "patch_size": 56, "validation_share": 0.3, "min_lines": 0}
+SHORT = {"steps": 4, "batch_size": 2}
 RUNS = {
-    "compact": {"preset": "compact", "receptive_field": 55, "kernel_size": 3, "steps": 4, "batch_size": 2},
-    "aligned": {"preset": "aligned", "grid": 8, "steps": 4, "batch_size": 2},
+    "compact": {"preset": "compact", "receptive_field": 55, "kernel_size": 3, **SHORT},
+    "aligned": {"preset": "aligned", "grid": 8, **SHORT},
+    "paper": {"preset": "paper", "receptive_field": 55, "kernel_size": 3, **SHORT},
+    "pyramid": {"preset": "pyramid", "grid": 8, **SHORT},
+    "tuned": {"init": "compact-finished.safetensors", **SHORT},
 }
-NARROW = {"compact": {"channels": (2, 2, 2, 2), "hidden": 4}, "aligned": {"channels": (2, 2, 2, 2)}}  # for small files
+RUNS_OF = {"v1": ["compact", "aligned"], "v2": list(RUNS)}
+NARROW = {  # for small files
+    "compact": {"channels": (2, 2, 2, 2), "hidden": 4},
+    "paper": {"channels": (2, 2, 2, 2), "hidden": 4},
+    "aligned": {"channels": (2, 2, 2, 2)},
+    "pyramid": {"channels": (4, 4, 4), "layers": (1, 1, 1)},
+}
+
+
+def narrowed(presets):
+    return {
+        name: replace(presets[name], architecture=replace(presets[name].architecture, **sizes))
+        for name, sizes in NARROW.items()
+        if name in presets
+    }
 
 
 def make_datasets(clips):
@@ -44,11 +61,16 @@ def make_datasets(clips):
         Path(name).write_bytes(Path(name).read_bytes().replace(os.getcwd().encode(), b".."))
 
 
-def make_runs(first, last):
+def make_runs(release, first, last):
     """Each run is stopped after two of its four steps. `NAME-finished` is what an unbroken one ends with."""
-    from adaconv.model.options import PRESETS
-    from adaconv.model.training import Learner
+    if release == "v1":
+        from adaconv.model.options import PRESETS
+        from adaconv.model.training import Learner
+    else:
+        from adaconv.model.networks.presets import PRESETS
+        from adaconv.model.training.learner import Learner
 
+    PRESETS.update(narrowed(PRESETS))
     step, outputs = Learner.step, {"first": first, "last": last}
 
     def stopping(self, batch, spent):
@@ -56,11 +78,11 @@ def make_runs(first, last):
             signal.raise_signal(signal.SIGINT)
         return step(self, batch, spent)
 
-    for name, given in RUNS.items():
-        PRESETS[name] = replace(PRESETS[name], architecture=replace(PRESETS[name].architecture, **NARROW[name]))
-        options = adaconv.TrainOptions(**given, device="cpu", precision="float32")
+    for name in RUNS_OF[release]:
+        options = adaconv.TrainOptions(**RUNS[name], device="cpu", precision="float32")
         Learner.step = step
-        shutil.move(adaconv.train("dataset", "whole", options).model, f"{name}-finished.safetensors")
+        adaconv.train("dataset", "whole", options)
+        shutil.move("whole/last.safetensors", f"{name}-finished.safetensors")
         Learner.step = stopping
         adaconv.train("dataset", name, options)
         for folder in ("whole", f"{name}/tensorboard"):
@@ -80,18 +102,18 @@ def as_lines(surface):
     return "{" + ",\n".join(parts) + "}\n"
 
 
-def main(out):
+def main(out, makefile):
     (out / "files").mkdir(parents=True)
-    surface = run_path(HERE / "surface.py")["surface"](Path(adaconv.__file__).parent.parent / "Makefile")
+    surface = run_path(HERE / "surface.py")["surface"](makefile)
     (out / "surface.json").write_text(as_lines(surface))
     os.chdir(out / "files")
     clips = run_path(HERE.parent / "clips.py")
     make_datasets(clips)
-    make_runs(*clips["pan"](9, 2, (3, 1), (48, 32)))
+    make_runs(out.name, *clips["pan"](9, 2, (3, 1), (48, 32)))
     with tarfile.open(out / "files.tar.xz", "w:xz") as archive:
         archive.add(".")
     shutil.rmtree(out / "files")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).absolute())
+    main(Path(sys.argv[1]).absolute(), Path(sys.argv[2]))

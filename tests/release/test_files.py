@@ -14,17 +14,23 @@ from safetensors.torch import load_file
 import adaconv
 from adaconv.model.networks.presets import PRESETS
 from tests.clips import shard_bytes, stored
-from tests.release.make_fixtures import HERE, NARROW, RUNS, SETTINGS
+from tests.release.make_fixtures import HERE, RUNS, RUNS_OF, SETTINGS, narrowed
 
 SETTINGS = adaconv.DatasetSettings(**SETTINGS)
 VIDEOS = [f"videos/{number}.mp4" for number in range(4)]
+DATASET_FORMAT = {"v1": 1, "v2": 2}
+every_run = pytest.mark.parametrize(
+    ("release", "run"), [(release, run) for release, runs in RUNS_OF.items() for run in runs], indirect=["release"]
+)
 
 
-@pytest.fixture(autouse=True)
-def released(tmp_path, monkeypatch):
-    with tarfile.open(HERE / "v1/files.tar.xz") as archive:
+@pytest.fixture(autouse=True, params=RUNS_OF)
+def release(request, tmp_path, monkeypatch):
+    """A release's name. Its files are in the working directory."""
+    with tarfile.open(HERE / request.param / "files.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
+    return request.param
 
 
 def test_a_dataset_reads_verifies_inspects_and_exports():
@@ -41,12 +47,12 @@ def test_a_dataset_reads_verifies_inspects_and_exports():
 
 
 @pytest.mark.parametrize("keep_scores", [True, False])
-def test_its_command_repairs_a_dataset_to_the_same_bytes(keep_scores):
+def test_its_command_repairs_a_dataset_to_the_same_bytes(release, keep_scores):
     before = shard_bytes("dataset")
     Path("dataset/train/shard-00000.h5").unlink()
     if not keep_scores:
         shutil.rmtree("dataset/.work")
-    assert adaconv.build_dataset(VIDEOS[:3], "dataset", SETTINGS, workers=1).format_version == 1
+    assert adaconv.build_dataset(VIDEOS[:3], "dataset", SETTINGS, workers=1).format_version == DATASET_FORMAT[release]
     assert shard_bytes("dataset") == before and adaconv.verify("dataset") == []
 
 
@@ -56,23 +62,23 @@ def test_its_command_extends_a_dataset_as_the_release_did():
     assert adaconv.verify("dataset") == []
 
 
-@pytest.mark.parametrize("preset", RUNS)
-def test_a_model_file_gives_the_same_frame(preset):
+@every_run
+def test_a_model_file_gives_the_same_frame(run):
     outputs = np.load("outputs.npz")
-    model = adaconv.Interpolator(f"{preset}-finished.safetensors", adaconv.InferenceOptions(precision="float32"))
-    difference = np.abs(model(outputs["first"], outputs["last"], 0.25).astype(int) - outputs[preset])
+    model = adaconv.Interpolator(f"{run}-finished.safetensors", adaconv.InferenceOptions(precision="float32"))
+    difference = np.abs(model(outputs["first"], outputs["last"], 0.25).astype(int) - outputs[run])
     assert difference.max() <= 1 and difference.mean() < 0.01  # processors round differently
 
 
-@pytest.mark.parametrize("preset", RUNS)
-def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(preset, monkeypatch):
-    recipe = PRESETS[preset]
-    monkeypatch.setitem(PRESETS, preset, replace(recipe, architecture=replace(recipe.architecture, **NARROW[preset])))
-    halfway, expected = load_file(f"{preset}/last.safetensors"), load_file(f"{preset}-finished.safetensors")
+@every_run
+def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(run, monkeypatch):
+    for preset, recipe in narrowed(PRESETS).items():
+        monkeypatch.setitem(PRESETS, preset, recipe)
+    halfway, expected = load_file(f"{run}/last.safetensors"), load_file(f"{run}-finished.safetensors")
     halfway = {name: tensor.clone() for name, tensor in halfway.items()}
-    options = adaconv.TrainOptions(**RUNS[preset], device="cpu", precision="float32")
-    assert adaconv.train("dataset", preset, options).steps == 4
-    resumed = load_file(f"{preset}/last.safetensors")
+    options = adaconv.TrainOptions(**RUNS[run], device="cpu", precision="float32")
+    assert adaconv.train("dataset", run, options).steps == 4
+    resumed = load_file(f"{run}/last.safetensors")
 
     def distance(weights):
         return sum((weights[name] - expected[name]).abs().sum() for name in expected if name.endswith("weight"))
@@ -80,6 +86,7 @@ def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(preset, monkeypa
     assert distance(resumed) < 0.02 * distance(halfway)
 
 
+@pytest.mark.parametrize("release", ["v1"], indirect=True)
 def test_format_1_has_its_middles_half_way_and_can_be_built_anew():
     assert {time.item() for _, time in adaconv.TripletDataset("dataset", with_time=True)} == {0.5}
     assert adaconv.inspect("dataset").time is None

@@ -8,7 +8,17 @@ import pytest
 from tests.release.surface import surface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "v1/surface.json").read_text())
+RELEASED = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("v*/surface.json"))}
+
+
+def every(section):
+    """Run a test for each entry that a release has in a section, with its name and what was released."""
+    cases = [
+        pytest.param(name, old, id=f"{release}-{name}")
+        for release, sections in RELEASED.items()
+        for name, old in sections[section].items()
+    ]
+    return pytest.mark.parametrize(("name", "old"), cases)
 
 
 @pytest.fixture(scope="module")
@@ -23,27 +33,27 @@ def assert_takes_the_same_calls(old, new):
     assert [parameter for parameter in new if parameter[2] == "required" and parameter not in old] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_an_exported_name_takes_the_same_arguments(today, name):
-    assert_takes_the_same_calls(RELEASED["calls"][name], today["calls"][name])
+@every("calls")
+def test_an_exported_name_takes_the_same_arguments(today, name, old):
+    assert_takes_the_same_calls(old, today["calls"][name])
 
 
-@pytest.mark.parametrize("name", RELEASED["classes"])
-def test_a_class_keeps_its_fields_and_methods(today, name):
-    for member, parameters in RELEASED["classes"][name].items():
+@every("classes")
+def test_a_class_keeps_its_fields_and_methods(today, name, old):
+    for member, parameters in old.items():
         assert member in today["classes"][name]
         assert_takes_the_same_calls(parameters or [], today["classes"][name][member] or [])
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_a_command_keeps_its_flags_defaults_and_choices(today, name):
-    old, new = RELEASED["commands"][name], today["commands"][name]
+@every("commands")
+def test_a_command_keeps_its_flags_defaults_and_choices(today, name, old):
+    new = today["commands"][name]
     for flag, before in old.items():
         assert set(before["choices"]) <= set(new[flag]["choices"])
         assert before | {"choices": None} == new[flag] | {"choices": None}, flag
     assert [flag for flag in new if new[flag]["required"] and flag not in old] == []
 
 
-@pytest.mark.parametrize("kind", RELEASED["make"])
-def test_the_makefile_keeps_its_targets_and_variables(today, kind):
-    assert set(RELEASED["make"][kind]) <= set(today["make"][kind])
+@every("make")
+def test_the_makefile_keeps_its_targets_and_variables(today, name, old):
+    assert set(old) <= set(today["make"][name])
