@@ -1,11 +1,18 @@
-"""The optimiser of the presets compact and aligned. In short runs it learns far faster than AdaMax."""
+"""The optimiser of every preset but paper. In short runs it learns far faster than AdaMax.
 
+On a GPU, launching a small operation costs more than running it. So each formula is applied to a list of tensors in
+one call, with the `torch._foreach` functions that torch's own optimisers use, and matrices are stacked.
+"""
+
+from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 MOMENTUM, SECOND_MOMENT, WEIGHT_DECAY = 0.92, 0.99, 0.03
+ADAM_STEP = 0.2  # the RMS of a typical Adam update; Muon's are scaled to it, so that one learning rate serves both
+HEADS = ("head.weight", "output.weight")
 
 
 class ConvMuon(torch.optim.Optimizer):
@@ -16,33 +23,90 @@ class ConvMuon(torch.optim.Optimizer):
 
     def __init__(self, network: nn.Module, learning_rate: float, dtype: torch.dtype) -> None:
         super().__init__(network.parameters(), {"lr": learning_rate})
-        self._dtype = dtype
-        heads = ("head.weight", "output.weight")
-        self._hidden = {p for name, p in network.named_parameters() if p.dim() == 4 and not name.endswith(heads)}
+        self._others: list[Tensor] = []
+        alike: dict[object, list[Tensor]] = defaultdict(list)
+        for name, parameter in network.named_parameters():
+            if parameter.dim() == 4 and not name.endswith(HEADS):
+                alike[_stack_key(parameter)].append(parameter)
+            else:
+                self._others.append(parameter)
+        self._stacks = [_Stack(parameters, dtype) for parameters in alike.values()]
+        self._hidden = [parameter for stack in self._stacks for parameter in stack.parameters]
+        self._slots = [slot for stack in self._stacks for slot in stack.slots]
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
-        for parameter in group["params"]:
-            state, gradient = self.state[parameter], parameter.grad
-            if not state:
-                state.update(mean=torch.zeros_like(gradient), square=gradient.square())
-            state["mean"].lerp_(gradient, 1 - MOMENTUM)
-            if parameter in self._hidden:
-                direction = _orthogonalise(gradient.lerp(state["mean"], MOMENTUM).flatten(1), self._dtype)
-                # Scaled to the size of a typical Adam step, so that one learning rate serves both.
-                update = (0.2 * max(direction.shape) ** 0.5) * direction.view(
-                    parameter.shape
-                ) + WEIGHT_DECAY * parameter
-            else:
-                update = state["mean"] / (state["square"].lerp_(gradient.square(), 1 - SECOND_MOMENT).sqrt() + 1e-8)
-            parameter.sub_(update, alpha=group["lr"])
+        parameters = group["params"]
+        for parameter in parameters:
+            if not self.state[parameter]:
+                self.state[parameter].update(mean=torch.zeros_like(parameter.grad), square=parameter.grad.square())
+        torch._foreach_lerp_(self._moments(parameters, "mean"), _gradients(parameters), 1 - MOMENTUM)
+        self._step_hidden(group["lr"])
+        self._step_others(group["lr"])
+
+    def _step_hidden(self, rate: float) -> None:
+        ahead = torch._foreach_lerp(_gradients(self._hidden), self._moments(self._hidden, "mean"), MOMENTUM)
+        torch._foreach_copy_(self._slots, ahead)
+        for stack in self._stacks:
+            stack.orthogonalise()
+        torch._foreach_mul_(self._hidden, 1 - rate * WEIGHT_DECAY)
+        torch._foreach_sub_(self._hidden, self._slots, alpha=rate)
+
+    def _step_others(self, rate: float) -> None:
+        gradients, squares = _gradients(self._others), self._moments(self._others, "square")
+        torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - SECOND_MOMENT)
+        spreads = torch._foreach_sqrt(squares)
+        torch._foreach_add_(spreads, 1e-8)
+        torch._foreach_addcdiv_(self._others, self._moments(self._others, "mean"), spreads, -rate)
+
+    def _moments(self, parameters: list[Tensor], name: str) -> list[Tensor]:
+        return [self.state[parameter][name] for parameter in parameters]
 
 
-def _orthogonalise(matrix: Tensor, dtype: torch.dtype) -> Tensor:
-    """Bring every singular value near 1, by five Newton-Schulz steps."""
-    x = (matrix / (matrix.norm() + 1e-12)).to(dtype)
-    for _ in range(5):
-        gram = x @ x.T
-        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
-    return x
+class _Stack:
+    """A matrix for each of some parameters, padded with zeros to one shape. Zeros change no singular value."""
+
+    def __init__(self, parameters: list[Tensor], dtype: torch.dtype) -> None:
+        self.parameters, self._dtype = parameters, dtype
+        rows, columns = zip(*map(_wide_shape, parameters), strict=True)
+        device = parameters[0].device
+        self._matrices = torch.zeros(len(parameters), max(rows), max(columns), device=device)
+        self._scales = torch.tensor([ADAM_STEP * count**0.5 for count in columns], device=device)[:, None, None]
+        self.slots = list(map(_view_like, parameters, self._matrices))
+
+    def orthogonalise(self) -> None:
+        """Bring every singular value near 1, by five Newton-Schulz steps, and scale the result to an update."""
+        norms = torch.linalg.matrix_norm(self._matrices, keepdim=True)
+        x = (self._matrices / (norms + 1e-12)).to(self._dtype)
+        for _ in range(5):
+            gram = torch.bmm(x, x.mT)
+            polynomial = torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+            x = torch.baddbmm(x, polynomial, x, beta=3.4445)
+        torch.mul(x, self._scales, out=self._matrices)
+
+
+def _stack_key(parameter: Tensor) -> object:
+    """On a GPU, matrices share a stack if their rows round up to the same power of two. A CPU would pay for padding."""
+    rows, columns = _wide_shape(parameter)
+    if parameter.device.type == "cpu":
+        return rows, columns
+    return (rows - 1).bit_length()
+
+
+def _wide_shape(parameter: Tensor) -> list[int]:
+    """Rows and columns of a convolution's matrix, transposed if that makes it wide, which is cheaper."""
+    return sorted([len(parameter), parameter.shape[1:].numel()])
+
+
+def _view_like(parameter: Tensor, matrix: Tensor) -> Tensor:
+    """The matrix's top left corner, in the parameter's shape."""
+    rows, columns = _wide_shape(parameter)
+    corner = matrix[:rows, :columns]
+    if len(parameter) != rows:
+        corner = corner.T
+    return corner.unflatten(1, parameter.shape[1:])
+
+
+def _gradients(parameters: list[Any]) -> list[Tensor]:
+    return [parameter.grad for parameter in parameters]
