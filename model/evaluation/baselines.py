@@ -1,9 +1,11 @@
 """What a network has to beat. Each takes two uint8 RGB frames and gives the one between."""
 
+import cv2
 import ffmpeg
 import numpy as np
 import torch
 
+from adaconv.model.evaluation.flow_interpolation import interpolate_along
 from adaconv.model.motion.tensors import to_array, to_tensor
 from adaconv.model.networks.aligned.whole_frame import PASSES, AlignedPair
 from adaconv.model.networks.recipe import Quality
@@ -22,6 +24,13 @@ def flow_warp(first: np.ndarray, last: np.ndarray, quality: Quality) -> np.ndarr
     frames = to_tensor(first, last, torch.device("cpu")) / 255
     middle = torch.stack([AlignedPair(frames, plan).without_network(0.5) for plan in PASSES[quality]]).mean(0)
     return np.rint(255 * to_array(middle)).clip(0, 255).astype(np.uint8)
+
+
+def deepflow(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """OpenCV's DeepFlow, which has that method's variational solver but not its descriptor matching."""
+    greys = [cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in (first, last)]
+    flow = cv2.optflow.createOptFlow_DeepFlow().calc(greys[0], greys[1], None)  # type: ignore[call-overload]
+    return interpolate_along(first, last, flow)
 
 
 def minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:

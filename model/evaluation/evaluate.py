@@ -20,7 +20,7 @@ from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.motion.alignment import ROUGH, estimate_flows
 
 MODEL = "model"
-BASELINES = ("blend", "minterpolate", "flow warp")
+BASELINES = ("blend", "minterpolate", "flow warp")  # by default; deepflow takes seconds a frame
 FLOW_EDGES = (0, 2, 4, 8, 12, 16, 24, 32, 41, 64)  # pixels; the last bin has no upper end
 
 
@@ -70,24 +70,26 @@ def evaluate(
     baselines: Sequence[str] = BASELINES,
     limit: int | None = None,
 ) -> Evaluation:
-    """Score a model and some of `BASELINES` on test sets, videos or datasets' validation splits.
+    """Score a model and some baselines on test sets, videos or datasets' validation splits.
 
-    At most `limit` triplets are taken from each path. Returns the scores by sequence, by flow and as a mean.
+    `baselines` are any of "blend", "minterpolate", "flow warp" and "deepflow". At most `limit` triplets are taken
+    from each path. Returns the scores by sequence, by flow and as a mean.
     Raises `AdaconvError` if a path holds no triplets, or one of their files is missing or unreadable.
     """
     require(limit is None or limit >= 1, "--limit must be at least 1")
-    require(set(baselines) <= set(BASELINES), f"--baselines takes any of: {', '.join(BASELINES)}, or none")
+    interpolator = interpolator or Interpolator()
+    known: dict[str, Callable] = {
+        "blend": reference.blend,
+        "minterpolate": reference.minterpolate,
+        "flow warp": partial(reference.flow_warp, quality=interpolator.options.quality),
+        "deepflow": reference.deepflow,
+    }
+    require(set(baselines) <= set(known), f"--baselines takes any of: {', '.join(known)}, or none")
+    methods = {name: known[name] for name in baselines} | {MODEL: interpolator}
     left_out: Counter[str] = Counter()
     sets = [
         find_triplets(Path(path), limit, left_out) for path in ([paths] if isinstance(paths, str | PathLike) else paths)
     ]
-    interpolator = interpolator or Interpolator()
-    known = (
-        reference.blend,
-        reference.minterpolate,
-        partial(reference.flow_warp, quality=interpolator.options.quality),
-    )
-    methods: dict[str, Callable] = {name: known[BASELINES.index(name)] for name in baselines} | {MODEL: interpolator}
 
     results: dict[tuple[str, str], dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
     pixels, errors = np.zeros(len(FLOW_EDGES)), {name: np.zeros(len(FLOW_EDGES)) for name in methods}

@@ -10,6 +10,8 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
+from adaconv.model.evaluation.baselines import deepflow
+from adaconv.model.evaluation.flow_interpolation import interpolate_along
 from adaconv.model.evaluation.metrics import score
 from tests.clips import cli, encode, pan
 
@@ -43,6 +45,23 @@ def test_evaluation_layouts(tmp_path, names):
     assert blend == pytest.approx(peak_signal_noise_ratio(frames[1], frames[::2].mean(0), data_range=255), abs=0.02)
     assert min(found.mean[method].psnr for method in ("minterpolate", "flow warp", "model")) > blend + 5
     assert max(found.by_flow, key=lambda item: item.pixels).start == 4
+
+
+def test_deepflow_follows_a_pan_and_is_a_baseline_on_request(blender, tmp_path):
+    video = encode(tmp_path / "a.mp4", pan(4, 3, (3, -2), (160, 96)))
+    mean = adaconv.evaluate(video, interpolator=Interpolator(blender), baselines=["blend", "deepflow"]).mean
+    assert mean["deepflow"].psnr > mean["blend"].psnr + 10
+    assert deepflow(*np.zeros((2, 1, 2, 3), np.uint8)).shape == (1, 2, 3)
+
+
+def test_with_the_true_flow_hidden_pixels_come_from_the_frame_that_shows_them():
+    frames, flow = pan(1, 3, (0, 0), (80, 48)), np.zeros((48, 80, 2), np.float32)
+    for frame, x in zip(frames, (20, 26, 32), strict=True):
+        frame[12:36, x : x + 24] = pan(2, 1, size=(24, 24))[0]
+    flow[12:36, 20:44, 0] = 12
+    wrong = (interpolate_along(frames[0], frames[2], flow) != frames[1]).any(2)
+    assert not wrong[:, 26:].any()  # the square, and what it is about to cover
+    assert not wrong[13:35, :23].any()  # of what it has uncovered, the half that takes the background's flow
 
 
 def test_evaluating_a_video_and_a_validation_split(dataset, blender, tmp_path):

@@ -1,0 +1,64 @@
+"""The frame midway between two, from an optical flow. It follows the Middlebury benchmark's method (Baker et al.,
+2011), which the paper applies to every flow that it compares with.
+
+A flow is (height, width, 2): the x and y by which each pixel of the first frame moves to the last.
+"""
+
+from itertools import product
+
+import cv2
+import numpy as np
+
+from adaconv.video.flow import warp
+
+SAME_MOTION = 0.5  # pixels by which two motions of one surface may differ
+AROUND = np.ones((3, 3), np.uint8)
+
+
+def interpolate_along(first: np.ndarray, last: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """Frames are uint8 RGB. A pixel blends both, unless only one of them shows it."""
+    first, last = first.astype(np.float32), last.astype(np.float32)
+    mismatch = np.abs(warp(last, flow) - first).sum(2)
+    halfway = _fill_holes(*_carry(flow, mismatch, 0.5)) / 2
+
+    at_last, reached = _carry(flow, mismatch, 1.0)
+    only_in_last = ~reached
+    only_in_first = np.linalg.norm(warp(at_last, flow) - flow, axis=2) > SAME_MOTION
+
+    leaving = warp(only_in_first.astype(np.float32), -halfway)
+    entering = warp(only_in_last.astype(np.float32), halfway)
+    share_of_last = (0.5 + (entering - leaving) / 2)[..., None]
+    middle = (1 - share_of_last) * warp(first, -halfway) + share_of_last * warp(last, halfway)
+    return np.rint(middle).astype(np.uint8)
+
+
+def _carry(flow: np.ndarray, mismatch: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """The flow of each pixel at `time`, and where there is one.
+
+    Each vector moves to the four pixels around its place at that time. Where several arrive, the best match wins.
+    """
+    height, width = mismatch.shape
+    best_first = np.argsort(mismatch, axis=None, kind="stable")
+    vectors = flow.reshape(-1, 2)[best_first]
+    y, x = np.divmod(best_first, width)
+    x, y = x + time * vectors[:, 0], y + time * vectors[:, 1]
+    nobody = len(vectors)
+    winners = np.full(height * width, nobody)  # places in `best_first`
+    for round_x, round_y in product((np.floor, np.ceil), repeat=2):
+        column, row = round_x(x).astype(int), round_y(y).astype(int)
+        inside = (column >= 0) & (column < width) & (row >= 0) & (row < height)
+        np.minimum.at(winners, (row * width + column)[inside], np.flatnonzero(inside))
+    reached = winners < nobody
+    carried = np.zeros_like(vectors)
+    carried[reached] = vectors[winners[reached]]
+    return carried.reshape(flow.shape), reached.reshape(height, width)
+
+
+def _fill_holes(flow: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """From the outside in, each pixel of a hole takes the mean of its known neighbours. Holes must hold zeros."""
+    while known.any() and not known.all():
+        counts = cv2.filter2D(known.astype(np.float32), -1, AROUND)
+        rim = ~known & (counts > 0)
+        flow[rim] = cv2.filter2D(flow, -1, AROUND)[rim] / counts[rim, None]
+        known = known | rim
+    return flow
