@@ -20,6 +20,7 @@ dependencies:
       - numpy>=2
       - opencv-contrib-python-headless>=4.10
       - pillow>=11
+      - psutil>=6
       - pydantic>=2.8
       - requests>=2.32
       - rich>=13.7

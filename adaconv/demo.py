@@ -46,22 +46,23 @@ def build(folder: Path) -> None:
 
 
 def compare(folder: Path) -> Comparison:
-    """Score and draw a blend, the model in `folder/run` and the shipped one, on frames that neither trained on."""
+    """Score and draw two baselines, the model in `folder/run` and the shipped one, on frames that neither has seen."""
     from matplotlib.figure import Figure
 
-    from adaconv.model.evaluation.baselines import blend
+    from adaconv.model.evaluation.baselines import blend, minterpolate
     from adaconv.model.evaluation.metrics import score
     from adaconv.model.evaluation.testsets import find_triplets
 
     methods = {
         "Blend": blend,
-        "Ours, just trained": adaconv.Interpolator(folder / "run", adaconv.InferenceOptions(kernel_stride=2)),
+        "ffmpeg minterpolate": minterpolate,
+        "Ours, just trained": adaconv.Interpolator(folder / "run", adaconv.InferenceOptions(kernel_stride=8)),
         "Ours, shipped": adaconv.Interpolator(),
     }
     cases = list(find_triplets(folder / "bunny-unseen.mp4", UNSEEN_TRIPLETS))
-    figure = Figure(figsize=(14, 2.95 * UNSEEN_TRIPLETS), layout="constrained")
+    figure = Figure(figsize=(17.5, 2.95 * UNSEEN_TRIPLETS), layout="constrained")
     scores: dict[str, list[float]] = {name: [] for name in methods}
-    for row, case in zip(figure.subplots(UNSEEN_TRIPLETS, 4), cases, strict=True):
+    for row, case in zip(figure.subplots(UNSEEN_TRIPLETS, 1 + len(methods)), cases, strict=True):
         panels = {"True frame": case.middle}
         for name, method in methods.items():
             frame = method(case.first, case.last)  # type: ignore[operator]

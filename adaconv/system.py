@@ -6,7 +6,10 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+MEMORY_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def usable_cores() -> int:
@@ -16,6 +19,14 @@ def usable_cores() -> int:
         quota, period = map(int, CPU_QUOTA.read_text().split())
         cores = min(cores, math.ceil(quota / period))
     return cores
+
+
+def usable_memory() -> int:
+    """In bytes. A container may have far less than the machine."""
+    memory = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):  # no such file, or a limit of "max"
+        memory = min(memory, int(MEMORY_LIMIT.read_text()))
+    return memory
 
 
 def nearest_existing(path: Path) -> Path:

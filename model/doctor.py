@@ -16,6 +16,7 @@ from adaconv import __version__
 from adaconv.console import progress
 from adaconv.model import hardware
 from adaconv.model.data.loader import Samples, Sharding
+from adaconv.model.data.mapped_shard import ALL_LINES
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.networks.kind import kind_of
@@ -99,10 +100,10 @@ class _Pans(Samples):
     """In place of a dataset."""
 
     def __init__(self) -> None:
-        pass
+        self.patch_size = 256
 
-    def triplet(self, position: int) -> np.ndarray:
-        return _pan(256, 256, position)
+    def triplet(self, position: int, lines: slice = ALL_LINES) -> np.ndarray:
+        return _pan(self.patch_size, self.patch_size, position)[:, lines]
 
     def mean_motion(self, position: int) -> np.ndarray:
         return np.array([6.0, 0.0])

@@ -79,6 +79,8 @@ site.addsitedir({str(site)!r})
 sys.path += {getsitepackages()!r}
 import adaconv.model.networks.presets as presets
 from adaconv.pipeline.sources import search
+from adaconv.model.networks.model_files import NAMED_MODELS
+print(*(file.resolve(strict=True) for file in NAMED_MODELS.values()), sep="\\n")
 print(presets.__file__, search.__file__, search.keywords_of(search.SearchOptions())[0], sep="\\n")
 """
     done = subprocess.run([sys.executable, "-S", "-P", "-c", script], capture_output=True, text=True)
@@ -92,12 +94,12 @@ def test_a_clone_without_links_gives_an_sdist_and_a_wheel_with_one_whole_package
     wheel = zipfile.ZipFile(build("wheel", next((tmp_path / "sdist").iterdir()), tmp_path))
     expected = {"adaconv/data/keywords.txt"} | {
         f"adaconv/{path.relative_to(clone).as_posix().removeprefix('adaconv/')}"
-        for folder in ("adaconv", "pipeline", "model")
+        for folder in ("adaconv", "pipeline", "model", "weights")
         for path in (clone / folder).rglob("*.*")
         if "__pycache__" not in path.parts
     }
     assert {name for name in wheel.namelist() if "dist-info" not in name} == expected
-    assert {"adaconv/model/networks/shipped.safetensors", "adaconv/report/templates/report.css"} < expected
+    assert {"adaconv/weights/compact.safetensors", "adaconv/report/templates/report.css"} < expected
     wheel.extractall(tmp_path / "site")
     assert_works_from(tmp_path / "site", tmp_path / "site")
 

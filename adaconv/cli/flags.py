@@ -43,8 +43,9 @@ def _flags(group: Any) -> list[inspect.Parameter]:
     }
     flags = []
     for field in fields(group):
-        option = typer.Option(f"--{field.name.replace('_', '-')}", help=helps[field.name])
-        kind = field.metadata.get("typed_as", field.type)
+        name, kind = field.name.replace("_", "-"), field.metadata.get("typed_as", field.type)
+        spelling = f"--{name}/--no-{name}" if kind == bool | None else f"--{name}"
+        option = typer.Option(spelling, help=helps[field.name], show_default=field.metadata.get("show_default", True))
         annotation = Annotated[kind, option]  # type: ignore[valid-type]
         flags.append(
             inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation)

@@ -20,11 +20,14 @@ from adaconv.model.training.options import TrainOptions
 if TYPE_CHECKING:
     from adaconv.model.inference.video import VideoResult
 
-ModelFlag = Annotated[Path | None, Option(help="A model file or a run's folder. Default: the shipped model.")]
+ModelFlag = Annotated[
+    str | None, Option(help="A model file, a run's folder, or an included model: shipped (default), compact, pyramid.")
+]
+BaselinesFlag = Annotated[str, Option(help="Any of blend, minterpolate, flow-warp and deepflow, with commas; or none.")]
 FIGURES = (".png", ".jpg", ".svg", ".pdf")
 
 
-def _interpolator(model: Path | None, options: InferenceOptions) -> "adaconv.Interpolator":
+def _interpolator(model: str | None, options: InferenceOptions) -> "adaconv.Interpolator":
     from adaconv.model.devices import keep_freed_memory
 
     keep_freed_memory()
@@ -105,7 +108,7 @@ def evaluate(
     as_json: data.JsonFlag = False,
     plot: Annotated[Path | None, Option(help="Draw PSNR against flow magnitude in this file.")] = None,
     limit: Annotated[int | None, Option(help="Triplets to take from each path, evenly spread.")] = None,
-    baselines: Annotated[str, Option(help="Comma-separated, or none.")] = "blend,minterpolate,flow-warp",
+    baselines: BaselinesFlag = "blend,minterpolate,flow-warp",
     inference: InferenceOptions,
 ) -> None:
     """Score a model beside the baselines."""

@@ -102,13 +102,6 @@ class PatchArray:
             raise AdaconvError(f"{path} was rewritten with chunks or compression; {REPAIR}")
         return cls(path, offset, shape)
 
-    def map(self) -> np.ndarray:
-        """The pixels, mapped into memory until the last view of them is dropped."""
-        try:
-            return np.asarray(np.memmap(self.path, np.uint8, "r", self.offset, self.shape))
-        except (OSError, ValueError) as error:
-            raise AdaconvError(f"{self.path} cannot be read ({error}); {REPAIR}") from None
-
     def read(self, row: int) -> np.ndarray:
         """One (3, size, size, 3) triplet."""
         size = int(np.prod(self.shape[1:]))

@@ -14,6 +14,15 @@ from torch import Tensor
 
 from adaconv.dataset.manifest import Split, StoredDataset
 from adaconv.dataset.shards import PatchArray, patch_arrays, read_columns
+from adaconv.model.data.mapped_shard import ALL_LINES, MappedShard
+from adaconv.system import usable_memory
+
+CACHE_SHARE = 0.9  # of the memory: about what the system can spare to keep files in
+
+
+def exceeds_memory(dataset: StoredDataset) -> bool:
+    """Whether each pass over it has to come from the disk again."""
+    return sum(shard.size for shard in dataset.shards()) > CACHE_SHARE * usable_memory()
 
 
 class Samples:
@@ -26,8 +35,10 @@ class Samples:
         self._shards = patch_arrays(dataset, dataset.shards(split))
         self._sizes = tuple(shard.shape[0] for shard in self._shards)
         self._seed, self._total = seed, sum(self._sizes)
+        self._sparing = exceeds_memory(dataset)
+        self.patch_size = dataset.manifest.settings.patch_size
         self._span = range(0)  # the positions that the open shard serves
-        self._open: tuple[PatchArray, np.ndarray, np.ndarray] | None = None
+        self._open: tuple[MappedShard, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return self._total
@@ -35,22 +46,22 @@ class Samples:
     def __getstate__(self) -> dict:
         return self.__dict__ | {"_span": range(0), "_open": None}  # each worker maps its own
 
-    def triplet(self, position: int) -> np.ndarray:
-        """A read-only (3, size, size, 3) view."""
-        _, pixels, row = self._seek(position)
-        return pixels[row]
+    def triplet(self, position: int, lines: slice = ALL_LINES) -> np.ndarray:
+        """A read-only (3, size, size, 3) view, or only some lines of each frame."""
+        mapped, row = self._seek(position)
+        return mapped.triplet(row, lines)
 
     def mean_motion(self, position: int) -> np.ndarray:
         """Its x and y, in pixels from the first frame to the last."""
-        shard, _, row = self._seek(position)
-        return np.array(_columns(shard)[["flow_x", "flow_y"]][row].tolist(), np.float32)
+        mapped, row = self._seek(position)
+        return np.array(_columns(mapped.shard)[["flow_x", "flow_y"]][row].tolist(), np.float32)
 
     def time(self, position: int) -> float:
         """Where its middle frame lies, from 0 to 1."""
-        shard, _, row = self._seek(position)
-        return float(_columns(shard)["time"][row])
+        mapped, row = self._seek(position)
+        return float(_columns(mapped.shard)["time"][row])
 
-    def _seek(self, position: int) -> tuple[PatchArray, np.ndarray, int]:
+    def _seek(self, position: int) -> tuple[MappedShard, int]:
         if self._open is None or position not in self._span:
             epoch, within = divmod(position, self._total)
             order = np.random.default_rng([self._seed, epoch]).permutation(len(self._sizes))
@@ -58,9 +69,9 @@ class Samples:
             turn = int(np.searchsorted(ends, within, side="right"))
             shard, end = self._shards[order[turn]], epoch * self._total + int(ends[turn])
             rows = np.random.default_rng([self._seed, epoch, turn + 1]).permutation(shard.shape[0])
-            self._span, self._open = range(end - len(rows), end), (shard, shard.map(), rows)
-        shard, pixels, rows = self._open
-        return shard, pixels, rows[position - self._span.start]
+            self._span, self._open = range(end - len(rows), end), (MappedShard(shard, sparing=self._sparing), rows)
+        mapped, rows = self._open
+        return mapped, int(rows[position - self._span.start])
 
 
 @lru_cache(maxsize=2)
@@ -93,11 +104,15 @@ class Batches(torch.utils.data.Dataset):
     def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
         crop, batch = self.crop, np.empty((self.size, 3, self.crop, self.crop, 3), np.uint8)
         places, coins = random.random((self.size, 2)), random.integers(2, size=(self.size, 3)).tolist()
-        for index, (flip_x, flip_y, swap) in enumerate(coins):
-            triplet = self.samples.triplet(number * self.size + index)
-            x, y = (places[index] * (triplet.shape[1] - crop + 1)).astype(int)
-            for source, target in zip(triplet[::-1] if swap else triplet, batch[index], strict=True):
-                window = source[y : y + crop, x : x + crop][:: -1 if flip_y and not flip_x else 1]
+        corners = (places * (self.samples.patch_size - crop + 1)).astype(int).tolist()
+        # Every crop is asked for before any is copied, so that a disk has the whole batch to work on.
+        triplets = [
+            self.samples.triplet(position, slice(y, y + crop))[:, :, x : x + crop]
+            for position, (x, y) in enumerate(corners, number * self.size)
+        ]
+        for triplet, targets, (flip_x, flip_y, swap) in zip(triplets, batch, coins, strict=True):
+            for source, target in zip(triplet[::-1] if swap else triplet, targets, strict=True):
+                window = source[:: -1 if flip_y and not flip_x else 1]
                 if flip_x:  # NumPy would reverse three bytes at a time
                     cv2.flip(window, -1 if flip_y else 1, target)
                 else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from os import PathLike
 
@@ -28,8 +29,9 @@ MOST_THREADS = 8  # that make frames at once, however small the frames are
 class Interpolator:
     """A loaded model, to call on pairs of frames.
 
-    `model` is a model file or a run's folder; None is the shipped model. Raises `AdaconvError` if the file is
-    missing, damaged or too new, or if the device in `options` cannot be used.
+    `model` is a model file, a run's folder, or the name of an included model: "shipped" (the default), "compact" or
+    "pyramid". A file or folder of such a name wins. Raises `AdaconvError` if the file is missing, damaged or too
+    new, or if the device in `options` cannot be used.
     """
 
     def __init__(self, model: str | PathLike[str] | None = None, options: InferenceOptions | None = None) -> None:
@@ -37,6 +39,9 @@ class Interpolator:
         self.device = pick_device(self.options.device)
         self.dtype = devices.autocast_dtype(self.device, self.options.precision)
         self.network: Network = load_model(model).to(self.device, memory_format=devices.layout(self.device))  # type: ignore[call-overload]
+        self._kernel_stride = self.options.kernel_stride
+        if self.options.leaves_stride_to_model:
+            self._kernel_stride = kind_of(self.network.architecture).usual_stride(self.network.architecture)
         self._tile_share = 1.0
 
     def __call__(self, first: np.ndarray, last: np.ndarray, t: float = 0.5) -> np.ndarray:
@@ -66,7 +71,7 @@ class Interpolator:
 
         @lru_cache(1)
         def prepared(tile_share: float) -> Between:
-            effort = Effort(self.dtype, self.options.quality, self.options.kernel_stride, tile_share)
+            effort = Effort(self.dtype, self.options.quality, self._kernel_stride, tile_share)
             return synthesise(self.network, first, last, effort)
 
         def at(t: float) -> np.ndarray:
@@ -90,7 +95,8 @@ class Interpolator:
     def identity(self) -> str:
         """A text that differs wherever the frames would: by the weights, the options or the arithmetic."""
         weights = {name: tensor.cpu().contiguous() for name, tensor in self.network.state_dict().items()}
-        return f"{checksum(weights)} {self.network.architecture} {self.options} {self.device.type} {self.dtype}"
+        options = replace(self.options, kernel_stride=self._kernel_stride)
+        return f"{checksum(weights)} {self.network.architecture} {options} {self.device.type} {self.dtype}"
 
     def frames_at_once(self, width: int, height: int) -> int:
         """How many threads may usefully make frames of this size."""

@@ -12,14 +12,18 @@ Sound = Literal["stretch", "drop"]
 Cuts = Literal["hold", "ignore"]
 
 
+class _Default(int):
+    """A default that can be told from the same number given by the caller. None would break programs that read it."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class InferenceOptions:
     """How an `Interpolator` runs its model. Raises `AdaconvError` for a bad value."""
 
     quality: Quality = "balanced"
     """Trades time for accuracy, in pyramid and aligned models."""
-    kernel_stride: int = 1
-    """paper and compact models: estimate kernels on every 2nd, 4th or 8th pixel and interpolate them."""
+    kernel_stride: int = field(default=_Default(1), metadata={"show_default": False})
+    """paper and compact models: estimate kernels 1, 2, 4 or 8 pixels apart. Default: 8 with matching, else 1."""
     half_scale: bool = False
     """Work at half the size, which doubles the motion that a paper or compact model can follow."""
     device: str = "auto"
@@ -31,6 +35,10 @@ class InferenceOptions:
         require_choice("quality", self.quality, Quality)
         require_choice("precision", self.precision, Precision)
         require(self.kernel_stride in (1, 2, 4, 8), "--kernel-stride must be 1, 2, 4 or 8")
+
+    @property
+    def leaves_stride_to_model(self) -> bool:
+        return isinstance(self.kernel_stride, _Default)
 
 
 @dataclass(frozen=True, kw_only=True)

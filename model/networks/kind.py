@@ -52,6 +52,8 @@ class Kind:
     """From the network and two frames, a function from a time to the whole (channels, h, w) frame."""
     kernels: Callable[[Any, Tensor, Points, Effort], list[np.ndarray]]
     """The (2, size, size) weights that make each of some pixels of the middle frame, centred on it."""
+    usual_stride: Callable[[Any], int] = lambda architecture: 1
+    """From the architecture, how far apart its kernels are estimated unless the user says."""
     pixels_at_once: int = 0
     """On a CPU, threads may each make a frame while all those frames have this many pixels. It bounds the memory."""
 

@@ -1,6 +1,7 @@
 """Model files: safetensors that carry their own architecture. Loading one never runs code."""
 
 import json
+import os
 import zlib
 from dataclasses import asdict
 from os import PathLike
@@ -19,9 +20,15 @@ from adaconv.model.networks.kind import Network, kind_of
 from adaconv.model.networks.presets import ARCHITECTURES
 from adaconv.model.networks.recipe import Architecture
 
-FORMAT_VERSION, CHECKPOINT_VERSION = 1, 2
+FORMAT_VERSION, CHECKPOINT_VERSION = 2, 2
 MODEL_FILE = "model.safetensors"
 DEFAULT_MODEL = Path(__file__).with_name("shipped.safetensors")
+_WEIGHTS = Path(__file__).parents[2] / "weights"  # in a clone, and when installed
+NAMED_MODELS = {
+    "shipped": DEFAULT_MODEL,
+    "compact": _WEIGHTS / "compact.safetensors",
+    "pyramid": _WEIGHTS / "pyramid.safetensors",
+}
 _FAMILIES = {architecture.family: architecture for architecture in ARCHITECTURES}
 
 
@@ -64,11 +71,24 @@ def save_model(path: Path, network: Network, **notes: object) -> None:
     write_tensors(path, network.state_dict(), describe(network.architecture) | notes)
 
 
+def locate_model(model: str | PathLike[str] | None) -> Path:
+    """A file or folder wins over an included model of the same name. Only a plain string can be such a name."""
+    if model is None:
+        return DEFAULT_MODEL
+    path = Path(model)
+    if isinstance(model, str) and model in NAMED_MODELS and not os.path.lexists(path):
+        return NAMED_MODELS[model]
+    return path / MODEL_FILE if path.is_dir() else path
+
+
 def load_model(path: str | PathLike[str] | None = None) -> Network:
-    """The network in a model file or a run's folder, ready for inference. None gives the shipped one."""
-    file = DEFAULT_MODEL if path is None else Path(path)
-    file = file / MODEL_FILE if file.is_dir() else file
+    """The network of a model file, a run's folder or one of `NAMED_MODELS`, ready for inference."""
+    file = locate_model(path)
     remedy = f"give the {MODEL_FILE} that `adaconv train` writes"
+    if isinstance(path, str) and path in NAMED_MODELS and file != NAMED_MODELS[path]:
+        remedy = f"./{path} hides the included model of that name, so rename it or work in another folder"
+    elif not file.exists():
+        remedy += f", or one of: {', '.join(NAMED_MODELS)}"
     require(file.is_file(), f"{file} does not exist; {remedy}")
     tensors, notes = read_tensors(file, remedy)
     try:

@@ -21,10 +21,13 @@ PRESETS: dict[Preset, Recipe] = {
         scheduled=False,
     ),
     "compact": Recipe(
-        architecture=KernelArchitecture(channels=(16, 32, 64, 128), hidden=256, normalise=True, centre_peak=True),
+        architecture=KernelArchitecture(
+            channels=(16, 32, 64, 128), hidden=256, normalise=True, centre_peak=True, matching=True
+        ),
         batch_size=8,
         learning_rate=4e-3,
         grid=9,
+        varied=True,
     ),
     "aligned": Recipe(
         architecture=AlignedArchitecture(), batch_size=6, learning_rate=1.5e-3, grid=36, gradient_weight=0, clip=1.0
@@ -42,6 +45,7 @@ PRESETS: dict[Preset, Recipe] = {
     ),
 }
 DEFAULT_STEPS = 200_000  # of `paper`: about 100 passes over 250,000 samples
+RECOMMENDED = "--matching --grid 9 --batch-size 8 --learning-rate 0.0002"  # flags for `paper`
 DEFAULT_MINUTES = {"compact": 5.0, "aligned": 60.0, "pyramid": 60.0, "pyramid-large": 240.0}
 
 

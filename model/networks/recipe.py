@@ -17,7 +17,7 @@ class Architecture(Protocol):
     family: ClassVar[str]  # the kind's name in model files, and its folder here
 
     def reshaped(self, **flags: Any) -> Self:
-        """With --receptive-field, --kernel-size and --synthesis applied; those not given are left out."""
+        """With --receptive-field, --kernel-size, --synthesis and --matching applied, if they were given."""
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:
         """The largest --grid whose crop fits in a patch. Raises `AdaconvError` if `asked` can never be one."""
@@ -27,7 +27,7 @@ class WindowArchitecture:
     """For kinds that supervise every pixel of a window, whose grid counts 4x4 blocks."""
 
     def reshaped(self, **flags: Any) -> Self:
-        require(not flags, "--receptive-field, --kernel-size and --synthesis apply to the presets paper and compact")
+        require(not flags, "--receptive-field, --kernel-size, --synthesis and --matching are for paper and compact")
         return self
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:
@@ -46,3 +46,4 @@ class Recipe:
     scheduled: bool = True  # warm up, then decay to zero
     clip: float | None = None  # largest gradient norm
     seed: int = 0
+    varied: bool = False  # for the paper's kind of network: shrunk crops, synthetic scenes and borders, too

@@ -27,6 +27,7 @@ from adaconv.model.training.progress import Progress
 CHECKPOINT, LAST, SETTINGS, LOCK = "checkpoint.safetensors", "last.safetensors", "run.json", ".lock"
 MAY_CHANGE = ("format_version", "batch_size")  # when a run resumes
 VERIFIED = "verified.json"
+ADDED_IN_FORMAT_2 = {"matching": False, "varied": False}  # with the values that every run of format 1 has
 
 
 def recorded_settings(run: Path) -> dict | None:
@@ -40,7 +41,7 @@ def recorded_settings(run: Path) -> dict | None:
         check_version(settings["format_version"], FORMAT_VERSION, run / SETTINGS)
     except (OSError, ValueError, KeyError, TypeError):
         raise AdaconvError(f"{run} holds other files, such as {min(names)}; give a new or empty --out") from None
-    return settings
+    return ADDED_IN_FORMAT_2 | settings
 
 
 def record_settings(run: Path, preset: Preset, recipe: Recipe, dataset: StoredDataset) -> None:

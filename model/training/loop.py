@@ -29,7 +29,14 @@ from adaconv.model.training.objective import batches_for
 from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.progress import Progress, Validation
 from adaconv.model.training.schedule import Budget
-from adaconv.model.training.setup import batches_to_skip, check_shards, choose_preset, starting_model
+from adaconv.model.training.setup import (
+    batches_to_skip,
+    check_shards,
+    choose_preset,
+    choose_recipe,
+    starting_model,
+    warn_of_slow_training,
+)
 from adaconv.model.training.signals import stop_requests
 from adaconv.model.training.validation import Validator
 
@@ -60,12 +67,13 @@ def train(
         group = stack.enter_context(join_process_group(options.device))
         recorded, start = checkpoints.recorded_settings(run), starting_model(options, run)
         preset = choose_preset(options, group, recorded, start)
-        recipe = options.recipe(preset, data.manifest.settings.patch_size, start.architecture if start else None)
+        recipe = choose_recipe(options, preset, data, run, start)
         check_shards(data, group, run)
         if group.is_main:
             stack.enter_context(exclusive(run / checkpoints.LOCK, f"another training is running in {run}"))
             remove_partial_files(run)
             checkpoints.record_settings(run, preset, recipe, data)
+            warn_of_slow_training(recipe, data)
         minutes = options.minutes or DEFAULT_MINUTES.get(preset)
         budget = Budget(options.steps or (None if minutes else DEFAULT_STEPS), 60 * (minutes or 0))
         stack.enter_context(_naming_lack_of_memory(run, recipe.batch_size))

@@ -45,7 +45,9 @@ class TrainOptions:
     loader_workers: int | None = None
     """Processes that prepare batches. Default: none on a CPU, up to 8 beside a GPU."""
     init: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
-    """Fine-tune: start from a model file, a run's folder or `shipped`, at a fifth of the preset's learning rate."""
+    """Fine-tune a model file, a run's folder, shipped, compact or pyramid, at a fifth of the preset's learning rate."""
+    matching: bool | None = None
+    """Tell the network how well the frames match along each tap of its kernel. Default: on in compact, off in paper."""
 
     def __post_init__(self) -> None:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
@@ -72,7 +74,7 @@ class TrainOptions:
             base = replace(
                 base, architecture=start, learning_rate=base.learning_rate * FINE_TUNING_RATE, scheduled=True
             )
-        shape = self._given("receptive_field", "kernel_size")
+        shape = self._given("receptive_field", "kernel_size", "matching")
         if self.synthesis != "kernel":
             shape["synthesis"] = self.synthesis
         architecture = base.architecture.reshaped(**shape)

@@ -2,23 +2,26 @@
 
 import json
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 
-from adaconv.console import log, progress
+from adaconv.console import log, progress, size_text
 from adaconv.dataset.manifest import WORK, StoredDataset
 from adaconv.dataset.shards import REPAIR
 from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
 from adaconv.files import stamp, write_text
 from adaconv.model import devices
+from adaconv.model.data.loader import exceeds_memory
 from adaconv.model.networks.kind import Network
 from adaconv.model.networks.model_files import load_model
-from adaconv.model.networks.presets import Preset, nearest_preset
+from adaconv.model.networks.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
 from adaconv.model.networks.recipe import Recipe
-from adaconv.model.training.checkpoints import CHECKPOINT, LAST, VERIFIED
+from adaconv.model.training.checkpoints import CHECKPOINT, LAST, VERIFIED, recorded_settings
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.progress import Progress
+from adaconv.system import usable_memory
 
 
 def choose_preset(
@@ -41,13 +44,38 @@ def choose_preset(
     return preset
 
 
+def choose_recipe(
+    options: TrainOptions, preset: Preset, data: StoredDataset, run: Path, start: Network | None
+) -> Recipe:
+    """A run that has begun keeps its matching and its kind of batches, whatever its preset has today."""
+    begun = recorded_settings(run) if (run / CHECKPOINT).exists() else None
+    has_switch = hasattr(PRESETS[preset].architecture, "matching") and options.synthesis == "kernel"
+    if begun and has_switch and options.matching is None:
+        options = replace(options, matching=begun["matching"])
+    recipe = options.recipe(preset, data.manifest.settings.patch_size, start.architecture if start else None)
+    return replace(recipe, varied=begun["varied"]) if begun else recipe
+
+
+def warn_of_slow_training(recipe: Recipe, data: StoredDataset) -> None:
+    if recipe.architecture == PRESETS["paper"].architecture and recipe.grid == 1:
+        log.info("This is the paper's recipe, to the letter. For a better model far sooner, add: %s", RECOMMENDED)
+    if exceeds_memory(data):
+        log.warning(
+            "The dataset is too large to stay in this machine's %s of memory, so every pass reads it from the disk. "
+            "Keep it on a local SSD, or build it with fewer --samples",
+            size_text(usable_memory()),
+        )
+
+
 def starting_model(options: TrainOptions, run: Path) -> Network | None:
     """The model of --init. A run that has begun no longer needs that file."""
     if options.init is None:
         return None
-    return load_model(
-        run / LAST if (run / CHECKPOINT).exists() else None if options.init == "shipped" else options.init
-    )
+    if (run / CHECKPOINT).exists():
+        return load_model(run / LAST)
+    if options.init == "shipped":  # even beside a file of that name
+        return load_model()
+    return load_model(options.init)
 
 
 def check_shards(data: StoredDataset, group: ProcessGroup, run: Path) -> None:

@@ -78,6 +78,7 @@ def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(run, monkeypatch
     halfway = {name: tensor.clone() for name, tensor in halfway.items()}
     options = adaconv.TrainOptions(**RUNS[run], device="cpu", precision="float32")
     assert adaconv.train("dataset", run, options).steps == 4
+    assert adaconv.train("dataset", run, options).finished  # also once this release has rewritten its settings
     resumed = load_file(f"{run}/last.safetensors")
 
     def distance(weights):

@@ -21,15 +21,17 @@ class KernelArchitecture:
     synthesis: Synthesis = "kernel"
     normalise: bool = False  # the first layer sees each 7x7 window less its mean, over its contrast
     centre_peak: bool = False  # the last layer starts as a central peak and blobs, not from Xavier
+    matching: bool = False  # the logits have a term for how well the frames match along each tap; see matching.py
 
     def __post_init__(self) -> None:
         side, size = self.receptive_field, self.kernel_size
         require(side >= 55 and side % 8 == 7, "--receptive-field must be 55, 63, 71, 79, 87 or so on in eights")
         require(size % 2 == 1 and 3 <= size <= side - 2, f"--kernel-size must be odd, from 3 to {side - 2}")
+        require(self.synthesis == "kernel" or not self.matching, "--synthesis direct has no kernels for --matching")
 
     def reshaped(self, **flags: Any) -> Self:
         if flags.get("synthesis") == "direct":  # it must see the colours that it is to predict
-            flags |= {"normalise": False, "centre_peak": False}
+            flags = {"normalise": False, "centre_peak": False, "matching": False} | flags
         return replace(self, **flags)
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:

@@ -10,9 +10,10 @@ from torch.nn import functional as F
 from adaconv.errors import require
 from adaconv.model.data.loader import Batches, Sharding
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
+from adaconv.model.networks.kernel.batches import VariedBatches
 from adaconv.model.networks.kernel.loss import score_batch
 from adaconv.model.networks.kernel.network import KernelNetwork
-from adaconv.model.networks.kernel.whole_frame import TILE, synthesise_frame
+from adaconv.model.networks.kernel.whole_frame import border_mode, synthesise_frame, usual_tile
 from adaconv.model.networks.kind import Effort, Kind, Points
 from adaconv.model.networks.recipe import Recipe
 
@@ -21,7 +22,10 @@ STEPS = 16  # recursion reaches times that are multiples of 1 / STEPS; others ta
 
 def batches(recipe: Recipe, sharding: Sharding) -> Batches:
     assert isinstance(recipe.architecture, KernelArchitecture)
-    crop = recipe.architecture.receptive_field + STRIDE * (recipe.grid - 1)
+    field = recipe.architecture.receptive_field
+    crop = field + STRIDE * (recipe.grid - 1)
+    if recipe.varied and sharding.training:
+        return VariedBatches(sharding, size=recipe.batch_size, crop=crop, margin=field // 2)
     return Batches(sharding, size=recipe.batch_size, crop=crop)
 
 
@@ -36,7 +40,7 @@ def _midpoint(network: KernelNetwork, known: dict[int, Tensor], step: int, effor
     if step not in known:
         reach = step & -step  # to the two frames whose midpoint this is
         pair = [_midpoint(network, known, step + side * reach, effort) for side in (-1, 1)]
-        tile = STRIDE * max(1, round(TILE * effort.tile_share**0.5 / STRIDE))
+        tile = STRIDE * max(1, round(usual_tile(network.architecture) * effort.tile_share**0.5 / STRIDE))
         known[step] = synthesise_frame(network, torch.stack(pair), effort.dtype, effort.kernel_stride, tile)
     return known[step]
 
@@ -45,8 +49,14 @@ def _midpoint(network: KernelNetwork, known: dict[int, Tensor], step: int, effor
 def kernels(network: KernelNetwork, frames: Tensor, points: Points, effort: Effort) -> list[np.ndarray]:
     require(network.architecture.synthesis == "kernel", "this model predicts colours directly and has no kernels")
     side = network.architecture.receptive_field
-    padded = F.pad(frames, 4 * [side // 2])[:, None]
+    padded = F.pad(frames, 4 * [side // 2], border_mode(network.architecture))[:, None]
     return [network(*padded[..., y : y + side, x : x + side])[0, 0, 0].cpu().numpy() for x, y in points]
 
 
-KIND = Kind(build=KernelNetwork, batches=batches, loss=score_batch, between=between, kernels=kernels)
+def usual_stride(architecture: KernelArchitecture) -> int:
+    return STRIDE if architecture.matching else 1
+
+
+KIND = Kind(
+    build=KernelNetwork, batches=batches, loss=score_batch, between=between, kernels=kernels, usual_stride=usual_stride
+)

@@ -5,10 +5,10 @@ eight gradient images of equation 2.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from adaconv.model.devices import autocast
 from adaconv.model.networks import losses
@@ -20,7 +20,7 @@ from adaconv.model.networks.kind import Scored
 def score_batch(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight: float) -> Scored:
     """The loss at every eighth pixel that has a whole receptive field in its (3, side, side, 3) crop."""
     architecture = network.architecture
-    frames = batch[0].permute(0, 1, 4, 2, 3) / 255  # (batch, 3, colour, y, x)
+    frames = batch[0].permute(0, 1, 4, 2, 3).contiguous() / 255  # (batch, 3, colour, y, x)
     predicted = network(frames[:, 0], frames[:, 2])
 
     def within(radius: int) -> Tensor:
@@ -42,12 +42,44 @@ def convolve(kernels: Tensor, frames: Tensor) -> Tensor:
     frames:  (batch, 2, 3, side, side), with side = size + STRIDE * (grid - 1) + 2
     returns: (batch, grid, grid, 3, 9)
     """
-    size, spread = kernels.shape[-1], STRIDE * (kernels.shape[1] - 1)
-    # (batch, colour and offset, y, frame and x)
-    shifted = frames.unfold(3, 3, 1).unfold(4, 3, 1).permute(0, 2, 5, 6, 3, 1, 4).flatten(1, 3).flatten(3)
-    # Padded to the full width, the kernels of one grid row meet the same strip: one matrix product.
-    # Writing them STRIDE further apart than they are read moves each to its own column.
-    wide = F.pad(kernels.transpose(3, 4), (0, spread)).flatten(3)
-    skewed = F.pad(wide, (0, STRIDE)).flatten(2)[..., : wide[0, 0].numel()].unflatten(2, wide.shape[2:])
-    rows = [row @ shifted[:, :, STRIDE * i : STRIDE * i + size].flatten(2).mT for i, row in enumerate(skewed.unbind(1))]
-    return torch.stack(rows, 1).unflatten(3, (3, 9))
+    # (batch, colour and offset, y, frame, x)
+    shifted = frames.unfold(3, 3, 1).unfold(4, 3, 1).permute(0, 2, 5, 6, 3, 1, 4).flatten(1, 3).contiguous()
+    return _RowProducts.apply(kernels, shifted).unflatten(3, (3, 9))
+
+
+class _RowProducts(torch.autograd.Function):
+    """Padded with zeros to the full width, the kernels of one grid row meet the same strip: one matrix product.
+
+    The gradient is written out, since autograd would fill and copy all those zeros several times over.
+    """
+
+    @staticmethod
+    def forward(context: Any, kernels: Tensor, images: Tensor) -> Tensor:
+        batch, _, columns, _, size, _ = kernels.shape
+        context.save_for_backward(images)
+        context.shape = kernels.shape
+        padded, results = kernels.new_zeros(batch, columns, size, *images.shape[3:]), []
+        for row, kernels_of_row in enumerate(kernels.unbind(1)):
+            _kernels_in(padded).copy_(kernels_of_row)
+            results.append(padded.flatten(2) @ _strip(images, row, size).mT)
+        return torch.stack(results, 1)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        (images,), size = context.saved_tensors, context.shape[-1]
+        result = images.new_empty(context.shape)
+        for row, gradient in enumerate(gradients[0].unbind(1)):
+            padded = (gradient @ _strip(images, row, size)).unflatten(2, (size, 2, -1))
+            result[:, row] = _kernels_in(padded)
+        return result, None
+
+
+def _strip(images: Tensor, row: int, size: int) -> Tensor:
+    return images[:, :, STRIDE * row : STRIDE * row + size].flatten(2)
+
+
+def _kernels_in(padded: Tensor) -> Tensor:
+    """In (batch, column, y, frame, width), a view of each column's own (2, size, size) part."""
+    batch, columns, size = padded.shape[:3]
+    sample, column, down, frame, across = padded.stride()
+    return padded.as_strided((batch, columns, 2, size, size), (sample, column + STRIDE * across, frame, down, across))

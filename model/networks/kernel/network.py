@@ -1,12 +1,17 @@
-"""The paper's network, Table 1."""
+"""The paper's network, Table 1. Its three additions are off in preset `paper`: see `KernelArchitecture`."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.devices import layout
+from adaconv.model.devices import autocast, layout
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
+from adaconv.model.networks.kernel.matching import Evidence, Matching
 from adaconv.model.networks.kind import Network
+
+# With matching, the trunk and the last layer are turned down. At full strength their noise costs more than they add.
+TRUNK_GAIN, OUTPUT_GAIN = 0.3, 0.1
+LOGIT_RANGE = 25.0  # with matching; lighter taps would give denormal gradients, which a CPU takes 30 times as long over
 
 
 class KernelNetwork(Network):
@@ -34,6 +39,7 @@ class KernelNetwork(Network):
         self.output = nn.Conv2d(hidden, outputs, 1)                                        # 3362 x 1 x 1
         # fmt: on
         self._initialise()
+        self.matching = Matching(architecture) if architecture.matching else None
 
     @torch.no_grad()
     def _initialise(self) -> None:
@@ -44,6 +50,8 @@ class KernelNetwork(Network):
                     nn.init.zeros_(layer.bias)
         if self.architecture.centre_peak:
             self._start_from_motions()
+        if self.architecture.matching:
+            self.output.weight.zero_()
 
     def _start_from_motions(self) -> None:
         """Start as a peak at the centre, which each hidden unit pulls towards one straight motion."""
@@ -55,6 +63,7 @@ class KernelNetwork(Network):
         y, x = torch.randn(2, hidden) * torch.tensor([1.5, 3, 6, 10]).repeat(hidden)[:hidden]
         width = 0.8 + 0.3 * torch.hypot(x, y)
         blobs = torch.exp(-((offsets[:, None, None] - y) ** 2 + (offsets[:, None] - x) ** 2) / (2 * width**2))
+        blobs = F.threshold(blobs, 1e-12, 0)  # denormal numbers are slow
         self.output.weight.copy_(0.3 * torch.stack([blobs, blobs.flip(0, 1)]).view(-1, hidden, 1, 1))
 
     def forward(self, first: Tensor, last: Tensor) -> Tensor:
@@ -63,12 +72,43 @@ class KernelNetwork(Network):
         The result is (batch, rows, columns, 2, size, size): each kernel is the two sub-kernels, under
         one softmax. With direct synthesis it is (batch, rows, columns, 3, 9) colours.
         """
-        pair = torch.cat([first, last], 1).contiguous(memory_format=layout(first.device))
+        pair = torch.cat([first, last], 1)
+        if self.matching:
+            return self._matched_kernels(pair)
+        pair = pair.contiguous(memory_format=layout(pair.device))
         logits = self.output(F.relu(self.hidden(self.trunk(pair)))).permute(0, 2, 3, 1).float()
         if self.architecture.synthesis == "direct":
             return logits.unflatten(3, (3, 9))
         size = self.architecture.kernel_size
         return logits.softmax(3).unflatten(3, (2, size, size))
+
+    def _matched_kernels(self, pair: Tensor) -> Tensor:
+        logits = self.matched_logits(*self.look(pair))
+        below_peak = logits - logits.detach().amax((3, 4, 5), keepdim=True)
+        return F.threshold_(below_peak, -LOGIT_RANGE, -LOGIT_RANGE).flatten(3).softmax(3).view_as(logits)
+
+    def look(self, pair: Tensor) -> tuple[Tensor, Evidence]:
+        """With matching, what neighbouring kernels share: the hidden layer before its ReLU, and the evidence."""
+        assert self.matching
+        field = self.architecture.receptive_field
+        height, width = (side - (side - field) % STRIDE for side in pair.shape[2:])
+        pair = pair[..., :height, :width]
+        with autocast(pair.device, torch.float32):
+            evidence = self.matching.gather(pair.contiguous())
+        return self.hidden(self.trunk(pair.contiguous(memory_format=layout(pair.device)))), evidence
+
+    def matched_logits(self, hidden: Tensor, evidence: Evidence) -> Tensor:
+        """(batch, rows, columns, 2, size, size). Only layers run in mixed precision: costs span many powers of ten."""
+        assert self.matching
+        with autocast(hidden.device, torch.float32):
+            misfits, cues = self.matching.pool(evidence)
+        hidden = F.relu(TRUNK_GAIN * hidden + self.matching.read(cues))
+        trust = self.matching.trust_head(hidden).permute(0, 2, 3, 1).float()
+        units = (OUTPUT_GAIN * hidden).permute(0, 2, 3, 1).contiguous()
+        own_logits = F.linear(units, self.output.weight.flatten(1), self.output.bias)
+        with autocast(hidden.device, torch.float32):
+            term = self.matching.term(trust, misfits, evidence)
+        return term.add_(own_logits.view_as(term))
 
 
 class NormalisedConv2d(nn.Conv2d):

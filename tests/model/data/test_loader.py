@@ -1,13 +1,19 @@
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import psutil
 import torch
 
+from adaconv import system
 from adaconv.dataset.manifest import open_dataset
+from adaconv.model.data import loader
 from adaconv.model.data.loader import Batches, Samples, Sharding
+from adaconv.model.data.mapped_shard import MappedShard
 from adaconv.model.data.synthetic import layered_scene
 from adaconv.model.networks.presets import PRESETS
 from adaconv.model.training.objective import batches_for
+from adaconv.model.training.setup import warn_of_slow_training
 from adaconv.video.flow import warp
 from tests.clips import error, stored, texture
 
@@ -40,3 +46,43 @@ def test_a_synthetic_scenes_motion_explains_its_frames():
     frames, motion = layered_scene([texture(i, 256, 256) for i in range(3)], 128, 0.3, np.random.default_rng(4))
     for frame, travel in ((frames[0], -0.3), (frames[2], 0.7)):
         assert error(warp(frame, travel * motion), frames[1]) < 0.5 * error(frame, frames[1])
+
+
+def test_a_dataset_beyond_memory_gives_the_same_batches_from_only_the_lines_used(dataset, monkeypatch, caplog):
+    data, recipe, requests = open_dataset(dataset), replace(PRESETS["paper"], batch_size=5), []
+    request = MappedShard._request
+
+    def recording(self, start, end):
+        requests.append(self.shard.path.read_bytes()[start:end])
+        request(self, start, end)
+
+    monkeypatch.setattr(MappedShard, "_request", recording)
+    (expected,) = batches_for(recipe, data, "train")[3]
+    warn_of_slow_training(recipe, data)
+    assert not requests and "too large" not in caplog.text
+
+    monkeypatch.setattr(loader, "usable_memory", lambda: 1_000_000)
+    assert torch.equal(batches_for(recipe, data, "train")[3][0], expected)
+    warn_of_slow_training(recipe, data)
+    assert "too large to stay in" in caplog.text
+    strips = np.frombuffer(b"".join(requests), np.uint8).reshape(5, 3, 79, 150, 3)
+    for crop, strip in zip(expected.numpy(), strips, strict=True):
+        turns = product((1, -1), (1, -1), (1, -1), range(72))
+        assert any(np.array_equal(crop[::t, ::v, ::u], strip[:, :, x : x + 79]) for t, v, u, x in turns)
+
+
+def test_a_containers_memory_limit_counts(tmp_path, monkeypatch):
+    monkeypatch.setattr(system, "MEMORY_LIMIT", tmp_path / "memory.max")
+    system.MEMORY_LIMIT.write_text("max\n")
+    assert system.usable_memory() == psutil.virtual_memory().total
+    system.MEMORY_LIMIT.write_text("1000000\n")
+    assert system.usable_memory() == 1_000_000
+
+
+def test_varied_batches_repeat_borders_only_beyond_the_supervised_pixels(dataset):
+    recipe = replace(PRESETS["compact"], batch_size=24, grid=2)
+    (batch,) = batches_for(recipe, open_dataset(dataset), "train")[0]
+    for turns in range(4):
+        crops = batch.rot90(turns, (2, 3))
+        repeated = (crops == crops[:, :, :1]).flatten(3).all(3).cumprod(2).sum(2)  # lines of each frame
+        assert torch.equal(repeated[:, 0], repeated[:, 2]) and 30 < repeated.max() <= 40 and repeated[:, 1].max() < 30

@@ -12,19 +12,26 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import adaconv
 from adaconv import AdaconvError, TrainOptions
+from adaconv.cli import app
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model import devices, hardware
 from adaconv.model.evaluation.kernel_figure import PixelKernel
 from adaconv.model.networks import model_files
 from adaconv.model.networks.kernel.architecture import KernelArchitecture
-from adaconv.model.networks.presets import PRESETS
+from adaconv.model.networks.presets import PRESETS, RECOMMENDED
 from adaconv.model.networks.recipe import Recipe
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.objective import batches_for
-from adaconv.model.training.setup import choose_preset
+from adaconv.model.training.setup import choose_preset, warn_of_slow_training
 from tests.clips import error, snapshot, stored, texture
-from tests.model.training.conftest import QUICK, same_weights
+from tests.model.training.conftest import FLAGS, QUICK, same_weights
+
+OTHER_SHAPES = [
+    replace(QUICK, synthesis="direct"),
+    replace(QUICK, matching=False),
+    TrainOptions(preset="paper", matching=True),
+]
 
 
 def test_training_on_known_shifts_puts_the_kernels_mass_there():
@@ -44,6 +51,28 @@ def test_training_on_known_shifts_puts_the_kernels_mass_there():
         kernel = learner.network.eval()(frames[0], frames[2])[0].mean((0, 1)).detach().numpy()
         assert kernel[0, 3 - dy, 3 - dx] + kernel[1, 3 + dy, 3 + dx] > 0.7
     assert PixelKernel(0, 0, np.float32([np.eye(3)[[2]].T @ np.eye(3)[[1]]] * 2) / 2).centroids == [(0, 1), (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "matching"),
+    [([], True), (["--no-matching"], False), (["--synthesis", "direct"], False), (["--matching"], True)],
+)
+def test_matching_follows_its_flags_and_a_run_keeps_it(dataset, tmp_path, flags, matching):
+    command = ["train", str(dataset), "--out", str(tmp_path), *FLAGS]
+    app([*command, *flags, "--steps", "1"], standalone_mode=False)
+    app([*command, *(flags if "direct" in flags else []), "--steps", "2"], standalone_mode=False)
+    assert model_files.load_model(tmp_path).architecture.matching is matching
+    with pytest.raises(AdaconvError, match="matching"):
+        app([*command, *flags, "--no-matching" if matching else "--matching"], standalone_mode=False)
+
+
+def test_the_papers_own_recipe_names_the_flags_that_we_recommend(dataset, caplog):
+    caplog.set_level("INFO", "adaconv")
+    for preset, matching in (("compact", None), ("paper", True), ("paper", None)):
+        assert RECOMMENDED not in caplog.text
+        warn_of_slow_training(TrainOptions(matching=matching).recipe(preset, 150), open_dataset(dataset))
+    assert RECOMMENDED in caplog.text
+    assert f"--preset paper {RECOMMENDED}" in (Path(__file__).parents[3] / "docs/training.md").read_text()
 
 
 def test_a_run_leaves_weights_logs_and_a_curve(run):
@@ -121,13 +150,13 @@ def test_model_files_are_never_unpickled_and_carry_a_version(run, tmp_path):
     assert not (tmp_path / "sprung").exists()
     with pytest.raises(AdaconvError, match="not a model file"):
         model_files.load_model(run / "checkpoint.safetensors")
-    model_files.save_model(tmp_path / "new.safetensors", model_files.load_model(run), format_version=2)
+    model_files.save_model(tmp_path / "new.safetensors", model_files.load_model(run), format_version=3)
     with pytest.raises(AdaconvError, match="newer than this adaconv"):
         model_files.load_model(tmp_path / "new.safetensors")
-    assert json.loads((run / "run.json").read_text())["format_version"] == 1
+    assert json.loads((run / "run.json").read_text())["format_version"] == 2
 
 
-@pytest.mark.parametrize("options", [TrainOptions(preset=p) for p in PRESETS] + [replace(QUICK, synthesis="direct")])
+@pytest.mark.parametrize("options", [TrainOptions(preset=p) for p in PRESETS] + OTHER_SHAPES)
 def test_a_step_stays_on_its_device_and_never_reads_a_value(dataset, options):
     """Meta tensors fail when mixed with CPU ones, or when the host asks for a number."""
     recipe, meta = replace(options, batch_size=2).recipe(options.preset, 150), torch.device("meta")

@@ -1,0 +1,82 @@
+"""The paper's network at every pixel, or every 2nd, 4th or 8th, in one pass.
+
+Shift-and-stitch runs the network 64 times, once for each phase of its three down-convolutions. Here a
+down-convolution keeps every phase instead, and the layers after it are dilated to match. That gives
+the same numbers. The last two layers, 96% of the work, become plain matrix products.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from adaconv.model.devices import autocast, layout
+from adaconv.model.networks.kernel.architecture import STRIDE
+from adaconv.model.networks.kernel.network import KernelNetwork
+
+CHUNK = 1024  # kernels in memory at once
+
+
+class DilatedNetwork:
+    """For a network without matching."""
+
+    def __init__(self, network: KernelNetwork, dtype: torch.dtype, stride: int) -> None:
+        self._network, self._dtype, self._stride, self._head = network, dtype, stride, _Head(network, dtype)
+
+    def __call__(self, pair: Tensor) -> Iterator[Tensor]:
+        """A few rows of kernels at a time, for the pixels whose receptive field lies inside a (1, 6, h, w) pair."""
+        field = self._network.architecture.receptive_field
+        rows, columns = ((side - field) // self._stride + 1 for side in pair.shape[2:])
+        features = _features(self._network, pair, self._dtype, self._stride)
+        return self._head.run(features, rows, columns, STRIDE // self._stride)
+
+
+def _features(network: KernelNetwork, pair: Tensor, dtype: torch.dtype, stride: int) -> Tensor:
+    """The trunk's output at every `stride`th pixel, as (y, x, channel)."""
+    x, taken, dilation = pair.contiguous(memory_format=layout(pair.device)), 1, 1
+    with autocast(pair.device, dtype):
+        for layer in network.trunk:
+            if not isinstance(layer, nn.Conv2d) or layer is network.trunk[0]:
+                x = layer(x)
+            elif layer.stride[0] == 2 and taken < stride:
+                x, taken = layer(x), 2 * taken
+            else:
+                x = F.conv2d(x, layer.weight, layer.bias, dilation=dilation)
+                dilation *= layer.stride[0]
+    return x[0].permute(1, 2, 0)
+
+
+class _Head:
+    """The last two layers. Kernels lie in memory as (x, y, frame), as `each_pixel` wants them."""
+
+    def __init__(self, network: KernelNetwork, dtype: torch.dtype) -> None:
+        self._taps, self._direct = network.hidden.kernel_size[0], network.architecture.synthesis == "direct"
+        order = torch.arange(network.output.out_channels, device=network.output.weight.device)
+        self._size = network.architecture.kernel_size
+        if not self._direct:
+            order = order.view(2, self._size, self._size).permute(2, 1, 0).flatten()
+        self._hidden = network.hidden.weight.permute(0, 2, 3, 1).flatten(1).to(dtype)
+        self._hidden_bias = network.hidden.get_parameter("bias").to(dtype)
+        self._output = network.output.weight.flatten(1)[order].to(dtype)
+        self._output_bias = network.output.get_parameter("bias")[order]
+
+    def run(self, features: Tensor, rows: int, columns: int, dilation: int) -> Iterator[Tensor]:
+        """A few rows at a time, in the shape that the network gives them, less its batch."""
+        down, across, _ = features.stride()
+        shape = (rows, columns, self._taps, self._taps, features.shape[2])
+        windows = features.as_strided(shape, (down, across, dilation * down, dilation * across, features.stride(2)))
+        for part in windows.split(max(1, CHUNK // columns)):
+            hidden = _product(part.reshape(-1, self._hidden.shape[1]), self._hidden, self._hidden_bias).relu_()
+            logits = _product(hidden, self._output).float().add_(self._output_bias).view(len(part), columns, -1)
+            if self._direct:
+                yield logits.unflatten(2, (3, 9))
+            else:
+                yield logits.softmax(2).unflatten(2, (self._size, self._size, 2)).permute(0, 1, 4, 3, 2)
+
+
+def _product(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`F.linear`. In float32 it goes as a 1x1 convolution, which is nearly twice as fast on AMD processors."""
+    if rows.dtype != torch.float32:
+        return F.linear(rows, weight, bias)
+    return F.conv2d(rows[None, None].permute(0, 3, 1, 2), weight[..., None, None], bias)[0, :, 0].T.contiguous()

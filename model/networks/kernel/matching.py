@@ -1,0 +1,127 @@
+"""The matching term: an addition to the paper's network, on with --matching.
+
+A plain network needs very long to learn to compare two frames. Here the comparison is made for it, for every tap,
+and added to that tap's logit. The network learns how far to trust each of three windows of comparison, and
+whatever the comparison misses. A kernel still depends on its receptive field alone.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
+from adaconv.model.networks.kernel.costs import CELL_REACH, cell_costs
+
+WINDOWS = 3  # of 1, 3 and 5 cells a side, where the receptive field has room
+FIRST_TRUST = (-2.0, -0.5, 0.0)  # in each window, before the softplus
+CUE_WIDTH = 256  # units that read the cues
+TYPICAL_LOG_COST = -8.0  # of a best match
+NEARNESS = 1.25  # the first weight of the preference for short taps, unless the last layer starts with a peak
+BORDER_PENALTY = 4.0  # in the logit of a tap that reads a frame's repeated border
+
+
+class Evidence(NamedTuple):
+    """For a grid of kernels. The costs have `rings` more cells on every side."""
+
+    costs: Tensor  # (batch, rows + 2 * rings, columns + 2 * rings, searched taps)
+    forgiven: Tensor  # the same, as logs and with odd motions forgiven
+    repeated_y: Tensor  # (batch, rows, columns, size): 1 for a line of taps that reads a repeated border
+    repeated_x: Tensor
+
+    def row(self, row: int) -> "Evidence":
+        """For one row of the grid."""
+        cells = slice(row, row + 1 + self.costs.shape[1] - self.repeated_y.shape[1])
+        line = slice(row, row + 1)
+        return Evidence(
+            self.costs[:, cells], self.forgiven[:, cells], self.repeated_y[:, line], self.repeated_x[:, line]
+        )
+
+
+class Matching(nn.Module):
+    def __init__(self, architecture: KernelArchitecture) -> None:
+        super().__init__()
+        self.size, self.field = architecture.kernel_size, architecture.receptive_field
+        # The cells around a pixel and the taps share the receptive field. With 79 and 41 there are two rings of
+        # cells, and taps are searched up to 19 px; the outermost ones take their neighbours' evidence.
+        room, wanted = self.field // 2 - CELL_REACH, self.size // 2
+        self.rings = min(WINDOWS - 1, max(0, (room - wanted + 1) // STRIDE))
+        self.radius = min(wanted, room - STRIDE * self.rings)
+
+        self.cues = nn.Conv2d(3 * WINDOWS, CUE_WIDTH, 1)
+        self.mixer = nn.Conv2d(CUE_WIDTH, architecture.hidden, 1)
+        self.trust_head = nn.Conv2d(architecture.hidden, WINDOWS + 1, 1)
+        with torch.no_grad():
+            self.trust_head.weight.mul_(0.1)
+            nearness = 0.0 if architecture.centre_peak else NEARNESS
+            self.trust_head.get_parameter("bias").copy_(torch.tensor([*FIRST_TRUST, nearness]))
+
+    @torch.no_grad()
+    def gather(self, pair: Tensor) -> Evidence:
+        """From (batch, 6, h, w) pairs that hold a whole number of receptive fields, `STRIDE` apart."""
+        unused = self.field // 2 - STRIDE * self.rings - self.radius - CELL_REACH
+        used = pair[..., unused : pair.shape[2] - unused, unused : pair.shape[3] - unused]
+        costs, forgiven = cell_costs(used.unflatten(1, (2, 3)), self.radius)
+        repeated_y = self._repeated_columns(pair.mT).transpose(1, 2)
+        return Evidence(costs, forgiven, repeated_y, self._repeated_columns(pair))
+
+    def _repeated_columns(self, pair: Tensor) -> Tensor:
+        """Whether each column of taps equals its neighbour towards the centre, all down the receptive field."""
+        changes = (pair[..., 1:] - pair[..., :-1]).abs_().sum(1)
+        same = (changes.unfold(1, self.field, STRIDE).sum(3) == 0).to(pair.dtype)
+        margin, half = (self.field - self.size) // 2, self.size // 2
+        same = same.unfold(2, self.field - 1, STRIDE)
+        left, right = same[..., margin : margin + half], same[..., margin + half : margin + 2 * half]
+        return torch.cat([left, left[..., -1:] * right[..., :1], right], 3)
+
+    @torch.no_grad()
+    def pool(self, evidence: Evidence) -> tuple[list[Tensor], Tensor]:
+        """For each window, (batch, rows, columns, taps) log ratios of a tap's cost to the least cost. Also the cues.
+
+        The (batch, cues, rows, columns) cues say of each window how well the best tap fits, and how much worse the
+        central and the average tap do. The widest window pools logs, so that no single cell can veto a motion.
+        """
+        middle_rings = min(1, self.rings)
+        narrow = _inner(evidence.costs, self.rings).log()
+        middle = _spread(_inner(evidence.costs, self.rings - middle_rings), middle_rings).log()
+        wide = _spread(evidence.forgiven, self.rings)
+        misfits, cues = [], []
+        for window in (narrow, middle, wide):
+            least = window.amin(3, keepdim=True)
+            misfits.append(misfit := window - least)
+            cues += [least[..., 0] - TYPICAL_LOG_COST, -misfit[..., misfit.shape[3] // 2], -misfit.mean(3)]
+        return misfits, torch.stack(cues, 1) / 2
+
+    def read(self, cues: Tensor) -> Tensor:
+        """What the cues add to the network's hidden layer."""
+        return self.mixer(F.relu(self.cues(cues)))
+
+    def term(self, trust: Tensor, misfits: list[Tensor], evidence: Evidence) -> Tensor:
+        """(batch, rows, columns, 2, size, size) logits, from `trust_head`'s (batch, rows, columns, 4) output."""
+        weights = 2 * F.softplus(2 * trust[..., :WINDOWS, None])
+        fit = -weights[..., 0, :] * misfits[0]
+        for window in range(1, WINDOWS):
+            fit = fit.addcmul(weights[..., window, :], misfits[window], value=-1)
+        searched, unsearched = 2 * self.radius + 1, self.size // 2 - self.radius
+        fit = F.pad(fit.view(-1, 1, searched, searched), 4 * [unsearched], "replicate")
+        fit = fit.view(*trust.shape[:3], self.size, self.size)
+
+        offsets = torch.arange(self.size, dtype=trust.dtype, device=trust.device) - self.size // 2
+        fit = fit.addcmul(trust[..., WINDOWS:, None], torch.log1p(offsets[:, None] ** 2 + offsets**2), value=-1)
+        both = torch.stack([fit.flip(3, 4), fit], 3)  # the first frame is read at -d
+        repeated = evidence.repeated_y[..., None] + evidence.repeated_x[..., None, :]
+        return both.sub_(repeated[:, :, :, None], alpha=BORDER_PENALTY)
+
+
+def _inner(cells: Tensor, rings: int) -> Tensor:
+    return cells[:, rings : cells.shape[1] - rings, rings : cells.shape[2] - rings]
+
+
+def _spread(cells: Tensor, rings: int) -> Tensor:
+    """The mean of each 3x3 cells, `rings` times over."""
+    for axis in (1, 2):
+        for _ in range(rings):
+            before, here, after = (cells.narrow(axis, start, cells.shape[axis] - 2) for start in range(3))
+            cells = (before + here).add_(after)
+    return cells / 9**rings
