@@ -17,6 +17,7 @@ dependencies:
       - imageio-ffmpeg>=0.6
       - jinja2>=3.1
       - matplotlib>=3.9
+      - numba>=0.61
       - numpy>=2
       - opencv-contrib-python-headless>=4.10
       - pillow>=11

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from adaconv.model.jit import compiled
+
 
 def blocks_by_fft(kernels: Tensor, frames: Tensor, stride: int, spacing: int) -> Tensor:
     """For kernels `spacing` apart."""
@@ -26,38 +28,41 @@ def blocks_by_fft(kernels: Tensor, frames: Tensor, stride: int, spacing: int) ->
     return torch.fft.irfft2(spectrum, shape)[..., :side, :side]
 
 
-class SparseConvolution:
-    """Several times as fast as FFTs on a CPU, for kernels with few taps that matter.
+def sparse_blocks(logits: Tensor, frames: Tensor, stride: int, spacing: int) -> Tensor:
+    """`blocks_by_fft` from the kernels' logits. On a CPU it is far faster, since few taps matter.
 
     It leaves out the taps that are too light to move a pixel by one level of 255, even all together.
     """
+    logits, side = logits.contiguous(), 2 * stride - 1
+    least = logits.flatten(2).amax(2) - math.log(255 * logits.shape[2:].numel())
+    blocks = torch.zeros(*logits.shape[:2], side, side, frames.shape[1])
+    pixels = frames.permute(0, 2, 3, 1).contiguous()
+    _add_heavy_taps(logits.numpy(), least.numpy(), pixels.numpy(), spacing, blocks.numpy())
+    return blocks.permute(4, 0, 1, 2, 3)
 
-    def __init__(self, frames: Tensor, size: int, stride: int, spacing: int) -> None:
-        self._side, self._spacing = 2 * stride - 1, spacing
-        _, self._channels, height, _ = frames.shape
-        # A table of every line that a block can have: (frame, y, x) -> the `side` pixels from there on.
-        lines = (
-            frames.permute(0, 2, 3, 1).contiguous().flatten(2).unfold(2, self._side * self._channels, self._channels)
-        )
-        self._width, self._lines = lines.shape[2], lines.flatten(0, 2).contiguous()
-        frame, y, x = np.indices((2, size, size))
-        self._tap_starts = ((frame * height + y) * self._width + x).flatten()
 
-    def row_of_blocks(self, logits: Tensor, row: int) -> Tensor:
-        """For one row of the grid, from its kernels' (1, columns, 2, size, size) logits."""
-        values = logits[0].flatten(1).numpy()  # NumPy finds few values among many several times as fast
-        count, taps = values.shape
-        least = values.max(1, keepdims=True) - math.log(255 * taps)
-        column, tap = np.divmod(np.flatnonzero(values > least), taps)
-        weights = np.exp(values[column, tap] - least[column, 0])
-        weights /= np.bincount(column, weights, count)[column]
-        starts = self._tap_starts[tap] + self._spacing * (row * self._width + column)
-        indices, bags, scales = map(torch.from_numpy, (starts, np.searchsorted(column, range(count)), weights))
-        lines = [
-            F.embedding_bag(indices, self._lines[line * self._width :], bags, mode="sum", per_sample_weights=scales)
-            for line in range(self._side)
-        ]
-        return torch.stack(lines, 1).unflatten(2, (self._side, self._channels)).permute(3, 0, 1, 2)[:, None]
+@compiled
+def _add_heavy_taps(
+    logits: np.ndarray, least: np.ndarray, frames: np.ndarray, spacing: int, blocks: np.ndarray
+) -> None:
+    """Indices are unsigned, which spares the innermost loop a check for negative ones."""
+    size, side = logits.shape[3], blocks.shape[2]
+    _, height, width, channels = frames.shape
+    values, length = frames.ravel(), side * channels
+    for row, column in np.ndindex(least.shape):
+        kernel, block = logits[row, column].ravel(), blocks[row, column].ravel()
+        threshold, total = least[row, column], np.float32(0)
+        for tap in range(len(kernel)):
+            if kernel[tap] <= threshold:
+                continue
+            frame, y, x = tap // size**2, spacing * row + tap // size % size, spacing * column + tap % size
+            weight = np.exp(kernel[tap] - threshold)
+            total += weight
+            for line in range(side):
+                start = ((frame * height + y + line) * width + x) * channels
+                for i in range(length):
+                    block[np.uint64(line * length + i)] += weight * values[np.uint64(start + i)]
+        block /= total
 
 
 def blend_blocks(blocks: Tensor, stride: int) -> Tensor:

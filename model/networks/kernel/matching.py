@@ -5,6 +5,7 @@ and added to that tap's logit. The network learns how far to trust each of three
 whatever the comparison misses. A kernel still depends on its receptive field alone.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
-from adaconv.model.networks.kernel.costs import CELL_REACH, cell_costs
+from adaconv.model.networks.kernel.cells import CELL_REACH
+from adaconv.model.networks.kernel.costs import cell_costs
 
 WINDOWS = 3  # of 1, 3 and 5 cells a side, where the receptive field has room
 FIRST_TRUST = (-2.0, -0.5, 0.0)  # in each window, before the softplus
@@ -30,10 +32,10 @@ class Evidence(NamedTuple):
     repeated_y: Tensor  # (batch, rows, columns, size): 1 for a line of taps that reads a repeated border
     repeated_x: Tensor
 
-    def row(self, row: int) -> "Evidence":
-        """For one row of the grid."""
-        cells = slice(row, row + 1 + self.costs.shape[1] - self.repeated_y.shape[1])
-        line = slice(row, row + 1)
+    def rows(self, start: int, stop: int) -> "Evidence":
+        """For some rows of the grid."""
+        cells = slice(start, stop + self.costs.shape[1] - self.repeated_y.shape[1])
+        line = slice(start, stop)
         return Evidence(
             self.costs[:, cells], self.forgiven[:, cells], self.repeated_y[:, line], self.repeated_x[:, line]
         )
@@ -77,32 +79,31 @@ class Matching(nn.Module):
 
     @torch.no_grad()
     def pool(self, evidence: Evidence) -> tuple[list[Tensor], Tensor]:
-        """For each window, (batch, rows, columns, taps) log ratios of a tap's cost to the least cost. Also the cues.
+        """For each window, the (batch, rows, columns, taps) logs of its costs. Also the cues.
 
         The (batch, cues, rows, columns) cues say of each window how well the best tap fits, and how much worse the
         central and the average tap do. The widest window pools logs, so that no single cell can veto a motion.
         """
         middle_rings = min(1, self.rings)
         narrow = _inner(evidence.costs, self.rings).log()
-        middle = _spread(_inner(evidence.costs, self.rings - middle_rings), middle_rings).log()
+        middle = _spread(_inner(evidence.costs, self.rings - middle_rings), middle_rings).log_()
         wide = _spread(evidence.forgiven, self.rings)
-        misfits, cues = [], []
-        for window in (narrow, middle, wide):
-            least = window.amin(3, keepdim=True)
-            misfits.append(misfit := window - least)
-            cues += [least[..., 0] - TYPICAL_LOG_COST, -misfit[..., misfit.shape[3] // 2], -misfit.mean(3)]
-        return misfits, torch.stack(cues, 1) / 2
+        windows, cues = [narrow, middle, wide], []
+        for window in windows:
+            least, central = window.amin(3), window[..., window.shape[3] // 2]
+            cues += [least - TYPICAL_LOG_COST, least - central, least - window.mean(3)]
+        return windows, torch.stack(cues, 1) / 2
 
     def read(self, cues: Tensor) -> Tensor:
         """What the cues add to the network's hidden layer."""
         return self.mixer(F.relu(self.cues(cues)))
 
-    def term(self, trust: Tensor, misfits: list[Tensor], evidence: Evidence) -> Tensor:
+    def term(self, trust: Tensor, windows: list[Tensor], evidence: Evidence) -> Tensor:
         """(batch, rows, columns, 2, size, size) logits, from `trust_head`'s (batch, rows, columns, 4) output."""
-        weights = 2 * F.softplus(2 * trust[..., :WINDOWS, None])
-        fit = -weights[..., 0, :] * misfits[0]
-        for window in range(1, WINDOWS):
-            fit = fit.addcmul(weights[..., window, :], misfits[window], value=-1)
+        weights = -2 * F.softplus(2 * trust[..., :WINDOWS, None])
+        fit = weights[..., 0, :] * windows[0]
+        for index in range(1, WINDOWS):
+            fit.addcmul_(weights[..., index, :], windows[index])
         searched, unsearched = 2 * self.radius + 1, self.size // 2 - self.radius
         fit = F.pad(fit.view(-1, 1, searched, searched), 4 * [unsearched], "replicate")
         fit = fit.view(*trust.shape[:3], self.size, self.size)
@@ -119,9 +120,15 @@ def _inner(cells: Tensor, rings: int) -> Tensor:
 
 
 def _spread(cells: Tensor, rings: int) -> Tensor:
-    """The mean of each 3x3 cells, `rings` times over."""
-    for axis in (1, 2):
-        for _ in range(rings):
-            before, here, after = (cells.narrow(axis, start, cells.shape[axis] - 2) for start in range(3))
-            cells = (before + here).add_(after)
-    return cells / 9**rings
+    """The mean of each 3x3 cells, `rings` times over. Two matrix products read the cells less often than sums do."""
+    batch, rows, columns, taps = cells.shape
+    down = _averaging(rows, rings, cells.device) @ cells.flatten(2)
+    return _averaging(columns, rings, cells.device) @ down.view(batch, -1, columns, taps)
+
+
+@lru_cache(maxsize=64)
+def _averaging(count: int, rings: int, device: torch.device) -> Tensor:
+    matrix = torch.eye(count, device=device)
+    for _ in range(rings):
+        matrix = (matrix[:-2] + matrix[1:-1] + matrix[2:]) / 3
+    return matrix

@@ -101,13 +101,13 @@ class KernelNetwork(Network):
         """(batch, rows, columns, 2, size, size). Only layers run in mixed precision: costs span many powers of ten."""
         assert self.matching
         with autocast(hidden.device, torch.float32):
-            misfits, cues = self.matching.pool(evidence)
+            windows, cues = self.matching.pool(evidence)
         hidden = F.relu(TRUNK_GAIN * hidden + self.matching.read(cues))
         trust = self.matching.trust_head(hidden).permute(0, 2, 3, 1).float()
         units = (OUTPUT_GAIN * hidden).permute(0, 2, 3, 1).contiguous()
         own_logits = F.linear(units, self.output.weight.flatten(1), self.output.bias)
         with autocast(hidden.device, torch.float32):
-            term = self.matching.term(trust, misfits, evidence)
+            term = self.matching.term(trust, windows, evidence)
         return term.add_(own_logits.view_as(term))
 
 

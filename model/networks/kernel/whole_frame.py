@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adaconv.model.devices import autocast
+from adaconv.model import jit
+from adaconv.model.devices import autocast, layout
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
-from adaconv.model.networks.kernel.convolution import SparseConvolution, blend_blocks, blocks_by_fft, each_pixel
+from adaconv.model.networks.kernel.convolution import blend_blocks, blocks_by_fft, each_pixel, sparse_blocks
 from adaconv.model.networks.kernel.dilated import DilatedNetwork
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.losses import CENTRE
 
-TILE, MATCHING_TILE = 256, 720  # pixels a side, at most
+TILE, MATCHING_TILE = 256, 384  # pixels a side, at most
+MATCHING_CHUNK = 512  # kernels in memory at once
 
 
 def usual_tile(architecture: KernelArchitecture) -> int:
@@ -51,6 +53,7 @@ class _Tile:
         return self.window(receptive_field // 2)[:, :3].flatten(0, 1)[None]
 
 
+@torch.no_grad()
 def synthesise_frame(
     network: KernelNetwork, frames: Tensor, dtype: torch.dtype, stride: int = 1, tile: int | None = None
 ) -> Tensor:
@@ -106,18 +109,20 @@ def _matched_tile(network: KernelNetwork, dtype: torch.dtype, tile: _Tile) -> Te
 
 
 def _matched_blocks(network: KernelNetwork, dtype: torch.dtype, pair: Tensor, frames: Tensor, stride: int) -> Tensor:
-    """Of every eighth pixel. It goes a row at a time, since a tile's kernels would fill far more than a cache."""
+    """Of every eighth pixel. It goes a few rows at a time, since a whole tile's kernels take hundreds of MB."""
     size, rows = network.architecture.kernel_size, []
-    sparse = SparseConvolution(frames, size, stride, STRIDE) if frames.device.type == "cpu" else None
+    frames = frames.contiguous(memory_format=layout(frames.device))
     with autocast(pair.device, dtype):
         hidden, evidence = network.look(pair)
-    for row in range(hidden.shape[2]):
+    step = max(1, MATCHING_CHUNK // hidden.shape[3])
+    for start in range(0, hidden.shape[2], step):
+        stop = min(start + step, hidden.shape[2])
         with autocast(pair.device, dtype):
-            logits = network.matched_logits(hidden[:, :, row : row + 1], evidence.row(row))[0]
-        if sparse:
-            rows.append(sparse.row_of_blocks(logits, row))
+            logits = network.matched_logits(hidden[:, :, start:stop], evidence.rows(start, stop))[0]
+        strip = frames[:, :, STRIDE * start : STRIDE * (stop - 1) + size + 2 * (stride - 1)]
+        if jit.suits(strip):
+            rows.append(sparse_blocks(logits, strip, stride, STRIDE))
         else:
-            strip = frames[:, :, STRIDE * row : STRIDE * row + size + 2 * (stride - 1)]
             kernels = logits.flatten(2).softmax(2).view_as(logits)
             rows.append(blocks_by_fft(kernels, strip, stride, STRIDE))
     return torch.cat(rows, 1)

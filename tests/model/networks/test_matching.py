@@ -1,16 +1,20 @@
 """The matching term, against its definition written out and against known motions."""
 
 from itertools import product
+from unittest.mock import patch
 
 import cv2
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.nn import functional as F
 
 from adaconv import InferenceOptions, Interpolator
+from adaconv.model import jit
 from adaconv.model.networks.kernel import costs, matching
-from adaconv.model.networks.kernel.convolution import SparseConvolution, blocks_by_fft
+from adaconv.model.networks.kernel.convolution import blocks_by_fft, sparse_blocks
 from adaconv.model.networks.kernel.loss import convolve
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kernel.whole_frame import synthesise_frame
@@ -45,12 +49,29 @@ def test_a_cost_is_the_mean_square_difference_along_its_tap():
         assert found[sample, row, column, 3 + dy, 3 + dx].item() == pytest.approx(expected.item(), rel=1e-4)
 
 
+@given(st.integers(1, 20), st.integers(0, 17), st.integers(0, 17))
+def test_the_cpus_compiled_loops_give_torchs_costs(radius, taller, wider):
+    side = 2 * radius + 9
+    frames = tensor(pan(radius, 4, (1, 2), (side + wider, side + taller))).unflatten(0, (2, 2))
+    compiled = costs.cell_costs(frames, radius)
+    with patch.object(jit, "suits", return_value=False):
+        plain = costs.cell_costs(frames, radius)
+    assert torch.allclose(compiled[0], plain[0], rtol=1e-4) and torch.allclose(compiled[1], plain[1], atol=1e-3)
+
+
+def test_a_gpus_path_gives_the_cpus_frame(untrained, monkeypatch):
+    frames = tensor(pan(2, 2, (5, -2), (40, 24)))
+    on_cpu = synthesise_frame(untrained, frames, torch.float32, 4)
+    monkeypatch.setattr(jit, "suits", lambda _: False)
+    assert 0 < (synthesise_frame(untrained, frames, torch.float32, 4) - on_cpu).abs().max() < 0.25 / 255
+
+
 def test_forgiving_finds_the_least_cost_within_half_a_tap():
     def bowl(y, x):
         return 20 + (y - 3.3) ** 2 + 2 * (x - 2.5) ** 2
 
     taps, nearby = torch.arange(7.0), torch.linspace(-0.5, 0.5, 101)
-    forgiven = costs.forgive_odd_motions(bowl(taps[:, None], taps)[None, ..., None])[0, ..., 0]
+    forgiven = costs.forgive_odd_motions(bowl(taps[:, None], taps))
     for y, x in product(range(1, 6), repeat=2):
         assert forgiven[y, x].item() == pytest.approx(bowl(y + nearby[:, None], x + nearby).min().item(), abs=1e-3)
 
@@ -96,7 +117,7 @@ def test_a_cpus_sparse_convolution_is_within_a_level_of_a_gpus_fft(stride):
     logits[0, 0, 0, 0, 0] = np.log(255 * 3362) + 0.01  # the worst case: every other tap is just too light
     frames = torch.rand(2, 4, 39 + 2 * stride, 63 + 2 * stride)
     exact = blocks_by_fft(logits.flatten(2).softmax(2).view_as(logits), frames, stride, 8)
-    assert (SparseConvolution(frames, 41, stride, 8).row_of_blocks(logits, 0) - exact).abs().max() < 1 / 255
+    assert (sparse_blocks(logits, frames, stride, 8) - exact).abs().max() < 1 / 255
 
 
 @pytest.mark.parametrize("stride", [4, 8])
