@@ -9,9 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 MOMENTUM, SECOND_MOMENT, WEIGHT_DECAY = 0.92, 0.99, 0.03
 ADAM_STEP = 0.2  # the RMS of a typical Adam update; Muon's are scaled to it, so that one learning rate serves both
+NEGLIGIBLE = 1e-8  # of a matrix's norm; an idle unit's momentum fades to denormal numbers, which a CPU is slow on
 HEADS = ("head.weight", "output.weight")
 
 
@@ -78,7 +80,7 @@ class _Stack:
     def orthogonalise(self) -> None:
         """Bring every singular value near 1, by five Newton-Schulz steps, and scale the result to an update."""
         norms = torch.linalg.matrix_norm(self._matrices, keepdim=True)
-        x = (self._matrices / (norms + 1e-12)).to(self._dtype)
+        x = F.hardshrink(self._matrices / (norms + 1e-12), NEGLIGIBLE).to(self._dtype)
         for _ in range(5):
             gram = torch.bmm(x, x.mT)
             polynomial = torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
