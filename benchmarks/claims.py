@@ -66,16 +66,16 @@ def straight_edges(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     return edges, np.degrees(np.arctan2(2 * xy, xx - yy)) / 2 + 90
 
 
-def direction(kernel: PixelKernel) -> float:
-    """Of the long axis of the heavier sub-kernel, in degrees."""
+def angle(kernel: PixelKernel, directions: np.ndarray) -> float:
+    """In degrees, between the edge at its pixel and the long axis of its heavier sub-kernel."""
     moments = cv2.moments(kernel.weights[np.argmax(kernel.shares)].astype(np.float64))
-    return np.degrees(np.arctan2(2 * moments["mu11"], moments["mu20"] - moments["mu02"])) / 2
+    axis = np.degrees(np.arctan2(2 * moments["mu11"], moments["mu20"] - moments["mu02"])) / 2
+    return abs((axis - directions[kernel.y, kernel.x] + 90) % 180 - 90)
 
 
 def angles_to_edges(model: adaconv.Interpolator, scene: Scene) -> list[float]:
     edges, directions = straight_edges(scene)
-    kernels = kernels_in(model, scene, edges)
-    return [abs((direction(kernel) - directions[kernel.y, kernel.x] + 90) % 180 - 90) for kernel in kernels]
+    return [angle(kernel, directions) for kernel in kernels_in(model, scene, edges)]
 
 
 def main() -> None:

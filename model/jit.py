@@ -3,22 +3,45 @@
 Each has a torch twin, which other devices use and which the tests compare it with.
 """
 
+import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numba
 import torch
 from torch import Tensor
 
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+from adaconv.console import log
+
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
-def compiled(function: Callable) -> Callable:
-    """Compile on first use, which takes seconds, and keep the result on disk if any cache folder can be written."""
+def inner(function: Callable) -> Callable:
+    """For a function that only compiled ones call."""
+    return numba.njit(function, **OPTIONS)
+
+
+def compiled(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile on first use, which takes seconds. The result is kept on disk, wherever Numba can keep it."""
+    uncached = inner(function)
     try:
-        return numba.njit(function, cache=True, **OPTIONS)  # type: ignore[call-overload]
-    except RuntimeError:
-        return numba.njit(function, **OPTIONS)  # type: ignore[call-overload]
+        cached = numba.njit(function, cache=True, **OPTIONS)
+    except RuntimeError:  # no folder can be written
+        return uncached
+
+    chosen: Callable[..., None] = cached
+
+    def call(*arguments: object) -> None:
+        nonlocal chosen
+        try:
+            chosen(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):  # from the cache, before the function has run
+            log.warning("Numba's cache in %s is damaged or full; deleting it saves time", cached.stats.cache_path)
+            chosen = uncached
+            uncached(*arguments)
+
+    return call
 
 
 def suits(tensor: Tensor) -> bool:

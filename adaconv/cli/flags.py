@@ -4,7 +4,7 @@ import ast
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from dataclasses import Field, fields, is_dataclass
 from itertools import pairwise
 from typing import Annotated, Any
 
@@ -24,7 +24,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(context: typer.Context, **values: Any) -> None:
         for name, group in groups.items():
-            flags = {field.name: values.pop(field.name) for field in fields(group)}
+            flags = {field.name: values.pop(field.name) for field in _flag_fields(group)}
             typed = (flag for flag in flags if getattr(context.get_parameter_source(flag), "name", "") != "DEFAULT")
             values[name] = group(**{flag: flags[flag] for flag in typed})
         command(**values)
@@ -32,6 +32,10 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
+
+
+def _flag_fields(group: Any) -> list[Field]:
+    return [field for field in fields(group) if field.metadata.get("flag", True)]
 
 
 def _flags(group: Any) -> list[inspect.Parameter]:
@@ -42,7 +46,7 @@ def _flags(group: Any) -> list[inspect.Parameter]:
         if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
     }
     flags = []
-    for field in fields(group):
+    for field in _flag_fields(group):
         name, kind = field.name.replace("_", "-"), field.metadata.get("typed_as", field.type)
         spelling = f"--{name}/--no-{name}" if kind == bool | None else f"--{name}"
         option = typer.Option(spelling, help=helps[field.name], show_default=field.metadata.get("show_default", True))

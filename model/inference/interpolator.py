@@ -40,7 +40,7 @@ class Interpolator:
         self.dtype = devices.autocast_dtype(self.device, self.options.precision)
         self.network: Network = load_model(model).to(self.device, memory_format=devices.layout(self.device))  # type: ignore[call-overload]
         self._kernel_stride = self.options.kernel_stride
-        if self.options.leaves_stride_to_model:
+        if self.options.usual_stride:
             self._kernel_stride = kind_of(self.network.architecture).usual_stride(self.network.architecture)
         self._tile_share = 1.0
 
@@ -95,7 +95,7 @@ class Interpolator:
     def identity(self) -> str:
         """A text that differs wherever the frames would: by the weights, the options or the arithmetic."""
         weights = {name: tensor.cpu().contiguous() for name, tensor in self.network.state_dict().items()}
-        options = replace(self.options, kernel_stride=self._kernel_stride)
+        options = replace(self.options, kernel_stride=self._kernel_stride, usual_stride=False)
         return f"{checksum(weights)} {self.network.architecture} {options} {self.device.type} {self.dtype}"
 
     def frames_at_once(self, width: int, height: int) -> int:

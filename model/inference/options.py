@@ -13,7 +13,7 @@ Cuts = Literal["hold", "ignore"]
 
 
 class _Default(int):
-    """A default that can be told from the same number given by the caller. None would break programs that read it."""
+    """A default that can be told from the same number given by the caller. Programs read it, so it cannot be None."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,15 +30,18 @@ class InferenceOptions:
     """auto (CUDA, then MPS, then the CPU), cpu, cuda, cuda:1 or mps."""
     precision: Precision = "auto"
     """auto mixes in 16-bit arithmetic where the hardware has it."""
+    usual_stride: bool = field(default=False, metadata={"flag": False})
+    """Take the model's usual stride in place of a `kernel_stride` of 1. It is set if no `kernel_stride` is given."""
 
     def __post_init__(self) -> None:
         require_choice("quality", self.quality, Quality)
         require_choice("precision", self.precision, Precision)
         require(self.kernel_stride in (1, 2, 4, 8), "--kernel-stride must be 1, 2, 4 or 8")
-
-    @property
-    def leaves_stride_to_model(self) -> bool:
-        return isinstance(self.kernel_stride, _Default)
+        if isinstance(self.kernel_stride, _Default):
+            object.__setattr__(self, "kernel_stride", 1)
+            object.__setattr__(self, "usual_stride", True)
+        elif self.kernel_stride != 1:
+            object.__setattr__(self, "usual_stride", False)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -58,7 +58,7 @@ def choose_recipe(
 
 def warn_of_slow_training(recipe: Recipe, data: StoredDataset) -> None:
     if recipe.architecture == PRESETS["paper"].architecture and recipe.grid == 1:
-        log.info("This is the paper's recipe, to the letter. For a better model far sooner, add: %s", RECOMMENDED)
+        log.info("This is the paper's recipe, to the letter. A new run learns far sooner with %s", RECOMMENDED)
     if exceeds_memory(data):
         log.warning(
             "The dataset is too large to stay in this machine's %s of memory, so every pass reads it from the disk. "

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaconv.model.jit import compiled, in_threads
+from adaconv.model.jit import compiled, in_threads, inner
 from adaconv.model.networks.kernel.architecture import STRIDE
 from adaconv.model.networks.kernel.cells import CELL_SPAN, LEAST_SHARE, NOISE, SAMPLES
 
@@ -65,7 +65,7 @@ def _row_of_cells(
             _store(cost[line], across[line], down[line], costs[column, y], forgiven[column, y])
 
 
-@compiled
+@inner
 def _cut(planes: np.ndarray, top: int, left: int, side: int, patch: np.ndarray) -> None:
     for channel in range(3):
         for y in range(side):
@@ -74,14 +74,14 @@ def _cut(planes: np.ndarray, top: int, left: int, side: int, patch: np.ndarray) 
                 target[x] = source[x]
 
 
-@compiled
+@inner
 def _add_squares(first: np.ndarray, last: np.ndarray, weight: np.float32, cost: np.ndarray) -> None:
     for i in range(len(cost)):
         difference = first[i] - last[i]
         cost[i] += weight * difference * difference
 
 
-@compiled
+@inner
 def _falls(cost: np.ndarray, step: int, falls: np.ndarray) -> None:
     """How far the parabola through each cost and those `step` before and after it falls within half a tap."""
     before, here, after, result = cost, cost[step:], cost[2 * step :], falls[step:]
@@ -93,7 +93,7 @@ def _falls(cost: np.ndarray, step: int, falls: np.ndarray) -> None:
         result[i] = (slope - half * curvature * distance) * distance
 
 
-@compiled
+@inner
 def _store(cost: np.ndarray, across: np.ndarray, down: np.ndarray, costs: np.ndarray, forgiven: np.ndarray) -> None:
     for i in range(len(cost)):
         costs[i] = cost[i]

@@ -5,7 +5,6 @@ and added to that tap's logit. The network learns how far to trust each of three
 whatever the comparison misses. A kernel still depends on its receptive field alone.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -126,7 +125,6 @@ def _spread(cells: Tensor, rings: int) -> Tensor:
     return _averaging(columns, rings, cells.device) @ down.view(batch, -1, columns, taps)
 
 
-@lru_cache(maxsize=64)
 def _averaging(count: int, rings: int, device: torch.device) -> Tensor:
     matrix = torch.eye(count, device=device)
     for _ in range(rings):

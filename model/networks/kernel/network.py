@@ -85,7 +85,7 @@ class KernelNetwork(Network):
     def _matched_kernels(self, pair: Tensor) -> Tensor:
         logits = self.matched_logits(*self.look(pair))
         below_peak = logits - logits.detach().amax((3, 4, 5), keepdim=True)
-        return F.threshold_(below_peak, -LOGIT_RANGE, -LOGIT_RANGE).flatten(3).softmax(3).view_as(logits)
+        return F.threshold(below_peak, -LOGIT_RANGE, -LOGIT_RANGE, inplace=True).flatten(3).softmax(3).view_as(logits)
 
     def look(self, pair: Tensor) -> tuple[Tensor, Evidence]:
         """With matching, what neighbouring kernels share: the hidden layer before its ReLU, and the evidence."""
@@ -103,12 +103,12 @@ class KernelNetwork(Network):
         with autocast(hidden.device, torch.float32):
             windows, cues = self.matching.pool(evidence)
         hidden = F.relu(TRUNK_GAIN * hidden + self.matching.read(cues))
+        hidden = hidden.contiguous(memory_format=layout(hidden.device))
         trust = self.matching.trust_head(hidden).permute(0, 2, 3, 1).float()
-        units = (OUTPUT_GAIN * hidden).permute(0, 2, 3, 1).contiguous()
-        own_logits = F.linear(units, self.output.weight.flatten(1), self.output.bias)
+        own_logits = self.output(OUTPUT_GAIN * hidden).permute(0, 2, 3, 1)
         with autocast(hidden.device, torch.float32):
             term = self.matching.term(trust, windows, evidence)
-        return term.add_(own_logits.view_as(term))
+        return term.add_(own_logits.unflatten(3, term.shape[3:]))
 
 
 class NormalisedConv2d(nn.Conv2d):

@@ -1,9 +1,12 @@
 """The matching term, against its definition written out and against known motions."""
 
+import json
+from dataclasses import asdict, replace
 from itertools import product
 from unittest.mock import patch
 
 import cv2
+import numba
 import numpy as np
 import pytest
 import torch
@@ -152,6 +155,32 @@ def test_the_gradient_of_the_convolution_is_exact():
     kernels = torch.rand(1, 2, 2, 2, 3, 3, dtype=torch.float64, requires_grad=True)
     frames = torch.rand(1, 2, 3, 13, 13, dtype=torch.float64)
     assert torch.autograd.gradcheck(lambda weights: convolve(weights, frames), kernels)
+
+
+def test_options_keep_their_meaning_through_plain_data():
+    default, dense = InferenceOptions(), InferenceOptions(kernel_stride=1)
+    assert type(default.kernel_stride) is int and default.kernel_stride == 1 and default != dense
+    for options in (default, dense):
+        assert InferenceOptions(**json.loads(json.dumps(asdict(options)))) == options
+    assert replace(default, quality="fast").usual_stride and not replace(default, kernel_stride=4).usual_stride
+
+
+def test_a_damaged_cache_of_compiled_code_costs_only_time(tmp_path, monkeypatch, caplog):
+    def double(values):
+        values[0] *= 2
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    jit.compiled(double)(values := np.ones(1))
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    jit.compiled(double)(values)
+    assert values[0] == 4 and str(tmp_path) in caplog.text
+
+
+def test_gradients_lie_in_memory_as_their_parameters_do_which_several_gpus_need():
+    network = KernelNetwork(MATCHING).to(memory_format=torch.channels_last)
+    Objective(network, 1)(torch.from_numpy(pan(1, 3, (2, 1), (87, 87)))[None]).loss.backward()
+    assert [name for name, weight in network.named_parameters() if weight.grad.stride() != weight.stride()] == []
 
 
 @pytest.mark.parametrize(("architecture", "usual", "other"), [(MATCHING, 8, 1), (TINY, 1, 8)])

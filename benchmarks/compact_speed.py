@@ -1,0 +1,52 @@
+"""What a 720p frame costs with the included compact model in float32, beside ffmpeg's minterpolate."""
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+
+import cv2
+import numpy as np
+import torch
+
+import adaconv
+from adaconv.model.devices import keep_freed_memory
+from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, videos_in, watched
+from benchmarks.video_speed import MINTERPOLATE
+
+FRAMES = 5
+
+
+def core_seconds(work: Callable[[], object]) -> float:
+    """Of this process and its children."""
+    started = time.process_time() + sum(os.times()[2:4])
+    work()
+    return time.process_time() + sum(os.times()[2:4]) - started
+
+
+def main() -> None:
+    videos = videos_in(parser(__doc__).parse_args().source)
+    keep_freed_memory()
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    model = adaconv.Interpolator("compact", adaconv.InferenceOptions(precision="float32", device="cpu"))
+    model(*np.zeros((2, 720, 1280, 3), np.uint8))  # a first call sets up, once for any length of video
+    ours, theirs = [], []
+    with scratch() as folder:
+        clip = folder / "clip.mp4"
+        for video in videos[len(videos) // 6 :: max(1, len(videos) // 3)][:3]:
+            ffmpeg("-i", video, "-vf", "scale=1280:720,setpts=N/25/TB", "-r", 25, "-frames:v", FRAMES, *X264, clip)
+            raw = ffmpeg("-i", clip, "-f", "rawvideo", "-pix_fmt", "rgb24", "-")
+            frames = np.frombuffer(raw, np.uint8).reshape(-1, 720, 1280, 3)
+            ours += [core_seconds(partial(model, *frames[index : index + 2])) for index in range(FRAMES - 1)]
+            filtering = partial(ffmpeg, "-i", clip, *MINTERPOLATE, "-f", "null", "-")
+            theirs.append(core_seconds(filtering) / (FRAMES - 2))  # it makes nothing of the last pair
+        print(f"core-seconds a frame: {np.mean(ours):.2f}; minterpolate {np.mean(theirs):.2f}")
+        print(f"ratio: {np.mean(ours) / np.mean(theirs):.1f}")
+        flags = ["--model", "compact", "--precision", "float32", "--device", "cpu"]
+        usage = watched([*ADACONV, "interpolate", clip, "-o", folder / "out.mp4", *flags])
+        print(f"peak memory of the command: {usage.total:.0f} MB, of which the largest process {usage.largest:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
