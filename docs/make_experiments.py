@@ -66,7 +66,8 @@ def ablated(runs: Path) -> None:
     triplet = Triplet("", "", whole.first[around], whole.middle[around], whole.last[around])
     row = {"truth": triplet.middle}
     for name in ablations.VARIANTS:
-        row[name.replace("-", " ")] = ablations.interpolate(ablations.load(runs / f"{name}-0"), triplet)
+        if (run := runs / f"{name}-0").exists():
+            row[name.replace("-", " ")] = ablations.interpolate(ablations.load(run), triplet)
     draw({"": {title: picture[40:-40, 40:-40] for title, picture in row.items()}}, "ablations.webp")
 
 

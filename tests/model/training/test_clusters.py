@@ -16,7 +16,7 @@ import torch
 import adaconv
 from adaconv import AdaconvError, system
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.data.loader import Batches
+from adaconv.model.networks.kernel.batches import VariedBatches
 from adaconv.model.networks.model_files import read_tensors
 from adaconv.model.training import distributed, feed, monitor, setup
 from adaconv.model.training.distributed import ProcessGroup
@@ -89,8 +89,8 @@ def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
     shared, alone = (progress_of(folder)["validations"][-1]["blend_psnr"] for folder in (tmp_path, run))
     assert shared == pytest.approx(alone, abs=1e-3)
 
-    make, numbers = Batches.make, []
-    monkeypatch.setattr(Batches, "make", lambda self, n, random: (numbers.append(n), make(self, n, random))[1])
+    make, numbers = VariedBatches.make, []
+    monkeypatch.setattr(VariedBatches, "make", lambda self, n, random: (numbers.append(n), make(self, n, random))[1])
     adaconv.train(dataset, tmp_path, replace(QUICK, steps=26))
     assert numbers[:2] == [48, 49] and "from 4 to 2 samples; going on from sample 96" in caplog.text
 
