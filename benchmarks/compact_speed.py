@@ -11,8 +11,8 @@ import torch
 
 import adaconv
 from adaconv.model.devices import keep_freed_memory
-from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, videos_in, watched
-from benchmarks.video_speed import MINTERPOLATE
+from benchmarks.harness import ADACONV, ffmpeg, parser, scratch, watched
+from benchmarks.video_speed import MINTERPOLATE, sample_clips
 
 FRAMES = 5
 
@@ -25,7 +25,7 @@ def core_seconds(work: Callable[[], object]) -> float:
 
 
 def main() -> None:
-    videos = videos_in(parser(__doc__).parse_args().source)
+    source = parser(__doc__).parse_args().source
     keep_freed_memory()
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
@@ -33,9 +33,7 @@ def main() -> None:
     model(*np.zeros((2, 720, 1280, 3), np.uint8))  # a first call sets up, once for any length of video
     ours, theirs = [], []
     with scratch() as folder:
-        clip = folder / "clip.mp4"
-        for video in videos[len(videos) // 6 :: max(1, len(videos) // 3)][:3]:
-            ffmpeg("-i", video, "-vf", "scale=1280:720,setpts=N/25/TB", "-r", 25, "-frames:v", FRAMES, *X264, clip)
+        for clip in sample_clips(source, folder, FRAMES):
             raw = ffmpeg("-i", clip, "-f", "rawvideo", "-pix_fmt", "rgb24", "-")
             frames = np.frombuffer(raw, np.uint8).reshape(-1, 720, 1280, 3)
             ours += [core_seconds(partial(model, *frames[index : index + 2])) for index in range(FRAMES - 1)]

@@ -17,6 +17,16 @@ MINTERPOLATE = ("-vf", "minterpolate=fps=50:mi_mode=mci:mc_mode=aobmc:scd=none")
 ENCODE = ("-c:v", "libx264", "-preset", "fast", "-crf", 16)  # as adaconv encodes
 
 
+def sample_clips(source: Path, folder: Path, frames: int) -> list[Path]:
+    """The starts of three of the videos, at 720p."""
+    videos = videos_in(source)
+    chosen = videos[len(videos) // 6 :: max(1, len(videos) // 3)][:3]
+    clips = [folder / f"{i}.mp4" for i in range(len(chosen))]
+    for clip, video in zip(clips, chosen, strict=True):
+        ffmpeg("-i", video, "-vf", "scale=1280:720,setpts=N/25/TB", "-r", 25, "-frames:v", frames, *X264, clip)
+    return clips
+
+
 def speed(clips: list[Path], out: Path, model: Path | None) -> None:
     """Both sides decode, interpolate and encode. They take turns, so that a busy spell slows all alike."""
     precisions = ("auto", "float32") if cpu_has_bfloat16() else ("float32",)
@@ -53,13 +63,9 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--model", type=Path, help="in place of the shipped one")
     options = arguments.parse_args()
-    videos = videos_in(options.source)
     keep_freed_memory()
     with scratch() as folder:
-        chosen = videos[len(videos) // 6 :: max(1, len(videos) // 3)][:3]
-        clips = [folder / f"{i}.mp4" for i in range(len(chosen))]
-        for clip, video in zip(clips, chosen, strict=True):
-            ffmpeg("-i", video, "-vf", "scale=1280:720,setpts=N/25/TB", "-r", 25, "-frames:v", FRAMES, *X264, clip)
+        clips = sample_clips(options.source, folder, FRAMES)
         speed(clips, folder / "out.mp4", options.model)
         memory(clips[0], folder / "out.mp4", options.model)
 

@@ -67,7 +67,8 @@ def train(
         group = stack.enter_context(join_process_group(options.device))
         recorded, start = checkpoints.recorded_settings(run), starting_model(options, run)
         preset = choose_preset(options, group, recorded, start)
-        recipe = choose_recipe(options, preset, data, run, start)
+        begun = recorded if (run / checkpoints.CHECKPOINT).exists() else None
+        recipe = choose_recipe(options, preset, data, begun, start)
         check_shards(data, group, run)
         if group.is_main:
             stack.enter_context(exclusive(run / checkpoints.LOCK, f"another training is running in {run}"))

@@ -17,7 +17,7 @@ from adaconv.model.networks.kind import Network
 from adaconv.model.networks.model_files import load_model
 from adaconv.model.networks.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
 from adaconv.model.networks.recipe import Recipe
-from adaconv.model.training.checkpoints import CHECKPOINT, LAST, VERIFIED, recorded_settings
+from adaconv.model.training.checkpoints import CHECKPOINT, LAST, VERIFIED
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.progress import Progress
@@ -45,10 +45,9 @@ def choose_preset(
 
 
 def choose_recipe(
-    options: TrainOptions, preset: Preset, data: StoredDataset, run: Path, start: Network | None
+    options: TrainOptions, preset: Preset, data: StoredDataset, begun: dict | None, start: Network | None
 ) -> Recipe:
-    """A run that has begun keeps its matching and its kind of batches, whatever its preset has today."""
-    begun = recorded_settings(run) if (run / CHECKPOINT).exists() else None
+    """`begun` is the settings of a run with a checkpoint. It keeps its matching and its kind of batches."""
     has_switch = hasattr(PRESETS[preset].architecture, "matching") and options.synthesis == "kernel"
     if begun and has_switch and options.matching is None:
         options = replace(options, matching=begun["matching"])

@@ -74,12 +74,10 @@ def blend_blocks(blocks: Tensor, stride: int) -> Tensor:
     return summed[:, 0, stride - 1 :, stride - 1 :]
 
 
-def each_pixel(kernels: Tensor, frames: Tensor) -> Tensor:
-    """(channels, rows, columns) pixels, each from its own kernel. Fastest if kernels lie in memory as (x, y, frame)."""
-    size, lines = kernels.shape[-1], []
-    for y, row in enumerate(kernels.permute(0, 1, 4, 3, 2).flatten(2)):
-        # In this order a pixel's two patches are one run of memory, so the windows need no copy.
-        strip = frames[:, :, y : y + size].permute(1, 3, 2, 0).flatten(1)
-        patches = strip.unfold(1, 2 * size * size, 2 * size).permute(1, 2, 0)  # (x, tap, channel)
-        lines.append((row[:, None] @ patches)[:, 0])
-    return torch.stack(lines).permute(2, 0, 1)
+def each_pixel(kernels: Tensor, strip: Tensor) -> Tensor:
+    """(channels, 1, columns) pixels from one row of kernels. Fastest if they lie in memory as (x, y, frame)."""
+    size, row = kernels.shape[-1], kernels[0].permute(0, 3, 2, 1).flatten(1)
+    # In this order a pixel's two patches are one run of memory, so the windows need no copy.
+    values = strip.permute(1, 3, 2, 0).flatten(1)
+    patches = values.unfold(1, 2 * size * size, 2 * size).permute(1, 2, 0)  # (x, tap, channel)
+    return (row[:, None] @ patches).permute(2, 1, 0)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from adaconv.model import jit
+from adaconv.model.motion.planes import box_blur
 from adaconv.model.networks.kernel.architecture import STRIDE
 from adaconv.model.networks.kernel.cells import CELL_SPAN, LEAST_SHARE, NOISE, SAMPLES
 from adaconv.model.networks.kernel.cpu_costs import costs_on_cpu
@@ -19,7 +20,8 @@ def cell_costs(frames: Tensor, radius: int) -> tuple[Tensor, Tensor]:
     `frames` are (batch, 2, 3, h, w). The first cell's centre is `radius + CELL_REACH` pixels from their corner, and
     the others follow `STRIDE` apart. Both results are (batch, rows, columns, taps), with taps in reading order.
     """
-    planes = _smooth(_opponent_colours(frames))
+    # Without the blur, fine patterns would fall between the samples. Its rim is made from padding, and is left out.
+    planes = box_blur(_opponent_colours(frames))[..., 1:-1, 1:-1]
     if jit.suits(planes):
         costs, forgiven = costs_on_cpu(planes, radius)
     else:
@@ -32,12 +34,6 @@ def _opponent_colours(frames: Tensor) -> Tensor:
     """Brightness and two colour differences, whose squares sum to the mean square of red, green and blue."""
     red, green, blue = frames.unbind(2)
     return torch.stack([(red + green + blue) / 3, (red - blue) / 6**0.5, (2 * green - red - blue) / 18**0.5], 2)
-
-
-def _smooth(planes: Tensor) -> Tensor:
-    """The mean of each 3x3 pixels. Without it, fine patterns would fall between the samples."""
-    planes = planes[..., :-2, :] + planes[..., 1:-1, :] + planes[..., 2:, :]
-    return (planes[..., :-2] + planes[..., 1:-1] + planes[..., 2:]) / 9
 
 
 def _square_differences(planes: Tensor, radius: int) -> Tensor:
