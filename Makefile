@@ -10,38 +10,48 @@ PINS    ?= constraints.txt
 BENCH   ?= cleaning building fetching scaling inspecting loading supervision ablations claims inference compact_speed video_speed quality learning true_middles fine_tuning
 
 BIN := .venv/bin
+OLDEST := build/oldest/bin
 PIP := $(BIN)/python -m pip install $(if $(PINS),--constraint $(PINS))
 INSTALLED := .venv/.installed$(if $(TORCH),-torch-$(TORCH))
 
 # SOURCE is one path if such a path exists, spaces and all; otherwise it is several words.
-# The shell gets it through the environment, so nothing in a name or a URL is run.
+# The shell gets it, DATASET and RUN through the environment, so nothing in a name or a URL is run.
 unexport SOURCE
 export ADACONV_SOURCE := $(value SOURCE)
+export ADACONV_DATASET = $(DATASET)
+export ADACONV_RUN = $(RUN)
 
 .DEFAULT_GOAL := help
-.PHONY: help demo dataset inspect train doctor test lint bench
+.PHONY: help demo dataset inspect train doctor test test-oldest lint bench
 
 help: ## List the targets
-	@awk -F':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
+	@awk -F':.*## ' '/^[a-z-]+:.*## / {printf "make %-12s %s\n", $$1, $$2}' Makefile
 
 demo: $(INSTALLED) ## Build, train and compare on sample clips, in a few minutes
 	$(BIN)/adaconv demo $(ARGS)
 
 dataset: $(INSTALLED) ## Build DATASET from SOURCE (files, folders, URLs, lists), or by searching
 	@set -f; if [ -e "$$ADACONV_SOURCE" ]; then set -- "$$ADACONV_SOURCE"; else set -- $$ADACONV_SOURCE; fi; \
-	$(BIN)/adaconv dataset --out "$(DATASET)" --downloads data/videos $(ARGS) -- "$$@"
+	$(BIN)/adaconv dataset --out "$$ADACONV_DATASET" --downloads data/videos $(ARGS) -- "$$@"
 
 inspect: $(INSTALLED) ## Summarise DATASET, and write report.html in it
-	$(BIN)/adaconv inspect "$(DATASET)" --html "$(DATASET)/report.html" $(ARGS)
+	$(BIN)/adaconv inspect --html "$$ADACONV_DATASET/report.html" $(ARGS) -- "$$ADACONV_DATASET"
 
 train: $(INSTALLED) ## Train on DATASET into RUN, or continue
-	$(BIN)/adaconv train "$(DATASET)" --out "$(RUN)" $(ARGS)
+	$(BIN)/adaconv train --out "$$ADACONV_RUN" $(ARGS) -- "$$ADACONV_DATASET"
 
 doctor: $(INSTALLED) ## Check that this machine can train and interpolate
 	$(BIN)/adaconv doctor $(ARGS)
 
 test: .venv/.installed-dev ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# uv can pick the lowest version of each dependency, and pip cannot. Those versions need PYTHON to be 3.11 or 3.12.
+test-oldest: ## Run the tests with the lowest versions that pyproject.toml admits
+	test -x $(OLDEST)/python || $(PYTHON) -m venv build/oldest
+	$(OLDEST)/python -m pip install --quiet uv
+	$(OLDEST)/uv pip install --python $(OLDEST)/python --resolution lowest-direct --upgrade --editable '.[dev]'
+	$(OLDEST)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 # mypy and import-linter need the package as it is installed, with pipeline/ and model/ inside it.
 lint: .venv/.installed-dev ## Check style, types and the direction of imports

@@ -6,7 +6,7 @@ name: adaconv
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11
+  - python>=3.11,<3.15  # h5py has no wheel for 3.15
   - pip
   - pip:
       - av>=18
@@ -14,12 +14,12 @@ dependencies:
       - ffmpeg-python>=0.2
       - filelock>=3.15
       - h5py>=3.11
-      - imageio-ffmpeg>=0.6
+      - imageio-ffmpeg>=0.8.2
       - jinja2>=3.1
       - matplotlib>=3.9
       - numba>=0.61
       - numpy>=2
-      - opencv-contrib-python-headless>=4.10
+      - opencv-contrib-python-headless>=5
       - pillow>=11
       - psutil>=6
       - pydantic>=2.8

@@ -17,8 +17,8 @@ LINE_INTERVAL = 15.0  # seconds between progress lines when stderr is a file or 
 
 
 def plain(text: str) -> str:
-    """Other people's text without the control characters that would drive a terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+    """Other people's text without the control characters that would drive a terminal, or bytes that are no text."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).encode(errors="backslashreplace").decode()
 
 
 def say(text: str) -> None:

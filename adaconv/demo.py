@@ -40,7 +40,7 @@ def build(folder: Path) -> None:
         if not (part := folder / f"bunny-{name}.mp4").exists():
             with atomic_write(part) as temporary:
                 trimmed = ffmpeg.input(file_url(clip(BUNNY))).video.filter("trim", **frames).setpts("PTS-STARTPTS")
-                run(trimmed.output(file_url(temporary), crf=10, preset="ultrafast"))
+                run(trimmed.output(temporary.name, crf=10, preset="ultrafast"), folder=folder)
     settings = adaconv.DatasetSettings(patches_per_triplet=48, min_lines=0)
     adaconv.build_dataset([folder / "bunny-seen.mp4", *map(clip, OTHER_CLIPS)], folder / "dataset", settings)
 

@@ -1,7 +1,9 @@
-"""Writing files so that a crash never leaves half of one, and owning an output folder."""
+"""Writing files so that a crash never leaves half of one, and telling whether files have changed."""
 
+import errno
 import hashlib
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -10,11 +12,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from adaconv.errors import AdaconvError
+from adaconv.errors import AdaconvError, require
 
 PARTIAL_PREFIX = ".partial-"
+HASHED_BYTES = 64 << 20  # of one source, at most
+PIECES = 16  # that are hashed of a larger file
+
+
+def partial_name(suffix: str = "") -> str:
+    return f"{PARTIAL_PREFIX}{secrets.token_hex(6)}{suffix}"
+
+
+def is_partial(name: str) -> bool:
+    """Whether `partial_name` made it."""
+    return bool(re.fullmatch(rf"{re.escape(PARTIAL_PREFIX)}[0-9a-f]{{12}}(\.\w+)?", name))
 
 
 @contextmanager
@@ -25,7 +36,7 @@ def atomic_write(path: Path, *, durable: bool = True) -> Iterator[Path]:
     file to disk first; files that are checksummed or can be made again do without.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(6)}{path.suffix}")
+    temporary = path.with_name(partial_name(path.suffix))
     try:
         yield temporary
         if durable:
@@ -33,9 +44,7 @@ def atomic_write(path: Path, *, durable: bool = True) -> Iterator[Path]:
                 os.fsync(file.fileno())
         _rename(temporary, path)
     finally:
-        if temporary.is_dir():
-            shutil.rmtree(temporary)
-        temporary.unlink(missing_ok=True)
+        _remove(temporary)
 
 
 def _rename(source: Path, target: Path) -> None:
@@ -54,17 +63,24 @@ def write_text(path: Path, text: str, *, encoding: str = "utf-8") -> None:
 
 
 def link_or_copy(source: Path, target: Path) -> None:
-    try:
-        target.hardlink_to(source)
-    except OSError:  # FAT and some network file systems have no links
-        with atomic_write(target, durable=False) as temporary:
+    with atomic_write(target, durable=False) as temporary:
+        try:
+            temporary.hardlink_to(source)
+        except OSError:  # FAT and some network file systems have no links
             shutil.copyfile(source, temporary)
 
 
 def remove_partial_files(folder: Path) -> None:
     """Delete what `atomic_write` left in `folder` when its process was killed."""
     for path in folder.glob(f"{PARTIAL_PREFIX}*"):
-        path.unlink(missing_ok=True)
+        if is_partial(path.name):
+            _remove(path)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    path.unlink(missing_ok=True)
 
 
 def sha256(path: Path) -> str:
@@ -73,7 +89,7 @@ def sha256(path: Path) -> str:
 
 
 def stamp(path: Path) -> str:
-    """A text that changes when the file does; "" if it is missing."""
+    """A text that changes when the file does, or its place or permissions; "" if it is missing."""
     try:
         status = path.stat()
     except OSError:
@@ -81,30 +97,45 @@ def stamp(path: Path) -> str:
     return f"{path.absolute()}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}"
 
 
+def content_stamp(files: list[Path]) -> str:
+    """A text that changes when the files' content does, but not with their names, places or permissions.
+
+    Of large ones, only some pieces are read, and their times of modification stand for the rest.
+    """
+    digest, sizes = hashlib.sha256(), [file.stat().st_size for file in files]
+    for path, size in zip(files, sizes, strict=True):
+        digest.update(b"%d|" % size)
+        with path.open("rb") as file:
+            if sum(sizes) <= HASHED_BYTES:
+                digest.update(file.read())
+                continue
+            digest.update(b"%d|" % path.stat().st_mtime_ns)
+            pieces = max(1, PIECES // len(files))
+            for piece in range(pieces):
+                file.seek(size * (2 * piece + 1) // (2 * pieces))
+                digest.update(file.read(4096))
+    return digest.hexdigest()
+
+
 def printable(path: str | Path) -> str:
     """A file name as valid Unicode: bytes that are not UTF-8 become backslash escapes."""
     return os.fsencode(path).decode("utf-8", "backslashreplace")
 
 
-@contextmanager
-def exclusive(lock_file: Path, busy_message: str) -> Iterator[None]:
-    """Hold a lock that the system releases when the process dies, or fail at once."""
-    lock_file.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(lock_file)
+def check_target(out: Path, *inputs: Path) -> None:
+    """Fail, before any work, if `out` could not be written, or is an input by whatever name or link."""
+    folder = nearest_existing(out.parent)
+    require(folder.is_dir(), f"the output {out} cannot be written, since {folder} is a file")
+    require(os.access(folder, os.W_OK), f"the output {out} cannot be written; check the permissions of {folder}")
     try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise AdaconvError(busy_message) from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def refuse_input(out: Path, *inputs: Path) -> None:
-    """Fail if writing `out` would destroy an input, by whatever name or link."""
-    for path in inputs:
-        if out.exists() and path.exists() and out.samefile(path):
+        (folder / out.name).lstat()
+    except OSError as error:
+        require(error.errno != errno.ENAMETOOLONG, f"the name of the output {out} is too long")
+    for path in inputs if out.exists() else ():
+        if path.exists() and out.samefile(path):
             raise AdaconvError(f"the output {out} is also an input; give it another name")
-    if out.is_dir():
-        raise AdaconvError(f"the output {out} is a folder; give a file name")
+    require(not out.is_dir(), f"the output {out} is a folder; give a file name")
+
+
+def nearest_existing(path: Path) -> Path:
+    return next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())

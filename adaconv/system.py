@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 
+from adaconv.files import nearest_existing
+
 CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 MEMORY_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
@@ -27,10 +29,6 @@ def usable_memory() -> int:
     with suppress(OSError, ValueError):  # no such file, or a limit of "max"
         memory = min(memory, int(MEMORY_LIMIT.read_text()))
     return memory
-
-
-def nearest_existing(path: Path) -> Path:
-    return next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
 
 
 def free_bytes(path: Path) -> int:

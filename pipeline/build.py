@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from adaconv.console import log
 from adaconv.dataset.manifest import PROGRESS, STAGED, Manifest, StoredDataset
@@ -16,9 +17,11 @@ from adaconv.pipeline.runtime.cluster import Cluster, local_cluster, remote_clus
 from adaconv.pipeline.runtime.tasks import DISK_FULL
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.schedule.plan import Plan, Planner, remembered_size
+from adaconv.pipeline.schedule.retention import Retention
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.draw import select
 from adaconv.pipeline.select.selection import Selection
+from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.resolve import Sources, resolve
 from adaconv.pipeline.sources.search import Search
@@ -26,6 +29,9 @@ from adaconv.pipeline.write.card import write_card_and_attribution
 from adaconv.pipeline.write.publish import claim, format_for, publish
 from adaconv.pipeline.write.salvage import offer_fetched_videos
 from adaconv.report.advice import one_group, shortfall
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def build_dataset(
@@ -36,14 +42,15 @@ def build_dataset(
     search: SearchOptions | None = None,
     downloads: DownloadOptions | None = None,
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: "str | PathLike[str] | Client | None" = None,
     format_version: int | None = None,
 ) -> Manifest:
     """Build the dataset of `sources` in `out`, or continue, extend or repair the one that is there.
 
     A source is a video file, a folder, a URL, a .txt or .csv list of those, "flickr" or "commons".
     With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
-    `workers` is the number of local decoders; `scheduler` is the address of a Dask cluster instead.
+    `workers` is the number of local decoders; `scheduler` is a Dask cluster instead: its address, its scheduler
+    file, or a connected `Client`, which is left open.
     `format_version` 1 builds by that format's rules; a dataset in `out` always keeps its own.
 
     Returns the manifest, which has a verdict on each input; a bad video stops nothing. Raises `AdaconvError` if
@@ -98,7 +105,11 @@ def _run_stages(
     from adaconv.pipeline.write.staging import stage_dataset
 
     # Fetch the videos, drop the interlaced ones, rescale the rest, cut patch triplets and measure their flow.
-    corpus = Scheduler(cluster, job.settings, job.work, job.downloads, planner).run(job.found.entries, searches)
+    retention = Retention(previous, job.work)
+    scheduler = Scheduler(cluster, job.settings, job.work, job.downloads, planner, retention)
+    entries = job.found.entries + retention.hidden(job.found)
+    corpus = scheduler.run(entries, searches)
+    retention.check(corpus)
     _check_corpus(corpus, previous)
     corpus.settings = planner.fit_samples(corpus.candidates)
 
@@ -106,7 +117,7 @@ def _run_stages(
     selection = Selection(corpus, select(*corpus.table(), corpus.settings))
 
     manifest = stage_dataset(cluster, selection, corpus, job.work, previous)
-    write_card_and_attribution(job.work.dataset / STAGED, manifest, _locations(job.found))
+    write_card_and_attribution(job.work.dataset / STAGED, manifest, _locations(entries))
     publish(job.work.dataset, manifest)
     job.work.clear_pixels()
     return manifest
@@ -151,7 +162,11 @@ class _Job:
 
 
 def _cluster(
-    workers: int | None, scheduler: str | None, found: Sources, work: Workspace, downloads: DownloadOptions
+    workers: int | None,
+    scheduler: "str | PathLike[str] | Client | None",
+    found: Sources,
+    work: Workspace,
+    downloads: DownloadOptions,
 ) -> AbstractContextManager[Cluster]:
     if scheduler is None:
         return local_cluster(workers, preload="adaconv.pipeline.extract.mining")
@@ -159,11 +174,11 @@ def _cluster(
     writable = [work.folder]
     if found.services or len(paths) < len(found.entries):
         writable.append(downloads.folder_for(work.dataset))
-    return remote_cluster(scheduler, writable, [path for path in paths if path.exists()])
+    return remote_cluster(scheduler, writable, paths)
 
 
-def _locations(found: Sources) -> dict[str, Path]:
-    return {entry.source: entry.path for entry in found.entries if entry.path}
+def _locations(entries: list[Entry]) -> dict[str, Path]:
+    return {entry.source: entry.path for entry in entries if entry.path}
 
 
 def _check_corpus(corpus: Corpus, previous: StoredDataset | None) -> None:

@@ -11,6 +11,7 @@ import typer
 from adaconv import __version__
 from adaconv.cli import data, models
 from adaconv.cli.flags import with_flags
+from adaconv.cli.watchdog import INTERRUPTED, start_watchdog
 from adaconv.console import plain, show_messages, stderr
 from adaconv.errors import AdaconvError
 
@@ -43,6 +44,7 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # titles may hold what the locale cannot
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
+    start_watchdog()
     try:
         status = app(prog_name="adaconv", standalone_mode=False)
     except AdaconvError as error:
@@ -54,7 +56,7 @@ def main() -> NoReturn:
         if not hasattr(error, "format_message"):  # a usage error; Typer does not export their class
             raise
         _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
-    if status == 130:
+    if status == INTERRUPTED:
         stderr.print("Interrupted. `dataset`, `train` and `interpolate` continue when you run the same command again.")
     gc.freeze()  # spares the exit a walk over all those objects
     sys.exit(status or 0)

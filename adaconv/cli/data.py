@@ -11,6 +11,7 @@ from typer import Argument, Option
 import adaconv
 from adaconv.console import log, plain, say, size_text, stdout
 from adaconv.dataset.settings import DatasetSettings
+from adaconv.errors import require
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 
 JsonFlag = Annotated[bool, Option("--json", help="Print every figure as JSON.")]
@@ -25,6 +26,7 @@ def dataset(
     fetching: DownloadOptions,
     workers: Annotated[int | None, Option(help="Local decoders. Default: one a core.")] = None,
     scheduler: Annotated[str | None, Option(help="Address of a Dask cluster with shared storage.")] = None,
+    scheduler_file: Annotated[Path | None, Option(help="Or the file that holds its address.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the plan; fetch and write nothing.")] = False,
     format_version: Annotated[int | None, Option(help="1 rebuilds a dataset of that format, by its rules.")] = None,
 ) -> None:
@@ -33,6 +35,7 @@ def dataset(
     A SOURCE is a video, a folder, a URL, a .txt or .csv list of those, `flickr` or `commons`.
     With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
     """
+    require(scheduler is None or scheduler_file is None, "give --scheduler or --scheduler-file, not both")
     if dry_run:
         say(f"About {adaconv.plan_dataset(sources or [], out, settings, search=search, downloads=fetching)}")
         return
@@ -43,7 +46,7 @@ def dataset(
         search=search,
         downloads=fetching,
         workers=workers,
-        scheduler=scheduler,
+        scheduler=scheduler_file or scheduler,
         format_version=format_version,
     )
     screening, size = manifest.funnel[0], size_text(sum(shard.size for shard in manifest.shards))
@@ -61,8 +64,10 @@ def inspect(
     videos: Annotated[bool, Option("--videos", help="List every video.")] = False,
 ) -> None:
     """Show what a dataset holds, and whether to trust it."""
-    from adaconv.report import terminal
+    from adaconv.report import page, terminal
 
+    if html:
+        page.check_page(html)
     if verify and (problems := adaconv.verify(path)):
         if as_json:
             print(json.dumps({"problems": [asdict(problem) for problem in problems]}, indent=1))

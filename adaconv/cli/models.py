@@ -12,8 +12,10 @@ from typer import Argument, Option
 
 import adaconv
 from adaconv.cli import data
+from adaconv.cli.watchdog import INTERRUPTED
 from adaconv.console import log, say, size_text, stdout
 from adaconv.errors import AdaconvError, require
+from adaconv.files import check_target
 from adaconv.model.inference.options import InferenceOptions, VideoOptions
 from adaconv.model.training.options import TrainOptions
 
@@ -34,8 +36,9 @@ def _interpolator(model: str | None, options: InferenceOptions) -> "adaconv.Inte
     return adaconv.Interpolator(model, options)
 
 
-def _check_figure(path: Path | None) -> None:
-    require(path is None or path.suffix.lower() in FIGURES, f"{path} must end in one of {', '.join(FIGURES)}")
+def _check_figure(path: Path, *inputs: Path) -> None:
+    require(path.suffix.lower() in FIGURES, f"{path} must end in one of {', '.join(FIGURES)}")
+    check_target(path, *inputs)
 
 
 def train(
@@ -50,7 +53,7 @@ def train(
     result = adaconv.train(dataset, out, options)
     if not result.finished:
         log.info("Saved at step %d", result.steps)
-        raise typer.Exit(130)
+        raise typer.Exit(INTERRUPTED)
     if os.environ.get("RANK", "0") == "0":
         best, scores = result.best, ""
         if best and best.psnr is not None:
@@ -112,9 +115,11 @@ def evaluate(
     inference: InferenceOptions,
 ) -> None:
     """Score a model beside the baselines."""
+    from adaconv.model.evaluation.testsets import files_of
     from adaconv.report.terminal import table
 
-    _check_figure(plot)
+    if plot:
+        _check_figure(plot, *(file for path in paths for file in files_of(path)))
     names = [name.strip().replace("-", " ") for name in baselines.split(",") if name != "none"]
     found = adaconv.evaluate(paths, interpolator=_interpolator(model, inference), baselines=names, limit=limit)
     if plot:

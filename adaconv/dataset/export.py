@@ -11,7 +11,7 @@ from adaconv.console import progress
 from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.shards import PatchArray
 from adaconv.errors import require
-from adaconv.files import atomic_write
+from adaconv.files import atomic_write, check_target, is_partial, remove_partial_files, write_text
 
 LISTS = {"train": "tri_trainlist.txt", "val": "tri_testlist.txt"}
 
@@ -22,12 +22,13 @@ def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
     Returns the number of triplets. Raises `AdaconvError` if the dataset cannot be read or `out` is not empty.
     """
     data, out = open_dataset(Path(dataset)), Path(out).absolute()
-    require(not out.exists() or (out.is_dir() and not any(out.iterdir())), f"{out} is not empty; give a new --out")
-    if out.exists():
-        out.rmdir()  # Windows cannot rename onto a folder, even an empty one
+    empty = not out.exists() or (out.is_dir() and all(is_partial(path.name) for path in out.iterdir()))
+    require(empty, f"{out} is not empty; give a new --out")
+    check_target(out / "sequences")
+    remove_partial_files(out)
     names: dict[str, list[str]] = {split: [] for split in LISTS}
     with (
-        atomic_write(out, durable=False) as folder,
+        atomic_write(out / "sequences", durable=False) as folder,
         ThreadPoolExecutor() as pool,
         progress("Exporting", data.manifest.samples) as bar,
     ):
@@ -35,13 +36,13 @@ def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
             patches = PatchArray.of(data.locate(shard))
             sequences = [f"{number:05d}/{row + 1:04d}" for row in range(shard.samples)]
             names[shard.split] += sequences
-            places = [folder / "sequences" / name for name in sequences]
+            places = [folder / name for name in sequences]
             for _ in pool.map(_write_triplet, [patches] * len(places), range(len(places)), places):
                 bar.advance()
-        for split, name in LISTS.items():
-            (folder / name).write_text("".join(f"{sequence}\n" for sequence in names[split]), newline="")
-        if (data.folder / "attribution.csv").exists():
-            shutil.copy(data.folder / "attribution.csv", folder)
+    if (data.folder / "attribution.csv").exists():
+        shutil.copy(data.folder / "attribution.csv", out)
+    for split, name in LISTS.items():
+        write_text(out / name, "".join(f"{sequence}\n" for sequence in names[split]))
     return data.manifest.samples
 
 

@@ -14,7 +14,7 @@ from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.shards import PatchArray, read_columns
 from adaconv.dataset.sidecar import read_sidecar
 from adaconv.errors import require
-from adaconv.files import write_text
+from adaconv.files import check_target, write_text
 from adaconv.report.statistics import Report, inspect
 from adaconv.report.templating import render
 
@@ -38,8 +38,8 @@ def write_html(path: str | PathLike[str], file: str | PathLike[str], report: Rep
 
     Raises `AdaconvError` as `inspect` does, or if `file` does not end in .html.
     """
+    check_page(Path(file))
     report = report or inspect(path)
-    require(Path(file).suffix.lower() in (".html", ".htm"), f"--html {file} must end in .html")
     titles = {video.id: video.title or video.source for video in report.videos}
     shards = [Path(path)] if report.kind == "shard" else []
     examples: dict[str, list[Clip]] = {}
@@ -63,6 +63,11 @@ def write_html(path: str | PathLike[str], file: str | PathLike[str], report: Rep
         videos=sorted(by_samples, key=lambda video: video.status == "used"),
     )
     write_text(Path(file), page)
+
+
+def check_page(file: Path) -> None:
+    require(file.suffix.lower() in (".html", ".htm"), f"--html {file} must end in .html")
+    check_target(file)
 
 
 def _clip(jpeg: bytes, caption: str, title: str) -> Clip:

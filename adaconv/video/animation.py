@@ -6,8 +6,7 @@ chunks that join the pictures are written here.
 
 import io
 import struct
-import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import count, pairwise
@@ -18,6 +17,7 @@ import numpy as np
 from PIL import GifImagePlugin, Image
 
 from adaconv.files import atomic_write
+from adaconv.video import png
 from adaconv.video.images import eight_bit, read_image, widen
 
 # Browsers show a frame of 10 ms or less for 100 ms, and GIF counts in hundredths.
@@ -95,12 +95,12 @@ def _write_apng(file: IO[bytes], animation: Animation) -> None:
     """The PNG files' own compressed data is copied, so any depth is kept."""
 
     def write(name: bytes, data: bytes) -> None:
-        file.write(struct.pack(">I", len(data)) + name + data + struct.pack(">I", zlib.crc32(name + data)))
+        file.write(png.chunk(name, data))
 
-    file.write(b"\x89PNG\r\n\x1a\n")
+    file.write(png.MAGIC)
     sequence = count()
     for index, (still, delay) in enumerate(zip(animation.files, animation.delays(1000), strict=True)):
-        chunks = list(_png_chunks(still.read_bytes()))
+        chunks = list(png.chunks(still.read_bytes()))
         if not index:
             write(*chunks[0])
             write(b"acTL", struct.pack(">II", len(animation.files), animation.plays))
@@ -108,11 +108,3 @@ def _write_apng(file: IO[bytes], animation: Animation) -> None:
         data = b"".join(data for name, data in chunks if name == b"IDAT")
         write(*((b"fdAT", struct.pack(">I", next(sequence)) + data) if index else (b"IDAT", data)))
     write(b"IEND", b"")
-
-
-def _png_chunks(data: bytes) -> Iterable[tuple[bytes, bytes]]:
-    at = 8
-    while at < len(data):
-        length = int.from_bytes(data[at : at + 4])
-        yield data[at + 4 : at + 8], data[at + 8 : at + 8 + length]
-        at += length + 12

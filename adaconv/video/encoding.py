@@ -3,7 +3,6 @@
 import struct
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
 import av
@@ -11,7 +10,7 @@ import ffmpeg
 
 from adaconv.console import log
 from adaconv.video.colour_path import ColourPath
-from adaconv.video.ffmpeg import file_url, has_option
+from adaconv.video.ffmpeg import has_option
 from adaconv.video.reading import VideoInfo
 
 WITH_ALPHA = (".mov", ".webm")
@@ -34,11 +33,11 @@ class Encoding:
     input_options: dict[str, Any]
     options: dict[str, Any]
 
-    def graph(self, path: Path) -> Any:
+    def graph(self, name: str) -> Any:
         """From `colour.to_bytes` on stdin to a segment."""
         size = "{}x{}".format(*self.colour.size)
         raw = {"format": "rawvideo", "pix_fmt": self.colour.pixel_format, "s": size, "framerate": str(self.rate)}
-        return ffmpeg.input("pipe:", **raw, **self.input_options).output(file_url(path), **self.options)
+        return ffmpeg.input("pipe:", **raw, **self.input_options).output(name, **self.options)
 
 
 def choose_encoding(

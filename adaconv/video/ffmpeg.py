@@ -1,6 +1,7 @@
 """Finding and running the ffmpeg program, for the commands that ffmpeg-python builds."""
 
 import errno
+import os
 import re
 import shutil
 import subprocess
@@ -26,7 +27,7 @@ def program() -> str:
             banner = subprocess.run([found, "-version"], capture_output=True, text=True, timeout=10).stdout
             version = re.match(r"ffmpeg version n?(\d+)\.", banner)
             if version and int(version[1]) >= OLDEST_VERSION and "--enable-libx264" in banner:
-                return found
+                return os.path.abspath(found)
     return imageio_ffmpeg.get_ffmpeg_exe()
 
 
@@ -50,23 +51,26 @@ def file_url(path: Path) -> str:
     return f"file:{path.absolute()}"
 
 
-def run(graph: Any, data: bytes = b"") -> bytes:
-    """Run an ffmpeg-python graph on `data` and return what it writes to stdout."""
-    return run_arguments(graph.get_args(), data)
+def run(graph: Any, data: bytes = b"", *, folder: Path | None = None) -> bytes:
+    """Run an ffmpeg-python graph on `data` and return what it writes to stdout.
+
+    A graph cannot hold a name that is not UTF-8, so it names files in a user's `folder` by their bare names.
+    """
+    return run_arguments(graph.get_args(), data, folder=folder)
 
 
-def run_arguments(arguments: list[str], data: bytes = b"") -> bytes:
-    done = subprocess.run(_command(arguments), input=data, capture_output=True)
+def run_arguments(arguments: list[str], data: bytes = b"", *, folder: Path | None = None) -> bytes:
+    done = subprocess.run(_command(arguments), input=data, capture_output=True, cwd=folder)
     if done.returncode:
         raise _failure(done.stderr)
     return done.stdout
 
 
 @contextmanager
-def feeding(graph: Any) -> Iterator[IO[bytes]]:
-    """Run an ffmpeg-python graph and yield its stdin."""
+def feeding(graph: Any, folder: Path) -> Iterator[IO[bytes]]:
+    """Run an ffmpeg-python graph in a folder, and yield its stdin."""
     with tempfile.TemporaryFile() as messages:  # a pipe that nobody reads would fill and block ffmpeg
-        process = subprocess.Popen(_command(graph.get_args()), stdin=subprocess.PIPE, stderr=messages)
+        process = subprocess.Popen(_command(graph.get_args()), stdin=subprocess.PIPE, stderr=messages, cwd=folder)
         assert process.stdin
         try:
             try:

@@ -1,6 +1,5 @@
 """What there is to interpolate: a video, an animation, or numbered images. Each is a stream of frames."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -15,7 +14,6 @@ from PIL import Image, ImageSequence
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, UnusableVideo, require
-from adaconv.files import stamp
 from adaconv.video import images
 from adaconv.video.numbering import is_pattern, numbered_images
 from adaconv.video.reading import Frame, Orientation, VideoInfo, open_video
@@ -31,7 +29,6 @@ class Footage:
     info: VideoInfo
     first: Frame
     frames: Callable[[Fraction], Iterator[Frame]]  # from `LEAD_IN` frames or more before so many seconds in
-    stamp: str  # changes when the files do
     files: list[Path]
     is_video: bool = False  # its one file may have other tracks
     delays: list[Fraction] | None = None  # of an animation: how long each frame is shown
@@ -81,7 +78,7 @@ def _video(path: Path) -> Footage:
         with open_video(path, threads=0, alpha=True) as video:
             yield from video.frames
 
-    return Footage(info, first, frames, stamp(path), [path], is_video=True)
+    return Footage(info, first, frames, [path], is_video=True)
 
 
 def _animation(path: Path, image: Image.Image) -> Footage:
@@ -150,4 +147,4 @@ def _of_frames(frames: Callable[[Fraction], Iterator[Frame]], rate: Fraction, co
     first = next(frames(Fraction(0)))
     data, alpha = first.data, any(part.is_alpha for part in first.data.format.components)
     info = VideoInfo(0, data.width, data.height, Fraction(1), Orientation(), rate, count, "images", None, alpha)
-    return Footage(info, first, frames, hashlib.sha256(ascii(list(map(stamp, files))).encode()).hexdigest(), files)
+    return Footage(info, first, frames, files)

@@ -45,16 +45,19 @@ def read_rgb(path: Path) -> np.ndarray:
     return eight_bit(widen(read_image(path), 3, None)[..., :3])
 
 
-def write_image(path: Path, image: np.ndarray, *, durable: bool = True) -> None:
-    suffix = checked_suffix(path)
+def write_image(path: Path, image: np.ndarray) -> None:
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(encode_image(image, checked_suffix(path)))
+
+
+def encode_image(image: np.ndarray, suffix: str) -> bytes:
     if image.shape[2] == 4 and suffix not in _WITH_ALPHA:
         log.warning("%s cannot hold alpha; use .png to keep it", suffix)
         image = image[..., :3]
     if image.dtype == np.uint16 and suffix not in _DEEP:
         log.warning("%s cannot hold 16 bits; use .png to keep them", suffix)
         image = eight_bit(image)
-    with atomic_write(path, durable=durable) as temporary:
-        temporary.write_bytes(cv2.imencode(suffix, _swap_red_and_blue(image))[1].tobytes())
+    return cv2.imencode(suffix, _swap_red_and_blue(image))[1].tobytes()
 
 
 def checked_suffix(path: Path) -> str:

@@ -1,16 +1,15 @@
 """Joining encoded segments with the source's other tracks, chapters and tags.
 
 The result is then read back and compared with the source, so nothing is lost without a warning.
+
+ffmpeg runs in the segments' folder and gets their bare names, since it reads a list's own path as a URL, in which
+# and ? have a meaning. Tags reach it in a file, since they can be longer than a command line may be.
 """
 
-import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
-
-import ffmpeg
 
 from adaconv.console import log
 from adaconv.files import atomic_write
@@ -18,97 +17,46 @@ from adaconv.video.contents import Chapter, Contents, Track, differences, read_c
 from adaconv.video.ffmpeg import file_url, run_arguments
 from adaconv.video.footage import Footage
 from adaconv.video.reading import open_container
+from adaconv.video.tracks import COPY, QUICKTIME, Options, Retiming, carry
 
-
-@dataclass(frozen=True)
-class _Container:
-    copied: frozenset[str] | None  # the codecs that it takes as they are; None for any
-    sound_encoder: str
-    text_subtitles: str | None
-    covers: bool = False
-
-
-_MP4 = frozenset({"h264", "hevc", "mpeg4", "aac", "mp3", "ac3", "eac3", "alac", "mov_text"})
-CONTAINERS = {
-    ".mp4": _Container(_MP4 | {"av1", "vp9", "opus", "flac"}, "aac", "mov_text", covers=True),
-    ".mov": _Container(_MP4 | {"prores", "pcm_s16le", "pcm_s24le", "pcm_s16be", "pcm_s24be"}, "aac", "mov_text"),
-    ".mkv": _Container(None, "aac", "srt", covers=True),
-    ".webm": _Container(frozenset({"vp8", "vp9", "av1", "opus", "vorbis", "webvtt"}), "libopus", "webvtt"),
-    ".ts": _Container(frozenset({"h264", "hevc", "aac", "mp2", "mp3", "ac3", "eac3", "dvb_subtitle"}), "aac", None),
-}
-_TEXT_SUBTITLES = {"subrip", "srt", "ass", "ssa", "webvtt", "mov_text", "text"}
-_NOT_IN_MATROSKA = {"mov_text", "eia_608", "dvb_teletext", "pcm_bluray", "pcm_dvd", "amr_nb", "amr_wb", "qcelp"}
-_LAYOUTS = "mono|stereo|3.0|quad|5.0|5.1|6.1|7.1"  # that Opus and AAC players know; 5.1(side) becomes 5.1
+PICTURES, TAGS, SOURCE = range(3)  # ffmpeg's inputs
 _ITUNES_TAGS = {"title", "artist", "album", "comment", "description", "genre", "copyright", "date"}
-HIDDEN_SECONDS = 0.06  # of sound before its start; more than a codec's own delay is an edit's doing
+_IN_EVERY_MP4 = {"creation_time", "location", "location-eng"}  # whichever kind of tags it has
 
 
-@dataclass(frozen=True, kw_only=True)
-class Timing:
-    """How the output's clock runs against the source's."""
-
-    rate: Fraction
-    slow: Fraction
-    start: Fraction  # seconds of the source after its first frame
-    duration: Fraction | None  # seconds of the source
-
-    @property
-    def trimmed(self) -> bool:
-        return bool(self.start or self.duration)
-
-
-def mux(segments: list[tuple[Path, int]], footage: Footage, out: Path, timing: Timing, *, keep_sound: bool) -> None:
+def mux(segments: list[tuple[Path, int]], footage: Footage, out: Path, retiming: Retiming, *, keep_sound: bool) -> None:
     """`segments` lie in one folder, each with its count of frames. `out` gets its name only once it is whole."""
-    folder, suffix = segments[0][0].parent, out.suffix.lower()
-    source = footage.files[0]
+    folder, suffix, source = segments[0][0].parent, out.suffix.lower(), footage.files[0]
     contents = read_contents(source) if footage.is_video else Contents(tracks=[Track(0, "video", "", (), {})])
-    first = footage.first.time + timing.start
-    delay = (
-        round(max(Fraction(0), first - contents.start) * timing.slow * timing.rate) / timing.rate * (not timing.start)
+    delay = _picture_delay(footage, contents, retiming)
+    zero = footage.first.time + retiming.start - delay / retiming.slow  # the source's time at the output's start
+    carried = _choose_tracks(contents, footage, suffix, retiming, keep_sound)
+    wanted = replace(
+        contents, tracks=[track for track, _ in carried], chapters=_retimed(contents.chapters, zero, retiming)
     )
-    zero = first - delay / timing.slow  # the delay is whole frames, so the other tracks move by what rounding left over
+    # In Matroska a cover is an attachment, and a copy would be a video track.
+    covers = [track for track in wanted.tracks if track.kind == "cover" and suffix == ".mkv"]
+    mapped = [(track, options) for track, options in carried if track not in covers]
 
-    lines = [f"file {path.name}\nduration {float(frames / timing.rate):.6f}\n" for path, frames in segments]
-    (folder / "segments.txt").write_text("".join(lines))
-    pictures = ffmpeg.input(
-        file_url(folder / "segments.txt"), format="concat", auto_convert=0, itsoffset=_seconds(delay)
-    )
-    original = ffmpeg.input(file_url(source), itsoffset=_seconds(-zero), protocol_whitelist="file")
-    streams, kept, attached = list[Any](), [], []
-    options: dict[str, Any] = {"copyts": None, "map_metadata:g": -1, "map_metadata:s": -1}
-    for track in contents.tracks:
-        how: dict[str, Any] | None = {"c": "copy"}
-        if track.index != footage.info.stream_index:
-            how = _carry(track, source, suffix, timing) if keep_sound or track.kind != "audio" else None
-        if how is None:
-            if keep_sound or track.kind != "audio":
-                log.warning(
-                    "Leaving out %s track %d (%s), which %s",
-                    track.kind,
-                    track.index,
-                    track.codec or "unknown",
-                    _why(track, suffix, timing),
-                )
-            continue
-        kept.append(track)
-        if track.kind == "cover" and suffix == ".mkv":  # there it is an attachment, and a copy would be a video track
-            attached.append(track)
-            continue
-        number = len(streams)
-        streams.append(pictures["v"] if track.index == footage.info.stream_index else original[str(track.index)])
-        options |= {f"{name}:{number}": value for name, value in how.items()}
-        options[f"disposition:{number}"] = "attached_pic" if track.kind == "cover" else "+".join(track.flags) or "0"
-    wanted = replace(contents, tracks=kept, chapters=_retimed(contents.chapters, zero, timing))
-    flags = _tag_flags(wanted, [track for track in kept if track not in attached], attached, source, folder, suffix)
+    _write_segment_list(folder / "segments.txt", segments, retiming.rate)
+    _write_tags(folder / "tags.txt", wanted, [track for track, _ in mapped] + covers)
+    command = ["-f", "concat", "-auto_convert", "0", "-itsoffset", _seconds(delay), "-i", "segments.txt"]
+    command += ["-f", "ffmetadata", "-i", "tags.txt"]
+    if len(mapped) > 1:
+        command += ["-itsoffset", _seconds(-zero), "-protocol_whitelist", "file", "-i", file_url(source)]
+    command += ["-copyts", "-map_metadata:g", f"{TAGS}:g", "-map_chapters", str(TAGS)]
+    for number, (track, options) in enumerate(mapped):
+        origin = f"{PICTURES}:v" if track.index == footage.info.stream_index else f"{SOURCE}:{track.index}"
+        command += _track_flags(number, origin, track, options)
+    for number, track in enumerate(covers, len(mapped)):
+        command += _cover_flags(number, track, source, folder)
     if footage.info.has_alpha and suffix == ".webm":
-        flags += ["-metadata:s:v:0", "alpha_mode=1"]
+        command += ["-metadata:s:v:0", "alpha_mode=1"]
+    if suffix in QUICKTIME:
+        command += ["-movflags", "+faststart+use_metadata_tags" if _needs_free_form_tags(wanted) else "+faststart"]
+
     with atomic_write(out) as temporary:
-        graph = ffmpeg.output(*streams, file_url(temporary), **options)
-        command = graph.get_args()
-        inputs = command.index("-map")
-        chapters = _chapter_input(wanted.chapters, folder)
-        flags += ["-map_chapters", str(command[:inputs].count("-i")) if chapters else "-1"]
-        run_arguments([*command[:inputs], *chapters, *command[inputs:-1], *flags, command[-1]])
+        run_arguments([*command, file_url(temporary)], folder=folder)
         for loss in differences(wanted, read_contents(temporary)):
             log.warning("%s cannot keep %s", suffix, loss)
 
@@ -117,98 +65,84 @@ def _seconds(time: Fraction) -> str:
     return f"{float(time):.6f}"
 
 
-def _why(track: Track, suffix: str, timing: Timing) -> str:
-    retimed = track.kind == "video" and (timing.slow != 1 or timing.trimmed)
-    return "cannot be retimed" if retimed else f"{suffix} cannot take"
+def _picture_delay(footage: Footage, contents: Contents, retiming: Retiming) -> Fraction:
+    """How long the other tracks play before the first picture. It is whole frames, so they move by what is left."""
+    if retiming.start:
+        return Fraction(0)
+    lead = max(Fraction(0), footage.first.time - contents.start)
+    return round(lead * retiming.slow * retiming.rate) / retiming.rate
 
 
-def _carry(track: Track, source: Path, suffix: str, timing: Timing) -> dict[str, Any] | None:
-    """ffmpeg's options for one of the source's other tracks; None if it has to be left out."""
-    container, slow = CONTAINERS[suffix], float(timing.slow)
-    fits = track.codec not in _NOT_IN_MATROSKA if container.copied is None else track.codec in container.copied
-    as_it_is = slow == 1 and not timing.trimmed
-    end = float(timing.duration or 1e9)
-    if track.kind == "attachment":
-        return {"c": "copy"} if suffix == ".mkv" else None
-    if track.kind == "cover":
-        return {"c": "copy"} if container.covers and track.codec in ("mjpeg", "png") else None
-    if not track.codec or track.kind == "data":
-        return None
-    if track.kind == "video":
-        return {"c": "copy"} if fits and as_it_is else None
-    if track.kind == "audio":
-        if fits and as_it_is and (suffix in (".mp4", ".mov") or not _hides_sound(source, track)):
-            return {"c": "copy"}
-        filters = []
-        if not as_it_is:
-            halvings = math.ceil(math.log2(slow))  # atempo goes no lower than 0.5
-            filters += [f"atrim=0:{end}", "aresample=async=1:first_pts=0"]
-            filters += [f"atempo={slow ** (-1 / halvings):.12f}" for _ in range(halvings)]
-        filters += [f"aformat=channel_layouts={_LAYOUTS}"] * (track.channels <= 8)
-        return {"c": container.sound_encoder, "filter": ",".join(filters) or "anull"}
-    encoder = "copy" if fits else container.text_subtitles if track.codec in _TEXT_SUBTITLES else None
-    if encoder == "copy" and track.codec == "mov_text" and not as_it_is:  # it fills its gaps with empty cues
-        encoder = "mov_text"
-    filters = [f"noise=drop=lt(pts\\,0)+gte(pts*tb\\,{end})"] * timing.trimmed
-    filters += [f"setts=pts=PTS*{slow}:dts=DTS*{slow}:duration=DURATION*{slow}"] * (slow != 1)
-    return {"c": encoder} | ({"bsf": ",".join(filters)} if filters else {}) if encoder else None
+def _choose_tracks(
+    contents: Contents, footage: Footage, suffix: str, retiming: Retiming, keep_sound: bool
+) -> list[tuple[Track, Options]]:
+    chosen = []
+    for track in contents.tracks:
+        if track.index == footage.info.stream_index:
+            chosen.append((track, COPY))
+        elif track.kind == "audio" and not keep_sound:
+            continue
+        elif options := carry(track, footage.files[0], suffix, retiming):
+            chosen.append((track, options))
+        else:
+            why = "cannot be retimed" if track.kind == "video" and retiming.changes_times else f"{suffix} cannot take"
+            log.warning(
+                "Leaving out %s track %d (%s), which %s", track.kind, track.index, track.codec or "unknown", why
+            )
+    return chosen
 
 
-def _hides_sound(source: Path, track: Track) -> bool:
-    """Whether an edit list hides the start of the track. Only MP4 has those; elsewhere a copy would play it."""
-    with open_container(source) as container:
-        stream = container.streams[track.index]
-        packet = next(container.demux(stream))
-        return ((stream.start_time or 0) - (packet.pts or stream.start_time or 0)) * (
-            stream.time_base or 0
-        ) > HIDDEN_SECONDS
-
-
-def _retimed(chapters: list[Chapter], zero: Fraction, timing: Timing) -> list[Chapter]:
+def _retimed(chapters: list[Chapter], zero: Fraction, retiming: Retiming) -> list[Chapter]:
     def moved(time: Fraction) -> Fraction:
-        return timing.slow * max(Fraction(0), min(time - zero, timing.duration or time - zero))
+        return retiming.slow * max(Fraction(0), min(time - zero, retiming.duration or time - zero))
 
     found = [Chapter(moved(chapter.start), moved(chapter.end), chapter.tags) for chapter in chapters]
-    return [chapter for chapter in found if chapter.end > chapter.start or not timing.trimmed]
+    return [chapter for chapter in found if chapter.end > chapter.start or not retiming.trimmed]
 
 
-def _chapter_input(chapters: list[Chapter], folder: Path) -> list[str]:
-    if not chapters:
-        return []
-    lines = [";FFMETADATA1"]
-    for chapter in chapters:
-        lines += [
-            "[CHAPTER]",
-            "TIMEBASE=1/1000",
-            f"START={round(1000 * chapter.start)}",
-            f"END={round(1000 * chapter.end)}",
-        ]
-        lines += ["=".join(re.sub(r"([=;#\\\n\r])", r"\\\1", text) for text in tag) for tag in chapter.tags.items()]
-    (folder / "chapters.txt").write_text("\n".join(lines) + "\n", encoding="utf-8", newline="")
-    return ["-f", "ffmetadata", "-i", file_url(folder / "chapters.txt")]
+def _write_segment_list(file: Path, segments: list[tuple[Path, int]], rate: Fraction) -> None:
+    file.write_text("".join(f"file {path.name}\nduration {_seconds(frames / rate)}\n" for path, frames in segments))
 
 
-def _tag_flags(
-    wanted: Contents, mapped: list[Track], attached: list[Track], source: Path, folder: Path, suffix: str
-) -> list[str]:
-    """The flags that repeat, which ffmpeg-python cannot give: tags, and covers that become attachments."""
-    flags = [word for name, value in wanted.tags.items() for word in ("-metadata", f"{name}={value}")]
-    for number, track in enumerate(mapped + attached):
-        tags = dict(track.tags)
-        if track.kind == "attachment":
-            tags |= track.file_tags
-        if track in attached:
-            kind = "png" if track.codec == "png" else "jpeg"
-            with open_container(source) as container:
-                (cover := folder / f"cover-{number}").write_bytes(
-                    bytes(next(container.demux(container.streams[track.index])))
-                )
-            flags += ["-attach", file_url(cover)]
-            tags |= {"filename": f"cover.{kind}", "mimetype": f"image/{kind}"} | track.file_tags
-        flags += [word for name, value in tags.items() for word in (f"-metadata:s:{number}", f"{name}={value}")]
-    if suffix in (".mp4", ".mov"):
-        # Free-form keys, as a phone writes them, and the classic tags and covers exclude each other.
-        classic = _ITUNES_TAGS & wanted.tags.keys() or any(track.kind == "cover" for track in mapped)
-        free_form = wanted.tags.keys() - {"creation_time", "location", "location-eng"} and not classic
-        flags += ["-movflags", "+faststart" + "+use_metadata_tags" * bool(free_form)]
+def _write_tags(file: Path, wanted: Contents, streams: list[Track]) -> None:
+    """In FFmpeg's metadata format, with a section for each of the output's streams."""
+    lines = [";FFMETADATA1", *_tag_lines(wanted.tags)]
+    for track in streams:
+        lines += ["[STREAM]", *_tag_lines(track.tags | (track.file_tags if track.kind == "attachment" else {}))]
+    for chapter in wanted.chapters:
+        start, end = round(1000 * chapter.start), round(1000 * chapter.end)
+        lines += ["[CHAPTER]", "TIMEBASE=1/1000", f"START={start}", f"END={end}", *_tag_lines(chapter.tags)]
+    file.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="")
+
+
+def _tag_lines(tags: dict[str, str]) -> list[str]:
+    """A line ends in a NUL, since FFmpeg would join one that ends in a backslash to the next, escaped or not."""
+
+    def escaped(text: str) -> str:
+        return re.sub(r"([=;#\[\\\n\r])", r"\\\1", text)
+
+    return [f"{escaped(name)}={escaped(value)}\0" for name, value in tags.items()]
+
+
+def _track_flags(number: int, origin: str, track: Track, options: Options) -> list[str]:
+    flags = ["-map", origin, f"-map_metadata:s:{number}", f"{TAGS}:s:{number}"]
+    for name, value in options.items():
+        flags += [f"-{name}:{number}", value]
+    disposition = "attached_pic" if track.kind == "cover" else "+".join(track.flags) or "0"
+    return [*flags, f"-disposition:{number}", disposition]
+
+
+def _cover_flags(number: int, track: Track, source: Path, folder: Path) -> list[str]:
+    name, kind = f"cover-{number}", "png" if track.codec == "png" else "jpeg"
+    with open_container(source) as container:
+        (folder / name).write_bytes(bytes(next(container.demux(container.streams[track.index]))))
+    flags = ["-attach", name, f"-map_metadata:s:{number}", f"{TAGS}:s:{number}"]
+    for tag, value in ({"filename": f"cover.{kind}", "mimetype": f"image/{kind}"} | track.file_tags).items():
+        flags += [f"-metadata:s:{number}", f"{tag}={value}"]
     return flags
+
+
+def _needs_free_form_tags(wanted: Contents) -> bool:
+    """Free-form keys, as a phone writes them, and the classic tags and covers exclude each other."""
+    classic = _ITUNES_TAGS & wanted.tags.keys() or any(track.kind == "cover" for track in wanted.tracks)
+    return bool(wanted.tags.keys() - _IN_EVERY_MP4) and not classic

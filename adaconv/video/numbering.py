@@ -5,7 +5,8 @@ from pathlib import Path
 
 from adaconv.video.images import SUFFIXES
 
-_PLACEHOLDER = re.compile(r"%(0?\d*)d")
+# As in printf. But my%20dog has an escape from a URL, and 100%done a percentage.
+_PLACEHOLDER = re.compile(r"(?!(?<=\d)%d[a-z])%(0\d*|1?\d?)d")
 
 
 def is_pattern(path: Path) -> bool:
@@ -16,13 +17,19 @@ def numbered(pattern: Path, number: int) -> Path:
     return pattern.with_name(_PLACEHOLDER.sub(lambda found: str(number).zfill(int(found[1] or 0)), pattern.name))
 
 
+def number_in(file: Path, pattern: Path | None = None) -> int | None:
+    """The number that fills the pattern, with any zeros before it; or with no pattern, the last in the name."""
+    name = r".*?(\d+)\D*"
+    if pattern:
+        before, _, after = _PLACEHOLDER.split(pattern.name)
+        name = rf"{re.escape(before)}(\d+){re.escape(after)}"
+    found = re.fullmatch(name, file.name, re.DOTALL)
+    return int(found[1]) if found else None
+
+
 def numbered_images(path: Path) -> list[tuple[int, Path]]:
-    """The images of a folder or a pattern, each with the last number in its name, in natural order."""
-    if path.is_dir():
-        folder, name = path, r".*?(\d+)\D*"
-    else:
-        before, _, after = _PLACEHOLDER.split(path.name)
-        folder, name = path.parent, rf"{re.escape(before)}(\d+){re.escape(after)}"
+    """The images of a folder or a pattern, each with its number, in natural order."""
+    folder, pattern = (path, None) if path.is_dir() else (path.parent, path)
     files = [file for file in folder.glob("[!.]*") if file.suffix.lower() in SUFFIXES and file.is_file()]
     files.sort(key=lambda file: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", file.name))])
-    return [(int(found[1]), file) for file in files if (found := re.fullmatch(name, file.name, re.DOTALL))]
+    return [(number, file) for file in files if (number := number_in(file, pattern)) is not None]

@@ -1,6 +1,5 @@
 """Where frames wait until the last one is made. After any kind of stop, a store knows how many it has."""
 
-import secrets
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -11,17 +10,18 @@ from typing import IO
 import numpy as np
 
 from adaconv.errors import AdaconvError
-from adaconv.files import atomic_write
+from adaconv.files import atomic_write, partial_name
 from adaconv.video.colour_path import ColourPath
 from adaconv.video.encoding import Encoding
 from adaconv.video.ffmpeg import feeding
-from adaconv.video.images import read_image, write_image
+from adaconv.video.images import encode_image, read_image
+from adaconv.video.signature import signed
 
 SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
 
 
 class ImageStore:
-    """A PNG file for each frame."""
+    """A PNG file for each frame, signed with its number from 1."""
 
     def __init__(self, folder: Path, colour: ColourPath) -> None:
         self._folder, self._colour = folder, colour
@@ -33,7 +33,9 @@ class ImageStore:
         return self._folder / f"{index}.png"
 
     def write(self, picture: np.ndarray) -> None:
-        write_image(self.file(self.frames), self._colour.to_image(picture), durable=False)
+        png = encode_image(self._colour.to_image(picture), ".png")
+        with atomic_write(self.file(self.frames), durable=False) as temporary:
+            temporary.write_bytes(signed(png, self.frames + 1))
         self.frames += 1
 
     def close(self) -> None:
@@ -108,8 +110,8 @@ class SegmentStore:
         self._stack = stack = ExitStack()
         self._spool = stack.enter_context(self._spool_file.open("ab"))
         self._spool.truncate((self.frames - self._done * self._length) * (self._frame_bytes + 4))
-        self._encoded = self._folder / f".partial-{secrets.token_hex(6)}{self._encoding.suffix}"
-        self._pipe = stack.enter_context(feeding(self._encoding.graph(self._encoded)))
+        self._encoded = self._folder / partial_name(self._encoding.suffix)
+        self._pipe = stack.enter_context(feeding(self._encoding.graph(self._encoded.name), self._folder))
         for data in self._spooled():
             self._feed(data)
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from adaconv.errors import require
-from adaconv.files import atomic_write, refuse_input
+from adaconv.files import atomic_write, check_target
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.motion.tensors import to_tensor
 from adaconv.model.networks.kind import Effort, Points, kind_of
@@ -57,7 +57,7 @@ def plot_kernels(
     `out` gets a row for each (x, y) in `points`: both frames with the centroids, both sub-kernels, and both
     magnified. Raises `AdaconvError` for images that cannot be read or differ in size, or a point outside them.
     """
-    refuse_input(Path(out), Path(first), Path(last))
+    check_target(Path(out), Path(first), Path(last))
     frames = [read_rgb(Path(first)), read_rgb(Path(last))]
     height, width = frames[0].shape[:2]
     require(frames[0].shape == frames[1].shape, "the frames have different sizes; resize one")

@@ -51,6 +51,14 @@ def find_triplets(path: Path, limit: int | None, left_out: Counter[str] | None =
     return _from_images(path, _in_folder(path), limit)
 
 
+def files_of(path: Path) -> list[Path]:
+    """The video or the images that `find_triplets` may read."""
+    if path.is_file() and path.suffix.lower() != ".txt":
+        return [path]
+    triplets = _snu_film(path) if path.is_file() else _in_folder(path)
+    return [file for _, files in triplets for file in files]
+
+
 def evenly(count: int, limit: int | None) -> list[int]:
     return list(range(count)) if not limit or limit >= count else [int((i + 0.5) * count / limit) for i in range(limit)]
 

@@ -1,20 +1,22 @@
 """Interpolating every video in a folder."""
 
 import json
+import os
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
-from adaconv.files import printable, stamp, write_text
+from adaconv.files import check_target, printable, write_text
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import job_key
 from adaconv.model.inference.options import VideoOptions
-from adaconv.model.inference.outputs import SUFFIXES
-from adaconv.model.inference.video import VideoResult, interpolate_video
+from adaconv.model.inference.outputs import SUFFIXES, file_output
+from adaconv.model.inference.video import VideoResult, run_job
 from adaconv.video.footage import is_footage
 
 RECORD = ".adaconv-done.json"  # in the output folder: which job made each file
@@ -47,28 +49,25 @@ def interpolate_folder(
     """Run `interpolate_video` on each video and animation under `source`, to the same name under `out`.
 
     A format that cannot be written becomes .mp4. Returns what was written, skipped as done, and failed; a bad
-    file stops nothing. Raises `AdaconvError` if `source` holds no video or is `out`.
+    file stops nothing. Raises `AdaconvError` if `source` holds no video, or an output would replace one.
     """
     source, out, options, result = Path(source), Path(out), options or VideoOptions(), FolderResult()
     require(
         source.is_dir() and bool(videos := videos_in(source, out)), f"{source} is no folder of videos; check the path"
     )
     require(source.resolve() != out.resolve(), f"the output {out} is also the input; give another folder")
-    interpolator, done = interpolator or Interpolator(), {}
-    with suppress(OSError, ValueError):
-        done = json.loads((out / RECORD).read_bytes())
-    stems = Counter(video.with_suffix("") for video in videos)
-    for number, video in enumerate(videos, 1):
-        name = video.relative_to(source)
-        if name.suffix.lower() not in SUFFIXES:
-            name = name.with_name(f"{name.stem if stems[video.with_suffix('')] == 1 else name.name}.mp4")
-        key = job_key(stamp(video), options, interpolator)
-        if (out / name).exists() and done.get(name.as_posix()) == key:
-            result.skipped.append(out / name)
-            continue
-        log.info("%d of %d: %s", number, len(videos), printable(video))
+    names = _output_names([video.relative_to(source) for video in videos])
+    _refuse_inputs([out / name for name in names], videos)
+    check_target(out / RECORD)
+    interpolator, done = interpolator or Interpolator(), _read_record(out)
+    for number, (video, name) in enumerate(zip(videos, names, strict=True), 1):
         try:
-            result.written[out / name] = interpolate_video(video, out / name, options, interpolator=interpolator)
+            key = job_key([video], options, interpolator)
+            if (out / name).exists() and done.get(name.as_posix()) == key:
+                result.skipped.append(out / name)
+                continue
+            log.info("%d of %d: %s", number, len(videos), printable(video))
+            result.written[out / name] = run_job(video, partial(file_output, out / name), options, interpolator)
         except Exception as error:  # whatever a damaged file sets off, the others are still to be done
             result.failed[video] = str(error) if isinstance(error, AdaconvError) else f"{type(error).__name__}: {error}"
             log.warning("%s failed: %s", printable(video), result.failed[video])
@@ -76,3 +75,40 @@ def interpolate_folder(
         done[name.as_posix()] = key
         write_text(out / RECORD, json.dumps(done))
     return result
+
+
+def _output_names(videos: list[Path]) -> list[Path]:
+    """A video keeps its name if its format can be written. No two get the same, even on a disk that ignores case."""
+
+    def folded(name: Path) -> str:
+        return str(name).casefold()
+
+    stems = Counter(folded(video.with_suffix("")) for video in videos)
+    names, taken = [], {folded(video) for video in videos}
+    for name in videos:
+        if name.suffix.lower() not in SUFFIXES:
+            alone = stems[folded(name.with_suffix(""))] == 1
+            name = name.with_name(f"{name.stem if alone else name.name}.mp4")
+            while folded(name) in taken:
+                name = name.with_name(f"{name.name}.mp4")
+            taken.add(folded(name))
+        names.append(name)
+    return names
+
+
+def _refuse_inputs(targets: list[Path], videos: list[Path]) -> None:
+    """One video's output may be another video."""
+
+    def identity(path: Path) -> tuple[int, int]:
+        status = path.stat()
+        return status.st_dev, status.st_ino
+
+    inputs = set(map(identity, videos))
+    for target in filter(os.path.exists, targets):
+        require(identity(target) not in inputs, f"the output {target} is also an input; give another folder")
+
+
+def _read_record(out: Path) -> dict[str, str]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((out / RECORD).read_bytes()))
+    return {}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adaconv.files import refuse_input
+from adaconv.files import check_target
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.video.images import checked_suffix, read_image, widen, write_image
 
@@ -23,7 +23,7 @@ def interpolate_images(
     Raises `AdaconvError` if an image cannot be read, the sizes differ, or `out` is an input or no image format.
     """
     checked_suffix(Path(out))
-    refuse_input(Path(out), Path(first), Path(last))
+    check_target(Path(out), Path(first), Path(last))
     images = [read_image(Path(first)), read_image(Path(last))]
     channels, dtype = max(image.shape[2] for image in images), np.result_type(*images)
     a, b = (widen(image, channels, dtype) for image in images)

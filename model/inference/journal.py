@@ -10,16 +10,17 @@ from pathlib import Path
 
 from adaconv import __version__
 from adaconv.console import log
-from adaconv.files import exclusive, remove_partial_files, write_text
+from adaconv.files import content_stamp, remove_partial_files, write_text
+from adaconv.locks import exclusive
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.options import VideoOptions
 
 WORTH_KEEPING = "has new frames"
 
 
-def job_key(source_stamp: str, options: VideoOptions, interpolator: Interpolator) -> str:
+def job_key(sources: list[Path], options: VideoOptions, interpolator: Interpolator) -> str:
     """Of all that decides the output."""
-    text = ascii((__version__, source_stamp, replace(options, overwrite=False), interpolator.identity))
+    text = ascii((__version__, content_stamp(sources), replace(options, overwrite=False), interpolator.identity))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -48,15 +49,23 @@ class Journal:
 
 @contextmanager
 def open_journal(out: Path, key: str) -> Iterator[Journal]:
-    """The folder is deleted when the block succeeds or has made nothing. What another job left is never used."""
+    """The folder is deleted when the block succeeds or has made nothing.
+
+    What another job left for the same output is never used, but stays until the output is done: a mistyped flag
+    must not cost hours of work.
+    """
     home = out.with_name(f".adaconv-{hashlib.sha256(ascii(out.name).encode()).hexdigest()[:12]}")
     with ExitStack() as stack:
         stack.callback(_remove_if_done, home)
         stack.enter_context(exclusive(home / "lock", f"another process is writing {out}; wait for it to end"))
-        for stale in (path for path in home.iterdir() if path.is_dir() and path.name != key[:16]):
-            log.info("Starting again, since the source, the model or the settings have changed")
-            shutil.rmtree(stale)
-        (folder := home / key[:16]).mkdir(exist_ok=True)
+        folder = home / key[:16]
+        others = [path for path in home.iterdir() if path.is_dir() and path != folder]
+        if others and not folder.exists():
+            log.warning(
+                "Starting again, since the source, the model or the settings have changed. "
+                "The earlier work is kept until this job ends, so its own command can still continue it"
+            )
+        folder.mkdir(exist_ok=True)
         remove_partial_files(folder)
         journal = Journal(folder)
         try:
@@ -65,7 +74,8 @@ def open_journal(out: Path, key: str) -> Iterator[Journal]:
             if WORTH_KEEPING not in journal:
                 shutil.rmtree(folder)
             raise
-        shutil.rmtree(folder)
+        for done in (folder, *others):
+            shutil.rmtree(done)
 
 
 def _remove_if_done(home: Path) -> None:

@@ -61,7 +61,7 @@ class VideoOptions:
     crf: int = 16
     """Quality of the encoding: lower is better and larger, 0 is lossless in H.264."""
     overwrite: bool = False
-    """Replace the output video if it exists."""
+    """Replace files that have the output's names."""
     cuts: Cuts = "hold"
     """hold shows the last frame of a shot until the cut; ignore interpolates across it."""
     input_fps: str | float | Fraction | None = field(default=None, metadata={"typed_as": str | None})

@@ -1,5 +1,6 @@
 """The three kinds of output: a video, an animation, and numbered images. Each checks, stores and finishes."""
 
+import filecmp
 import os
 from dataclasses import replace
 from fractions import Fraction
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from adaconv.console import log
 from adaconv.errors import require
-from adaconv.files import link_or_copy, refuse_input
+from adaconv.files import check_target, link_or_copy
 from adaconv.model.inference.journal import Journal
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.ticks import EvenTicks, ListedTicks, Ticks, split_delays
@@ -17,12 +18,15 @@ from adaconv.video.colour_path import ColourPath
 from adaconv.video.contents import read_contents
 from adaconv.video.encoding import choose_encoding
 from adaconv.video.footage import Footage
-from adaconv.video.muxing import CONTAINERS, Timing, mux
-from adaconv.video.numbering import is_pattern, numbered, numbered_images
+from adaconv.video.muxing import mux
+from adaconv.video.numbering import is_pattern, number_in, numbered, numbered_images
+from adaconv.video.signature import is_signed
 from adaconv.video.stores import ImageStore, SegmentStore
+from adaconv.video.tracks import CONTAINERS, Retiming
 
 SUFFIXES = (*CONTAINERS, *SHORTEST_DELAYS)
 DEFAULT_PATTERN = "%06d.png"
+NAMING = "naming"  # a journal's note that some frames may have their final names
 
 
 def names_folder(out: str | PathLike[str]) -> bool:
@@ -38,22 +42,36 @@ class Output:
         self.path, self.footage, self.options = path, footage, options
         slow, (start, duration) = Fraction(options.slow or 1).limit_denominator(1000), options.window
         rate = options.rate or footage.info.rate * (1 if options.slow else options.factor or 2)
-        self.timing = Timing(rate=rate, slow=slow, start=start, duration=duration)
+        self.retiming = Retiming(rate=rate, slow=slow, start=start, duration=duration)
         self.ticks = self._ticks()
         self.colour = colour = ColourPath.of(footage.first.data, footage.info.orientation)
         if options.compare:
             self.colour = replace(colour, size=(2 * colour.size[0], colour.size[1]))
 
     def _ticks(self) -> Ticks:
-        timing = self.timing
+        retiming = self.retiming
         return EvenTicks(
-            timing.start, 1 / (timing.rate * timing.slow), timing.duration and timing.start + timing.duration
+            retiming.start,
+            1 / (retiming.rate * retiming.slow),
+            retiming.duration and retiming.start + retiming.duration,
         )
 
+    @property
+    def expected_frames(self) -> int:
+        """An estimate; 0 if the source does not give its length."""
+        delays, info = self.footage.delays, self.footage.info
+        return self.ticks.count_before(sum(delays, Fraction(0)) if delays else info.frames / info.rate)
+
+    def check(self) -> None:
+        """That the output can be written, and nothing would be lost by it."""
+        check_target(self.path, *self.footage.files)
+        self._refuse_to_replace(self.path)
+
+    def _refuse_to_replace(self, path: Path) -> None:
+        require(self.options.overwrite or not os.path.lexists(path), f"{path} exists; add --overwrite to replace it")
+
     def open(self, journal: Journal) -> None:
-        """Check that nothing would be lost by writing, and take up what the journal holds."""
-        refuse_input(self.path, *self.footage.files)
-        require(self.options.overwrite or not self.path.exists(), f"{self.path} exists; add --overwrite to replace it")
+        """Take up what the journal holds."""
         self._open_store(journal)
 
     def _open_store(self, journal: Journal) -> None:
@@ -76,36 +94,39 @@ class VideoOutput(Output):
     def _open_store(self, journal: Journal) -> None:
         footage, suffix = self.footage, self.path.suffix.lower()
         encoding = choose_encoding(
-            self.colour, footage.info, footage.first.data, suffix, self.timing.rate, self.options.crf
+            self.colour, footage.info, footage.first.data, suffix, self.retiming.rate, self.options.crf
         )
         self.store = SegmentStore(journal.folder, encoding)
 
     def finish(self, journal: Journal, end: Fraction) -> None:
         assert isinstance(self.store, SegmentStore)
-        mux(self.store.finish(), self.footage, self.path, self.timing, keep_sound=self.options.sound != "drop")
+        segments = self.store.finish()
+        self.check()  # again, since a file may have come while the frames were made
+        mux(segments, self.footage, self.path, self.retiming, keep_sound=self.options.sound != "drop")
 
 
 class AnimationOutput(Output):
     def _ticks(self) -> Ticks:
-        shortest, options, timing = SHORTEST_DELAYS[self.path.suffix.lower()], self.options, self.timing
-        if self.footage.delays and not options.fps and not timing.trimmed:  # each frame keeps its own delay
+        shortest, options, retiming = SHORTEST_DELAYS[self.path.suffix.lower()], self.options, self.retiming
+        if self.footage.delays and not options.fps and not retiming.trimmed:  # each frame keeps its own delay
             parts = round(options.slow or options.factor or 2)
-            return ListedTicks(split_delays(self.footage.delays, parts, shortest / timing.slow), None)
-        if timing.rate > 1 / shortest:
+            return ListedTicks(split_delays(self.footage.delays, parts, shortest / retiming.slow), None)
+        if retiming.rate > 1 / shortest:
             log.warning(
                 "Writing %.4g frames a second, to keep the duration: browsers slow down shorter delays", 1 / shortest
             )
-            self.timing = replace(timing, rate=1 / shortest)
+            self.retiming = replace(retiming, rate=1 / shortest)
         return super()._ticks()
 
     def finish(self, journal: Journal, end: Fraction) -> None:
         assert isinstance(self.store, ImageStore)
         times = [*(self.ticks[index] for index in range(self.store.frames)), end]
-        times = [(time - self.timing.start) * self.timing.slow for time in times]
+        times = [(time - self.retiming.start) * self.retiming.slow for time in times]
         if len(times) > 2 and times[-1] - times[-2] < SHORTEST_DELAYS[self.path.suffix.lower()]:
             del times[-2]  # what is left for the last frame is too short to show
             self.store.frames -= 1
         files = [self.store.file(index) for index in range(self.store.frames)]
+        self.check()  # again, since a file may have come while the frames were made
         write_animation(
             self.path,
             Animation(files, times, self.colour.size, self.colour.alpha, self.footage.plays),
@@ -116,30 +137,53 @@ class AnimationOutput(Output):
 class SequenceOutput(Output):
     """`path` is a pattern. Its files are numbered from 1."""
 
-    def open(self, journal: Journal) -> None:
-        present = [file.resolve() for _, file in numbered_images(self.path)]
+    def check(self) -> None:
+        check_target(numbered(self.path, 1))
         inputs = {file.resolve() for file in self.footage.files}
-        require(not inputs.intersection(present), f"the output {self.path} is also an input; give it another name")
-        ours = "naming" in journal
-        require(
-            self.options.overwrite or ours or not present, f"{self.path} has files; add --overwrite to replace them"
-        )
+        clash = any(file.resolve() in inputs for _, file in numbered_images(self.path))
+        require(not clash, f"the output {self.path} is also an input; give it another name")
+        for entry in self.path.parent.glob("*"):
+            if entry.is_dir() and 0 < (number_in(entry, self.path) or 0) <= self.expected_frames:
+                check_target(entry)
+
+    def open(self, journal: Journal) -> None:
+        allowed = self.options.overwrite or NAMING in journal or not numbered_images(self.path)
+        require(allowed, f"{self.path} has files; add --overwrite to replace those that have the new frames' names")
         self._open_store(journal)
 
     def finish(self, journal: Journal, end: Fraction) -> None:
         """The frames are linked to their names, so the store stays whole if this is stopped."""
         assert isinstance(self.store, ImageStore)
-        journal.note("naming")
-        for _, file in numbered_images(self.path):
-            file.unlink()
-        for index in range(self.store.frames):
-            link_or_copy(self.store.file(index), numbered(self.path, index + 1))
+        frames = {numbered(self.path, index + 1): self.store.file(index) for index in range(self.store.frames)}
+        for target, stored in frames.items():
+            if not (target.is_file() and filecmp.cmp(target, stored, shallow=False)):
+                self._refuse_to_replace(target)
+        journal.note(NAMING)
+        for target, stored in frames.items():
+            link_or_copy(stored, target)
+        self._remove_surplus([(number, file) for number, file in numbered_images(self.path) if file not in frames])
+
+    def _remove_surplus(self, surplus: list[tuple[int, Path]]) -> None:
+        """The rest of an earlier, longer result goes. Any other image stays."""
+        kept = []
+        for number, file in surplus:
+            if self.options.overwrite and file == numbered(self.path, number) and is_signed(file, number):
+                file.unlink()
+            else:
+                kept.append(file)
+        if kept:
+            log.warning("%d other numbered images, such as %s, stay beside the new frames", len(kept), kept[0])
 
 
 def output_for(out: str | PathLike[str], footage: Footage, options: VideoOptions) -> Output:
+    """Numbered images for a folder or a pattern, and otherwise one file."""
     path = Path(out) / DEFAULT_PATTERN if names_folder(out) else Path(out)
-    if is_pattern(path):
-        require(path.suffix.lower() == ".png", f"numbered frames are written as PNG, so {path} must end in .png")
-        return SequenceOutput(path, footage, options)
+    if not is_pattern(path):
+        return file_output(path, footage, options)
+    require(path.suffix.lower() == ".png", f"numbered frames are written as PNG, so {path} must end in .png")
+    return SequenceOutput(path, footage, options)
+
+
+def file_output(path: Path, footage: Footage, options: VideoOptions) -> Output:
     require(path.suffix.lower() in SUFFIXES, f"{path} must end in / or in one of {', '.join(SUFFIXES)}")
     return (VideoOutput if path.suffix.lower() in CONTAINERS else AnimationOutput)(path, footage, options)

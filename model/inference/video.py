@@ -1,5 +1,6 @@
 """Interpolating a whole video, animation or image sequence: a higher frame rate, or slow motion."""
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
@@ -15,7 +16,7 @@ from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
 from adaconv.model.inference.rendering import Renderer
 from adaconv.video.colour_path import ColourPath
-from adaconv.video.footage import open_footage
+from adaconv.video.footage import Footage, open_footage
 from adaconv.video.timeline import Reading, spans
 
 LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap the picture is held, then moves
@@ -45,18 +46,27 @@ def interpolate_video(
     Returns the output's frame count and rate, and the cuts that were held. Raises `AdaconvError` if the source
     cannot be read, or `out` exists or has an unknown format.
     """
-    options = options or VideoOptions()
+    return run_job(Path(source), partial(output_for, out), options or VideoOptions(), interpolator)
+
+
+def run_job(
+    source: Path,
+    make_output: Callable[[Footage, VideoOptions], Output],
+    options: VideoOptions,
+    interpolator: Interpolator | None,
+) -> VideoResult:
     try:
-        output = output_for(out, open_footage(Path(source), options.input_rate), options)
+        output = make_output(open_footage(source, options.input_rate), options)
+        output.check()
         interpolator = interpolator or Interpolator()
-        with open_journal(output.path, job_key(output.footage.stamp, options, interpolator)) as journal:
+        with open_journal(output.path, job_key(output.footage.files, options, interpolator)) as journal:
             output.open(journal)
             with closing(output.store):
                 output.finish(journal, _render(output, interpolator, journal))
             cuts = tuple(map(float, journal.cuts))
     except UnusableVideo as verdict:
         raise AdaconvError(f"cannot interpolate {source}: {verdict}; give one video, or two images") from None
-    return VideoResult(output.store.frames, output.timing.rate, len(cuts), cuts)
+    return VideoResult(output.store.frames, output.retiming.rate, len(cuts), cuts)
 
 
 def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fraction:
@@ -74,9 +84,8 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
     )
     colour, info = ColourPath.of(footage.first.data, footage.info.orientation), footage.info
     renderer = Renderer(colour, interpolator, ticks, max(LONGEST_MOVE, 3 / info.rate), compare=options.compare)
-    length = sum(footage.delays, Fraction(0)) if footage.delays else info.frames / info.rate
     with (
-        progress("Interpolating", ticks.count_before(length) - store.frames or None) as bar,
+        progress("Interpolating", output.expected_frames - store.frames or None) as bar,
         closing(renderer.pictures(spans(footage, reading), store.frames, journal.note_cut)) as pictures,
     ):
         for done, picture in enumerate(pictures, 1):

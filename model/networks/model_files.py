@@ -9,8 +9,8 @@ from pathlib import Path
 
 import torch
 from pydantic import TypeAdapter
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors import SafetensorError
+from safetensors.torch import load, save
 from torch import Tensor
 
 from adaconv.dataset.manifest import check_version
@@ -21,6 +21,7 @@ from adaconv.model.networks.presets import ARCHITECTURES
 from adaconv.model.networks.recipe import Architecture
 
 FORMAT_VERSION, CHECKPOINT_VERSION = 2, 2
+LONGEST_HEADER = 100_000_000  # bytes, as in safetensors
 MODEL_FILE = "model.safetensors"
 DEFAULT_MODEL = Path(__file__).with_name("shipped.safetensors")
 _WEIGHTS = Path(__file__).parents[2] / "weights"  # in a clone, and when installed
@@ -44,12 +45,14 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], notes: dict) -> None:
 
 
 def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
+    """Not by `safe_open`, which takes only UTF-8 names, and maps the file so that Windows cannot replace it."""
     try:
-        with safe_open(path, "pt") as file:
-            notes = json.loads((file.metadata() or {})["adaconv"])
+        with path.open("rb") as file:
+            header_size = min(int.from_bytes(file.read(8), "little"), LONGEST_HEADER)
+            notes = json.loads(json.loads(file.read(header_size))["__metadata__"]["adaconv"])
             check_version(notes["format_version"], FORMAT_VERSION if "family" in notes else CHECKPOINT_VERSION, path)
-            # Copied, since Windows cannot replace a file while a tensor is mapped to it.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            file.seek(0)
+            tensors = load(file.read())
     except (SafetensorError, KeyError, ValueError, TypeError):
         raise AdaconvError(f"{path} is damaged or was not written by adaconv; {remedy}") from None
     require(notes.get("checksum") == checksum(tensors), f"{path} is damaged: its checksum differs; {remedy}")

@@ -1,23 +1,37 @@
-"""Feeding the device with batches from worker processes, and timing how long it waits for them."""
+"""Feeding the device with batches from worker processes, and timing how long it waits for them.
+
+Any process makes the same batch for a step. So when the workers cannot deliver, the trainer makes its own.
+"""
 
 import multiprocessing
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, repeat
+from multiprocessing.process import BaseProcess
+from pathlib import Path
 from threading import Event
 
 import cv2
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from adaconv.console import log, size_text
 from adaconv.errors import AdaconvError, require
 from adaconv.model import devices
 from adaconv.model.data.loader import Batches
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.signals import ignore_stop_signals, stop_signals_blocked
-from adaconv.system import usable_cores
+from adaconv.system import free_bytes, usable_cores
+
+Batch = tuple[Tensor, ...]
 
 MOST_WORKERS = 8
 GUARD = 'where processes are spawned, as on Windows and macOS, call `train` under `if __name__ == "__main__":`'
+SHARED_MEMORY = Path("/dev/shm")  # on Linux, batches pass through it
+MORE_ROOM = "enlarge it, as with docker run --shm-size"
+QUEUED, IN_USE = 2, 2  # batches there: of each worker, and of the trainer
+POLL_SECONDS = 1  # between looks for a signal
+STALL_SECONDS = 300  # without a batch, after which the workers are given up
 
 
 def default_workers(group: ProcessGroup) -> int:
@@ -27,55 +41,125 @@ def default_workers(group: ProcessGroup) -> int:
     return min(MOST_WORKERS, max(1, usable_cores() // group.local_world_size - 1))
 
 
+def fit_workers(workers: int, sources: list[Batches], group: ProcessGroup) -> int:
+    """As many of them as this rank's share of the shared memory holds, with a feed from each source."""
+    if not workers or not SHARED_MEMORY.is_dir():
+        return workers
+    size = sum(tensor.nbytes for batches in sources for tensor in batches[0])
+    room = free_bytes(SHARED_MEMORY)
+    fitting = max(0, (room // group.local_world_size // size - IN_USE) // QUEUED)
+    if fitting < workers and group.is_main:
+        log.warning(
+            "%s has %s free, which is too little for %d loader workers, so using %s; %s",
+            SHARED_MEMORY,
+            size_text(room),
+            workers,
+            fitting or "none",
+            MORE_ROOM,
+        )
+    return min(workers, fitting)
+
+
 def refuse_unguarded_script() -> None:
     importing_main = getattr(multiprocessing.current_process(), "_inheriting", False)
     require(not importing_main, f"a loader worker is running your script again; {GUARD}")
 
 
 class Feed:
-    """The batches of some steps, on the device. Its workers last from the first pass until `close`."""
+    """The batches of some steps, on the device. Its workers last from the first pass until `close`.
+
+    A pass that is cut short must be the last.
+    """
 
     def __init__(self, batches: Batches, steps: range, workers: int, group: ProcessGroup, stop: Event) -> None:
         self.batches, self._steps, self._device, self._stop = batches, steps, group.device, stop
-        self._loader = DataLoader(
-            batches,
-            batch_size=None,
-            sampler=steps,
-            num_workers=workers,
-            worker_init_fn=_prepare_worker,
-            persistent_workers=workers > 0,
-            pin_memory=group.device.type == "cuda",
-        )
+        self._workers = workers
+        self._loaded: Iterator[Batch | None] | None = None
+        self._processes: set[BaseProcess] = set()
         self.waited = 0.0  # seconds, after the first batch
 
     def __iter__(self) -> Iterator[list[Tensor]]:
         return devices.on_device(self._on_host(), self._device)
 
     def close(self) -> None:
-        if workers := self._loader._iterator:
-            workers._shutdown_workers()  # type: ignore[attr-defined]
+        if self._loaded is not None:
+            self._loaded._shutdown_workers()  # type: ignore[attr-defined]
+        for process in self._processes:  # one that is stuck ignores SIGTERM, and Python would wait for it at exit
+            process.kill()
+        self._workers, self._loaded, self._processes = 0, None, set()
 
-    def _on_host(self) -> Iterator[tuple[Tensor, ...]]:
-        with stop_signals_blocked():
-            loaded = iter(self._loader)
+    def _on_host(self) -> Iterator[Batch]:
         for step in self._steps:
             started = time.monotonic()
-            try:
-                batch = next(loaded)
-            except RuntimeError as error:
-                if "DataLoader worker" not in str(error):
-                    raise
-                if not self._stop.is_set():
-                    cause = "lower --loader-workers if memory is short"
-                    cause = cause if multiprocessing.get_start_method() == "fork" else f"{GUARD}; or {cause}"
-                    raise AdaconvError(f"a loader worker died; {cause}") from None
-                # On Windows, Ctrl-C ends a worker that is still starting. The run stops within a few steps.
-                yield from (self.batches[later] for later in range(step, self._steps.stop))
-                return
+            batch = self._receive() if self._workers else None
+            if batch is None:
+                self.close()
+                batch = self.batches[step]
             self.waited += (time.monotonic() - started) * (step > self._steps.start)
             yield batch
+
+    def _start_workers(self) -> Iterator[Batch | None]:
+        loader = DataLoader(
+            self.batches,
+            batch_size=None,
+            sampler=chain.from_iterable(repeat(self._steps)),
+            num_workers=self._workers,
+            prefetch_factor=QUEUED,
+            collate_fn=_shared,
+            timeout=POLL_SECONDS,
+            worker_init_fn=_prepare_worker,
+            pin_memory=self._device.type == "cuda",
+        )
+        others = set(multiprocessing.active_children())
+        try:
+            with stop_signals_blocked():
+                return iter(loader)
+        finally:
+            self._processes = set(multiprocessing.active_children()) - others
+
+    def _receive(self) -> Batch | None:
+        """The workers' next batch; None if they have to be given up."""
+        if self._loaded is None:
+            try:
+                self._loaded = self._start_workers()
+            except OSError as error:  # their queues need shared memory too
+                log.warning("The loader workers cannot start (%s), so going on without them", error.strerror)
+                return None
+        deadline = time.monotonic() + STALL_SECONDS
+        while time.monotonic() < deadline:
+            try:
+                batch = next(self._loaded)
+            except RuntimeError as error:
+                died, late = "DataLoader worker" in str(error), "DataLoader timed out" in str(error)
+                if (died or late) and self._stop.is_set():  # on Windows, Ctrl-C ends a worker that is still starting
+                    return None
+                if late:
+                    continue
+                if died:
+                    raise _worker_died() from None
+                raise
+            if batch is None:
+                log.warning("%s is full, so going on without loader workers; %s", SHARED_MEMORY, MORE_ROOM)
+            return batch
+        log.warning("The loader workers have sent nothing for %d s, so going on without them", STALL_SECONDS)
+        return None
+
+
+def _worker_died() -> AdaconvError:
+    remedy = "lower --loader-workers if memory is short"
+    if multiprocessing.get_start_method() != "fork":
+        remedy = f"{GUARD}; or {remedy}"
+    return AdaconvError(f"a loader worker died; {remedy}")
 
 
 def _prepare_worker(_: int) -> None:
     ignore_stop_signals()
     cv2.setNumThreads(0)
+
+
+def _shared(batch: Sequence[Tensor]) -> Batch | None:
+    """None if there is no room. Left to the worker's queue, such a batch would be dropped without a word."""
+    try:
+        return tuple(tensor.share_memory_() for tensor in batch)
+    except RuntimeError:
+        return None

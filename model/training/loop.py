@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
 from threading import Event
@@ -16,13 +16,15 @@ import torch
 from adaconv.console import log
 from adaconv.dataset.manifest import open_dataset
 from adaconv.errors import AdaconvError
-from adaconv.files import exclusive, remove_partial_files
+from adaconv.files import check_target, remove_partial_files
+from adaconv.locks import exclusive
 from adaconv.model import devices
 from adaconv.model.networks.model_files import MODEL_FILE
 from adaconv.model.networks.presets import DEFAULT_MINUTES, DEFAULT_STEPS
-from adaconv.model.training import checkpoints
+from adaconv.model.training import checkpoints, run_settings
 from adaconv.model.training.distributed import join_process_group
-from adaconv.model.training.feed import Feed, default_workers, refuse_unguarded_script
+from adaconv.model.training.feed import Feed, default_workers, fit_workers, refuse_unguarded_script
+from adaconv.model.training.first_weights import starting_model
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.monitor import Monitor
 from adaconv.model.training.objective import batches_for
@@ -34,11 +36,10 @@ from adaconv.model.training.setup import (
     check_shards,
     choose_preset,
     choose_recipe,
-    starting_model,
     warn_of_slow_training,
 )
 from adaconv.model.training.signals import stop_requests
-from adaconv.model.training.validation import Validator
+from adaconv.model.training.validation import HeldOut, Validator
 
 CHECKPOINT_SECONDS = 120
 GPU_SYNC_STEPS = 25  # between looks at the loss, each of which makes the host wait
@@ -65,15 +66,18 @@ def train(
     options, run, data = options or TrainOptions(), Path(out), open_dataset(Path(dataset))
     with ExitStack() as stack:
         group = stack.enter_context(join_process_group(options.device))
-        recorded, start = checkpoints.recorded_settings(run), starting_model(options, run)
-        preset = choose_preset(options, group, recorded, start)
+        recorded = run_settings.recorded_settings(run)
+        check_target(run / MODEL_FILE)
         begun = recorded if (run / checkpoints.CHECKPOINT).exists() else None
+        start, origin = starting_model(options.init, run, begun)
+        preset = choose_preset(options, group, recorded, start)
         recipe = choose_recipe(options, preset, data, begun, start)
+        held_out = HeldOut.of(preset, group.device, begun)
         check_shards(data, group, run)
         if group.is_main:
-            stack.enter_context(exclusive(run / checkpoints.LOCK, f"another training is running in {run}"))
+            stack.enter_context(exclusive(run / run_settings.LOCK, f"another training is running in {run}"))
             remove_partial_files(run)
-            checkpoints.record_settings(run, preset, recipe, data)
+            run_settings.record_settings(run, preset, recipe, data, begun, origin | {"validation": asdict(held_out)})
             warn_of_slow_training(recipe, data)
         minutes = options.minutes or DEFAULT_MINUTES.get(preset)
         budget = Budget(options.steps or (None if minutes else DEFAULT_STEPS), 60 * (minutes or 0))
@@ -88,8 +92,10 @@ def train(
             source = batches_for(recipe, data, "train", group.rank, group.world_size, skipped)
             stop = stack.enter_context(stop_requests())
             workers = default_workers(group) if options.loader_workers is None else options.loader_workers
+            crops = held_out.batches(recipe, data)
+            workers = fit_workers(workers, [source] if crops is None else [source, crops], group)
             feed = stack.enter_context(closing(Feed(source, range(state.step, sys.maxsize), workers, group, stop)))
-            validate = stack.enter_context(closing(Validator(data, learner, workers, stop)))
+            validate = stack.enter_context(closing(Validator(crops, held_out.crops, learner, workers, stop)))
             monitor = Monitor(run, data, learner, state, stack) if group.is_main else None
             _loop(run, learner, state, budget, feed, validate, monitor, stop, validate_first=start is not None)
     return TrainResult(run / MODEL_FILE, state.step, state.seconds, state.best, budget.is_finished(state))

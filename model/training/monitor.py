@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,7 +10,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from adaconv.console import log, progress
 from adaconv.dataset.manifest import StoredDataset
-from adaconv.files import atomic_write
+from adaconv.files import atomic_write, printable
 from adaconv.model.data.loader import Samples
 from adaconv.model.inference.interpolator import synthesise
 from adaconv.model.networks.kind import Effort
@@ -21,13 +22,25 @@ PICTURES = 3
 STARVED_SHARE = 0.25  # of the time; a device that waits for data longer gets advice
 
 
+def _as_text(folder: Path, stack: ExitStack) -> str:
+    """TensorBoard takes only names that are UTF-8, so it reaches any other folder through a link."""
+    if printable(folder) == str(folder):
+        return str(folder)
+    folder.mkdir(exist_ok=True)
+    link = Path(stack.enter_context(TemporaryDirectory()), "tensorboard")
+    link.symlink_to(folder.absolute())
+    return str(link)
+
+
 class Monitor:
     """Only the main process has one."""
 
     def __init__(self, run: Path, data: StoredDataset, learner: Learner, state: Progress, stack: ExitStack) -> None:
         self._run, self._learner, self._state = run, learner, state
         self._held_out = Samples(data, "val", 0) if data.shards("val") else None
-        self._board = stack.enter_context(SummaryWriter(str(run / "tensorboard"), purge_step=state.step + 1))
+        self._board = stack.enter_context(
+            SummaryWriter(_as_text(run / "tensorboard", stack), purge_step=state.step + 1)
+        )
         self._bar = stack.enter_context(progress("Training", 1.0))
         self._recent: list[float] = []
         self._point, self._waiting, self._advised = -1, 0.0, False

@@ -1,4 +1,4 @@
-"""What is settled before the first step: the preset, the first weights, that the data is sound, and the place in it."""
+"""What is settled before the first step: the preset, that the data is sound, and the place in it."""
 
 import json
 from contextlib import nullcontext, suppress
@@ -14,13 +14,12 @@ from adaconv.files import stamp, write_text
 from adaconv.model import devices
 from adaconv.model.data.loader import exceeds_memory
 from adaconv.model.networks.kind import Network
-from adaconv.model.networks.model_files import load_model
 from adaconv.model.networks.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
 from adaconv.model.networks.recipe import Recipe
-from adaconv.model.training.checkpoints import CHECKPOINT, LAST, VERIFIED
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.progress import Progress
+from adaconv.model.training.run_settings import VERIFIED
 from adaconv.system import usable_memory
 
 
@@ -64,17 +63,6 @@ def warn_of_slow_training(recipe: Recipe, data: StoredDataset) -> None:
             "Keep it on a local SSD, or build it with fewer --samples",
             size_text(usable_memory()),
         )
-
-
-def starting_model(options: TrainOptions, run: Path) -> Network | None:
-    """The model of --init. A run that has begun no longer needs that file."""
-    if options.init is None:
-        return None
-    if (run / CHECKPOINT).exists():
-        return load_model(run / LAST)
-    if options.init == "shipped":  # even beside a file of that name
-        return load_model()
-    return load_model(options.init)
 
 
 def check_shards(data: StoredDataset, group: ProcessGroup, run: Path) -> None:

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import Counter
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -35,6 +36,8 @@ def frame_size(info: VideoInfo, settings: DatasetSettings) -> tuple[int, int]:
 def mine(path: Path, video_id: str, settings: DatasetSettings, work: Workspace, quota: CacheQuota) -> None:
     """Record the video's verdict and candidates in the workspace."""
     cv2.setNumThreads(1)
+    if work.load(video_id):  # the task is running a second time
+        return
     work.clear_pixels(video_id)
     previews = Previews()
     try:
@@ -185,4 +188,5 @@ class _Miner:
             self._work.drop_pixels(self._id, loser)
         else:
             heapq.heappush(self._cached, (key, token))
-        self._work.keep_pixels(self._id, token, patches)
+        with suppress(FileNotFoundError):  # a second run of this task has cleared the cache
+            self._work.keep_pixels(self._id, token, patches)

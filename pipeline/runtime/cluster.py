@@ -1,17 +1,16 @@
 """The Dask cluster that a build runs on: its own, on loopback, or the user's."""
 
+import json
 import logging
 import os
-import secrets
+import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from adaconv import __version__
-from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.runtime import sandbox
 from adaconv.system import usable_cores
@@ -19,17 +18,20 @@ from adaconv.system import usable_cores
 if TYPE_CHECKING:
     from distributed import Client
 
+    from adaconv.pipeline.runtime.admission import Admission
+
 CONNECT_SECONDS = 10
-WORKER_WAIT_SECONDS = 600  # a batch queue may take a while to start the first one
 
 
 @dataclass(frozen=True)
 class Cluster:
     client: "Client"
+    admission: "Admission | None" = None  # of the user's cluster; our own needs none
 
     def slots(self) -> int:
         """How many tasks can run at once, now."""
-        return max(1, sum(self.client.nthreads().values()))
+        workers = self.admission.passed if self.admission else self.client.nthreads()
+        return max(1, sum(workers.values()))
 
 
 @contextmanager
@@ -64,55 +66,58 @@ def local_cluster(workers: int | None, preload: str) -> Iterator[Cluster]:
 
 
 @contextmanager
-def remote_cluster(address: str, writable: list[Path], readable: list[Path]) -> Iterator[Cluster]:
-    """Connect, and check that every worker has this adaconv and sees the same files."""
-    from distributed import Client, KilledWorker
+def remote_cluster(
+    scheduler: "str | os.PathLike[str] | Client", writable: list[Path], readable: list[Path]
+) -> Iterator[Cluster]:
+    """Connect, and wait for a worker that has this adaconv and sees the same files."""
+    from distributed import Client
+    from distributed.comm import CommClosedError
 
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise AdaconvError(f"no Dask scheduler answers at {address} ({error}); check --scheduler") from None
-    with client:
-        if not client.nthreads():
-            log.info("Waiting for a worker to join %s", address)
-            try:
-                client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
-            except TimeoutError:
-                raise AdaconvError(f"no worker joined {address}; start one with `dask worker`") from None
-        _check_workers(client, writable, readable)
+    from adaconv.pipeline.runtime.admission import Admission
+
+    with ExitStack() as stack:
+        client = scheduler if isinstance(scheduler, Client) else stack.enter_context(_connect(scheduler))
+        require(not client.asynchronous, "the Dask client is asynchronous; give one that is not")
+        require(client.status == "running", f"the Dask client is {client.status}; give a connected one")
+        address = client.scheduler_info()["address"]
+        admission = stack.enter_context(closing(Admission(client, address, writable, readable)))
         try:
-            yield Cluster(client)
-        except (CancelledError, ConnectionError, KilledWorker, ImportError) as error:
+            admission.start()
+            yield Cluster(client, admission)
+        except Exception as error:
+            broke = isinstance(error, CancelledError | CommClosedError | ConnectionError | ImportError)
+            if isinstance(error, AdaconvError) or not (broke or client.status != "running"):
+                raise
+            cause = error if client.status == "running" else "its scheduler has gone"
             raise AdaconvError(
-                f"the cluster at {address} failed ({error}); fix it, then run the same command to continue"
+                f"the cluster at {address} failed ({cause}); fix it, then run the same command to continue"
             ) from None
 
 
-def _check_workers(client: "Client", writable: list[Path], readable: list[Path]) -> None:
-    # Nested, so that it travels by value and runs on a worker that cannot import this module.
-    def problem(version: str, markers: list[str], paths: list[str]) -> str:
-        import importlib
+def _connect(scheduler: str | os.PathLike[str]) -> "Client":
+    from distributed import Client
+    from distributed.comm.core import FatalCommClosedError
 
-        try:
-            importlib.import_module("adaconv.pipeline.build")
-        except ImportError as error:
-            return f"cannot import adaconv ({error}); install it on every worker"
-        if (found := importlib.import_module("adaconv").__version__) != version:
-            return f"has adaconv {found}, not {version}; install the same version everywhere"
-        unseen = [os.path.dirname(path) for path in markers if not os.access(path, os.W_OK)]
-        unseen += [path for path in paths if not os.path.exists(path)]
-        return f"cannot use {unseen[0]}; put it on storage that every worker mounts there" if unseen else ""
-
-    markers = [folder / f".marker-{secrets.token_hex(6)}" for folder in writable]
+    name = os.fspath(scheduler)
+    is_file = not isinstance(scheduler, str) or os.path.isfile(name) or name.endswith(".json")
+    address = _address_in(Path(name)) if is_file else name
     try:
-        for marker in markers:
-            marker.parent.mkdir(parents=True, exist_ok=True)
-            marker.touch()
-        answers = client.run(problem, __version__, list(map(str, markers)), list(map(str, readable)))
-        for worker, answer in answers.items():
-            require(not answer, f"worker {worker} {answer}")
-        answer = client.run_on_scheduler(problem, __version__, [], [])
-        require(not answer, f"the scheduler {answer}, and on the scheduler")
-    finally:
-        for marker in markers:
-            marker.unlink(missing_ok=True)
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        if isinstance(error, TypeError | FatalCommClosedError) and address.startswith(("tls://", "wss://")):
+            raise AdaconvError(
+                f"{address} needs its certificates; set them under distributed.comm.tls in Dask's configuration, "
+                "or in Python pass a connected Client as `scheduler`"
+            ) from None
+        raise AdaconvError(f"no Dask scheduler answers at {address} ({error}); check --scheduler") from None
+
+
+def _address_in(file: Path) -> str:
+    """A batch script may have only just started the scheduler. Dask itself would wait for the file for ever."""
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+            return str(json.loads(file.read_bytes())["address"])
+        time.sleep(0.1)
+    problem = "holds no scheduler's address" if file.exists() else "does not exist"
+    raise AdaconvError(f"{file} {problem}; give the file that `dask scheduler --scheduler-file` writes")

@@ -1,51 +1,131 @@
-"""The tasks that Dask is running, and what to do as each one ends."""
+"""The tasks that Dask is running, and what to do as each one ends.
 
+Any task may run twice: after its worker is lost, or while a worker that was thought lost is still at it.
+"""
+
+import os
 import queue
+import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
-from distributed import Future, KilledWorker
+from distributed import Future, KilledWorker, get_worker
 
+from adaconv.pipeline.runtime.admission import RESULT_SECONDS
 from adaconv.pipeline.runtime.cluster import Cluster
-from adaconv.pipeline.runtime.tasks import Failure
+from adaconv.pipeline.runtime.tasks import UNREACHABLE, Failure
+
+TEND_SECONDS = 0.5  # between looks at the workers of the user's cluster
+
+
+@dataclass
+class _Task:
+    resource: str
+    then: Callable[[Any], None]
+    call: partial
+    priority: int
+    reads: Path | None
+    allowed: set[str] = field(default_factory=set)  # the workers that had passed their check when it was sent
+    failed_on: set[str] = field(default_factory=set)
 
 
 class TaskPool:
     def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
-        self._running: dict[Future, tuple[str, Callable[[Any], None]]] = {}
+        self._cluster, self._admission = cluster, cluster.admission
+        self._unsent: list[_Task] = []
+        self._running: dict[Future, _Task] = {}
         self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self.load: Counter[str] = Counter()  # running tasks, by the resource that they use
+        self._tended = time.monotonic()
+        self.load: Counter[str] = Counter()  # unfinished tasks, by the resource that they use
         self.slots = cluster.slots()
 
     def __len__(self) -> int:
-        return len(self._running)
+        return self.load.total()
 
-    def submit(self, resource: str, then: Callable[[Any], None], *call: Any, priority: int = 0) -> None:
-        """Start a function on its arguments. `collect` passes its result, or a `Failure`, to `then`."""
-        future = self._cluster.client.submit(*call, pure=False, priority=priority)
-        self._running[future] = (resource, then)
+    def submit(
+        self, resource: str, then: Callable[[Any], None], *call: Any, priority: int = 0, reads: Path | None = None
+    ) -> None:
+        """Start a function on its arguments. `collect` passes its result, or a `Failure`, to `then`.
+
+        A worker that fails to reach the file that it `reads`, though this machine can, is checked again.
+        """
         self.load[resource] += 1
-        future.add_done_callback(self._finished.put)
+        self._send(_Task(resource, then, partial(call[0], *call[1:]), priority, reads))
 
     def collect(self, timeout: float) -> None:
         """Handle one task that has ended, waiting up to `timeout` seconds for it."""
+        if self._admission:
+            self._tend()
+            timeout = min(timeout, TEND_SECONDS)
         try:
             future = self._finished.get(timeout=timeout)
         except queue.Empty:
             return
+        if (task := self._running.pop(future, None)) is None:  # it has been sent again
+            return
         try:
-            result = future.result()
+            worker, result = future.result(RESULT_SECONDS if self._admission else None)
         except KilledWorker:
-            result = Failure("failed", "worker lost", "every worker that tried it died")
-        resource, then = self._running.pop(future)
-        self.load[resource] -= 1
-        then(result)
-
-    def count_slots(self) -> None:
-        """Workers of a shared cluster come and go."""
-        self.slots = self._cluster.slots()
+            worker, result = "", Failure("failed", "worker lost", "every worker that tried it died")
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            self._send(task)  # its worker was lost, with the result
+            return
+        finally:
+            future.release()  # or Dask would run it again if its worker were lost later
+        if self._admission and _may_be_the_workers_fault(task, worker, result):
+            self._admission.doubt(worker)
+            task.failed_on.add(worker)
+            self._send(task)
+            return
+        self.load[task.resource] -= 1
+        task.then(result)
 
     def cancel(self) -> None:
         self._cluster.client.cancel(list(self._running))
+
+    def _send(self, task: _Task) -> None:
+        if self._admission:
+            task.allowed = set(self._admission.passed)
+            if not task.allowed:
+                self._unsent.append(task)
+                return
+        future = self._cluster.client.submit(
+            _run,
+            task.call,
+            key=f"{task.call.func.__name__}-{uuid4()}",
+            priority=task.priority,
+            workers=sorted(task.allowed) or None,
+        )
+        self._running[future] = task
+        future.add_done_callback(self._finished.put)
+
+    def _tend(self) -> None:
+        """Send again the tasks that have no worker left."""
+        if self._admission is None or time.monotonic() - self._tended < TEND_SECONDS:
+            return
+        self._admission.update()
+        self._tended, self.slots = time.monotonic(), self._cluster.slots()
+        tasks, self._unsent = self._unsent, []
+        for future, task in list(self._running.items()):
+            if task.allowed.isdisjoint(self._admission.present):
+                tasks.append(self._running.pop(future))
+                future.cancel()
+        for task in tasks:
+            self._send(task)
+
+
+def _run(call: Callable[[], Any]) -> tuple[str, Any]:
+    return get_worker().address, call()
+
+
+def _may_be_the_workers_fault(task: _Task, worker: str, result: object) -> bool:
+    """Not if the same worker has failed it before, and passed its check in between."""
+    unreachable = isinstance(result, Failure) and result.reason in UNREACHABLE
+    return unreachable and worker not in task.failed_on and task.reads is not None and os.access(task.reads, os.R_OK)

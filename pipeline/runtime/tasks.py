@@ -12,6 +12,7 @@ from adaconv.pipeline.runtime import sandbox
 
 T = TypeVar("T")
 DISK_FULL = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
+UNREACHABLE = ("missing", "unreadable")  # reasons of a `Failure`
 
 
 @dataclass(frozen=True)

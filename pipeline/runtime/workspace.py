@@ -91,8 +91,11 @@ class Workspace:
             file.write(zlib.crc32(patches.data).to_bytes(4))
 
     def read_pixels(self, video_id: str, token: int, size: int) -> np.ndarray | None:
-        """The cached patches; None, and the file removed, if a power cut spoilt them."""
-        data = memoryview(self._pixels(video_id, token).read_bytes())
+        """The cached patches; None if they are gone, or if a power cut spoilt them, and then they go."""
+        try:
+            data = memoryview(self._pixels(video_id, token).read_bytes())
+        except FileNotFoundError:
+            return None
         if len(data) != 9 * size**2 + 4 or zlib.crc32(data[:-4]).to_bytes(4) != data[-4:]:
             self.drop_pixels(video_id, token)
             return None

@@ -39,7 +39,7 @@ class ProbeQueue:
     def start_tasks(self) -> None:
         while self._waiting and self._pool.load[DECODER] <= 4 * self._pool.slots:
             item = self._waiting.popleft()
-            self._pool.submit(DECODER, partial(self._probed, item), sandboxed, probe, item.path)
+            self._pool.submit(DECODER, partial(self._probed, item), sandboxed, probe, item.path, reads=item.path)
 
     def _probed(self, item: Input, result: Probe | Failure) -> None:
         assert item.path
@@ -74,8 +74,9 @@ class MiningQueue:
         while self._waiting and self._pool.load[DECODER] <= self._pool.slots:
             video_id = heapq.heappop(self._waiting)[1]
             quota = self._budget.grant(video_id, min(self._pool.slots, unfinished - 1))
-            call = (mine, self._inputs[video_id][0].path, video_id, self._corpus.settings, self._work, quota)
-            self._pool.submit(DECODER, partial(self._mined, video_id), sandboxed, *call)
+            path = self._inputs[video_id][0].path
+            call = (mine, path, video_id, self._corpus.settings, self._work, quota)
+            self._pool.submit(DECODER, partial(self._mined, video_id), sandboxed, *call, reads=path)
 
     def _mined(self, video_id: str, failure: Failure | None) -> None:
         if failure:

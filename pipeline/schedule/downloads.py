@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from adaconv.locks import NoLocks
 from adaconv.pipeline.runtime.task_pool import TaskPool
 from adaconv.pipeline.runtime.tasks import DISK_FULL, Failure
 from adaconv.pipeline.sources.entries import Downloaded, Entry
@@ -55,6 +56,6 @@ def fetch(entry: Entry, folder: Path, options: DownloadOptions) -> Downloaded | 
     try:
         return download(entry, folder, options)
     except Exception as error:  # yt-dlp has a thousand extractors, and one bad page must not stop a build
-        if isinstance(error, OSError) and error.errno in DISK_FULL:
+        if isinstance(error, NoLocks) or (isinstance(error, OSError) and error.errno in DISK_FULL):
             raise
         return Failure("failed", "download failed", f"{type(error).__name__}: {error}")

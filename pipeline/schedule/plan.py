@@ -12,7 +12,7 @@ from adaconv.console import log, size_text
 from adaconv.dataset.manifest import is_finished
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError
-from adaconv.files import write_text
+from adaconv.files import nearest_existing, write_text
 from adaconv.pipeline.runtime import sandbox
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.draw import sample_count
@@ -20,7 +20,7 @@ from adaconv.pipeline.sources import rate_limits
 from adaconv.pipeline.sources.entries import Downloaded, Entry
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.search import Search
-from adaconv.system import free_bytes, nearest_existing
+from adaconv.system import free_bytes
 from adaconv.video.reading import count_frames
 
 FOOTPRINT = 1.2  # free space that a build needs, over the size of its shards

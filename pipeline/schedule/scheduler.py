@@ -17,6 +17,7 @@ from adaconv.pipeline.schedule.decoding import MiningQueue, ProbeQueue
 from adaconv.pipeline.schedule.downloads import DownloadQueue
 from adaconv.pipeline.schedule.plan import Planner
 from adaconv.pipeline.schedule.progress import SAVE_SECONDS, ProgressReporter
+from adaconv.pipeline.schedule.retention import Retention
 from adaconv.pipeline.select.corpus import Corpus, Input
 from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist
 from adaconv.pipeline.sources.options import DownloadOptions
@@ -28,8 +29,15 @@ POLL_SECONDS = 0.05  # between looks at a search that is under way
 
 class Scheduler:
     def __init__(
-        self, cluster: Cluster, settings: DatasetSettings, work: Workspace, options: DownloadOptions, planner: Planner
+        self,
+        cluster: Cluster,
+        settings: DatasetSettings,
+        work: Workspace,
+        options: DownloadOptions,
+        planner: Planner,
+        retention: Retention,
     ) -> None:
+        self._retention = retention
         self._corpus, self._work, self._pool = Corpus(settings, work.format_version), work, TaskPool(cluster)
         self._probe_cache, self._planner = ProbeCache(work.folder / "probes.json"), planner
         self._folder = options.folder_for(work.dataset)
@@ -53,7 +61,6 @@ class Scheduler:
                     self._pool.collect(POLL_SECONDS if searching else SAVE_SECONDS)
                     reporter.show(len(self._unfinished) + sum(search.missing for search in searches))
                     if reporter.save_is_due:
-                        self._pool.count_slots()
                         self._planner.correct(self._corpus.triplets_per_video)
                         reporter.save()
             finally:
@@ -101,6 +108,9 @@ class Scheduler:
         self._finish(Input(entry, failure=result))
 
     def _finish(self, item: Input) -> None:
+        if known := self._retention.stand_in(item, self._corpus):
+            self._mining.add(known, 0)
+            return
         used, failure = self._corpus.add_input(item), item.failure
         if failure and failure.status == "failed":
             log.warning("%s: %s (%s)", item.entry.source, failure.reason, failure.detail)

@@ -9,6 +9,7 @@ import numpy as np
 
 from adaconv.dataset.manifest import Manifest, Stage, Status, VideoRecord
 from adaconv.dataset.settings import DatasetSettings
+from adaconv.errors import AdaconvError
 from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.runtime.workspace import MiningResult
 from adaconv.pipeline.sources.entries import Entry
@@ -22,6 +23,11 @@ class Input:
     path: Path | None = None
     id: str = ""
     failure: Failure | None = None
+
+
+def _precedence(item: Input) -> tuple[bool, str]:
+    """Among inputs with the same content, one that can be read comes first."""
+    return item.path is None, item.entry.source
 
 
 class Corpus:
@@ -47,7 +53,7 @@ class Corpus:
         if item.failure:
             return False
         original = self._originals.get(item.id)
-        if original is None or item.entry.source < original.entry.source:
+        if original is None or _precedence(item) < _precedence(original):
             self._originals[item.id] = item
         return original is None and item.id in self.rows
 
@@ -63,7 +69,11 @@ class Corpus:
 
     def path_of(self, video_id: str) -> Path:
         path = self._originals[video_id].path
-        assert path
+        if path is None:
+            raise AdaconvError(
+                f"{self._originals[video_id].entry.source} cannot be reached, and some of its pixels are in no shard; "
+                "the dataset is unchanged. Make it reachable again, or leave it out of the sources"
+            )
         return path
 
     def records(self) -> list[VideoRecord]:

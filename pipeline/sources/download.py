@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote, urlsplit
 
-from filelock import FileLock
 from yt_dlp.utils import YoutubeDLError
 
 from adaconv.dataset.manifest import UNKNOWN
 from adaconv.errors import UnusableVideo
+from adaconv.locks import taking_turns
 from adaconv.pipeline.runtime import sandbox
 from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.sources.client import Client, Throttled, message_of
@@ -41,8 +41,7 @@ class WebPage(TransientError):
 
 def download(entry: Entry, folder: Path, options: DownloadOptions) -> Downloaded | Failure:
     partial = folder / ".incoming" / stem_for(entry.source)
-    partial.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(partial.with_suffix(".lock")):  # builds may share the folder
+    with taking_turns(partial.with_suffix(".lock")):  # builds may share the folder
         result: Downloaded | Failure | None = Downloaded.recall(entry, folder)
         try:
             limiter = RateLimiter(folder, bool(options.contact))

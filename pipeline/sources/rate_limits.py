@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urlsplit
 
-from filelock import FileLock
 from tenacity import RetryCallState, Retrying, retry_if_exception_type
 
 from adaconv import __version__
 from adaconv.files import write_text
+from adaconv.locks import taking_turns
 
 T = TypeVar("T")
 TIMEOUT_SECONDS = 20.0  # of silence on a connection
@@ -112,8 +112,7 @@ class RateLimiter:
     def _reserve(self, url: str, seconds: float, *, only_if_free: bool) -> float:
         """Close the host for `seconds` from now; returns how long it was closed for already."""
         file = self._file(url)
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(file.with_suffix(".lock")):
+        with taking_turns(file.with_suffix(".lock")):
             try:
                 free_at = float(file.read_text())
             except (FileNotFoundError, ValueError):

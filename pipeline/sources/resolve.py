@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from adaconv.console import log
@@ -26,6 +26,16 @@ OTHER_SUFFIXES = LIST_SUFFIXES | set(_OTHER.split())
 class Sources:
     entries: list[Entry]
     services: list[str]
+    unreachable: set[Path]  # named, or in a named folder: what is missing or unreadable, and folders that are empty
+
+
+@dataclass(frozen=True)
+class _Walk:
+    exclude: Path
+    unreachable: set[Path] = field(default_factory=set)
+
+    def note_unreachable(self, path: str | Path) -> None:
+        self.unreachable.add(Path(printable(os.path.abspath(path))))
 
 
 def is_url(text: str) -> bool:
@@ -39,22 +49,23 @@ def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path) -> Sour
         why = "is set, so searching Flickr" if flickr.api_key() else "is not set, so searching Wikimedia Commons"
         log.info("No source was given and %s %s", flickr.KEY_VARIABLE, why)
     entries: dict[object, Entry] = {}
+    walk = _Walk(exclude)
     for source in sources:
-        for entry in () if source in SERVICES else _expand(os.fspath(source), exclude):
+        for entry in () if source in SERVICES else _expand(os.fspath(source), walk):
             key = entry.path or entry.source
             entries[key] = entries[key].completed_by(entry) if key in entries else entry
-    return Sources(list(entries.values()), [service for service in SERVICES if service in sources])
+    return Sources(list(entries.values()), [service for service in SERVICES if service in sources], walk.unreachable)
 
 
-def _expand(source: str, exclude: Path) -> list[Entry]:
+def _expand(source: str, walk: _Walk) -> list[Entry]:
     if is_url(source):
         return [Entry(source)]
     path = Path(os.path.expanduser(source))
     require(bool(source) and os.path.exists(path), f"{source} does not exist; check the path")
     if path.is_dir():
-        entries = list(_in_folder(path, exclude))
+        entries = list(_in_folder(path, walk))
     elif path.suffix.lower() in LIST_SUFFIXES:
-        entries = [entry for row in read_list(path) for entry in _in_row(row, path, exclude)]
+        entries = [entry for row in read_list(path) for entry in _in_row(row, path, walk)]
     else:
         require(path.is_file(), f"{source} is not a regular file; save the video to one first")
         entries = [_local(path)]
@@ -66,25 +77,36 @@ def _local(path: Path) -> Entry:
     return Entry(printable(path), Path(os.path.abspath(path)), title=printable(path.name))
 
 
-def _in_folder(folder: Path, exclude: Path) -> Iterator[Entry]:
-    visited = {os.path.realpath(exclude)} - {os.path.realpath(folder)}
-    for parent, children, names in os.walk(folder, followlinks=True, onerror=lambda e: log.warning("%s", e)):
+def _in_folder(folder: Path, walk: _Walk) -> Iterator[Entry]:
+    def unreadable(error: OSError) -> None:
+        log.warning("%s", error)
+        walk.note_unreachable(error.filename)
+
+    visited = {os.path.realpath(walk.exclude)} - {os.path.realpath(folder)}
+    for parent, children, names in os.walk(folder, followlinks=True, onerror=unreadable):
         if os.path.realpath(parent) in visited:
             children.clear()
             continue
         visited.add(os.path.realpath(parent))
+        if not children and not names:
+            walk.note_unreachable(parent)
         children[:] = sorted(name for name in children if not name.startswith("."))
         for path in (Path(parent, name) for name in sorted(names) if not name.startswith(".")):
+            if not path.exists():  # a link, perhaps to a folder
+                walk.note_unreachable(path)
             if path.suffix.lower() not in OTHER_SUFFIXES and (path.is_file() or not path.exists()):
                 yield _local(path)
 
 
-def _in_row(row: Row, list_file: Path, exclude: Path) -> Iterator[Entry]:
+def _in_row(row: Row, list_file: Path, walk: _Walk) -> Iterator[Entry]:
     def located(cell: str) -> Path:
         """Relative paths start from the list's folder, or failing that from the current one."""
         path = Path(os.path.expanduser(cell))
         places = (list_file.parent / path, path, list_file.parent / cell.replace("\\", "/"))
-        return next((place for place in places if os.path.exists(place)), places[0])
+        present = [place for place in places if os.path.exists(place)]
+        for place in () if present else places:
+            walk.note_unreachable(place)
+        return (present or places)[0]
 
     cells = [cell for cell in row.cells if cell]
     found = [c for c in cells if (is_url(c) and len(c.split()) == 1) or os.path.exists(located(c))]
@@ -95,5 +117,5 @@ def _in_row(row: Row, list_file: Path, exclude: Path) -> Iterator[Entry]:
         yield replace(Entry(found[0]), **row.credits)  # type: ignore[arg-type]
     else:
         path = located(found[0])
-        for entry in _in_folder(path, exclude) if os.path.isdir(path) else [_local(path)]:
+        for entry in _in_folder(path, walk) if os.path.isdir(path) else [_local(path)]:
             yield replace(entry, **row.credits)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from adaconv.console import log
 from adaconv.dataset.manifest import (
     FORMAT_VERSION,
     MANIFEST,
@@ -21,7 +22,8 @@ from adaconv.dataset.manifest import (
 )
 from adaconv.dataset.settings import SETTINGS_OF_FORMAT_2, DatasetSettings
 from adaconv.errors import AdaconvError, require
-from adaconv.files import exclusive, remove_partial_files, write_text
+from adaconv.files import is_partial, remove_partial_files, write_text
+from adaconv.locks import exclusive
 
 SETTINGS = f"{WORK}/settings.json"  # a manifest with nothing in it yet; it marks the folder as ours
 _HARMLESS = {WORK, ".DS_Store", "lost+found"}
@@ -49,6 +51,7 @@ def claim(out: Path, settings: DatasetSettings, format_version: int) -> Iterator
         _check_settings(out, open_dataset(out).manifest.settings, settings)
     elif out.exists() and not (out / SETTINGS).exists():
         foreign = sorted(path.name for path in out.iterdir() if path.name not in _HARMLESS)
+        foreign += [f"{WORK}/{path.name}" for path in (out / WORK).glob("*") if not _comes_before_settings(path.name)]
         if foreign:
             raise AdaconvError(f"{out} holds other files, such as {foreign[0]}; give a new or empty --out")
     blank = Manifest(format_version=format_version, settings=settings, seed=settings.seed)
@@ -67,6 +70,10 @@ def claim(out: Path, settings: DatasetSettings, format_version: int) -> Iterator
         if not (out / PROGRESS).exists():
             write_text(out / PROGRESS, blank.to_json())
         yield open_dataset(out) if is_finished(out) else None
+
+
+def _comes_before_settings(name: str) -> bool:
+    return name.startswith("lock") or is_partial(name)
 
 
 def _begun(out: Path, asked: DatasetSettings) -> Manifest:
@@ -101,14 +108,19 @@ def publish(out: Path, manifest: Manifest) -> None:
 def _move_into_place(out: Path) -> None:
     staged = out / STAGED
     listed = {out / shard.path for shard in read_manifest(staged / MANIFEST).shards}
+    before = (
+        {out / shard.path for shard in read_manifest(out / MANIFEST).shards} if (out / MANIFEST).exists() else set()
+    )
     for split in SPLITS:
         (out / split).mkdir(exist_ok=True)
     for path in sorted(staged.rglob("[!.]*")):
         if path.is_file() and path != staged / MANIFEST:
             path.replace(out / path.relative_to(staged))
+    for path in before - listed:
+        path.unlink(missing_ok=True)
     for split in SPLITS:
-        for path in set((out / split).glob("shard-[0-9][0-9][0-9][0-9][0-9].h5")) - listed:
-            path.unlink()
+        for path in sorted(set((out / split).glob("shard-*.h5")) - listed):
+            log.warning("%s is no part of this dataset, and will fail verification; move it away", path)
     (staged / MANIFEST).replace(out / MANIFEST)
     (out / PROGRESS).unlink(missing_ok=True)
     shutil.rmtree(staged, ignore_errors=True)

@@ -1,13 +1,14 @@
 """The second half of a build: gather the chosen samples' pixels and stage the shards, on Dask."""
 
 import hashlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from distributed import as_completed
 
 from adaconv.console import progress, size_text
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
@@ -19,13 +20,18 @@ from adaconv.files import sha256
 from adaconv.pipeline.extract.mining import recut
 from adaconv.pipeline.runtime import tasks
 from adaconv.pipeline.runtime.cluster import Cluster
+from adaconv.pipeline.runtime.task_pool import TaskPool
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.selection import Selection
 from adaconv.system import free_bytes
 
 SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
+SPARE = 1.5  # free space, over the size of the shards that are open at once, under which a disk is tight
+MOST_ROUNDS = 3  # of cutting pixels again that give no shard
 Place = tuple[str, int, int, int]  # video, frame, x, y
+Origin = tuple[PatchArray, int]  # a row of one of the previous shards
+Call = tuple[Callable, *tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -79,16 +85,27 @@ def stage_shards(
     """
     intact = _intact_shards(cluster, previous) if previous else {}
     records = {p.path: intact[p.path] for p in plans if p.path in intact and intact[p.path].plan == p.digest}
-    unwritten = [plan for plan in plans if plan.path not in records]
-    stored = _stored_samples([work.dataset / path for path in intact]) if unwritten else {}
-    reused = [[stored.get(place) for place in _places(plan.videos, plan.rows)] for plan in unwritten]
+    stored = _stored_samples([work.dataset / path for path in intact]) if len(records) < len(plans) else {}
+    fruitless = 0
+    while unwritten := [plan for plan in plans if plan.path not in records]:
+        require(fruitless < MOST_ROUNDS, f"the pixels in {work.folder} keep getting lost or damaged; check that disk")
+        written = _write_shards(cluster, unwritten, stored, corpus, work)
+        records |= {record.path: record for record in written}
+        fruitless = 0 if written else fruitless + 1
+    return [records[plan.path] for plan in plans]
 
+
+def _write_shards(
+    cluster: Cluster, plans: list[ShardPlan], stored: dict[Place, Origin], corpus: Corpus, work: Workspace
+) -> list[ShardRecord]:
+    """All but those whose cached pixels turn out to be damaged, or were lost with a worker."""
+    reused = [[stored.get(place) for place in _places(plan.videos, plan.rows)] for plan in plans]
     needed: dict[str, list[np.void]] = {video_id: [] for video_id in corpus.rows}
-    for plan, origins in zip(unwritten, reused, strict=True):
+    for plan, origins in zip(plans, reused, strict=True):
         for video_id, row, origin in zip(plan.videos, plan.rows, origins, strict=True):
             if origin is None:
                 needed[video_id].append(row)
-    size = sum(len(plan.rows) for plan in unwritten) * corpus.settings.sample_bytes
+    size = sum(len(plan.rows) for plan in plans) * corpus.settings.sample_bytes
     if size > (room := free_bytes(work.dataset) + work.cached_bytes()):
         raise AdaconvError(
             f"{work.dataset} has room for {size_text(room)} and the shards need {size_text(size)}; "
@@ -96,19 +113,30 @@ def stage_shards(
         )
     _fill_cache(cluster, needed, corpus, work)
 
-    size = corpus.settings.patch_size
-    calls = [(_write, plan, origins, work, size) for plan, origins in zip(unwritten, reused, strict=True)]
-    records |= {record.path: record for record in _run_all(cluster, "Writing shards", calls)}
-    return [records[plan.path] for plan in plans]
+    copied = sum(origin is not None for origins in reused for origin in origins) * corpus.settings.sample_bytes
+    tight = free_bytes(work.dataset) < copied + SPARE * min(size, cluster.slots() * SHARD_BYTES)
+    calls = [
+        (_write, plan, origins, work, corpus.settings.patch_size, tight)
+        for plan, origins in zip(plans, reused, strict=True)
+    ]
+    return [record for record in _run_all(cluster, "Writing shards", calls) if isinstance(record, ShardRecord)]
 
 
-def _run_all(cluster: Cluster, title: str, calls: list[tuple[Callable, *tuple[Any, ...]]]) -> list[Any]:
-    futures = [cluster.client.submit(*call, pure=False) for call in calls]
-    with progress(title, len(futures)) as bar:
-        for future in as_completed(futures, loop=cluster.client.loop):
-            future.result()
-            bar.advance()
-    return [future.result() for future in futures]
+def _run_all(cluster: Cluster, title: str, calls: list[Call], reads: list[Path] | None = None) -> list[Any]:
+    """Each call's result, or its `Failure`. Few are sent ahead, so that workers that join late get some."""
+    pool, waiting = TaskPool(cluster), deque(enumerate(calls))
+    results: dict[int, Any] = {}
+    with progress(title, len(calls)) as bar:
+        try:
+            while len(results) < len(calls):
+                while waiting and len(pool) <= pool.slots:
+                    index, call = waiting.popleft()
+                    pool.submit("", partial(results.__setitem__, index), *call, reads=reads[index] if reads else None)
+                pool.collect(timeout=1)
+                bar.update(len(results))
+        finally:
+            pool.cancel()
+    return [results[index] for index in range(len(calls))]
 
 
 def _intact_shards(cluster: Cluster, dataset: StoredDataset) -> dict[str, ShardRecord]:
@@ -121,8 +149,8 @@ def _places(videos: list[str], rows: np.ndarray) -> Iterator[Place]:
     return zip(videos, rows["frame"].tolist(), rows["x"].tolist(), rows["y"].tolist(), strict=True)
 
 
-def _stored_samples(paths: list[Path]) -> dict[Place, tuple[PatchArray, int]]:
-    stored: dict[Place, tuple[PatchArray, int]] = {}
+def _stored_samples(paths: list[Path]) -> dict[Place, Origin]:
+    stored: dict[Place, Origin] = {}
     for path in paths:
         videos, rows = read_columns(path)
         patches = PatchArray.of(path)
@@ -132,34 +160,62 @@ def _stored_samples(paths: list[Path]) -> dict[Place, tuple[PatchArray, int]]:
 
 def _fill_cache(cluster: Cluster, needed: dict[str, list[np.void]], corpus: Corpus, work: Workspace) -> None:
     """Leave exactly the needed pixels in the cache."""
-    calls = []
+    calls: list[Call] = []
+    paths = []
     for video_id, rows in needed.items():
         cached = work.cached_tokens(video_id)
         for token in cached - {int(row["token"]) for row in rows}:
             work.drop_pixels(video_id, token)
         if missing := [row for row in rows if int(row["token"]) not in cached]:
-            calls.append((_recut, corpus.path_of(video_id), video_id, corpus.settings, work, np.array(missing)))
-    _run_all(cluster, "Cutting patches", calls)
+            paths.append(corpus.path_of(video_id))
+            calls.append((tasks.sandboxed, recut, paths[-1], video_id, corpus.settings, work, np.array(missing)))
+    for path, failure in zip(paths, _run_all(cluster, "Cutting patches", calls, paths), strict=True):
+        if failure:
+            raise AdaconvError(
+                f"{path} could not be read a second time: {failure.reason} ({failure.detail}); "
+                "run the same command again, or leave that video out"
+            )
 
 
-def _recut(path: Path, *args: object) -> None:
-    if failure := tasks.sandboxed(recut, path, *args):
-        raise AdaconvError(
-            f"{path} could not be read a second time: {failure.reason} ({failure.detail}); "
-            "run the same command again, or leave that video out"
-        )
+class _PixelsLost(Exception):
+    pass
 
 
-def _write(plan: ShardPlan, origins: list[tuple[PatchArray, int] | None], work: Workspace, size: int) -> ShardRecord:
+def _write(
+    plan: ShardPlan, origins: list[Origin | None], work: Workspace, size: int, tight: bool
+) -> ShardRecord | None:
+    """None if some of its cached pixels are gone.
+
+    They stay until the shard is whole, so that another worker can take over. On a `tight` disk each goes as soon as
+    it is read, so that the cache and the shards together take no more than either.
+    """
+    samples = list(zip(plan.videos, plan.rows["token"].tolist(), strict=True))
+
     def patches() -> Iterator[np.ndarray]:
-        for video_id, token, origin in zip(plan.videos, plan.rows["token"].tolist(), origins, strict=True):
+        for (video_id, token), origin in zip(samples, origins, strict=True):
             pixels = origin[0].read(origin[1]) if origin else work.read_pixels(video_id, token, size)
             if pixels is None:
-                work.clear_pixels(video_id)
-                raise AdaconvError(f"the cache in {work.folder} was damaged; run the same command again")
-            work.drop_pixels(video_id, token)  # so that the cache and the shards together take no more than either
+                for other in samples:  # a power cut spoils many at once, and reading drops them
+                    work.read_pixels(*other, size)
+                raise _PixelsLost
+            if tight:
+                work.drop_pixels(video_id, token)
             yield pixels
 
     path = work.dataset / STAGED / plan.path
-    write_shard(path, plan.videos, plan.rows, patches(), size)
+    if not _holds(path, plan):
+        try:
+            write_shard(path, plan.videos, plan.rows, patches(), size)
+        except _PixelsLost:
+            if not _holds(path, plan):  # another run of this task may have finished meanwhile
+                return None
+    for video_id, token in samples:
+        work.drop_pixels(video_id, token)
     return ShardRecord(plan.path, path.stat().st_size, sha256(path), plan.split, len(plan.rows), plan.digest)
+
+
+def _holds(path: Path, plan: ShardPlan) -> bool:
+    if not path.exists():
+        return False
+    videos, rows = read_columns(path)
+    return list(_places(videos.tolist(), rows)) == list(_places(plan.videos, plan.rows))

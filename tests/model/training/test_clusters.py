@@ -25,7 +25,7 @@ from adaconv.model.training.progress import Progress, Validation
 from adaconv.model.training.schedule import Budget
 from tests.clips import ADACONV
 from tests.model.training.conftest import FLAGS, QUICK, same_weights
-from tests.pipeline.runtime.test_faults import wait_for
+from tests.pipeline.runtime.conftest import wait_for
 
 SPAWNING = (
     "import multiprocessing\nmultiprocessing.set_start_method('spawn', force=True)\nfrom adaconv.cli import main\n"

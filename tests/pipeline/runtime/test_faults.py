@@ -1,17 +1,12 @@
-"""Builds that are killed, starved or raced, and builds on a real Dask cluster."""
+"""Builds that are killed, starved or raced."""
 
 import errno
 import os
 import resource
 import shutil
 import signal
-import subprocess
-import sys
 import time
-from contextlib import contextmanager
-from pathlib import Path
 
-import psutil
 import pytest
 
 import adaconv
@@ -19,34 +14,9 @@ from adaconv import AdaconvError
 from adaconv.pipeline.extract.probe import probe
 from adaconv.pipeline.runtime import sandbox
 from adaconv.pipeline.write import publish, staging
-from tests.clips import ADACONV, cli, encode, pan, shard_bytes, snapshot
+from tests.clips import cli, encode, pan, shard_bytes, snapshot
 from tests.conftest import SETTINGS
-
-FLAGS = ("--samples", "48", "--patches-per-triplet", "8", "--validation-share", "0.2")
-
-
-def wait_for(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-    return result
-
-
-def finished_videos(out):
-    return {path.name: path.stat().st_mtime_ns for path in out.glob(".work/scores/[!.]*.npz")}
-
-
-def start_build(videos, out, *flags):
-    command = [*ADACONV, "dataset", str(videos), "--out", str(out), *FLAGS, *flags]
-    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
-
-
-def alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+from tests.pipeline.runtime.conftest import FLAGS, alive, finished_videos, start_build, wait_for
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
@@ -135,58 +105,3 @@ def test_a_rebuild_that_fails_leaves_a_whole_dataset(dataset, videos, tmp_path, 
     assert adaconv.verify(out) == [] and len(adaconv.inspect(out).videos) == 6
     adaconv.build_dataset(sources, out, SETTINGS, workers=1)
     assert adaconv.verify(out) == [] and not (out / ".work/staged").exists()
-
-
-@contextmanager
-def dask_cluster(folder, worker_paths):
-    """A real scheduler, and a worker for each PYTHONPATH."""
-    folder.mkdir()
-    dask, address_file = str(Path(sys.executable).with_name("dask")), folder / "scheduler.json"
-    common = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        address_file,
-    ]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": folder}
-    processes = [psutil.Popen([dask, "scheduler", "--port", "0", *common], **quiet)]
-    try:
-        for path in worker_paths:
-            worker = [dask, "worker", "--nthreads", "1", "--no-nanny", *common]
-            processes.append(psutil.Popen(worker, env=os.environ | {"PYTHONPATH": str(path)}, **quiet))
-        from distributed import Client
-
-        with Client(scheduler_file=str(address_file), set_as_default=False) as client:
-            client.wait_for_workers(len(worker_paths), timeout=90)
-            address = client.scheduler.address
-        yield address, processes[1:]
-    finally:
-        for process in filter(alive, processes):
-            process.kill()
-            process.wait()
-
-
-def test_an_existing_cluster_that_loses_a_worker(dataset, videos, tmp_path):
-    with dask_cluster(tmp_path / "dask", ["", ""]) as (address, workers):
-        build = start_build(videos, tmp_path / "out", "--scheduler", address)
-        wait_for(lambda: finished_videos(tmp_path / "out"))
-        workers[0].kill()
-        messages = build.communicate()[1]
-        assert build.returncode == 0, messages
-        assert shard_bytes(tmp_path / "out") == shard_bytes(dataset)
-
-        # This name leads to the video only from this process, as a disk that workers lack would.
-        with (videos / "pan-0.mp4").open() as file, pytest.raises(AdaconvError, match=r"worker .* cannot use /dev/fd"):
-            os.dup2(file.fileno(), 900)
-            adaconv.build_dataset("/dev/fd/900", tmp_path / "unshared", scheduler=address)
-        os.close(900)
-
-
-def test_a_worker_without_the_package_is_named(videos, tmp_path):
-    (tmp_path / "adaconv.py").write_text("raise ImportError('not installed here')")
-    with dask_cluster(tmp_path / "dask", [tmp_path]) as (address, _), pytest.raises(AdaconvError) as raised:
-        adaconv.build_dataset(videos, tmp_path / "out", scheduler=address)
-    assert "worker tcp://127.0.0.1" in str(raised.value) and "cannot import adaconv" in str(raised.value)

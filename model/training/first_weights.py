@@ -1,0 +1,54 @@
+"""The model of --init, which a run has to keep like its other settings."""
+
+import os
+from pathlib import Path
+
+from adaconv.console import log
+from adaconv.errors import AdaconvError, require
+from adaconv.files import printable
+from adaconv.model.networks.kind import Network
+from adaconv.model.networks.model_files import checksum, load_model
+from adaconv.model.training.checkpoints import LAST
+
+Init = str | os.PathLike[str] | None
+
+
+def starting_model(init: Init, run: Path, begun: dict | None) -> tuple[Network | None, dict]:
+    """The network to fine-tune, if any, and what `run.json` is to record of it.
+
+    A run that has `begun` goes on from its own weights, and no longer needs the file.
+    """
+    if begun:
+        record = {name: begun[name] for name in ("init", "init_checksum") if name in begun}
+        if init is None:
+            return None, record
+        _check_unchanged(init, run, record)
+        return load_model(run / LAST), record
+    if init is None:
+        return None, {"init": None}
+    network = _load(init)
+    return network, {"init": printable(os.fspath(init)), "init_checksum": checksum(network.state_dict())}
+
+
+def _load(init: Init) -> Network:
+    return load_model() if init == "shipped" else load_model(init)  # even beside a file named shipped
+
+
+def _check_unchanged(init: str | os.PathLike[str], run: Path, record: dict) -> None:
+    if "init" not in record:
+        log.warning("The run in %s has no record of its --init, so a change to that has no effect", run)
+        return
+    same_name = printable(os.fspath(init)) == record["init"]
+    try:
+        same_weights = checksum(_load(init).state_dict()) == record.get("init_checksum")
+    except AdaconvError:
+        if same_name:
+            return
+        same_weights = False
+    began = f"with --init {record['init']}" if record["init"] else "without --init"
+    require(
+        same_name or same_weights,
+        f"{run} holds a run that began {began}, not {init}; repeat its settings, or use another --out",
+    )
+    if not same_weights:
+        log.warning("%s has changed since this run began from it. To start from it anew, use another --out", init)

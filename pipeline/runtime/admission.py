@@ -1,0 +1,145 @@
+"""Checking each worker of the user's cluster before it gets any work, whenever it joins.
+
+A worker that lacks the videos fails each task at once, and so would take the whole queue.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from distributed import Client, Future
+
+from adaconv.console import log
+from adaconv.errors import AdaconvError, require
+from adaconv.files import partial_name
+from adaconv.pipeline.runtime.identity import AS_IMPORTED
+
+RECHECK_SECONDS = 60  # after which a worker that failed is asked again; its mount may have been slow
+QUIET_SECONDS, REMINDER_SECONDS = 2, 60  # without a worker: until the first message, and between later ones
+RESULT_SECONDS = 10  # for fetching a finished task's result
+
+
+def _check_function() -> Callable[[str, list[str], list[str]], str]:
+    # Nested, so that it travels by value and runs on a worker that cannot import this module.
+    def problem(identity: str, markers: list[str], paths: list[str]) -> str:
+        import importlib
+
+        try:
+            importlib.import_module("adaconv.pipeline.build")
+        except Exception as error:
+            return f"cannot import adaconv ({error}); install it on every worker"
+        try:
+            module = importlib.import_module("adaconv.pipeline.runtime.identity")
+        except ImportError:  # 0.1.0 has none
+            module = None
+        found = module.identity() if module else importlib.import_module("adaconv").__version__
+        if found != identity:
+            return f"has adaconv {found}, not {identity}; install the same everywhere"
+        if module and found != module.AS_IMPORTED:
+            return "still runs the adaconv that it started with; restart it"
+        unseen = [os.path.dirname(path) for path in markers if not os.access(path, os.W_OK)]
+        unseen += [path for path in paths if not os.access(path, os.R_OK)]
+        return f"cannot use {unseen[0]}; put it on storage that every worker mounts there" if unseen else ""
+
+    return problem
+
+
+class Admission:
+    """Workers are known by their addresses. They must be able to write in some folders, and read some files."""
+
+    def __init__(self, client: Client, address: str, writable: list[Path], readable: list[Path]) -> None:
+        self._client, self._readable = client, readable
+        self._markers = [folder / partial_name() for folder in writable]
+        self._address = address
+        self.present: dict[str, int] = {}  # with their threads
+        self.passed: dict[str, int] = {}
+        self._failed: dict[str, tuple[str, float]] = {}  # with the problem, and when it was found
+        self._checks: dict[str, Future] = {}
+        self._demand: Future | None = None
+        self._named: set[tuple[str, str]] = set()
+        self._next_reminder = time.monotonic() + QUIET_SECONDS
+
+    def start(self) -> None:
+        """Wait for the first worker that passes. Raises `AdaconvError` if all that have joined fail."""
+        answer = self._client.run_on_scheduler(_check_function(), AS_IMPORTED, [], [])
+        require(not answer, f"the scheduler {answer}")
+        for marker in self._markers:
+            marker.parent.mkdir(parents=True, exist_ok=True)
+            marker.touch()
+        while not self.passed:
+            time.sleep(0.05)
+            self._check_workers()
+            if self._failed and not self.passed and not self._checks:
+                worker, (problem, _) = min(self._failed.items())
+                raise AdaconvError(f"worker {worker} {problem}")
+            self._ask_for_workers()
+        self._name_failed()
+
+    def update(self) -> None:
+        """Follow the workers that have come and gone. It does not wait for a check."""
+        self._check_workers()
+        self._name_failed()
+        self._ask_for_workers()
+
+    def doubt(self, worker: str) -> None:
+        """Give it nothing more until it has passed again."""
+        self.passed.pop(worker, None)
+
+    def close(self) -> None:
+        for marker in self._markers:
+            marker.unlink(missing_ok=True)
+
+    def _check_workers(self) -> None:
+        self.present = self._client.nthreads()
+        self.passed = {worker: threads for worker, threads in self.passed.items() if worker in self.present}
+        self._failed = {worker: found for worker, found in self._failed.items() if worker in self.present}
+        self._checks = {worker: check for worker, check in self._checks.items() if worker in self.present}
+        for worker, check in list(self._checks.items()):
+            if check.done():
+                self._take_answer(worker, check)
+        if due := [worker for worker in self.present if self._is_due(worker)]:
+            # What this machine cannot read either is no worker's fault.
+            paths = [str(path) for path in self._readable if os.access(path, os.R_OK)]
+            call = (_check_function(), AS_IMPORTED, list(map(str, self._markers)), paths)
+            for worker in due:
+                self._checks[worker] = self._client.submit(*call, workers=[worker], pure=False, priority=2)
+
+    def _is_due(self, worker: str) -> bool:
+        if worker in self._failed and time.monotonic() - self._failed[worker][1] < RECHECK_SECONDS:
+            return False
+        return worker not in self.passed and worker not in self._checks
+
+    def _take_answer(self, worker: str, check: Future) -> None:
+        try:
+            problem = check.result(RESULT_SECONDS)
+        except TimeoutError:  # it has just left
+            return
+        except Exception as error:
+            problem = f"cannot run a task ({type(error).__name__}: {error}); give it this machine's Python and Dask"
+        del self._checks[worker]
+        if problem:
+            self._failed[worker] = (problem, time.monotonic())
+        else:
+            self._failed.pop(worker, None)
+            self.passed[worker] = self.present[worker]
+
+    def _name_failed(self) -> None:
+        for worker, (problem, _) in self._failed.items():
+            if (worker, problem) not in self._named:
+                self._named.add((worker, problem))
+                log.warning("Giving no work to worker %s, which %s", worker, problem)
+
+    def _ask_for_workers(self) -> None:
+        """While none has passed, say so from time to time."""
+        if self.passed:
+            self._demand, self._next_reminder = None, time.monotonic() + QUIET_SECONDS
+            return
+        if not self.present and (self._demand is None or self._demand.done()):
+            self._demand = self._client.submit(int, pure=False)  # an adaptive cluster grows only while a task waits
+        if time.monotonic() >= self._next_reminder:
+            self._next_reminder = time.monotonic() + REMINDER_SECONDS
+            if self._checks:
+                log.info("Waiting for worker %s to answer its check", min(self._checks))
+            else:
+                log.info("Waiting for a worker to join %s; Ctrl-C stops, and loses nothing", self._address)

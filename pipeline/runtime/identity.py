@@ -1,0 +1,27 @@
+"""What has to be the same on every machine of a cluster, for its tasks to understand each other and agree."""
+
+import hashlib
+from pathlib import Path
+
+import av
+import cv2
+
+import adaconv
+
+
+def identity() -> str:
+    """The version, a digest of the builder's code, and the libraries that decode and measure.
+
+    A version alone would not do: every commit between two releases has the same one.
+    """
+    package, pipeline = Path(adaconv.__file__).parent, Path(__file__).parents[1]
+    files = sorted(package.glob("*.py"))
+    for folder in (package / "dataset", package / "video", pipeline):
+        files += sorted(folder.rglob("[!.]*.py"), key=Path.as_posix)
+    digest = hashlib.sha256()
+    for file in files:
+        digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{adaconv.__version__} (code {digest.hexdigest()[:8]}, PyAV {av.__version__}, OpenCV {cv2.__version__})"
+
+
+AS_IMPORTED = identity()  # a worker that has been running since before an upgrade still has the old code

@@ -1,0 +1,72 @@
+"""Keeping the videos of an existing dataset that are still named, but cannot be reached just now."""
+
+import os
+from pathlib import Path
+
+from adaconv.console import log
+from adaconv.dataset.manifest import StoredDataset, VideoRecord
+from adaconv.errors import AdaconvError
+from adaconv.pipeline.runtime.workspace import Workspace
+from adaconv.pipeline.select.corpus import Corpus, Input
+from adaconv.pipeline.sources.entries import Entry
+from adaconv.pipeline.sources.resolve import Sources, is_url
+
+WITHOUT_CONTENT = ("gone", "not a video")  # verdicts on a dead address, or on what a sync service leaves for a file
+
+
+class Retention:
+    def __init__(self, previous: StoredDataset | None, work: Workspace) -> None:
+        videos = previous.manifest.videos if previous else []
+        self._used = {video.source: video for video in videos if video.status == "used"}
+        self._work = work
+        self._kept: list[Input] = []
+
+    def hidden(self, found: Sources) -> list[Entry]:
+        """Those that lie in a folder which is named, but missing, unreadable or empty, as an unplugged drive's is."""
+        listed, entries = {entry.source for entry in found.entries}, []
+        for source, video in self._used.items():
+            path = Path(os.path.abspath(source))
+            if source not in listed and not is_url(source) and not found.unreachable.isdisjoint([path, *path.parents]):
+                entries.append(Entry(source, path).completed_by(_entry(video)))
+        return entries
+
+    def stand_in(self, item: Input, corpus: Corpus) -> Input | None:
+        """For an input that has come to nothing, the content that the dataset knows under its name."""
+        video = self._used.get(item.entry.source)
+        if video is None or item.id == video.id or not _is_out_of_reach(item, corpus):
+            return None
+        if not self._work.load(video.id):
+            return None
+        self._kept.append(item)
+        return Input(item.entry.completed_by(_entry(video)), id=video.id)
+
+    def check(self, corpus: Corpus) -> None:
+        """Raises `AdaconvError` if a video would lose its samples through an accident."""
+        for item in corpus.inputs:
+            video = self._used.get(item.entry.source)
+            if video and video.id not in corpus.rows and _is_out_of_reach(item, corpus):
+                raise AdaconvError(
+                    f"{video.source} is in the dataset and cannot be read now ({_reason(item, corpus)}); the dataset "
+                    "is unchanged. Make it readable again, or leave it out of the sources"
+                )
+        if self._kept:
+            first = min(self._kept, key=lambda item: item.entry.source)
+            log.warning(
+                "%d videos of the dataset cannot be reached, such as %s (%s). They stay in it until the sources "
+                "no longer name them, or an empty folder that held them",
+                len(self._kept),
+                first.entry.source,
+                _reason(first, corpus),
+            )
+
+
+def _entry(video: VideoRecord) -> Entry:
+    return Entry(video.source, None, video.title, video.author, video.page, video.licence, rendition=video.rendition)
+
+
+def _reason(item: Input, corpus: Corpus) -> str:
+    return item.failure.reason if item.failure else corpus.mined[item.id].rejection
+
+
+def _is_out_of_reach(item: Input, corpus: Corpus) -> bool:
+    return (item.failure is not None and item.failure.status == "failed") or _reason(item, corpus) in WITHOUT_CONTENT

@@ -1,0 +1,157 @@
+"""Builds on a real Dask cluster, whose workers come late, go, and differ."""
+
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+
+import adaconv
+from adaconv import AdaconvError
+from adaconv.pipeline.runtime import cluster as clusters
+from adaconv.pipeline.runtime.task_pool import TaskPool
+from adaconv.pipeline.write import staging
+from tests.clips import shard_bytes
+from tests.conftest import SETTINGS
+from tests.pipeline.runtime.conftest import finished_videos, start_build, wait_for
+
+ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "threads_per_worker": 1}
+ON_LOOPBACK |= {"protocol": "tcp://", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
+# A worker that lacks the videos, from the start or once it has passed its check.
+BLIND = """
+import os
+from adaconv.pipeline.runtime import sandbox
+mounted, access = {mounted}, os.access
+def call(*_, **__):
+    global mounted
+    mounted = False
+    raise FileNotFoundError(2, "No such file or directory")
+sandbox.call = call
+os.access = lambda path, mode: access(path, mode) and (mounted or not path.endswith(".mp4"))
+"""
+# A worker that dies half-way through its second shard.
+MORTAL = """
+import os
+from adaconv.pipeline.write import staging
+write, written = staging.write_shard, []
+def write_shard(path, videos, rows, patches, size):
+    if written:
+        next(patches), next(patches)
+        os._exit(1)
+    written.append(write(path, videos, rows, patches, size))
+staging.write_shard = write_shard
+"""
+
+
+def read_until(build, words):
+    lines = []
+    while not lines or words not in lines[-1]:
+        lines.append(build.stderr.readline())
+        assert lines[-1], "".join(lines)
+    return lines[-1]
+
+
+def test_a_build_outlasts_its_workers_and_gives_none_work_that_lacks_the_videos(dataset, videos, tmp_path, cluster):
+    build = start_build(videos, tmp_path, "--scheduler-file", cluster.file)
+    read_until(build, "Waiting for a worker to join")
+    first = cluster.worker()
+    wait_for(lambda: finished_videos(tmp_path))
+    first.kill()
+    read_until(build, "Waiting for a worker to join")
+    for mounted in (False, True):
+        cluster.worker(BLIND.format(mounted=mounted))
+    for _ in range(2):
+        line = read_until(build, "Giving no work to worker tcp://127.0.0.1")
+        assert "cannot use" in line and "pan-0.mp4" in line
+    cluster.worker()
+    messages = build.communicate()[1]
+    assert build.returncode == 0, messages
+    assert shard_bytes(tmp_path) == shard_bytes(dataset)
+
+
+def test_a_worker_may_die_while_shards_are_written(videos, tmp_path, cluster, monkeypatch):
+    monkeypatch.setattr(staging, "SHARD_BYTES", 2 << 20)
+    mortal, collect = cluster.worker(MORTAL), TaskPool.collect
+
+    def replacing(pool, timeout):
+        if mortal.poll() is not None and len(cluster.processes) == 2:
+            cluster.worker()
+        collect(pool, timeout)
+
+    monkeypatch.setattr(TaskPool, "collect", replacing)
+    adaconv.build_dataset(videos, tmp_path / "remote", SETTINGS, scheduler=cluster.address)
+    adaconv.build_dataset(videos, tmp_path / "local", SETTINGS, workers=1)
+    assert mortal.returncode == 1 and shard_bytes(tmp_path / "remote") == shard_bytes(tmp_path / "local")
+
+
+def twice(function, *arguments):
+    with suppress(InterruptedError):
+        function(*arguments)
+    return function(*arguments)
+
+
+@pytest.mark.parametrize("tight", [False, True])
+def test_every_task_may_run_twice_and_a_shard_may_be_left_half_written(dataset, videos, tmp_path, monkeypatch, tight):
+    submit, write, abandoned = Client.submit, staging.write_shard, []
+
+    def abandoning(path, videos, rows, patches, size):
+        if not abandoned:
+            abandoned.append(next(patches))
+            raise InterruptedError
+        write(path, videos, rows, patches, size)
+
+    monkeypatch.setattr(staging, "write_shard", abandoning)
+    monkeypatch.setattr(staging, "SPARE", 1e12 if tight else 1, raising=False)
+    monkeypatch.setattr(Client, "submit", lambda client, *call, **options: submit(client, twice, *call, **options))
+    adaconv.build_dataset(videos, tmp_path, SETTINGS, workers=1)
+    assert abandoned and shard_bytes(tmp_path) == shard_bytes(dataset)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("__init__.py", "cannot import adaconv"),
+        ("pipeline/extract/scoring.py", r"has adaconv 0\.\d+\.\d+ \(code"),
+    ],
+)
+def test_a_worker_with_other_code_is_named(videos, tmp_path, cluster, change, message):
+    root, copy = Path(__file__).parents[3], tmp_path / "site/adaconv"
+    shutil.copytree(root / "adaconv", copy)
+    shutil.copytree(root / "pipeline", copy / "pipeline")
+    with (copy / change).open("a") as file:
+        file.write("raise ImportError('broken')" if change == "__init__.py" else "HISTOGRAM_BINS = 8")
+    cluster.worker(path=copy.parent)
+    with pytest.raises(AdaconvError, match=f"worker tcp://127.0.0.1:\\d+ {message}"):
+        adaconv.build_dataset(videos, tmp_path / "out", scheduler=cluster.file)
+
+
+def test_a_lost_scheduler_gets_one_line(videos, tmp_path, cluster):
+    build = start_build(videos, tmp_path, "--scheduler", cluster.address)
+    read_until(build, "Waiting for a worker")
+    cluster.scheduler.kill()
+    messages = build.communicate()[1]
+    assert build.returncode == 1 and "Traceback" not in messages
+    assert messages.splitlines()[-1].startswith(f"error: the cluster at {cluster.address} failed")
+
+
+def test_an_adaptive_cluster_scales_from_nothing_and_its_client_stays_open(dataset, videos, tmp_path):
+    with LocalCluster(n_workers=0, **ON_LOOPBACK) as adaptive, Client(adaptive, set_as_default=False) as client:
+        adaptive.adapt(minimum=0, maximum=2, interval="100ms")
+        adaconv.build_dataset(videos, tmp_path, SETTINGS, scheduler=client)
+        assert client.status == "running" and shard_bytes(tmp_path) == shard_bytes(dataset)
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "message"),
+    [
+        ("tls://127.0.0.1:1", "needs its certificates"),
+        ("nowhere.json", "nowhere.json does not exist"),
+        (Path(os.devnull), "holds no scheduler's address"),
+    ],
+)
+def test_a_scheduler_that_cannot_be_reached_is_named(videos, tmp_path, monkeypatch, scheduler, message):
+    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 0.2)
+    with pytest.raises(AdaconvError, match=message):
+        adaconv.build_dataset(videos, tmp_path, scheduler=scheduler)
