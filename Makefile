@@ -50,7 +50,7 @@ test: .venv/.installed-dev ## Run the tests
 test-oldest: ## Run the tests with the lowest versions that pyproject.toml admits
 	test -x $(OLDEST)/python || $(PYTHON) -m venv build/oldest
 	$(OLDEST)/python -m pip install --quiet uv
-	$(OLDEST)/uv pip install --python $(OLDEST)/python --resolution lowest-direct --upgrade --editable '.[dev]'
+	$(OLDEST)/uv pip install --python $(OLDEST)/python --resolution lowest-direct --upgrade --compile-bytecode --editable '.[dev]'
 	$(OLDEST)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 # mypy and import-linter need the package as it is installed, with pipeline/ and model/ inside it.

@@ -12,14 +12,14 @@ dependencies:
       - av>=18
       - dask[distributed]>=2025.1
       - ffmpeg-python>=0.2
-      - filelock>=3.15
+      - filelock>=3.24
       - h5py>=3.11
       - imageio-ffmpeg>=0.8.2
       - jinja2>=3.1
       - matplotlib>=3.9
       - numba>=0.61
       - numpy>=2
-      - opencv-contrib-python-headless>=5
+      - opencv-contrib-python-headless>=5.1
       - pillow>=11
       - psutil>=6
       - pydantic>=2.8
@@ -30,5 +30,5 @@ dependencies:
       - tensorboard>=2.18
       - torch>=2.6
       - typer>=0.20
-      - yt-dlp>=2025.1.15
+      - yt-dlp>=2026.8.19
       - -e .[demo]

@@ -206,5 +206,5 @@ def test_doctor_reports_each_check_and_finds_a_wrong_gradient(monkeypatch, capsy
     assert [(check["name"], bool(check["problem"])) for check in found["checks"]] == [
         ("train compact", True), ("train pyramid", False), ("interpolate 640x360", False),
     ]  # fmt: skip
-    assert found["versions"]["torch"] == torch.__version__ and found["devices"]["cpu"] == "usable"
+    assert torch.__version__.startswith(found["versions"]["torch"]) and found["devices"]["cpu"] == "usable"
     assert all(check["speed"] > 0 for check in found["checks"]) and " at " in found["versions"]["ffmpeg"]

@@ -1,5 +1,7 @@
 import threading
 from dataclasses import replace
+from pathlib import Path
+from tempfile import mkdtemp
 
 import pytest
 
@@ -48,7 +50,7 @@ def fast(services, monkeypatch):
 @pytest.fixture
 def mined(tmp_path):
     def run(path, **settings):
-        work = Workspace(tmp_path / "out")
+        work = Workspace(Path(mkdtemp(dir=tmp_path)))
         mine(path, "id", DatasetSettings(**settings), work, CacheQuota())
         return work.load("id")
 

@@ -38,6 +38,13 @@ def members(kind):
     return found
 
 
+def annotation_of(command, name):
+    """Without the None of an optional one."""
+    annotation = typing.get_type_hints(command.callback).get(name)
+    parts = typing.get_args(annotation)
+    return parts[0] if type(None) in parts else annotation
+
+
 def surface(makefile):
     calls, classes = {}, {}
     for name in adaconv.__all__:
@@ -53,7 +60,7 @@ def surface(makefile):
                 "required": bool(p.required),
                 "takes_value": not getattr(p, "is_flag", False),
                 "default": str(p.default),
-                "choices": re.findall(r"'(\w+)'", str(p.type_descriptor.annotation)),
+                "choices": re.findall(r"'(\w+)'", str(annotation_of(command, p.name))),
             }
             for p in command.params
             for flag in p.opts
