@@ -16,10 +16,10 @@ INSTALLED := .venv/.installed$(if $(TORCH),-torch-$(TORCH))
 
 # SOURCE is one path if such a path exists, spaces and all; otherwise it is several words.
 # The shell gets it, DATASET and RUN through the environment, so nothing in a name or a URL is run.
-unexport SOURCE
+unexport SOURCE DATASET RUN
 export ADACONV_SOURCE := $(value SOURCE)
-export ADACONV_DATASET = $(DATASET)
-export ADACONV_RUN = $(RUN)
+export ADACONV_DATASET := $(value DATASET)
+export ADACONV_RUN := $(value RUN)
 
 .DEFAULT_GOAL := help
 .PHONY: help demo dataset inspect train doctor test test-oldest lint bench

@@ -5,11 +5,14 @@ from pathlib import Path
 
 from adaconv.video.images import SUFFIXES
 
-# As in printf. But my%20dog has an escape from a URL, and 100%done a percentage.
-_PLACEHOLDER = re.compile(r"(?!(?<=\d)%d[a-z])%(0\d*|1?\d?)d")
+_PLACEHOLDER = re.compile(r"%(0\d*|1?\d?)d")  # as in printf, but my%20dog has an escape from a URL
+_PERCENTAGE = re.compile(r"\d%d[a-z]")  # as in 100%done
+_ESCAPED_SIGN = re.compile(r"%[2357]d[a-zA-Z]|%[2-7][0-9a-fA-F].*%[2357]d")  # as in my%2dclip and img%5b1%5d
 
 
 def is_pattern(path: Path) -> bool:
+    if _PERCENTAGE.search(path.name) or _ESCAPED_SIGN.search(path.name):
+        return False
     return len(_PLACEHOLDER.findall(path.name)) == 1 and path.suffix.lower() in SUFFIXES
 
 

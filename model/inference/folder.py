@@ -15,7 +15,7 @@ from adaconv.files import check_target, printable, write_text
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import job_key
 from adaconv.model.inference.options import VideoOptions
-from adaconv.model.inference.outputs import SUFFIXES, file_output
+from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
 from adaconv.video.footage import is_footage
 
@@ -57,20 +57,35 @@ def interpolate_folder(
     )
     require(source.resolve() != out.resolve(), f"the output {out} is also the input; give another folder")
     names = _output_names([video.relative_to(source) for video in videos])
-    _refuse_inputs([out / name for name in names], videos)
     check_target(out / RECORD)
     interpolator, done = interpolator or Interpolator(), _read_record(out)
-    for number, (video, name) in enumerate(zip(videos, names, strict=True), 1):
+    targets = [out / name for name in names]
+    # Where `out` lies in `source`, a video there is the user's own unless we have made it.
+    inside = options.overwrite and out.resolve().is_relative_to(source.resolve())
+    _refuse_inputs(targets, videos + [out / name for name in names if inside and name.as_posix() not in done])
+
+    def fail(video: Path, error: Exception) -> None:
+        result.failed[video] = str(error) if isinstance(error, AdaconvError) else f"{type(error).__name__}: {error}"
+        log.warning("%s failed: %s", printable(video), result.failed[video])
+
+    jobs = []
+    for video, name, target in zip(videos, names, targets, strict=True):
+        try:
+            check_target(target)
+            if target.exists() and done.get(name.as_posix()) == job_key([video], options, interpolator):
+                result.skipped.append(target)
+            else:
+                refuse_to_replace(target, options)
+                jobs.append((video, name, target))
+        except (AdaconvError, OSError) as error:
+            fail(video, error)
+    for number, (video, name, target) in enumerate(jobs, 1):
+        log.info("%d of %d: %s", number, len(jobs), printable(video))
         try:
             key = job_key([video], options, interpolator)
-            if (out / name).exists() and done.get(name.as_posix()) == key:
-                result.skipped.append(out / name)
-                continue
-            log.info("%d of %d: %s", number, len(videos), printable(video))
-            result.written[out / name] = run_job(video, partial(file_output, out / name), options, interpolator)
+            result.written[target] = run_job(video, partial(file_output, target), options, interpolator)
         except Exception as error:  # whatever a damaged file sets off, the others are still to be done
-            result.failed[video] = str(error) if isinstance(error, AdaconvError) else f"{type(error).__name__}: {error}"
-            log.warning("%s failed: %s", printable(video), result.failed[video])
+            fail(video, error)
             continue
         done[name.as_posix()] = key
         write_text(out / RECORD, json.dumps(done))
@@ -103,7 +118,7 @@ def _refuse_inputs(targets: list[Path], videos: list[Path]) -> None:
         status = path.stat()
         return status.st_dev, status.st_ino
 
-    inputs = set(map(identity, videos))
+    inputs = set(map(identity, filter(os.path.exists, videos)))
     for target in filter(os.path.exists, targets):
         require(identity(target) not in inputs, f"the output {target} is also an input; give another folder")
 

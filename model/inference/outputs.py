@@ -34,6 +34,10 @@ def names_folder(out: str | PathLike[str]) -> bool:
     return os.fspath(out).endswith(("/", os.sep)) or os.path.isdir(out)
 
 
+def refuse_to_replace(path: Path, options: VideoOptions) -> None:
+    require(options.overwrite or not os.path.lexists(path), f"{path} exists; add --overwrite to replace it")
+
+
 class Output:
     keeps_repeats = True  # images must hold every original frame
     store: ImageStore | SegmentStore
@@ -65,10 +69,7 @@ class Output:
     def check(self) -> None:
         """That the output can be written, and nothing would be lost by it."""
         check_target(self.path, *self.footage.files)
-        self._refuse_to_replace(self.path)
-
-    def _refuse_to_replace(self, path: Path) -> None:
-        require(self.options.overwrite or not os.path.lexists(path), f"{path} exists; add --overwrite to replace it")
+        refuse_to_replace(self.path, self.options)
 
     def open(self, journal: Journal) -> None:
         """Take up what the journal holds."""
@@ -157,7 +158,7 @@ class SequenceOutput(Output):
         frames = {numbered(self.path, index + 1): self.store.file(index) for index in range(self.store.frames)}
         for target, stored in frames.items():
             if not (target.is_file() and filecmp.cmp(target, stored, shallow=False)):
-                self._refuse_to_replace(target)
+                refuse_to_replace(target, self.options)
         journal.note(NAMING)
         for target, stored in frames.items():
             link_or_copy(stored, target)

@@ -30,6 +30,7 @@ GUARD = 'where processes are spawned, as on Windows and macOS, call `train` unde
 SHARED_MEMORY = Path("/dev/shm")  # on Linux, batches pass through it
 MORE_ROOM = "enlarge it, as with docker run --shm-size"
 QUEUED, IN_USE = 2, 2  # batches there: of each worker, and of the trainer
+QUEUE_BYTES = 64 << 10  # of each process, for the locks of its queue
 POLL_SECONDS = 1  # between looks for a signal
 STALL_SECONDS = 300  # without a batch, after which the workers are given up
 
@@ -120,11 +121,10 @@ class Feed:
     def _receive(self) -> Batch | None:
         """The workers' next batch; None if they have to be given up."""
         if self._loaded is None:
-            try:
-                self._loaded = self._start_workers()
-            except OSError as error:  # their queues need shared memory too
-                log.warning("The loader workers cannot start (%s), so going on without them", error.strerror)
+            if SHARED_MEMORY.is_dir() and free_bytes(SHARED_MEMORY) < QUEUE_BYTES * (self._workers + 1):
+                _warn_of_no_room()
                 return None
+            self._loaded = self._start_workers()
         deadline = time.monotonic() + STALL_SECONDS
         while time.monotonic() < deadline:
             try:
@@ -139,10 +139,14 @@ class Feed:
                     raise _worker_died() from None
                 raise
             if batch is None:
-                log.warning("%s is full, so going on without loader workers; %s", SHARED_MEMORY, MORE_ROOM)
+                _warn_of_no_room()
             return batch
         log.warning("The loader workers have sent nothing for %d s, so going on without them", STALL_SECONDS)
         return None
+
+
+def _warn_of_no_room() -> None:
+    log.warning("%s is full, so going on without loader workers; %s", SHARED_MEMORY, MORE_ROOM)
 
 
 def _worker_died() -> AdaconvError:

@@ -1,14 +1,17 @@
 """The model of --init, which a run has to keep like its other settings."""
 
 import os
+from dataclasses import fields
 from pathlib import Path
+
+from pydantic import TypeAdapter
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
 from adaconv.model.networks.kind import Network
-from adaconv.model.networks.model_files import checksum, load_model
-from adaconv.model.training.checkpoints import LAST
+from adaconv.model.networks.model_files import build_network, checksum, load_model
+from adaconv.model.networks.presets import PRESETS
 
 Init = str | os.PathLike[str] | None
 
@@ -16,14 +19,16 @@ Init = str | os.PathLike[str] | None
 def starting_model(init: Init, run: Path, begun: dict | None) -> tuple[Network | None, dict]:
     """The network to fine-tune, if any, and what `run.json` is to record of it.
 
-    A run that has `begun` goes on from its own weights, and no longer needs the file.
+    A run that has `begun` needs only the network's shape, since its checkpoint has the weights.
     """
     if begun:
         record = {name: begun[name] for name in ("init", "init_checksum") if name in begun}
         if init is None:
             return None, record
         _check_unchanged(init, run, record)
-        return load_model(run / LAST), record
+        kind = type(PRESETS[begun["preset"]].architecture)
+        sizes = {field.name: begun[field.name] for field in fields(kind) if field.name in begun}
+        return build_network(TypeAdapter(kind).validate_python(sizes)), record
     if init is None:
         return None, {"init": None}
     network = _load(init)

@@ -17,7 +17,7 @@ from adaconv.pipeline.runtime.identity import AS_IMPORTED
 
 RECHECK_SECONDS = 60  # after which a worker that failed is asked again; its mount may have been slow
 QUIET_SECONDS, REMINDER_SECONDS = 2, 60  # without a worker: until the first message, and between later ones
-RESULT_SECONDS = 10  # for fetching a finished task's result
+RESULT_SECONDS = 10  # for an answer from the scheduler, or a finished task's result
 
 
 def _check_function() -> Callable[[str, list[str], list[str]], str]:
@@ -53,12 +53,19 @@ class Admission:
         self._markers = [folder / partial_name() for folder in writable]
         self._address = address
         self.present: dict[str, int] = {}  # with their threads
-        self.passed: dict[str, int] = {}
+        self._passed: set[str] = set()
+        self._running: set[str] = set()  # not paused by Dask, nor retiring
+        self._answering = True  # the scheduler
         self._failed: dict[str, tuple[str, float]] = {}  # with the problem, and when it was found
         self._checks: dict[str, Future] = {}
         self._demand: Future | None = None
         self._named: set[tuple[str, str]] = set()
         self._next_reminder = time.monotonic() + QUIET_SECONDS
+
+    @property
+    def usable(self) -> dict[str, int]:
+        """The workers that may have work now, with their threads."""
+        return {worker: self.present[worker] for worker in self._passed & self._running}
 
     def start(self) -> None:
         """Wait for the first worker that passes. Raises `AdaconvError` if all that have joined fail."""
@@ -67,10 +74,10 @@ class Admission:
         for marker in self._markers:
             marker.parent.mkdir(parents=True, exist_ok=True)
             marker.touch()
-        while not self.passed:
+        while not self._passed:
             time.sleep(0.05)
             self._check_workers()
-            if self._failed and not self.passed and not self._checks:
+            if self._failed and not self._passed and not self._checks:
                 worker, (problem, _) = min(self._failed.items())
                 raise AdaconvError(f"worker {worker} {problem}")
             self._ask_for_workers()
@@ -84,15 +91,24 @@ class Admission:
 
     def doubt(self, worker: str) -> None:
         """Give it nothing more until it has passed again."""
-        self.passed.pop(worker, None)
+        self._passed.discard(worker)
 
     def close(self) -> None:
         for marker in self._markers:
             marker.unlink(missing_ok=True)
 
     def _check_workers(self) -> None:
-        self.present = self._client.nthreads()
-        self.passed = {worker: threads for worker, threads in self.passed.items() if worker in self.present}
+        client = self._client
+        try:
+            present = client.nthreads(callback_timeout=RESULT_SECONDS)
+            running = client.sync(client.scheduler.ncores_running, callback_timeout=RESULT_SECONDS)  # type: ignore[union-attr]
+        except TimeoutError:
+            self._answering = False
+            return
+        for worker in sorted(self._passed - present.keys()):
+            log.info("Worker %s has gone", worker)
+        self.present, self._running, self._answering = present, set(running), True
+        self._passed &= present.keys()
         self._failed = {worker: found for worker, found in self._failed.items() if worker in self.present}
         self._checks = {worker: check for worker, check in self._checks.items() if worker in self.present}
         for worker, check in list(self._checks.items()):
@@ -108,7 +124,7 @@ class Admission:
     def _is_due(self, worker: str) -> bool:
         if worker in self._failed and time.monotonic() - self._failed[worker][1] < RECHECK_SECONDS:
             return False
-        return worker not in self.passed and worker not in self._checks
+        return worker not in self._passed and worker not in self._checks
 
     def _take_answer(self, worker: str, check: Future) -> None:
         try:
@@ -122,7 +138,7 @@ class Admission:
             self._failed[worker] = (problem, time.monotonic())
         else:
             self._failed.pop(worker, None)
-            self.passed[worker] = self.present[worker]
+            self._passed.add(worker)
 
     def _name_failed(self) -> None:
         for worker, (problem, _) in self._failed.items():
@@ -131,15 +147,19 @@ class Admission:
                 log.warning("Giving no work to worker %s, which %s", worker, problem)
 
     def _ask_for_workers(self) -> None:
-        """While none has passed, say so from time to time."""
-        if self.passed:
+        """While no work can be done, say why from time to time."""
+        if self.usable and self._answering:
             self._demand, self._next_reminder = None, time.monotonic() + QUIET_SECONDS
             return
         if not self.present and (self._demand is None or self._demand.done()):
             self._demand = self._client.submit(int, pure=False)  # an adaptive cluster grows only while a task waits
         if time.monotonic() >= self._next_reminder:
             self._next_reminder = time.monotonic() + REMINDER_SECONDS
-            if self._checks:
+            if not self._answering:
+                log.warning("Waiting for the scheduler at %s, which does not answer", self._address)
+            elif paused := self.present.keys() - self._running:
+                log.warning("Waiting for worker %s, which Dask has paused; it may need more memory", min(paused))
+            elif self._checks:
                 log.info("Waiting for worker %s to answer its check", min(self._checks))
             else:
                 log.info("Waiting for a worker to join %s; Ctrl-C stops, and loses nothing", self._address)

@@ -30,7 +30,7 @@ class Cluster:
 
     def slots(self) -> int:
         """How many tasks can run at once, now."""
-        workers = self.admission.passed if self.admission else self.client.nthreads()
+        workers = self.admission.usable if self.admission else self.client.nthreads()
         return max(1, sum(workers.values()))
 
 
@@ -95,20 +95,19 @@ def remote_cluster(
 
 
 def _connect(scheduler: str | os.PathLike[str]) -> "Client":
-    from distributed import Client
-    from distributed.comm.core import FatalCommClosedError
+    from distributed import Client, Security
 
     name = os.fspath(scheduler)
     is_file = not isinstance(scheduler, str) or os.path.isfile(name) or name.endswith(".json")
     address = _address_in(Path(name)) if is_file else name
+    if address.startswith(("tls://", "wss://")) and not Security().get_connection_args("client")["ssl_context"]:
+        raise AdaconvError(
+            f"{address} needs its certificates; set them under distributed.comm.tls in Dask's configuration, "
+            "or in Python pass a connected Client as `scheduler`"
+        )
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        if isinstance(error, TypeError | FatalCommClosedError) and address.startswith(("tls://", "wss://")):
-            raise AdaconvError(
-                f"{address} needs its certificates; set them under distributed.comm.tls in Dask's configuration, "
-                "or in Python pass a connected Client as `scheduler`"
-            ) from None
+    except (OSError, ValueError) as error:
         raise AdaconvError(f"no Dask scheduler answers at {address} ({error}); check --scheduler") from None
 
 

@@ -21,6 +21,8 @@ from adaconv.pipeline.runtime.cluster import Cluster
 from adaconv.pipeline.runtime.tasks import UNREACHABLE, Failure
 
 TEND_SECONDS = 0.5  # between looks at the workers of the user's cluster
+MOST_LOSSES = 3  # of a task's workers, as in Dask; after more, the task is taken to be the cause
+WORKER_LOST = Failure("failed", "worker lost", "every worker that tried it died")
 
 
 @dataclass
@@ -31,6 +33,7 @@ class _Task:
     priority: int
     reads: Path | None
     allowed: set[str] = field(default_factory=set)  # the workers that had passed their check when it was sent
+    losses: int = 0  # how often all of those have gone
     failed_on: set[str] = field(default_factory=set)
 
 
@@ -71,7 +74,7 @@ class TaskPool:
         try:
             worker, result = future.result(RESULT_SECONDS if self._admission else None)
         except KilledWorker:
-            worker, result = "", Failure("failed", "worker lost", "every worker that tried it died")
+            worker, result = "", WORKER_LOST
         except TimeoutError:
             if future.status == "error":
                 raise
@@ -84,15 +87,18 @@ class TaskPool:
             task.failed_on.add(worker)
             self._send(task)
             return
-        self.load[task.resource] -= 1
-        task.then(result)
+        self._end(task, result)
 
     def cancel(self) -> None:
         self._cluster.client.cancel(list(self._running))
 
+    def _end(self, task: _Task, result: object) -> None:
+        self.load[task.resource] -= 1
+        task.then(result)
+
     def _send(self, task: _Task) -> None:
         if self._admission:
-            task.allowed = set(self._admission.passed)
+            task.allowed = set(self._admission.usable)
             if not task.allowed:
                 self._unsent.append(task)
                 return
@@ -112,13 +118,18 @@ class TaskPool:
             return
         self._admission.update()
         self._tended, self.slots = time.monotonic(), self._cluster.slots()
-        tasks, self._unsent = self._unsent, []
+        tasks, self._unsent, usable = self._unsent, [], self._admission.usable
         for future, task in list(self._running.items()):
-            if task.allowed.isdisjoint(self._admission.present):
+            lost = task.allowed.isdisjoint(self._admission.present)
+            if lost or (usable and task.allowed.isdisjoint(usable) and not future.done()):
+                task.losses += lost
                 tasks.append(self._running.pop(future))
                 future.cancel()
         for task in tasks:
-            self._send(task)
+            if task.losses > MOST_LOSSES:
+                self._end(task, WORKER_LOST)
+            else:
+                self._send(task)
 
 
 def _run(call: Callable[[], Any]) -> tuple[str, Any]:

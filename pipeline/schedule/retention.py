@@ -1,14 +1,17 @@
 """Keeping the videos of an existing dataset that are still named, but cannot be reached just now."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from adaconv.console import log
 from adaconv.dataset.manifest import StoredDataset, VideoRecord
 from adaconv.errors import AdaconvError
+from adaconv.files import printable
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.corpus import Corpus, Input
 from adaconv.pipeline.sources.entries import Entry
+from adaconv.pipeline.sources.lists import read_list
 from adaconv.pipeline.sources.resolve import Sources, is_url
 
 WITHOUT_CONTENT = ("gone", "not a video")  # verdicts on a dead address, or on what a sync service leaves for a file
@@ -17,22 +20,26 @@ WITHOUT_CONTENT = ("gone", "not a video")  # verdicts on a dead address, or on w
 class Retention:
     def __init__(self, previous: StoredDataset | None, work: Workspace) -> None:
         videos = previous.manifest.videos if previous else []
-        self._used = {video.source: video for video in videos if video.status == "used"}
+        used = [video for video in videos if video.status == "used"]
+        places = _places(previous, used) if previous else []
+        self._used = {place: video for video, known in zip(used, places, strict=True) for place in known}
         self._work = work
         self._kept: list[Input] = []
 
     def hidden(self, found: Sources) -> list[Entry]:
         """Those that lie in a folder which is named, but missing, unreadable or empty, as an unplugged drive's is."""
-        listed, entries = {entry.source for entry in found.entries}, []
-        for source, video in self._used.items():
-            path = Path(os.path.abspath(source))
-            if source not in listed and not is_url(source) and not found.unreachable.isdisjoint([path, *path.parents]):
-                entries.append(Entry(source, path).completed_by(_entry(video)))
+        seen = {self._used[place].id for place in map(_place_of, found.entries) if place in self._used}
+        entries = []
+        for place, video in self._used.items():
+            if isinstance(place, str) or video.id in seen or found.unreachable.isdisjoint([place, *place.parents]):
+                continue
+            seen.add(video.id)
+            entries.append(Entry(video.source, place).completed_by(_entry(video)))
         return entries
 
     def stand_in(self, item: Input, corpus: Corpus) -> Input | None:
         """For an input that has come to nothing, the content that the dataset knows under its name."""
-        video = self._used.get(item.entry.source)
+        video = self._used.get(_place_of(item.entry))
         if video is None or item.id == video.id or not _is_out_of_reach(item, corpus):
             return None
         if not self._work.load(video.id):
@@ -43,7 +50,7 @@ class Retention:
     def check(self, corpus: Corpus) -> None:
         """Raises `AdaconvError` if a video would lose its samples through an accident."""
         for item in corpus.inputs:
-            video = self._used.get(item.entry.source)
+            video = self._used.get(_place_of(item.entry))
             if video and video.id not in corpus.rows and _is_out_of_reach(item, corpus):
                 raise AdaconvError(
                     f"{video.source} is in the dataset and cannot be read now ({_reason(item, corpus)}); the dataset "
@@ -58,6 +65,22 @@ class Retention:
                 first.entry.source,
                 _reason(first, corpus),
             )
+
+
+def _places(dataset: StoredDataset, used: list[VideoRecord]) -> list[list[Path | str]]:
+    """Each video's URL, or where its file may be. The manifest has the name as given, from whichever folder."""
+    listed: list[Path] = []
+    with suppress(OSError, AdaconvError):
+        listed = [dataset.folder / row.cells[0] for row in read_list(dataset.folder / "videos.csv")]
+    places: list[list[Path | str]] = []
+    for number, video in enumerate(used):
+        names = [listed[number], video.source] if len(listed) == len(used) else [video.source]
+        places.append([video.source] if is_url(video.source) else [Path(os.path.abspath(name)) for name in names])
+    return places
+
+
+def _place_of(entry: Entry) -> Path | str:
+    return Path(printable(entry.path)) if entry.path else entry.source
 
 
 def _entry(video: VideoRecord) -> Entry:

@@ -88,7 +88,7 @@ def _in_folder(folder: Path, walk: _Walk) -> Iterator[Entry]:
             children.clear()
             continue
         visited.add(os.path.realpath(parent))
-        if not children and not names:
+        if all(name.startswith(".") for name in children + names):
             walk.note_unreachable(parent)
         children[:] = sorted(name for name in children if not name.startswith("."))
         for path in (Path(parent, name) for name in sorted(names) if not name.startswith(".")):

@@ -20,7 +20,7 @@ from adaconv.files import sha256
 from adaconv.pipeline.extract.mining import recut
 from adaconv.pipeline.runtime import tasks
 from adaconv.pipeline.runtime.cluster import Cluster
-from adaconv.pipeline.runtime.task_pool import TaskPool
+from adaconv.pipeline.runtime.task_pool import WORKER_LOST, TaskPool
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.selection import Selection
@@ -119,7 +119,12 @@ def _write_shards(
         (_write, plan, origins, work, corpus.settings.patch_size, tight)
         for plan, origins in zip(plans, reused, strict=True)
     ]
-    return [record for record in _run_all(cluster, "Writing shards", calls) if isinstance(record, ShardRecord)]
+    results = _run_all(cluster, "Writing shards", calls)
+    require(
+        WORKER_LOST not in results,
+        "every worker that tried to write a shard died; see their logs, then run the same command to continue",
+    )
+    return [record for record in results if record]
 
 
 def _run_all(cluster: Cluster, title: str, calls: list[Call], reads: list[Path] | None = None) -> list[Any]:

@@ -36,8 +36,12 @@ def build(source):
 def test_videos_on_an_unplugged_drive_keep_their_samples(drive, caplog, source):
     first, before = build(source), snapshot("out")
     shutil.rmtree(drive)
+    (drive.parent / ".DS_Store").touch()
     assert build(source) == first and snapshot("out") == before
     assert "3 videos of the dataset cannot be reached" in caplog.text
+    os.chdir(drive.parent)
+    elsewhere = adaconv.build_dataset(f"../../{source}", "../../out", SMALL, workers=1)
+    assert elsewhere.shards == first.shards and len(elsewhere.videos) == 4
 
 
 @pytest.mark.parametrize("lost", ["out/train/shard-00000.h5", "out/.work/scores"])

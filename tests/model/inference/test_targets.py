@@ -77,6 +77,8 @@ def test_no_video_of_a_folder_replaces_another(source, blend):
     before = snapshot(".")
     with pytest.raises(AdaconvError, match=r"clips/a\.mp4 is also an input"):
         adaconv.interpolate_folder("clips", ".", OVERWRITE, interpolator=blend)
+    with pytest.raises(AdaconvError, match=r"clips/clips/a\.mp4 is also an input"):
+        adaconv.interpolate_folder("clips", "clips/clips", OVERWRITE, interpolator=blend)
     assert snapshot(".") == before
 
 
@@ -121,7 +123,7 @@ def test_a_folders_name_is_no_url(source, tmp_path, blend, folder):
     assert error(decode(shutil.copy(f"{folder}/out.mp4", "plain.mp4"), SMALL)[::2], FRAMES) < 5
 
 
-@pytest.mark.parametrize("name", ["my%20dog.png", "100%done.png"])
+@pytest.mark.parametrize("name", ["my%20dog.png", "100%done.png", "img%5b1%5d.png", "my%2dclip.png"])
 def test_a_percent_sign_need_not_be_a_pattern(source, blend, name):
     adaconv.interpolate_video(source, name, interpolator=blend)
     assert Image.open(name).n_frames > 6 and sorted(os.listdir()) == sorted(["in.mp4", name])

@@ -21,7 +21,8 @@ def test_a_run_starts_from_the_models_weights_and_sizes_and_outlives_the_file(da
     assert settings["learning_rate"] == pytest.approx(PRESETS["compact"].learning_rate / 5)
     before, after = (load_model(path).hidden.weight for path in (start, out / "last.safetensors"))
     assert 0 < (after - before).norm() < 0.02 * before.norm()
-    (tmp_path / "model.safetensors").unlink()
+    for file in (tmp_path / "model.safetensors", out / "last.safetensors"):
+        file.unlink()
     assert adaconv.train(dataset, out, replace(TUNING, init=start, steps=3)).steps == 3
 
 

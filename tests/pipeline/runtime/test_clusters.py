@@ -4,12 +4,15 @@ import os
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 from distributed import Client, LocalCluster
 
 import adaconv
 from adaconv import AdaconvError
+from adaconv.pipeline.runtime import admission
 from adaconv.pipeline.runtime import cluster as clusters
 from adaconv.pipeline.runtime.task_pool import TaskPool
 from adaconv.pipeline.write import staging
@@ -141,6 +144,30 @@ def test_an_adaptive_cluster_scales_from_nothing_and_its_client_stays_open(datas
         adaptive.adapt(minimum=0, maximum=2, interval="100ms")
         adaconv.build_dataset(videos, tmp_path, SETTINGS, scheduler=client)
         assert client.status == "running" and shard_bytes(tmp_path) == shard_bytes(dataset)
+
+
+def test_a_paused_worker_and_a_silent_scheduler_are_named(tmp_path, cluster, caplog, monkeypatch):
+    monkeypatch.setattr(admission, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(admission, "REMINDER_SECONDS", 0)
+    cluster.worker()
+    with clusters.remote_cluster(cluster.address, [tmp_path], []) as remote:
+        monkeypatch.setattr(admission, "RESULT_SECONDS", 1)
+        remote.client.run(lambda dask_worker: setattr(dask_worker.memory_manager, "memory_limit", 1))
+        wait_for(lambda: remote.admission.update() or "which Dask has paused" in caplog.text)
+        cluster.scheduler.suspend()
+        remote.admission.update()
+        cluster.scheduler.resume()
+    assert "which does not answer" in caplog.text
+
+
+def test_a_task_that_outlives_worker_after_worker_is_given_up():
+    gone = SimpleNamespace(usable={"worker": 1}, present={}, update=lambda: None)
+    client, results = MagicMock(), []
+    client.submit.side_effect = lambda *_, **__: MagicMock()
+    pool = TaskPool(clusters.Cluster(client, gone))
+    pool.submit("", results.append, print)
+    wait_for(lambda: pool.collect(0) or results)
+    assert results[0].reason == "worker lost" and client.submit.call_count == 4 and not len(pool)
 
 
 @pytest.mark.parametrize(
