@@ -15,6 +15,8 @@ from pathlib import Path
 from adaconv.errors import AdaconvError, require
 
 PARTIAL_PREFIX = ".partial-"
+LFS_REMEDY = "it only names the real file; fetch that with `git lfs pull`"
+_LFS_START = b"version https://git-lfs."
 HASHED_BYTES = 64 << 20  # of one source, at most
 PIECES = 16  # that are hashed of a larger file
 
@@ -115,6 +117,16 @@ def content_stamp(files: list[Path]) -> str:
                 file.seek(size * (2 * piece + 1) // (2 * pieces))
                 digest.update(file.read(4096))
     return digest.hexdigest()
+
+
+def is_lfs_pointer(path: Path) -> bool:
+    """Whether it is the few lines that a clone has in place of a large file, until Git LFS fetches that."""
+    with path.open("rb") as file:
+        return file.read(len(_LFS_START)) == _LFS_START
+
+
+def refuse_lfs_pointer(path: Path) -> None:
+    require(not is_lfs_pointer(path), f"{path} is a Git LFS pointer: {LFS_REMEDY}")
 
 
 def printable(path: str | Path) -> str:

@@ -10,6 +10,7 @@ from scenedetect import AdaptiveDetector, detect
 from scipy.stats import spearmanr
 
 import adaconv
+from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.shards import PatchArray, read_columns
 from adaconv.pipeline.extract.flow import simple_flow
 from adaconv.pipeline.extract.triplets import TripletFilter, group
@@ -26,7 +27,9 @@ FILL = "scale={0}:{1}:force_original_aspect_ratio=increase,crop={0}:{1},setsar=1
 pool = ThreadPoolExecutor(os.cpu_count())
 
 
-def candidates(paths: list[Path], out: Path, format_version: int = 2, **settings: object) -> list[np.ndarray]:
+def candidates(
+    paths: list[Path], out: Path, format_version: int = FORMAT_VERSION, **settings: object
+) -> list[np.ndarray]:
     """Every candidate of each video that mining lets through."""
     manifest = adaconv.build_dataset(
         paths, out, adaconv.DatasetSettings(samples=1, **settings), format_version=format_version

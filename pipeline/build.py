@@ -51,7 +51,7 @@ def build_dataset(
     With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
     `workers` is the number of local decoders; `scheduler` is a Dask cluster instead: its address, its scheduler
     file, or a connected `Client`, which is left open.
-    `format_version` 1 builds by that format's rules; a dataset in `out` always keeps its own.
+    `format_version` 1 or 2 builds by that format's rules; a dataset in `out` always keeps its own.
 
     Returns the manifest, which has a verdict on each input; a bad video stops nothing. Raises `AdaconvError` if
     `out` holds something else, a source does not exist, no video is usable, or the disk or a service gives out.

@@ -28,7 +28,7 @@ def dataset(
     scheduler: Annotated[str | None, Option(help="Address of a Dask cluster with shared storage.")] = None,
     scheduler_file: Annotated[Path | None, Option(help="Or the file that holds its address.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the plan; fetch and write nothing.")] = False,
-    format_version: Annotated[int | None, Option(help="1 rebuilds a dataset of that format, by its rules.")] = None,
+    format_version: Annotated[int | None, Option(help="1 or 2 builds by the rules of that older format.")] = None,
 ) -> None:
     """Build a dataset of patch triplets from videos.
 

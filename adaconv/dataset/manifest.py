@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError, require
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 SIDECAR = "statistics.h5"
 WORK = ".work"  # the builder's own folder inside a dataset

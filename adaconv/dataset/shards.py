@@ -51,13 +51,13 @@ def with_all_columns(columns: Any, names: Iterable[str], dtype: np.dtype) -> np.
 
 
 def write_shard(
-    path: Path, videos: list[str], rows: np.ndarray, patches: Iterable[np.ndarray], patch_size: int
+    path: Path, videos: list[str], rows: np.ndarray, patches: Iterable[np.ndarray], patch_size: int, format_version: int
 ) -> None:
-    """Write a shard, in the format whose columns `rows` has. The same content gives the same bytes."""
+    """Write a shard, with the columns that `rows` has. The same content gives the same bytes."""
     names = [name for name in COLUMNS.names or () if name in (rows.dtype.names or ())]
     # Through a Python file, a full disk is an OSError with its errno, not an HDF5 message.
     with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION if "time" in names else 1
+        file.attrs["format_version"] = format_version
         file.create_dataset("video", data=videos, dtype=h5py.string_dtype(), track_times=False)
         for name in names:
             file.create_dataset(name, data=rows[name], track_times=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 from adaconv.console import progress
 from adaconv.dataset.manifest import SPLITS, FileRecord, ShardRecord, open_dataset
 from adaconv.dataset.shards import read_columns
-from adaconv.files import sha256
+from adaconv.files import LFS_REMEDY, is_lfs_pointer, sha256
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ def file_problem(path: Path, record: FileRecord) -> str:
     if not path.is_file():
         return "missing"
     size = path.stat().st_size
+    if size < record.size and is_lfs_pointer(path):
+        return f"a Git LFS pointer: {LFS_REMEDY}"
     if size < record.size:
         return f"truncated: {size:,} of {record.size:,} bytes"
     return "" if size == record.size and sha256(path) == record.sha256 else "altered: its checksum differs"

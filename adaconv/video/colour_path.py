@@ -40,6 +40,12 @@ class ColourPath:
         return cls(size, orientation, replace(coding, bits=bits), subsampling, alpha, len(planes) == 1)
 
     @property
+    def encoded_size(self) -> tuple[int, int]:
+        """A whole number of chroma samples."""
+        (width, height), (across, down) = self.size, self.subsampling
+        return width + width % across, height + height % down
+
+    @property
     def pixel_format(self) -> str:
         layout = {(2, 2): "420", (2, 1): "422", (1, 1): "444"}[self.subsampling]
         return f"yuv{'a' * self.alpha}{layout}p" + (f"{self.coding.bits}le" if self.coding.bits > 8 else "")
@@ -71,14 +77,17 @@ class ColourPath:
         return np.rint(picture.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
 
     def to_bytes(self, picture: np.ndarray) -> bytes:
-        """In `pixel_format`. If that has no alpha, the picture is laid over black."""
+        """In `pixel_format` and `encoded_size`. If that has no alpha, the picture is laid over black."""
+        (width, height), (wider, higher) = self.size, self.encoded_size
+        if (wider, higher) != self.size:
+            picture = np.pad(picture, [(0, higher - height), (0, wider - width), (0, 0)], "edge")
         rgb, opacity = picture, []
         if picture.shape[2] == 4:
             rgb = np.ascontiguousarray(picture[..., :3]) if self.alpha else picture[..., :3] * picture[..., 3:]
             opacity = [picture[..., 3] * (2**self.coding.bits - 1)] if self.alpha else []
         inverse = np.linalg.inv(np.vstack([rgb_matrix(self.coding), [0, 0, 0, 1]]))[:3]
         luma, *chroma = cv2.split(cv2.transform(rgb, inverse))
-        small = (self.size[0] // self.subsampling[0], self.size[1] // self.subsampling[1])
+        small = (wider // self.subsampling[0], higher // self.subsampling[1])
         planes = [luma, *(cv2.resize(plane, small, interpolation=cv2.INTER_AREA) for plane in chroma), *opacity]
         if self.coding.bits == 8:  # OpenCV rounds and saturates in one pass
             return b"".join(cv2.addWeighted(p, 1, p, 0, 0, dtype=cv2.CV_8U).tobytes() for p in planes)

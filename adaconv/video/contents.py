@@ -8,7 +8,7 @@ from pathlib import Path
 import av
 from av.stream import Disposition
 
-from adaconv.video.reading import open_container
+from adaconv.video.containers import open_container
 
 FLAGS = (
     "default",
@@ -54,8 +54,8 @@ class Contents:
     tags: dict[str, str] = field(default_factory=dict)
 
 
-def read_contents(path: Path) -> Contents:
-    with open_container(path) as container:
+def read_contents(path: Path, probing: dict[str, str] | None = None) -> Contents:
+    with open_container(path, probing=probing) as container:
         chapters = [
             Chapter(c["start"] * (c["time_base"] or 0), c["end"] * (c["time_base"] or 0), c["metadata"])  # type: ignore[arg-type]
             for c in container.chapters()
@@ -88,8 +88,14 @@ def _tags(metadata: dict[str, str]) -> dict[str, str]:
     return {name: value for name, value in tags.items() if (name, value) != ("language", "und")}
 
 
+def paired(wanted: list[Track], found: list[Track]) -> list[Track | None]:
+    """Each wanted track's counterpart, if there is one. Tracks of one kind are paired in order."""
+    by_kind = {track.kind: iter([other for other in found if other.kind == track.kind]) for track in wanted}
+    return [next(by_kind[track.kind], None) for track in wanted]
+
+
 def differences(wanted: Contents, found: Contents) -> list[str]:
-    """What `found` lacks of `wanted`, or has otherwise, as phrases. Tracks of one kind are paired in order."""
+    """What `found` lacks of `wanted`, or has otherwise, as phrases."""
     lost = [f"the tag {name}" for name, value in wanted.tags.items() if found.tags.get(name) != value]
     if [chapter.tags.get("title", "") for chapter in wanted.chapters] != [
         c.tags.get("title", "") for c in found.chapters
@@ -97,17 +103,16 @@ def differences(wanted: Contents, found: Contents) -> list[str]:
         lost.append("the chapters")
     elif any(abs(a.start - b.start) > 0.05 for a, b in zip(wanted.chapters, found.chapters, strict=True)):
         lost.append("the chapters' times")
-    for kind in dict.fromkeys(track.kind for track in wanted.tracks):
-        others = iter(track for track in found.tracks if track.kind == kind)
-        for track in (track for track in wanted.tracks if track.kind == kind):
-            name = f"{kind} track {track.index}"
-            if (other := next(others, None)) is None:
-                lost.append(name)
-                continue
-            lost += [f"the {tag} of {name}" for tag, value in track.tags.items() if other.tags.get(tag) != value]
-            # MP4 marks every track as on or off, and a lone video or sound track is played either way.
-            lone = kind != "subtitle" and sum(t.kind == kind for t in wanted.tracks) == 1
-            flags = (set(track.flags) ^ set(other.flags)) - ({"default"} if lone else set())
-            lost += [f"the {flag} flag of {name} {'on' if flag in track.flags else 'off'}" for flag in sorted(flags)]
-            lost += [f"the {track.channels} channels of {name}"] * (track.channels not in (0, other.channels))
+    for track, other in zip(wanted.tracks, paired(wanted.tracks, found.tracks), strict=True):
+        name = f"{track.kind} track {track.index}"
+        if other is None:
+            lost.append(name)
+            continue
+        lost += [f"the {tag} of {name}" for tag, value in track.tags.items() if other.tags.get(tag) != value]
+        # MP4 marks every track as on or off, and a lone video or sound track is played either way.
+        lone = track.kind != "subtitle" and sum(t.kind == track.kind for t in wanted.tracks) == 1
+        flags = (set(track.flags) ^ set(other.flags)) - ({"default"} if lone else set())
+        lost += [f"the {flag} flag of {name} {'on' if flag in track.flags else 'off'}" for flag in sorted(flags)]
+        if track.channels not in (0, other.channels):
+            lost.append(f"the {track.channels} channels of {name}")
     return lost

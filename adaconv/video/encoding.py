@@ -35,18 +35,27 @@ class Encoding:
 
     def graph(self, name: str) -> Any:
         """From `colour.to_bytes` on stdin to a segment."""
-        size = "{}x{}".format(*self.colour.size)
+        size = "{}x{}".format(*self.colour.encoded_size)
         raw = {"format": "rawvideo", "pix_fmt": self.colour.pixel_format, "s": size, "framerate": str(self.rate)}
         return ffmpeg.input("pipe:", **raw, **self.input_options).output(name, **self.options)
 
 
 def choose_encoding(
-    colour: ColourPath, info: VideoInfo, first: av.VideoFrame, suffix: str, rate: Fraction, crf: int
+    colour: ColourPath,
+    info: VideoInfo,
+    first: av.VideoFrame,
+    suffix: str,
+    rate: Fraction,
+    crf: int,
+    *,
+    full_colour: bool,
 ) -> Encoding:
     """For an output with this suffix. It warns of what the pictures lose."""
     if colour.alpha and suffix not in WITH_ALPHA:
         log.warning("%s cannot hold transparency; use .mov or .webm to keep it", suffix)
         colour = replace(colour, alpha=False)
+    if not (full_colour or colour.alpha):
+        colour = _playable(colour)
     for name, what in _NOT_KEPT.items():
         if first.side_data.get(name):
             log.warning("The output does not keep the %s", what)
@@ -81,6 +90,21 @@ def choose_encoding(
     else:
         options |= {"c:v": "libx264", "crf": crf, "preset": "fast"}
     return Encoding(colour, rate, suffix if suffix in WITH_ALPHA else ".mp4", stated, options)
+
+
+def _playable(colour: ColourPath) -> ColourPath:
+    """What phones, browsers and QuickTime decode: 4:2:0, at 8 bits, or 10 for HDR."""
+    bits = min(colour.coding.bits, 10 if colour.coding.hdr else 8)
+    playable = replace(colour, subsampling=(2, 2), coding=replace(colour.coding, bits=bits))
+    if playable.encoded_size != colour.size:
+        log.info(
+            "Padding %dx%d to %dx%d, so that it plays everywhere; --full-colour keeps it",
+            *colour.size,
+            *playable.encoded_size,
+        )
+    elif playable != colour:
+        log.info("Writing %d-bit 4:2:0, which plays everywhere; --full-colour keeps the source's colour", bits)
+    return playable
 
 
 _X265_NAMES = {"mastering_display": "master-display", "content_light": "max-cll"}

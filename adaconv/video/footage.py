@@ -14,13 +14,20 @@ from PIL import Image, ImageSequence
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, UnusableVideo, require
+from adaconv.files import printable, refuse_lfs_pointer
 from adaconv.video import images
+from adaconv.video.decoding import Frame
+from adaconv.video.images import image_size
 from adaconv.video.numbering import is_pattern, numbered_images
-from adaconv.video.reading import Frame, Orientation, VideoInfo, open_video
-from adaconv.video.suffixes import VIDEO_SUFFIXES
+from adaconv.video.pacing import distinct
+from adaconv.video.reading import Clock, Orientation, VideoInfo, open_video
+from adaconv.video.survey import Survey, survey
+
+Part = tuple[Fraction, Fraction | None]  # the start and the duration of interest
 
 DEFAULT_RATE = Fraction(24)  # of numbered images
 LEAD_IN = 24  # frames that are read before the first one wanted, since cuts and repeats are judged by their neighbours
+FIELD_SAMPLE = 8  # frames
 _PACKED = {(1, 1): "gray", (3, 1): "rgb24", (4, 1): "rgba", (1, 2): "gray16le", (3, 2): "rgb48le", (4, 2): "rgba64le"}
 
 
@@ -30,55 +37,75 @@ class Footage:
     first: Frame
     frames: Callable[[Fraction], Iterator[Frame]]  # from `LEAD_IN` frames or more before so many seconds in
     files: list[Path]
-    is_video: bool = False  # its one file may have other tracks
+    times: np.ndarray  # of the frames, in seconds from the first; of a part of a video, only of those around it
+    length: float  # seconds until the last of those frames ends
+    survey: Survey | None = None  # of a video, whose one file may have other tracks
     delays: list[Fraction] | None = None  # of an animation: how long each frame is shown
     plays: int = 0  # of an animation; 0 is for ever
 
 
-def is_footage(file: Path) -> bool:
-    """Whether its name is a video's, or it is an animation."""
+def is_animation(file: Path) -> bool:
     if file.suffix.lower() in (".webp", ".png", ".apng"):
         with suppress(OSError, ValueError, Image.DecompressionBombError), Image.open(file) as image:
             return getattr(image, "is_animated", False)
-    return file.suffix.lower() in VIDEO_SUFFIXES
+    return False
 
 
-def open_footage(path: Path, rate: Fraction | None = None) -> Footage:
-    """`rate` is that of numbered images. Raises `UnusableVideo` for a file that is neither video nor animation."""
+def open_footage(path: Path, rate: Fraction | None = None, part: Part = (Fraction(0), None)) -> Footage:
+    """`rate` is used if it has no clock. Raises `UnusableVideo` for a file that is neither video nor animation."""
     if path.is_dir() or (is_pattern(path) and not path.exists()):
         return _sequence(path, rate)
     require(path.is_file(), f"{path} does not exist; check the path")
-    require(rate is None, f"--input-fps is for numbered images, and {path} has its own timing")
-    with (
-        suppress(OSError, ValueError, Image.DecompressionBombError),
-        Image.open(path, formats=("GIF", "WEBP", "PNG")) as image,
-    ):
-        if getattr(image, "n_frames", 1) > 1:
-            return _animation(path, image)
+    with suppress(OSError, ValueError):
+        image_size(path)
+        with Image.open(path, formats=("GIF", "WEBP", "PNG")) as image:
+            if getattr(image, "n_frames", 1) > 1:
+                return _animation(path, image)
         raise UnusableVideo("not a video", "it is a still picture")
-    return _video(path)
+    return _video(path, rate, part)
 
 
-def _video(path: Path) -> Footage:
-    with open_video(path, alpha=True) as video:
+def _video(path: Path, rate: Fraction | None, part: Part) -> Footage:
+    with open_video(path, alpha=True, rate=rate) as video:
         info, first = video.info, next(video.frames)
+        # H.264 may give each field a packet, and then only decoding tells how many packets make a frame.
+        opening = [first, *islice(video.frames, FIELD_SAMPLE if first.data.interlaced_frame else 0)]
+        opening_times = np.array([float(frame.time) for frame in opening])
+    if info.clock == "none":
+        log.info("%s states no frame rate, so taking %s; --input-fps sets another", printable(path), info.rate)
+    start, duration = part
+    span = (first.time + start, first.time + start + duration if duration else None)
+    found = survey(path, info.stream_index, info.rate, span if start or duration else None)
+    if info.clock == "stamps":
+        times, length = found.times - float(first.time), found.ends[info.stream_index] - float(first.time)
+    else:
+        times, length = np.arange(len(found.times)) / float(info.rate), len(found.times) / float(info.rate)
+    if _has_packets_of_fields(times, opening_times):
+        times = times[::2]
+    shifts = found.shifts.get(info.stream_index)
 
     def frames(start: Fraction) -> Iterator[Frame]:
         latest = first.time + start - LEAD_IN / info.rate
-        if latest - 2 > first.time:  # some containers seek only roughly, and some not at all
+        if latest - 2 > first.time and not shifts:  # some containers seek only roughly, and some not at all
             with (
                 suppress(UnusableVideo, av.PermissionError, av.ArgumentError),
-                open_video(path, threads=0, alpha=True, seek=latest - 2) as video,
+                open_video(path, threads=0, alpha=True, seek=latest - 2, rate=rate) as video,
             ):
                 frame = next(video.frames)
                 if frame.data.pts is not None and frame.time <= latest:
                     yield frame
                     yield from video.frames
                     return
-        with open_video(path, threads=0, alpha=True) as video:
+        with open_video(path, threads=0, alpha=True, rate=rate, shifts=shifts) as video:
             yield from video.frames
 
-    return Footage(info, first, frames, [path], is_video=True)
+    return Footage(info, first, frames, [path], distinct(times), length, found)
+
+
+def _has_packets_of_fields(packet_times: np.ndarray, frame_times: np.ndarray) -> bool:
+    if len(frame_times) < FIELD_SAMPLE:
+        return False
+    return bool(np.median(np.diff(frame_times)) > 1.9 * np.median(np.diff(packet_times[: 2 * FIELD_SAMPLE])))
 
 
 def _animation(path: Path, image: Image.Image) -> Footage:
@@ -97,7 +124,8 @@ def _animation(path: Path, image: Image.Image) -> Footage:
                 yield _frame(index, times[index], np.asarray(picture.convert("RGBA" if transparent else "RGB")))
 
     rate = 1 / Counter(delays).most_common(1)[0][0]
-    return replace(_of_frames(frames, rate, len(delays), [path]), delays=delays, plays=plays)
+    footage = _of_frames(frames, rate, len(delays), [path], "stamps")
+    return replace(footage, times=np.array(times[:-1], float), length=float(times[-1]), delays=delays, plays=plays)
 
 
 def _pictures(image: Image.Image) -> Iterator[Image.Image]:
@@ -127,14 +155,14 @@ def _sequence(path: Path, rate: Fraction | None) -> Footage:
                 raise AdaconvError(f"{files[index]} has more channels or bits than {files[0].name}; convert them alike")
             yield _frame(index, index / per_second, image)
 
-    return _of_frames(frames, per_second, len(files), list(files))
+    return _of_frames(frames, per_second, len(files), list(files), "rate")
 
 
 def _size(file: Path) -> tuple[int, int]:
     try:
-        with Image.open(file) as image:
-            return image.size
-    except (OSError, Image.DecompressionBombError):
+        refuse_lfs_pointer(file)
+        return image_size(file)
+    except OSError:
         raise AdaconvError(f"{file} is not a readable image; replace or remove it") from None
 
 
@@ -143,8 +171,10 @@ def _frame(index: int, time: Fraction, image: np.ndarray) -> Frame:
     return Frame(index, time, False, av.VideoFrame.from_ndarray(pixels, _PACKED[image.shape[2], image.itemsize]))
 
 
-def _of_frames(frames: Callable[[Fraction], Iterator[Frame]], rate: Fraction, count: int, files: list[Path]) -> Footage:
+def _of_frames(
+    frames: Callable[[Fraction], Iterator[Frame]], rate: Fraction, count: int, files: list[Path], clock: Clock
+) -> Footage:
     first = next(frames(Fraction(0)))
     data, alpha = first.data, any(part.is_alpha for part in first.data.format.components)
-    info = VideoInfo(0, data.width, data.height, Fraction(1), Orientation(), rate, count, "images", None, alpha)
-    return Footage(info, first, frames, files)
+    info = VideoInfo(0, data.width, data.height, Fraction(1), Orientation(), rate, count, "images", None, alpha, clock)
+    return Footage(info, first, frames, files, np.arange(count) / float(rate), count / float(rate))

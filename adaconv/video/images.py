@@ -1,6 +1,7 @@
 """Reading and writing image files."""
 
 import io
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,9 +11,10 @@ from PIL import Image
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
-from adaconv.files import atomic_write
+from adaconv.files import atomic_write, refuse_lfs_pointer
 from adaconv.video.reading import Orientation
 
+MAX_IMAGE_PIXELS = 70_000_000  # above a full-frame camera's 61
 _EXIF_ORIENTATION = 0x0112
 _TURNS = {
     2: Orientation(flip_x=True),
@@ -27,9 +29,27 @@ _DEEP, _WITH_ALPHA = {".png", ".tif", ".tiff"}, {".png", ".tif", ".tiff", ".webp
 SUFFIXES = sorted(_WITH_ALPHA | {".jpg", ".jpeg", ".bmp"})
 
 
+def image_size(path: Path) -> tuple[int, int]:
+    """Width and height as stored, from the header. Raises `AdaconvError` if it is too large."""
+    limit = f"the limit is {MAX_IMAGE_PIXELS // 10**6} megapixels"
+    try:
+        with (
+            warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
+            Image.open(path) as image,
+        ):
+            width, height = image.size
+    except Image.DecompressionBombError:
+        raise AdaconvError(f"{path} is too large; {limit}") from None
+    require(width * height <= MAX_IMAGE_PIXELS, f"{path} is too large, at {width}x{height}; {limit}")
+    return width, height
+
+
 def read_image(path: Path) -> np.ndarray:
     """Upright (height, width, channels), uint8 or uint16: grey, RGB or RGBA."""
     require(path.is_file(), f"{path} does not exist, or is not a file; check the path")
+    refuse_lfs_pointer(path)
+    with suppress(OSError):  # OpenCV reads some files that Pillow does not
+        image_size(path)
     data = path.read_bytes()
     image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
     if image is None or image.dtype not in (np.uint8, np.uint16):

@@ -7,58 +7,88 @@ ffmpeg runs in the segments' folder and gets their bare names, since it reads a 
 """
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 
 from adaconv.console import log
 from adaconv.files import atomic_write
+from adaconv.video.containers import open_container
 from adaconv.video.contents import Chapter, Contents, Track, differences, read_contents
 from adaconv.video.ffmpeg import file_url, run_arguments
 from adaconv.video.footage import Footage
-from adaconv.video.reading import open_container
+from adaconv.video.read_back import check_lengths
+from adaconv.video.rejoining import LEAD, rejoin
 from adaconv.video.tracks import COPY, QUICKTIME, Options, Retiming, carry
 
-PICTURES, TAGS, SOURCE = range(3)  # ffmpeg's inputs
+TAGS = 0  # the number of that file among ffmpeg's inputs
 _ITUNES_TAGS = {"title", "artist", "album", "comment", "description", "genre", "copyright", "date"}
 _IN_EVERY_MP4 = {"creation_time", "location", "location-eng"}  # whichever kind of tags it has
+
+
+@dataclass(frozen=True)
+class _Input:
+    """One of ffmpeg's."""
+
+    name: str
+    flags: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Carried:
+    track: Track
+    options: Options
+    origin: _Input
+    stream: int  # in the origin
 
 
 def mux(segments: list[tuple[Path, int]], footage: Footage, out: Path, retiming: Retiming, *, keep_sound: bool) -> None:
     """`segments` lie in one folder, each with its count of frames. `out` gets its name only once it is whole."""
     folder, suffix, source = segments[0][0].parent, out.suffix.lower(), footage.files[0]
-    contents = read_contents(source) if footage.is_video else Contents(tracks=[Track(0, "video", "", (), {})])
+    contents = Contents(tracks=[Track(0, "video", "", (), {})])
+    if footage.survey:
+        contents = read_contents(source, footage.survey.probing)
     delay = _picture_delay(footage, contents, retiming)
     zero = footage.first.time + retiming.start - delay / retiming.slow  # the source's time at the output's start
-    carried = _choose_tracks(contents, footage, suffix, retiming, keep_sound)
+    pictures = _Input("segments.txt", ("-f", "concat", "-auto_convert", "0", "-itsoffset", _seconds(delay)))
+    carried = []
+    for track in contents.tracks:
+        if track.index == footage.info.stream_index:
+            carried.append(_Carried(track, COPY, pictures, 0))
+        elif keep_sound or track.kind != "audio":
+            carried += filter(None, [_other_track(track, footage, folder, suffix, retiming, zero)])
     wanted = replace(
-        contents, tracks=[track for track, _ in carried], chapters=_retimed(contents.chapters, zero, retiming)
+        contents, tracks=[one.track for one in carried], chapters=_retimed(contents.chapters, zero, retiming)
     )
-    # In Matroska a cover is an attachment, and a copy would be a video track.
-    covers = [track for track in wanted.tracks if track.kind == "cover" and suffix == ".mkv"]
-    mapped = [(track, options) for track, options in carried if track not in covers]
 
-    _write_segment_list(folder / "segments.txt", segments, retiming.rate)
-    _write_tags(folder / "tags.txt", wanted, [track for track, _ in mapped] + covers)
-    command = ["-f", "concat", "-auto_convert", "0", "-itsoffset", _seconds(delay), "-i", "segments.txt"]
-    command += ["-f", "ffmetadata", "-i", "tags.txt"]
-    if len(mapped) > 1:
-        command += ["-itsoffset", _seconds(-zero), "-protocol_whitelist", "file", "-i", file_url(source)]
-    command += ["-copyts", "-map_metadata:g", f"{TAGS}:g", "-map_chapters", str(TAGS)]
-    for number, (track, options) in enumerate(mapped):
-        origin = f"{PICTURES}:v" if track.index == footage.info.stream_index else f"{SOURCE}:{track.index}"
-        command += _track_flags(number, origin, track, options)
-    for number, track in enumerate(covers, len(mapped)):
-        command += _cover_flags(number, track, source, folder)
+    _write_segment_list(folder / pictures.name, segments, retiming.rate)
+    command = _command(carried, wanted, source, folder, suffix)
     if footage.info.has_alpha and suffix == ".webm":
         command += ["-metadata:s:v:0", "alpha_mode=1"]
-    if suffix in QUICKTIME:
-        command += ["-movflags", "+faststart+use_metadata_tags" if _needs_free_form_tags(wanted) else "+faststart"]
-
     with atomic_write(out) as temporary:
         run_arguments([*command, file_url(temporary)], folder=folder)
-        for loss in differences(wanted, read_contents(temporary)):
+        ends = [(track, _end_of(track, footage, retiming)) for track in wanted.tracks]
+        check_lengths(temporary, sum(frames for _, frames in segments), retiming.rate, ends, float(retiming.slow))
+        for loss in differences(wanted, read_contents(temporary, footage.survey.probing if footage.survey else None)):
             log.warning("%s cannot keep %s", suffix, loss)
+
+
+def _command(carried: list[_Carried], wanted: Contents, source: Path, folder: Path, suffix: str) -> list[str]:
+    """All but the output's name."""
+    # In Matroska a cover is an attachment, and a copy would be a video track.
+    covers = [one for one in carried if one.track.kind == "cover" and suffix == ".mkv"]
+    mapped = [one for one in carried if one not in covers]
+    _write_tags(folder / "tags.txt", wanted, [one.track for one in mapped + covers])
+    inputs = [_Input("tags.txt", ("-f", "ffmetadata")), *dict.fromkeys(one.origin for one in mapped)]
+    command = [word for one in inputs for word in (*one.flags, "-i", one.name)]
+    command += ["-copyts", "-map_metadata:g", f"{TAGS}:g", "-map_chapters", str(TAGS)]
+    for number, one in enumerate(mapped):
+        command += _track_flags(number, f"{inputs.index(one.origin)}:{one.stream}", one.track, one.options)
+    for number, one in enumerate(covers, len(mapped)):
+        command += _cover_flags(number, one.track, source, folder)
+    if suffix in QUICKTIME:
+        command += ["-movflags", "+faststart+use_metadata_tags" if _needs_free_form_tags(wanted) else "+faststart"]
+    return command
 
 
 def _seconds(time: Fraction) -> str:
@@ -73,23 +103,38 @@ def _picture_delay(footage: Footage, contents: Contents, retiming: Retiming) -> 
     return round(lead * retiming.slow * retiming.rate) / retiming.rate
 
 
-def _choose_tracks(
-    contents: Contents, footage: Footage, suffix: str, retiming: Retiming, keep_sound: bool
-) -> list[tuple[Track, Options]]:
-    chosen = []
-    for track in contents.tracks:
-        if track.index == footage.info.stream_index:
-            chosen.append((track, COPY))
-        elif track.kind == "audio" and not keep_sound:
-            continue
-        elif options := carry(track, footage.files[0], suffix, retiming):
-            chosen.append((track, options))
-        else:
-            why = "cannot be retimed" if track.kind == "video" and retiming.changes_times else f"{suffix} cannot take"
-            log.warning(
-                "Leaving out %s track %d (%s), which %s", track.kind, track.index, track.codec or "unknown", why
-            )
-    return chosen
+def _other_track(
+    track: Track, footage: Footage, folder: Path, suffix: str, retiming: Retiming, zero: Fraction
+) -> _Carried | None:
+    """None, with a warning, if it has to be left out."""
+    assert footage.survey
+    source, found = footage.files[0], footage.survey
+    options = carry(track, source, suffix, retiming)
+    if track.kind == "audio" and track.codec and not track.channels:
+        why = "has no sound that can be read"
+    elif options is None:
+        why = "cannot be retimed" if track.kind == "video" and retiming.changes_times else f"{suffix} cannot take"
+    elif not found.shifts or track.kind in ("cover", "attachment") or track.index not in found.ends:
+        flags = ["-itsoffset", _seconds(-zero), "-protocol_whitelist", "file"]
+        for name, value in found.probing.items():
+            flags += [f"-{name}", value]
+        return _Carried(track, options, _Input(file_url(source), tuple(flags)), track.index)
+    elif rejoin(source, track.index, found, file := folder / f"track-{track.index}"):
+        return _Carried(track, options, _Input(file.name, ("-itsoffset", _seconds(-zero - LEAD))), 0)
+    else:
+        why = "cannot be carried across the joins"
+    log.warning("Leaving out %s track %d (%s), which %s", track.kind, track.index, track.codec or "unknown", why)
+    return None
+
+
+def _end_of(track: Track, footage: Footage, retiming: Retiming) -> float | None:
+    """When another track should end, in seconds after the output's first picture; None if that is not known."""
+    if not footage.survey or track.index == footage.info.stream_index or track.index not in footage.survey.ends:
+        return None
+    if track.kind == "cover" or (track.kind == "subtitle" and retiming.trimmed):
+        return None
+    end = footage.survey.ends[track.index] - float(footage.first.time + retiming.start)
+    return float(retiming.slow) * min(max(0, end), retiming.end)
 
 
 def _retimed(chapters: list[Chapter], zero: Fraction, retiming: Retiming) -> list[Chapter]:

@@ -1,28 +1,36 @@
-"""Probing and decoding, in process, with exact timestamps."""
+"""Opening a video for decoding, in process, and what its header says."""
 
 import math
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import av
 import numpy as np
 from av.container import InputContainer
-from av.stream import Disposition
 
 from adaconv.errors import UnusableVideo
+from adaconv.video.containers import (
+    MAX_PIXELS,
+    check_size,
+    check_stated_size,
+    has_clock,
+    is_bare_jpeg,
+    main_stream,
+    not_footage,
+    open_container,
+)
+from adaconv.video.decoding import Frame, decode, decode_as_format_2
 
-MAX_SIDE = 8192  # pixels
-MAX_PIXELS = 8192 * 4352  # 8K
+Clock = Literal["stamps", "rate", "none"]  # what gives the frames their times: "rate" is the header's or the user's
+
 MAX_ASPECT = 8.0  # long side over short side
-
-# FFmpeg opens these as video, but they are text, still pictures, or lists that name other files.
-_NOT_VIDEO_FORMATS = {"tty", "bin", "xbin", "adf", "idf", "image2", "concat", "hls", "dash"}
+BARE_RATE = Fraction(25)  # of a stream that states none, as in FFmpeg
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own ignore the alpha plane
 
 
@@ -53,6 +61,7 @@ class VideoInfo:
     codec: str
     time_base: Fraction | None
     has_alpha: bool
+    clock: Clock = "stamps"
 
     @property
     def display_size(self) -> tuple[float, float]:
@@ -62,29 +71,31 @@ class VideoInfo:
 
 
 @dataclass(frozen=True)
-class Frame:
-    index: int  # from 0, in presentation order
-    time: Fraction  # seconds
-    damaged: bool  # the decoder concealed errors in it, or in a frame since the last key frame
-    data: av.VideoFrame
-
-
-@dataclass(frozen=True)
 class Video:
     info: VideoInfo
     frames: Iterator[Frame]
 
 
 @contextmanager
-def open_video(path: Path, *, threads: int = 1, alpha: bool = False, seek: Fraction | None = None) -> Iterator[Video]:
+def open_video(
+    path: Path,
+    *,
+    threads: int = 1,
+    alpha: bool = False,
+    seek: Fraction | None = None,
+    rate: Fraction | None = None,
+    shifts: Mapping[int, Fraction] | None = None,
+    as_format_2: bool = False,
+) -> Iterator[Video]:
     """Open a video for one pass over its frames, or raise `UnusableVideo`. 0 threads means all.
 
     `alpha` decodes WebM's transparency too, which is slower. With `seek`, the frames start at a key frame near
-    that timestamp, and their indices count from there.
+    that timestamp, and their indices count from there. `rate` is that of a stream with no clock. `shifts` are
+    a survey's. `as_format_2` reads as datasets of formats 1 and 2 were read.
     """
     with open_container(path) as container:
-        stream = _main_stream(container)
-        _check_size(stream.width, stream.height)
+        stream = main_stream(container)
+        check_size(stream.width, stream.height)
         codec, hidden_alpha = stream.codec_context.codec.canonical_name, "alpha_mode" in map(str.lower, stream.metadata)
         decoder: Any = stream.codec_context
         if alpha and hidden_alpha and _ALPHA_DECODERS.get(codec) in av.codecs_available:
@@ -93,12 +104,18 @@ def open_video(path: Path, *, threads: int = 1, alpha: bool = False, seek: Fract
         decoder.options = {"max_pixels": str(MAX_PIXELS)}
         if seek is not None and stream.time_base:
             container.seek(int(seek / stream.time_base), stream=stream)
-        rate = stream.guessed_rate or stream.average_rate or Fraction(25)
-        if stream.average_rate and stream.average_rate < 0.9 * rate:  # variable rate, or a rate of fields
-            rate = stream.average_rate
-        frames = _decode(container, stream, decoder, rate)
+        clock = _clock(container, stream, rate)
+        if as_format_2:
+            if is_bare_jpeg(container):
+                raise not_footage()
+            rate = _stated_rate(stream)
+            frames = decode_as_format_2(container, stream, decoder, rate)
+        else:
+            rate = _stated_rate(stream) if clock == "stamps" else rate or stream.codec_context.framerate or BARE_RATE
+            frames = decode(container, stream, decoder, rate, clocked=clock == "stamps", shifts=shifts or {})
         first = next(frames, None)
         if first is None:
+            check_stated_size(path)
             raise UnusableVideo("not a video", "no frame could be decoded")
         info = VideoInfo(
             stream_index=stream.index,
@@ -109,12 +126,28 @@ def open_video(path: Path, *, threads: int = 1, alpha: bool = False, seek: Fract
             rate=rate,
             frames=stream.frames or round((container.duration or 0) / av.time_base * rate),
             codec=codec,
-            time_base=stream.time_base,
+            time_base=stream.time_base if clock == "stamps" else None,
             has_alpha=any(part.is_alpha for part in first.data.format.components),
+            clock=clock,
         )
         if max(info.display_size) > MAX_ASPECT * min(info.display_size):
             raise UnusableVideo("too large", f"one side is over {MAX_ASPECT:g} times the other")
         yield Video(info, chain([first], frames))
+
+
+def _clock(container: InputContainer, stream: av.VideoStream, rate: Fraction | None) -> Clock:
+    if has_clock(container):
+        return "stamps"
+    if container.format.name == "mpegvideo" and rate is None:  # its stamps follow the fields that telecine repeats
+        return "stamps"
+    return "rate" if rate or stream.codec_context.framerate else "none"
+
+
+def _stated_rate(stream: av.VideoStream) -> Fraction:
+    rate = stream.guessed_rate or stream.average_rate or BARE_RATE
+    if stream.average_rate and stream.average_rate < 0.9 * rate:  # variable rate, or a rate of fields
+        return stream.average_rate
+    return rate
 
 
 def count_pixels(path: Path) -> int:
@@ -130,7 +163,7 @@ def count_frames(path: Path) -> int:
 def _extent(path: Path) -> tuple[int, int, int]:
     try:
         with open_container(path, skip_frame="all") as container:
-            stream = _main_stream(container)
+            stream = main_stream(container)
             return stream.width, stream.height, stream.frames or 30 * (container.duration or 0) // av.time_base
     except UnusableVideo:
         return 0, 0, 0
@@ -145,44 +178,6 @@ def duration_of(path: Path) -> float:
         return 0.0
 
 
-def open_container(path: Path, *, skip_frame: str = "default") -> InputContainer:
-    if not path.stat().st_size:
-        raise UnusableVideo("not a video", "the file is empty")
-    try:
-        # `file:` stops a name such as `http:x.mp4` from being read as an address.
-        container = av.open(
-            f"file:{path.absolute()}",
-            container_options={"protocol_whitelist": "file"},
-            options={"max_pixels": str(MAX_PIXELS), "skip_frame": skip_frame},
-            metadata_errors="replace",
-        )
-    except PermissionError:
-        raise
-    except av.FFmpegError as error:
-        raise UnusableVideo("not a video", f"FFmpeg cannot open it: {error.strerror}") from None
-    name = container.format.name
-    if name in _NOT_VIDEO_FORMATS or name.endswith("_pipe"):
-        container.close()
-        raise UnusableVideo("not a video", "it is text, a playlist or a still picture")
-    return container
-
-
-def _main_stream(container: InputContainer) -> av.VideoStream:
-    """FFmpeg's own rule: the largest picture, with a bonus for the default stream; never cover art."""
-    streams = [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
-    if not streams:
-        raise UnusableVideo("no video stream")
-    streams = [s for s in streams if s.codec_context is not None]
-    if not streams:
-        raise UnusableVideo("not a video", "no decoder for its codec")
-    return max(streams, key=lambda s: s.width * s.height + 5e6 * bool(s.disposition & Disposition.default))
-
-
-def _check_size(width: int, height: int) -> None:
-    if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
-        raise UnusableVideo("too large", f"{width}x{height}; the limit is 8192x4352")
-
-
 def _orientation(frame: av.VideoFrame) -> Orientation:
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
@@ -192,31 +187,3 @@ def _orientation(frame: av.VideoFrame) -> Orientation:
     if math.hypot(a, d) >= math.hypot(b, c):
         return Orientation(False, a < 0, d < 0)
     return Orientation(True, c < 0, b < 0)
-
-
-def _decode(container: InputContainer, stream: av.VideoStream, decoder: Any, rate: Fraction) -> Iterator[Frame]:
-    """Like FFmpeg, pass over packets that do not decode and stop where the file is cut short."""
-    index, time, damaged = 0, -1 / rate, False
-    # AVI stores no presentation times, and those that FFmpeg guesses come out of order with B-frames.
-    by_decode_time = container.format.name == "avi" and stream.codec_context.has_b_frames
-    for packet in _packets(container, stream):
-        try:
-            decoded = decoder.decode(packet)
-        except MemoryError:
-            raise
-        except av.FFmpegError:
-            damaged = True
-            continue
-        for data in decoded:
-            _check_size(data.width, data.height)
-            damaged = data.is_corrupt or (damaged and not data.key_frame)
-            stamp = data.dts if by_decode_time else data.pts
-            time = time + 1 / rate if stamp is None or not stream.time_base else stamp * stream.time_base
-            yield Frame(index, time, damaged, data)
-            index += 1
-
-
-def _packets(container: InputContainer, stream: av.VideoStream) -> Iterator[av.Packet | None]:
-    with suppress(av.InvalidDataError, av.EOFError):
-        yield from (packet for packet in container.demux(stream) if packet.size)
-    yield None  # drains the decoder

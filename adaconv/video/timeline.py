@@ -12,13 +12,16 @@ from adaconv.console import log
 from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.video.continuity import REPEAT_CEILING, REPEAT_PEAK, is_repeat
 from adaconv.video.cuts import Change, breaks_shot
+from adaconv.video.decoding import Frame
 from adaconv.video.footage import Footage
 from adaconv.video.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
+from adaconv.video.pacing import Placement
 from adaconv.video.picture import Picture, as_planar, planes_of, scaled_size
-from adaconv.video.reading import Frame, VideoInfo
+from adaconv.video.reading import VideoInfo
 
 MAX_REPEATS = 3  # more copies of one picture in a row are a pause, not a frame-rate conversion
 SNAP = Fraction(11, 10_000)  # seconds; Matroska rounds timestamps to milliseconds
+MOST_SET_BACK = Fraction(1, 4)  # seconds; a frame that is stamped less early than this only shares another's time
 LOOK_AHEAD = 12  # frames examined for the field order
 
 
@@ -49,6 +52,7 @@ class Reading:
     deinterlace: bool = False
     find_cuts: bool = True
     keep_repeats: bool = False
+    placement: Placement | None = None
     loop: bool = False  # the last picture moves on to the first
     on_reset: Callable[[], None] = lambda: None  # told when timestamps go back; `start` cannot be found by them then
 
@@ -60,9 +64,10 @@ def spans(footage: Footage, reading: Reading) -> Iterator[Span]:
     def pictures(start: Fraction) -> Iterator[Frame]:
         if reading.deinterlace:
             return _fields(footage.frames(start), _bottom_field_first(footage))
-        return _watched(footage.frames(start)) if footage.is_video else footage.frames(start)
+        return _watched(footage.frames(start)) if footage.survey else footage.frames(start)
 
-    last, frames = _peek(_on_clock(pictures(reading.start), footage.first.time, interval, reading.on_reset))
+    timed = _on_clock(pictures(reading.start), footage.first.time, interval, reading.on_reset)
+    last, frames = _peek(_placed(timed, reading.placement) if reading.placement else timed)
     moves, before = _moves(frames, info), None
     for move, after in pairwise(chain(moves if reading.keep_repeats else _without_repeats(moves), [None])):
         assert move
@@ -85,15 +90,23 @@ def _peek(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:
 def _on_clock(
     frames: Iterator[Frame], origin: Fraction, interval: Fraction, on_reset: Callable[[], None]
 ) -> Iterator[Frame]:
-    """Rising times from `origin`, with rounding undone. Where timestamps go back, time goes on."""
+    """Rising times from `origin`, with rounding undone. Where timestamps go far back, time goes on."""
     previous = -interval
     for frame in frames:
-        if frame.time - origin <= previous:
+        if frame.time - origin < previous - MOST_SET_BACK:
             origin = frame.time - previous - interval
             on_reset()
-        time = frame.time - origin
+        time = max(frame.time - origin, previous + SNAP / 2)
         nearest = round(time / interval) * interval
         previous = nearest if abs(time - nearest) <= SNAP and nearest > previous else time
+        yield replace(frame, time=previous)
+
+
+def _placed(frames: Iterator[Frame], placement: Placement) -> Iterator[Frame]:
+    previous = None
+    for frame in frames:
+        time = placement(frame.time)
+        previous = time if previous is None else max(time, previous + placement.tick)
         yield replace(frame, time=previous)
 
 

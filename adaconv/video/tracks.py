@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
+from adaconv.video.containers import open_container
 from adaconv.video.contents import Track
-from adaconv.video.reading import open_container
 
 Options = dict[str, str]  # ffmpeg's, for one output stream
 COPY: Options = {"c": "copy"}
@@ -97,6 +97,8 @@ def _sound(track: Track, source: Path, suffix: str, retiming: Retiming) -> Optio
 def _hides_sound(source: Path, track: Track) -> bool:
     """Whether an edit list hides the start of the track. Only MP4 has those; elsewhere a copy would play it."""
     with open_container(source) as container:
+        if "mp4" not in container.format.name:
+            return False
         stream = container.streams[track.index]
         shown_from = stream.start_time or 0
         stored_from = next(container.demux(stream)).pts or shown_from

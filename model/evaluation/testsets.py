@@ -15,9 +15,10 @@ from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable
 from adaconv.text import read_text
 from adaconv.video.continuity import is_cut, is_repeat, measure_step
+from adaconv.video.decoding import Frame
 from adaconv.video.images import read_rgb
 from adaconv.video.picture import Picture, scaled_size
-from adaconv.video.reading import Frame, VideoInfo, open_video
+from adaconv.video.reading import VideoInfo, open_video
 
 # First, middle and last file of a sequence's folder.
 _LAYOUTS = (

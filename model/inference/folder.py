@@ -11,13 +11,17 @@ from pathlib import Path
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
-from adaconv.files import check_target, printable, write_text
+from adaconv.files import check_target, is_lfs_pointer, printable, write_text
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import job_key
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
-from adaconv.video.footage import is_footage
+from adaconv.video.footage import is_animation
+from adaconv.video.numbering import numbered_images
+from adaconv.video.sequences import are_frames
+from adaconv.video.suffixes import OTHER_SUFFIXES
+from adaconv.video.walking import walk
 
 RECORD = ".adaconv-done.json"  # in the output folder: which job made each file
 
@@ -30,13 +34,29 @@ class FolderResult:
 
 
 def videos_in(folder: Path, out: Path) -> list[Path]:
-    """With subfolders, but not hidden ones or `out`."""
-    files = (file for file in sorted(folder.rglob("*")) if file.is_file())
-    visible = (file for file in files if not any(part.startswith(".") for part in file.relative_to(folder).parts))
-    inner = out.resolve() != folder.resolve() and out.resolve().is_relative_to(folder.resolve())
-    return [
-        file for file in visible if not (inner and file.resolve().is_relative_to(out.resolve())) and is_footage(file)
-    ]
+    """Every file that may be one, with subfolders, but not hidden ones or `out`."""
+    files = sorted(file for _, files in walk(folder, exclude=out) for file in files)
+    return [file for file in files if file.suffix.lower() not in OTHER_SUFFIXES or is_animation(file)]
+
+
+def holds_videos(folder: Path, out: Path) -> bool:
+    """As against numbered images, which a preview or a project file beside them does not hide."""
+    videos, images = videos_in(folder, out), [file for _, file in numbered_images(folder)]
+    listed = set(videos)
+    images = [image for image in images if image not in listed]  # an animation is no frame
+    beside = all(video.parent == folder for video in videos)
+    if videos and beside and len(videos) < len(images) and are_frames(images):
+        log.warning("Taking %s as numbered images, and passing over %s", folder, ", ".join(v.name for v in videos))
+        return False
+    return bool(videos)
+
+
+def _is_text(file: Path) -> bool:
+    """Such as a README, under a name that says nothing."""
+    if file.suffix or is_lfs_pointer(file):
+        return False
+    with file.open("rb") as start:
+        return b"\0" not in start.read(4096)
 
 
 def interpolate_folder(
@@ -82,6 +102,9 @@ def interpolate_folder(
     for number, (video, name, target) in enumerate(jobs, 1):
         log.info("%d of %d: %s", number, len(jobs), printable(video))
         try:
+            if _is_text(video):
+                log.info("It is text, so passing over it")
+                continue
             key = job_key([video], options, interpolator)
             result.written[target] = run_job(video, partial(file_output, target), options, interpolator)
         except Exception as error:  # whatever a damaged file sets off, the others are still to be done

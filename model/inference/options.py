@@ -65,7 +65,7 @@ class VideoOptions:
     cuts: Cuts = "hold"
     """hold shows the last frame of a shot until the cut; ignore interpolates across it."""
     input_fps: str | float | Fraction | None = field(default=None, metadata={"typed_as": str | None})
-    """The frame rate of numbered images. Default: 24."""
+    """The frame rate of a source with no clock: numbered images (default: 24) or a bare stream."""
     loop: bool = False
     """Also make the frames from the last picture back to the first."""
     start: str | float | None = field(default=None, metadata={"typed_as": str | None})
@@ -74,6 +74,8 @@ class VideoOptions:
     """Take only this much of the source."""
     compare: bool = False
     """Put the original on the left of the result."""
+    full_colour: bool = False
+    """Keep 4:2:2, 4:4:4, RGB's full colour, over 8 bits and odd sizes, which some players refuse. --crf 0 does too."""
 
     def __post_init__(self) -> None:
         given = sum(value is not None for value in (self.factor, self.fps, self.slow))

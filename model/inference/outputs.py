@@ -20,6 +20,7 @@ from adaconv.video.encoding import choose_encoding
 from adaconv.video.footage import Footage
 from adaconv.video.muxing import mux
 from adaconv.video.numbering import is_pattern, number_in, numbered, numbered_images
+from adaconv.video.pacing import Placement, moving_rate
 from adaconv.video.signature import is_signed
 from adaconv.video.stores import ImageStore, SegmentStore
 from adaconv.video.tracks import CONTAINERS, Retiming
@@ -43,11 +44,18 @@ class Output:
     store: ImageStore | SegmentStore
 
     def __init__(self, path: Path, footage: Footage, options: VideoOptions) -> None:
-        self.path, self.footage, self.options = path, footage, options
         slow, (start, duration) = Fraction(options.slow or 1).limit_denominator(1000), options.window
-        rate = options.rate or footage.info.rate * (1 if options.slow else options.factor or 2)
-        self.retiming = Retiming(rate=rate, slow=slow, start=start, duration=duration)
+        parts = slow if options.slow else Fraction(options.factor or 2)  # of the output's frames, for each original
+        moving = moving_rate(footage.times, footage.info.rate, int(parts))
+        self.path, self.options = path, options
+        self.footage = replace(footage, info=replace(footage.info, rate=moving))
+        self.retiming = Retiming(rate=options.rate or moving * parts / slow, slow=slow, start=start, duration=duration)
         self.ticks = self._ticks()
+        self.placement = None
+        if isinstance(self.ticks, EvenTicks) and not options.deinterlace:
+            multiple = 1 / moving / self.ticks.interval
+            if multiple.denominator == 1 and multiple >= parts:
+                self.placement = Placement(footage.times, start, self.ticks.interval, int(multiple))
         self.colour = colour = ColourPath.of(footage.first.data, footage.info.orientation)
         if options.compare:
             self.colour = replace(colour, size=(2 * colour.size[0], colour.size[1]))
@@ -62,9 +70,9 @@ class Output:
 
     @property
     def expected_frames(self) -> int:
-        """An estimate; 0 if the source does not give its length."""
-        delays, info = self.footage.delays, self.footage.info
-        return self.ticks.count_before(sum(delays, Fraction(0)) if delays else info.frames / info.rate)
+        """By the source's packets and the options, whatever decoding gives."""
+        length, last = Fraction(self.footage.length), Fraction(self.footage.times[-1])
+        return self.ticks.count_before(length + (self.placement(last) - last if self.placement else 0))
 
     def check(self) -> None:
         """That the output can be written, and nothing would be lost by it."""
@@ -77,7 +85,8 @@ class Output:
 
     def _open_store(self, journal: Journal) -> None:
         self.store = ImageStore(journal.folder, self.colour)
-        contents = read_contents(self.footage.files[0]) if self.footage.is_video else None
+        found = self.footage.survey
+        contents = read_contents(self.footage.files[0], found.probing) if found else None
         kinds = {track.kind for track in contents.tracks} - {"video"} if contents else set()
         if kinds := kinds - ({"audio"} if self.options.sound == "drop" else set()):
             log.warning("Images cannot hold the other tracks: %s", ", ".join(sorted(kinds)))
@@ -95,7 +104,13 @@ class VideoOutput(Output):
     def _open_store(self, journal: Journal) -> None:
         footage, suffix = self.footage, self.path.suffix.lower()
         encoding = choose_encoding(
-            self.colour, footage.info, footage.first.data, suffix, self.retiming.rate, self.options.crf
+            self.colour,
+            footage.info,
+            footage.first.data,
+            suffix,
+            self.retiming.rate,
+            self.options.crf,
+            full_colour=self.options.full_colour or not self.options.crf,
         )
         self.store = SegmentStore(journal.folder, encoding)
 

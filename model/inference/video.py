@@ -12,6 +12,7 @@ from adaconv.console import log, progress
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import WORTH_KEEPING, Journal, job_key, open_journal
+from adaconv.model.inference.limits import check_frame_count, check_job
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
 from adaconv.model.inference.rendering import Renderer
@@ -46,7 +47,15 @@ def interpolate_video(
     Returns the output's frame count and rate, and the cuts that were held. Raises `AdaconvError` if the source
     cannot be read, or `out` exists or has an unknown format.
     """
-    return run_job(Path(source), partial(output_for, out), options or VideoOptions(), interpolator)
+
+    def make_output(footage: Footage, options: VideoOptions) -> Output:
+        require(
+            options.input_rate is None or footage.info.clock != "stamps",
+            f"--input-fps is for numbered images and bare streams, and {source} has its own timing",
+        )
+        return output_for(out, footage, options)
+
+    return run_job(Path(source), make_output, options or VideoOptions(), interpolator)
 
 
 def run_job(
@@ -56,16 +65,20 @@ def run_job(
     interpolator: Interpolator | None,
 ) -> VideoResult:
     try:
-        output = make_output(open_footage(source, options.input_rate), options)
+        output = make_output(open_footage(source, options.input_rate, options.window), options)
         output.check()
+        check_job(output)
         interpolator = interpolator or Interpolator()
         with open_journal(output.path, job_key(output.footage.files, options, interpolator)) as journal:
             output.open(journal)
             with closing(output.store):
-                output.finish(journal, _render(output, interpolator, journal))
+                end = _render(output, interpolator, journal)
+                check_frame_count(output)
+                output.finish(journal, end)
             cuts = tuple(map(float, journal.cuts))
     except UnusableVideo as verdict:
-        raise AdaconvError(f"cannot interpolate {source}: {verdict}; give one video, or two images") from None
+        remedy = "; give one video, or two images" if verdict.reason in ("not a video", "no video stream") else ""
+        raise AdaconvError(f"cannot interpolate {source}: {verdict}{remedy}") from None
     return VideoResult(output.store.frames, output.retiming.rate, len(cuts), cuts)
 
 
@@ -79,6 +92,7 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
         deinterlace=options.deinterlace,
         find_cuts=options.cuts == "hold",
         keep_repeats=output.keeps_repeats,
+        placement=output.placement,
         loop=options.loop,
         on_reset=partial(journal.note, CLOCK_RESET),
     )

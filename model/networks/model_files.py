@@ -15,7 +15,7 @@ from torch import Tensor
 
 from adaconv.dataset.manifest import check_version
 from adaconv.errors import AdaconvError, require
-from adaconv.files import atomic_write
+from adaconv.files import atomic_write, refuse_lfs_pointer
 from adaconv.model.networks.kind import Network, kind_of
 from adaconv.model.networks.presets import ARCHITECTURES
 from adaconv.model.networks.recipe import Architecture
@@ -46,6 +46,7 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], notes: dict) -> None:
 
 def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
     """Not by `safe_open`, which takes only UTF-8 names, and maps the file so that Windows cannot replace it."""
+    refuse_lfs_pointer(path)
     try:
         with path.open("rb") as file:
             header_size = min(int.from_bytes(file.read(8), "little"), LONGEST_HEADER)

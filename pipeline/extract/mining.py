@@ -41,7 +41,7 @@ def mine(path: Path, video_id: str, settings: DatasetSettings, work: Workspace, 
     work.clear_pixels(video_id)
     previews = Previews()
     try:
-        with open_video(path) as video:
+        with open_video(path, as_format_2=work.format_version <= 2) as video:
             mined, rows = _Miner(video, video_id, settings, work, quota, previews).run()
     except UnusableVideo as verdict:
         work.clear_pixels(video_id)
@@ -56,7 +56,7 @@ def recut(path: Path, video_id: str, settings: DatasetSettings, work: Workspace,
     wanted: dict[int, list[np.void]] = {}
     for row in rows:
         wanted.setdefault(int(row["frame"]), []).append(row)
-    with open_video(path) as video:
+    with open_video(path, as_format_2=work.format_version <= 2) as video:
         for frame in video.frames:
             heartbeat()
             if here := wanted.pop(frame.index, []):

@@ -13,10 +13,14 @@ from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.settings import MAX_FRAME_GAP
 from adaconv.pipeline.extract.timing import Timing, camera_timing
 from adaconv.video.continuity import Step, is_cut, is_fade, is_repeat, measure_step
+from adaconv.video.decoding import Frame
 from adaconv.video.picture import THUMBNAIL_STEP, Picture
-from adaconv.video.reading import Frame, Video, VideoInfo
+from adaconv.video.reading import Video, VideoInfo
 
 UNEVEN = 0.2  # largest difference between the two intervals, as a share of their mean
+# Seconds of such a difference that stamping each frame within 6 ms of its time can cause. Under it, the middle's
+# measured time decides.
+JITTER = 0.026
 AUTO_GAP_FLOW = (
     10.0  # pixels, first frame to last; `auto` widens the gap while the fastest 5% of the picture stays under it
 )
@@ -84,10 +88,11 @@ def group(video: Video, size: tuple[int, int], gap: int | str = 1) -> Iterator[T
 
 
 class TripletFilter:
-    """Judges the triplets of one video, in order. Datasets of format 1 keep the rules that they were built with."""
+    """Judges the triplets of one video, in order. Older datasets keep the rules that they were built with."""
 
     def __init__(self, codec: str, format_version: int = FORMAT_VERSION) -> None:
         self._may_be_soft_telecine, self._strict = codec == "mpeg2video", format_version >= 2
+        self._jitter = JITTER if format_version >= 3 else 0
         self._previous: Step | None = None  # the larger step of the triplet before
 
     def check(self, triplet: Triplet) -> str:
@@ -118,7 +123,7 @@ class TripletFilter:
         # Soft telecine shows evenly spaced film frames for three fields and two in turn.
         if self._may_be_soft_telecine and abs(short - 2 / 59.94) < 0.002 and abs(long - 3 / 59.94) < 0.002:
             return False
-        return short <= 0 or long - short > UNEVEN * (long + short) / 2
+        return short <= 0 or long - short > max(UNEVEN * (long + short) / 2, self._jitter)
 
 
 def picture_area(triplet: Triplet) -> tuple[int, int, int, int]:

@@ -8,13 +8,16 @@ from adaconv.console import log
 from adaconv.dataset.manifest import StoredDataset, VideoRecord
 from adaconv.errors import AdaconvError
 from adaconv.files import printable
+from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.corpus import Corpus, Input
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import read_list
 from adaconv.pipeline.sources.resolve import Sources, is_url
+from adaconv.video.containers import LFS_POINTER
 
-WITHOUT_CONTENT = ("gone", "not a video")  # verdicts on a dead address, or on what a sync service leaves for a file
+# Verdicts on a dead address, or on what a sync service leaves in a file's place.
+WITHOUT_CONTENT = ("gone", "not a video", LFS_POINTER)
 
 
 class Retention:
@@ -24,6 +27,9 @@ class Retention:
         places = _places(previous, used) if previous else []
         self._used = {place: video for video, known in zip(used, places, strict=True) for place in known}
         self._work = work
+        # Older formats could not read a video in which a track appears. To read it now would displace their samples.
+        unread = [video for video in videos if work.format_version <= 2 and video.detail.startswith("IndexError")]
+        self.verdicts = {video.source: Failure(video.status, video.reason, video.detail) for video in unread}
         self._kept: list[Input] = []
 
     def hidden(self, found: Sources) -> list[Entry]:

@@ -84,7 +84,9 @@ class Scheduler:
                 search.settle(entry, used=False)
             return
         self._unfinished[entry.source] = search
-        if entry.path:
+        if verdict := self._retention.verdicts.get(entry.source):
+            self._finish(Input(entry, failure=verdict))
+        elif entry.path:
             self._probes.add(Input(entry, entry.path))
         elif done := Downloaded.recall(entry, self._folder):
             self._probes.add(Input(done.entry, done.path))

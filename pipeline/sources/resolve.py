@@ -12,14 +12,10 @@ from adaconv.files import printable
 from adaconv.pipeline.sources import flickr
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import Row, read_list
-from adaconv.video.suffixes import VIDEO_SUFFIXES
+from adaconv.video.suffixes import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES
+from adaconv.video.walking import walk
 
 SERVICES = ("flickr", "commons")
-LIST_SUFFIXES = {".txt", ".csv", ".tsv"}
-_OTHER = """.aac .ass .bmp .db .docx .flac .gz .h5 .heic .htm .html .ini .jpeg .jpg .json .lock .log .m4a .md .mp3
-.nfo .npz .part .pdf .png .py .srt .svg .tar .thm .tif .tiff .vtt .wav .webp .xlsx .xml .xmp .yaml .yml .zip"""
-# In a folder these are passed over. Any other file gets a verdict, whatever its name.
-OTHER_SUFFIXES = LIST_SUFFIXES | set(_OTHER.split())
 
 
 @dataclass(frozen=True)
@@ -30,7 +26,7 @@ class Sources:
 
 
 @dataclass(frozen=True)
-class _Walk:
+class _Reach:
     exclude: Path
     unreachable: set[Path] = field(default_factory=set)
 
@@ -49,23 +45,23 @@ def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path) -> Sour
         why = "is set, so searching Flickr" if flickr.api_key() else "is not set, so searching Wikimedia Commons"
         log.info("No source was given and %s %s", flickr.KEY_VARIABLE, why)
     entries: dict[object, Entry] = {}
-    walk = _Walk(exclude)
+    reach = _Reach(exclude)
     for source in sources:
-        for entry in () if source in SERVICES else _expand(os.fspath(source), walk):
+        for entry in () if source in SERVICES else _expand(os.fspath(source), reach):
             key = entry.path or entry.source
             entries[key] = entries[key].completed_by(entry) if key in entries else entry
-    return Sources(list(entries.values()), [service for service in SERVICES if service in sources], walk.unreachable)
+    return Sources(list(entries.values()), [service for service in SERVICES if service in sources], reach.unreachable)
 
 
-def _expand(source: str, walk: _Walk) -> list[Entry]:
+def _expand(source: str, reach: _Reach) -> list[Entry]:
     if is_url(source):
         return [Entry(source)]
     path = Path(os.path.expanduser(source))
     require(bool(source) and os.path.exists(path), f"{source} does not exist; check the path")
     if path.is_dir():
-        entries = list(_in_folder(path, walk))
+        entries = list(_in_folder(path, reach))
     elif path.suffix.lower() in LIST_SUFFIXES:
-        entries = [entry for row in read_list(path) for entry in _in_row(row, path, walk)]
+        entries = [entry for row in read_list(path) for entry in _in_row(row, path, reach)]
     else:
         require(path.is_file(), f"{source} is not a regular file; save the video to one first")
         entries = [_local(path)]
@@ -77,35 +73,19 @@ def _local(path: Path) -> Entry:
     return Entry(printable(path), Path(os.path.abspath(path)), title=printable(path.name))
 
 
-def _in_folder(folder: Path, walk: _Walk) -> Iterator[Entry]:
-    def unreadable(error: OSError) -> None:
-        log.warning("%s", error)
-        walk.note_unreachable(error.filename)
-
-    visited = {os.path.realpath(walk.exclude)} - {os.path.realpath(folder)}
-    for parent, children, names in os.walk(folder, followlinks=True, onerror=unreadable):
-        if os.path.realpath(parent) in visited:
-            children.clear()
-            continue
-        visited.add(os.path.realpath(parent))
-        if all(name.startswith(".") for name in children + names):
-            walk.note_unreachable(parent)
-        children[:] = sorted(name for name in children if not name.startswith("."))
-        for path in (Path(parent, name) for name in sorted(names) if not name.startswith(".")):
-            if not path.exists():  # a link, perhaps to a folder
-                walk.note_unreachable(path)
-            if path.suffix.lower() not in OTHER_SUFFIXES and (path.is_file() or not path.exists()):
-                yield _local(path)
+def _in_folder(folder: Path, reach: _Reach) -> Iterator[Entry]:
+    for _, files in walk(folder, reach.exclude, reach.note_unreachable):
+        yield from (_local(file) for file in files if file.suffix.lower() not in OTHER_SUFFIXES)
 
 
-def _in_row(row: Row, list_file: Path, walk: _Walk) -> Iterator[Entry]:
+def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
     def located(cell: str) -> Path:
         """Relative paths start from the list's folder, or failing that from the current one."""
         path = Path(os.path.expanduser(cell))
         places = (list_file.parent / path, path, list_file.parent / cell.replace("\\", "/"))
         present = [place for place in places if os.path.exists(place)]
         for place in () if present else places:
-            walk.note_unreachable(place)
+            reach.note_unreachable(place)
         return (present or places)[0]
 
     cells = [cell for cell in row.cells if cell]
@@ -117,5 +97,5 @@ def _in_row(row: Row, list_file: Path, walk: _Walk) -> Iterator[Entry]:
         yield replace(Entry(found[0]), **row.credits)  # type: ignore[arg-type]
     else:
         path = located(found[0])
-        for entry in _in_folder(path, walk) if os.path.isdir(path) else [_local(path)]:
+        for entry in _in_folder(path, reach) if os.path.isdir(path) else [_local(path)]:
             yield replace(entry, **row.credits)  # type: ignore[arg-type]

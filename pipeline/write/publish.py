@@ -31,7 +31,7 @@ _HARMLESS = {WORK, ".DS_Store", "lost+found"}
 
 def format_for(out: Path, settings: DatasetSettings, asked: int | None) -> int:
     """The format to build in: that of the dataset which `out` holds or has begun, else the one asked for."""
-    require(asked in (None, 1, FORMAT_VERSION), f"--format-version must be 1 or {FORMAT_VERSION}")
+    require(asked is None or 1 <= asked <= FORMAT_VERSION, f"--format-version must be from 1 to {FORMAT_VERSION}")
     version = asked or FORMAT_VERSION
     if is_finished(out) or _has_candidates(out):
         version = (open_dataset(out).manifest if is_finished(out) else read_manifest(out / PROGRESS)).format_version

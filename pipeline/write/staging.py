@@ -210,7 +210,7 @@ def _write(
     path = work.dataset / STAGED / plan.path
     if not _holds(path, plan):
         try:
-            write_shard(path, plan.videos, plan.rows, patches(), size)
+            write_shard(path, plan.videos, plan.rows, patches(), size, work.format_version)
         except _PixelsLost:
             if not _holds(path, plan):  # another run of this task may have finished meanwhile
                 return None

@@ -6,6 +6,7 @@ from tempfile import mkdtemp
 import pytest
 
 from adaconv import DatasetSettings
+from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.pipeline.extract.mining import mine
 from adaconv.pipeline.runtime.workspace import CacheQuota, Workspace
 from adaconv.pipeline.sources import rate_limits
@@ -49,8 +50,8 @@ def fast(services, monkeypatch):
 
 @pytest.fixture
 def mined(tmp_path):
-    def run(path, **settings):
-        work = Workspace(Path(mkdtemp(dir=tmp_path)))
+    def run(path, format_version=FORMAT_VERSION, **settings):
+        work = Workspace(Path(mkdtemp(dir=tmp_path)), format_version)
         mine(path, "id", DatasetSettings(**settings), work, CacheQuota())
         return work.load("id")
 

@@ -13,7 +13,8 @@ from safetensors.torch import load_file
 
 import adaconv
 from adaconv.model.networks.presets import PRESETS
-from tests.clips import shard_bytes, stored
+from tests.clips import encode, pan, shard_bytes, stored
+from tests.recordings import JPEGS
 from tests.release.make_fixtures import HERE, RUNS, RUNS_OF, SETTINGS, narrowed
 
 SETTINGS = adaconv.DatasetSettings(**SETTINGS)
@@ -96,6 +97,18 @@ def test_format_1_has_its_middles_half_way_and_can_be_built_anew():
     assert "--format-version 1" in Path("rebuilt/README.md").read_text()
     with pytest.raises(adaconv.AdaconvError, match="format 1 has no --time-tolerance or --frame-gap"):
         adaconv.build_dataset(VIDEOS[:3], "dataset", replace(SETTINGS, frame_gap=2))
+
+
+@pytest.mark.parametrize("release", ["v2"], indirect=True)
+def test_format_2_can_be_built_anew_and_takes_no_video_that_it_could_not_read():
+    adaconv.build_dataset(VIDEOS[:3], "rebuilt", SETTINGS, workers=1, format_version=2)
+    assert shard_bytes("rebuilt") == shard_bytes("dataset")
+    manifest = json.loads(Path("dataset/manifest.json").read_text())
+    lost = {"id": "0", "source": VIDEOS[3], "status": "failed", "reason": "decoder error", "detail": "IndexError: list"}
+    Path("dataset/manifest.json").write_text(json.dumps(manifest | {"videos": [*manifest["videos"], lost]}))
+    encode("camera.mjpeg", pan(1, 6), codec=JPEGS)
+    adaconv.build_dataset([*VIDEOS, "camera.mjpeg"], "dataset", SETTINGS, workers=1)
+    assert shard_bytes("rebuilt") == shard_bytes("dataset")
 
 
 def test_an_unfinished_build_ends_as_it_began():

@@ -127,21 +127,17 @@ def test_no_file_is_lost_or_left_half_written(tmp_path):
     assert len(decode(retimed(source, overwrite=True), SIZE)) == 6
 
 
-def test_the_start_of_every_awkward_file_plays(media, tmp_path, monkeypatch, blend):
-    from itertools import islice
-
-    from adaconv.video import reading
-
-    whole = reading._decode
-    monkeypatch.setattr(reading, "_decode", lambda *arguments: islice(whole(*arguments), 2))
+def test_the_start_of_every_awkward_file_plays(media, tmp_path, blend, caplog):
+    options = VideoOptions(crf=40, duration=0.07)
     for source in sorted(set((media / "awkward").iterdir()) - {media / "awkward/SOURCES.csv"}):
         out = tmp_path / f"{source.stem}.mp4"
         if source.name == "audio-only.mp4":
             with pytest.raises(AdaconvError, match="no video stream"):
                 adaconv.interpolate_video(source, out)
         else:
-            frames = adaconv.interpolate_video(source, out, VideoOptions(crf=40), interpolator=blend).frames
-            assert len(decode(out, (16, 16))) == frames >= 2, source.name
+            frames = adaconv.interpolate_video(source, out, options, interpolator=blend).frames
+            assert len(decode(out, (16, 16))) == frames >= 1, source.name
+    assert "should end" not in caplog.text and "imply" not in caplog.text
 
 
 def test_any_number_of_threads_gives_the_same_video(tmp_path, monkeypatch):

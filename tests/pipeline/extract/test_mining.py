@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.clips import encode, ffmpeg, pan
+from tests.recordings import B_FRAMES, copied, joined, stamped, with_tone
 
 HD = (1280, 720)
 
@@ -57,8 +58,24 @@ def test_uneven_timestamps(tmp_path, mined):
     assert (rows["frame"].tolist(), verdict.dropped_triplets) == ([0, 6, 9], {"uneven timestamps": 1})
 
 
-def test_b_frames_in_avi_are_not_uneven(tmp_path, mined):
-    assert len(mined(encode(tmp_path / "a.avi", pan(6, 12), "-bf", 3))[1]) == 4
+def test_b_frames_in_avi_and_copied_out_of_it_are_not_uneven(tmp_path, mined):
+    source = encode(tmp_path / "a.avi", pan(6, 12), codec=B_FRAMES)
+    assert len(mined(source)[1]) == len(mined(copied(source, ".mp4"))[1]) == 4
+
+
+def test_under_jitter_the_measured_time_decides(tmp_path, mined):
+    stamps = np.arange(12) / 30 + np.tile([0, 0.012], 6)
+    shown = [0, 2, 4, 6, 8, 10, 12, 13, 16, 18, 20, 22]  # the third triplet's middle really is early
+    clip = stamped(tmp_path / "a.mp4", pan(6, 23, (1, 0))[shown], stamps)
+    verdict, rows = mined(clip)
+    assert rows["frame"].tolist() == [0, 3, 9] and "uneven timestamps" not in verdict.dropped_triplets
+    assert mined(clip, format_version=2)[0].dropped_triplets == {"uneven timestamps": 4}
+
+
+def test_a_track_that_appears_costs_no_frame(tmp_path, mined):
+    frames, sound = pan(6, 39), ("-output_ts_offset", 9, "-tables_version", 1)
+    second = with_tone(tmp_path / "b.ts", frames[36:], 500, *sound, rate=4)
+    assert mined(joined(tmp_path / "c.ts", encode(tmp_path / "a.ts", frames[:36], rate=4), second))[0].frames == 39
 
 
 @pytest.mark.parametrize(

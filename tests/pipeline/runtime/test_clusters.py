@@ -39,11 +39,11 @@ MORTAL = """
 import os
 from adaconv.pipeline.write import staging
 write, written = staging.write_shard, []
-def write_shard(path, videos, rows, patches, size):
+def write_shard(path, videos, rows, patches, *more):
     if written:
         next(patches), next(patches)
         os._exit(1)
-    written.append(write(path, videos, rows, patches, size))
+    written.append(write(path, videos, rows, patches, *more))
 staging.write_shard = write_shard
 """
 
@@ -99,11 +99,11 @@ def twice(function, *arguments):
 def test_every_task_may_run_twice_and_a_shard_may_be_left_half_written(dataset, videos, tmp_path, monkeypatch, tight):
     submit, write, abandoned = Client.submit, staging.write_shard, []
 
-    def abandoning(path, videos, rows, patches, size):
+    def abandoning(path, videos, rows, patches, *more):
         if not abandoned:
             abandoned.append(next(patches))
             raise InterruptedError
-        write(path, videos, rows, patches, size)
+        write(path, videos, rows, patches, *more)
 
     monkeypatch.setattr(staging, "write_shard", abandoning)
     monkeypatch.setattr(staging, "SPARE", 1e12 if tight else 1, raising=False)

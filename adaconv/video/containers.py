@@ -1,0 +1,109 @@
+"""Opening a container, choosing its video stream, and reading its packets."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import av
+from av.container import InputContainer
+from av.format import Flags
+from av.stream import Disposition, Stream
+
+from adaconv.errors import UnusableVideo
+from adaconv.files import LFS_REMEDY, is_lfs_pointer
+
+MAX_SIDE = 8192  # pixels
+MAX_PIXELS = 8192 * 4352  # 8K
+LFS_POINTER = "Git LFS pointer"  # a verdict
+
+# FFmpeg opens these as video, but they are text, still pictures, or lists that name other files.
+_NOT_VIDEO_FORMATS = {"tty", "bin", "xbin", "adf", "idf", "image2", "concat", "hls", "dash"}
+_JPEG_FRAMES = "jpeg_pipe"  # one picture, or bare Motion JPEG
+_PHOTO_SUFFIXES = {
+    ".jpg",
+    ".jpeg",
+    ".jpe",
+    ".jfif",
+    ".mpo",
+    ".thm",
+}  # these may hold a second JPEG, as of depth
+
+
+def open_container(path: Path, *, skip_frame: str = "default", probing: dict[str, str] | None = None) -> InputContainer:
+    """`probing` is FFmpeg's options for how far it looks for tracks."""
+    if not path.stat().st_size:
+        raise UnusableVideo("not a video", "the file is empty")
+    if is_lfs_pointer(path):
+        raise UnusableVideo(LFS_POINTER, LFS_REMEDY)
+    container = _open(path, {"max_pixels": str(MAX_PIXELS), "skip_frame": skip_frame}, probing or {})
+    name = container.format.name
+    if name in _NOT_VIDEO_FORMATS or (name.endswith("_pipe") and not (name == _JPEG_FRAMES and _is_motion_jpeg(path))):
+        container.close()
+        raise not_footage()
+    return container
+
+
+def not_footage() -> UnusableVideo:
+    return UnusableVideo("not a video", "it is text, a playlist or a still picture")
+
+
+def _open(path: Path, decoder_options: dict[str, str], container_options: dict[str, str]) -> InputContainer:
+    try:
+        # `file:` stops a name such as `http:x.mp4` from being read as an address.
+        return av.open(
+            f"file:{path.absolute()}",
+            container_options={"protocol_whitelist": "file"} | container_options,
+            options=decoder_options,
+            metadata_errors="replace",
+        )
+    except PermissionError:
+        raise
+    except av.FFmpegError as error:
+        raise UnusableVideo("not a video", f"FFmpeg cannot open it: {error.strerror}") from None
+
+
+def _is_motion_jpeg(path: Path) -> bool:
+    if path.suffix.lower() in _PHOTO_SUFFIXES:
+        return False
+    with _open(path, {"max_pixels": str(MAX_PIXELS)}, {}) as container:
+        pictures = packets(container)
+        return all(next(pictures, None) is not None for _ in range(2))
+
+
+def is_bare_jpeg(container: InputContainer) -> bool:
+    return container.format.name == _JPEG_FRAMES
+
+
+def has_clock(container: InputContainer) -> bool:
+    """A bare stream has none, and FFmpeg makes one up."""
+    return not (container.format.flags & Flags.no_timestamps.value or is_bare_jpeg(container))
+
+
+def main_stream(container: InputContainer) -> av.VideoStream:
+    """FFmpeg's own rule: the largest picture, with a bonus for the default stream; never cover art."""
+    streams = [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
+    if not streams:
+        raise UnusableVideo("no video stream")
+    streams = [s for s in streams if s.codec_context is not None]
+    if not streams:
+        raise UnusableVideo("not a video", "no decoder for its codec")
+    return max(streams, key=lambda s: s.width * s.height + 5e6 * bool(s.disposition & Disposition.default))
+
+
+def check_size(width: int, height: int) -> None:
+    if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
+        raise UnusableVideo("too large", f"{width}x{height}; the limit is 8192x4352")
+
+
+def check_stated_size(path: Path) -> None:
+    """A decoder that refuses a size may forget it. Here it is asked for the header alone."""
+    with _open(path, {"skip_frame": "all"}, {}) as container:
+        stream = main_stream(container)
+        check_size(stream.width, stream.height)
+
+
+def packets(container: InputContainer, *streams: Stream) -> Iterator[av.Packet]:
+    """Of these streams, or of all. Like FFmpeg, it stops where the file is cut short."""
+    # At the end of a file in which a track has appeared, PyAV may look for that track and raise IndexError.
+    with suppress(av.InvalidDataError, av.EOFError, IndexError):
+        yield from (packet for packet in container.demux(*streams) if packet.size)

@@ -1,0 +1,95 @@
+"""The rate at which a video really moves, and the place of each of its frames in an output that is a multiple of it."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+SAME_TIME = 0.002  # seconds; VP9 stamps a hidden frame as little before the one that it serves
+JITTER = 0.013  # seconds between two frames' errors, when each is stamped within 6 ms of its time
+STRETCH = 8  # intervals over which a rate must last
+FAST_SHARES = (0.1, 0.01, 0)  # of the stretches that may be faster than the rate; each is tried in turn
+MOST_LATE = 0.25  # seconds by which a burst of frames may put off those that follow
+NEAR_RATE = 0.03  # share by which a measured rate may miss the stated one
+FASTEST = Fraction(1000)  # frames a second
+
+
+def distinct(times: np.ndarray) -> np.ndarray:
+    """Rising times, without those that are as good as their successor's."""
+    gaps = np.diff(times)
+    same = min(SAME_TIME, float(np.median(gaps)) / 2) if len(gaps) else 0
+    return times[np.append(gaps > same, True)]
+
+
+def moving_rate(times: np.ndarray, stated: Fraction, parts: int) -> Fraction:
+    """The rate of the fast stretches, which pauses and dropped frames do not lower.
+
+    It is high enough for every frame to have a place of its own among `parts` times as many.
+    """
+    if len(times) < 2:
+        return stated
+    length = min(STRETCH, max(1, (len(times) - 1) // 2))
+    stretches = (times[length:] - times[:-length]) / length
+    for share in FAST_SHARES:
+        rate = _usual_rate(np.diff(times), float(np.quantile(stretches, share, method="lower")), stated)
+        tick = float(1 / rate / parts)
+        if (tick * places(times, tick, parts) - times).max() <= max(MOST_LATE, tick):
+            break
+    return rate
+
+
+def _usual_rate(intervals: np.ndarray, typical: float, stated: Fraction) -> Fraction:
+    """Of the intervals that are near a typical one, as a camera's maker would give it."""
+    for _ in range(3):  # each time around a better centre
+        reach = np.clip(JITTER, 0.55 * typical, 0.8 * typical)
+        alike = intervals[np.abs(intervals - typical) <= reach]
+        if not len(alike):
+            alike = intervals[intervals <= typical]
+        typical = float(alike.mean())
+
+    def drift(rate: Fraction) -> float:
+        return abs(typical - 1 / rate) * len(alike)
+
+    if drift(stated) <= SAME_TIME or (stated in _camera_rates(stated) and abs(typical * stated - 1) <= NEAR_RATE):
+        return stated
+    steady = np.ptp(alike) <= SAME_TIME  # only then can a short video tell 29.97 from 30
+    for allowed in (SAME_TIME, JITTER) if steady else (JITTER,):
+        for rate in _camera_rates(1 / typical)[:: -1 if stated.denominator == 1001 else 1]:
+            if drift(rate) <= allowed:
+                return min(rate, FASTEST)
+    return min(Fraction(1 / typical).limit_denominator(1000 if typical < 1 else 10**6), FASTEST)
+
+
+def _camera_rates(near: float | Fraction) -> list[Fraction]:
+    whole = Fraction(max(1, round(near)))
+    return [whole, whole * Fraction(1000, 1001)]
+
+
+def places(times: np.ndarray, tick: float, parts: int) -> np.ndarray:
+    """For rising times, rising numbers of the output's frames, which are `tick` seconds apart.
+
+    A frame goes whole steps of `parts` after the last wherever that is near its time, so jitter causes no judder.
+    """
+    tolerance = max(0.501, min(JITTER / tick, 0.8 * parts))  # in ticks
+    exact = (times / tick).tolist()
+    found = [math.floor(exact[0] + 0.5)]
+    for place in exact[1:]:
+        last = found[-1]
+        steps = (last + parts, last + parts * max(1, round((place - last) / parts)))
+        near = (step for step in steps if abs(step - place) <= tolerance)
+        found.append(next(near, max(last + 1, math.floor(place + 0.5))))
+    return np.array(found)
+
+
+class Placement:
+    """Moves a source's frames onto the output's, so that each is shown as it is. Times count from the first frame."""
+
+    def __init__(self, times: np.ndarray, start: Fraction, tick: Fraction, parts: int) -> None:
+        self._times, self._start, self.tick = times, start, tick
+        self._places = places(times - float(start), float(tick), parts)
+
+    def __call__(self, time: Fraction) -> Fraction:
+        """A time beyond the known frames keeps its distance from the nearest."""
+        known = min(max(float(time), self._times[0]), self._times[-1])
+        place = np.interp(known, self._times, self._places) + (float(time) - known) / float(self.tick)
+        return self._start + math.floor(place + 0.5) * self.tick

@@ -1,0 +1,34 @@
+"""Telling numbered frames from a folder of photos."""
+
+import re
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from adaconv.errors import AdaconvError
+from adaconv.video.continuity import measure_step
+from adaconv.video.images import read_rgb
+
+PAIRS = 5  # of neighbours that are compared, at most
+THUMBNAIL = (160, 90)
+
+
+def are_frames(files: list[Path]) -> bool:
+    """Whether numbered images, in order, are named alike and mostly follow on from one another."""
+    if len(files) < 2 or len({re.sub(r"\d+", "0", file.name) for file in files}) > 1:
+        return False
+    starts = sorted({(len(files) - 1) * turn // PAIRS for turn in range(PAIRS)})
+    return 2 * sum(_follows(*files[start : start + 2]) for start in starts) > len(starts)
+
+
+def _follows(first: Path, second: Path) -> bool:
+    try:
+        images = [read_rgb(first), read_rgb(second)]
+    except (AdaconvError, OSError):
+        return False
+    return images[0].shape == images[1].shape and not measure_step(*map(_thumbnail, images)).unrelated
+
+
+def _thumbnail(image: np.ndarray) -> np.ndarray:
+    return cv2.resize(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), THUMBNAIL, interpolation=cv2.INTER_AREA)

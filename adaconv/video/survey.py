@@ -1,0 +1,189 @@
+"""One pass over a file's packets, with no decoding: when its frames fall, how long each track is, and its joins.
+
+Recordings that were joined byte for byte each have their own clock. The survey finds the shifts that make them one.
+"""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from fractions import Fraction
+from math import inf
+from pathlib import Path
+
+import av
+import av.logging
+import numpy as np
+from av.container import InputContainer
+from av.stream import Stream
+
+from adaconv.console import progress
+from adaconv.video.containers import has_clock, open_container, packets
+from adaconv.video.decoding import SET_BACK, shown_at
+
+JOINED_FORMATS = ("mpegts", "mpeg")  # in any other, a clock that jumps forward is a pause
+JUMP = 10  # seconds, as in ffmpeg
+SOUND_OVERHANG = 0.25  # seconds that may be cut from a recording's sound, to keep the picture moving at a join
+MARGIN = 5  # seconds that are surveyed on either side of a part
+FEW_UNSTAMPED = 0.1  # share of the frames
+EMPTY_CUE = 2  # bytes; MP4 fills the gaps between subtitles with such
+DEEPEST_PROBE = 1 << 30  # bytes, which FFmpeg holds in memory
+DEEP_PROBING = {"probesize": str(DEEPEST_PROBE), "analyzeduration": str(1 << 40), "scan_all_pmts": "1"}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Times are in seconds, on the first recording's clock."""
+
+    times: np.ndarray  # of the frames, rising
+    ends: dict[int, float]  # by stream, for those that have packets
+    shifts: dict[int, dict[int, Fraction]] = field(default_factory=dict)  # by stream and packet; empty without joins
+    probing: dict[str, str] = field(default_factory=dict)  # what FFmpeg needs to find all the tracks
+    stated_duration: float = 0  # in the header; 0 if it cannot be compared
+    unlisted: int = 0  # tracks that begin beyond the deepest probe
+
+
+@dataclass
+class _Run:
+    """Packets of one stream, between two breaks of its clock."""
+
+    first_packet: int
+    start: float = inf
+    end: float = -inf
+    shown: list[float] = field(default_factory=list)  # only of the main video
+    unstamped: int = 0
+    beside: Counter[int] = field(default_factory=Counter)  # its packets, by the run of the video that they lie in
+
+    @property
+    def recording(self) -> int:
+        return self.beside.most_common(1)[0][0]
+
+    def fill_in(self, interval: float) -> None:
+        """Give times to the frames that have none, as a bare or a program stream has them."""
+        if not self.unstamped:
+            return
+        count, self.start = len(self.shown) + self.unstamped, self.start if self.shown else 0
+        self.end = max(self.end, self.start + count * interval)
+        if self.unstamped > FEW_UNSTAMPED * count:
+            self.shown = np.linspace(self.start, self.end, count, endpoint=False).tolist()
+        else:  # a gap among the others does no harm
+            self.shown += np.arange(max(self.shown) + interval, self.end - interval / 2, interval).tolist()
+
+
+class _Track:
+    def __init__(self, stream: Stream, interval: float, jump: float, *, is_main: bool) -> None:
+        self.kind, self.runs = stream.type, list[_Run]()
+        self._tick, self._is_main, self._jump = float(stream.time_base or 0), is_main, jump
+        self._interval = interval if is_main else 0.0
+        self._packets, self._decoded = 0, inf
+
+    def add(self, packet: av.Packet, stamp: int | None, recording: int) -> None:
+        if not self.runs or self._breaks(packet, recording):
+            self.runs.append(_Run(self._packets))
+        run = self.runs[-1]
+        run.beside[recording] += 1
+        self._packets += 1
+        self._decoded = self._decoded if packet.dts is None else packet.dts * self._tick
+        if packet.is_discard or (self.kind == "subtitle" and packet.size <= EMPTY_CUE):
+            return
+        if stamp is None:
+            run.unstamped += 1
+            return
+        shown = stamp * self._tick
+        run.start = min(run.start, shown)
+        run.end = max(run.end, shown + ((packet.duration or 0) * self._tick or self._interval))
+        if self._is_main:
+            run.shown.append(shown)
+
+    def _breaks(self, packet: av.Packet, recording: int) -> bool:
+        if not self._is_main and self.kind != "audio":  # too sparse to tell by its own clock
+            return recording not in self.runs[-1].beside
+        if packet.dts is None or self._decoded == inf:
+            return False
+        return not -SET_BACK <= packet.dts * self._tick - self._decoded <= self._jump
+
+
+def survey(path: Path, video: int, rate: Fraction, part: tuple[Fraction, Fraction | None] | None = None) -> Survey:
+    """`video` is the main stream's index. `part` is the first and last time of interest, which may spare reading."""
+    for probing in ({}, DEEP_PROBING):
+        with open_container(path, probing=probing) as container:
+            joinable = container.format.name in JOINED_FORMATS
+            by_its_clock = has_clock(container) and not joinable
+            tracks = _read(container, video, rate, JUMP if joinable else inf, part if by_its_clock else None)
+            stated = (container.duration or 0) / av.time_base if by_its_clock and not part else 0
+            unlisted = _count_streams(container) - len(container.streams)
+            if not unlisted and all(s.channels or not tracks[s.index].runs for s in _decodable_sound(container)):
+                break
+    offsets = _offsets(tracks[video], [track for track in tracks.values() if track.kind == "audio"])
+
+    def offset(index: int, number: int, run: _Run) -> float:
+        return offsets[number if index == video else run.recording]
+
+    ends, shifts = {}, {}
+    for index, track in tracks.items():
+        moved = [(run, offset(index, number, run)) for number, run in enumerate(track.runs)]
+        if (end := max((run.end + by for run, by in moved), default=-inf)) > -inf:
+            ends[index] = end
+        shifts[index] = {run.first_packet: Fraction(by).limit_denominator(90_000) for run, by in moved}
+    times = [np.add(run.shown, by) for run, by in zip(tracks[video].runs, offsets, strict=True)]
+    return Survey(
+        np.sort(np.concatenate([[], *times])), ends, shifts if any(offsets) else {}, probing, stated, unlisted
+    )
+
+
+def _count_streams(container: InputContainer) -> int:
+    """With those that have appeared since it was opened, which PyAV shows only in FFmpeg's own account."""
+    level = av.logging.get_level()
+    av.logging.set_level(av.logging.INFO)
+    try:
+        numbers = re.findall(r"^ *Stream #0:(\d+)", container.dumps_format(), re.MULTILINE)
+    finally:
+        av.logging.set_level(level)
+    return max(len(container.streams), len(set(numbers)))
+
+
+def _decodable_sound(container: InputContainer) -> list[av.AudioStream]:
+    """Such a track has no channels if its first packet lies beyond the probe."""
+    return [stream for stream in container.streams.audio if stream.codec_context is not None]
+
+
+def _read(
+    container: InputContainer, video: int, rate: Fraction, jump: float, part: tuple[Fraction, Fraction | None] | None
+) -> dict[int, _Track]:
+    tracks = {s.index: _Track(s, float(1 / rate), jump, is_main=s.index == video) for s in container.streams}
+    main, last = tracks[video], part[1] + MARGIN if part and part[1] is not None else inf
+    if part and part[0] > MARGIN:
+        with suppress(av.FFmpegError):
+            container.seek(int((part[0] - MARGIN) * av.time_base))
+    with progress("Reading", None) as bar:
+        for count, packet in enumerate(packets(container)):
+            track = tracks[packet.stream_index]
+            stamp = shown_at(packet, container) if track is main else packet.pts
+            track.add(packet, stamp, max(0, len(main.runs) - 1))
+            if track is main and main.runs[-1].shown and main.runs[-1].shown[-1] > last:
+                break
+            if count % 1000 == 0:
+                bar.update(count, note=f"{count:,} packets")
+    for run in main.runs:
+        run.fill_in(float(1 / rate))
+    return tracks
+
+
+def _offsets(video: _Track, sounds: list[_Track]) -> list[float]:
+    """What to add to each recording's times, so that it follows the one before."""
+    sound_runs = [run for track in sounds for run in track.runs]
+    offsets = [0.0]
+    for number in range(1, len(video.runs)):
+        before, after = video.runs[number - 1 : number + 1]
+        middle = (before.end + after.start) / 2
+        bridges = (run for run in sound_runs if number - 1 in run.beside and number in run.beside)
+        if before.end < after.start and any(run.start < middle < run.end for run in bridges):
+            offsets.append(offsets[-1])  # the picture stands still while the sound goes on
+            continue
+        step = before.end - after.start
+        sound_end = max((run.end for run in sound_runs if run.recording == number - 1), default=-inf)
+        sound_start = min((run.start for run in sound_runs if run.recording == number), default=inf)
+        if sound_end - sound_start > step + SOUND_OVERHANG:
+            step = sound_end - sound_start
+        offsets.append(offsets[-1] + step)
+    return offsets
