@@ -10,6 +10,7 @@ dependencies:
   - pip
   - pip:
       - av>=18
+      - cloudpickle>=3
       - dask[distributed]>=2025.1
       - ffmpeg-python>=0.2
       - filelock>=3.24

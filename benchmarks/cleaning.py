@@ -12,8 +12,9 @@ from scipy.stats import spearmanr
 import adaconv
 from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.shards import PatchArray, read_columns
+from adaconv.pipeline.extract.filters import FILTERS, cache_key, filters_for
 from adaconv.pipeline.extract.flow import simple_flow
-from adaconv.pipeline.extract.triplets import TripletFilter, group
+from adaconv.pipeline.extract.triplets import group
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select import draw
 from adaconv.video.footage import open_footage
@@ -35,7 +36,8 @@ def candidates(
         paths, out, adaconv.DatasetSettings(samples=1, **settings), format_version=format_version
     )
     ids = {video.source: video.id for video in manifest.videos}
-    return [Workspace(out, format_version).load(ids[str(path)])[1] for path in paths]
+    work = Workspace(out, format_version, cache_key(filters_for(manifest.settings, format_version), format_version))
+    return [work.load(ids[str(path)])[1] for path in paths]
 
 
 def encode(path: Path, frames: np.ndarray) -> None:
@@ -117,8 +119,11 @@ def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) 
         kept = set(rows["frame"][rows["histogram_distance"] <= draw.HISTOGRAM_LIMITS["default"]])
         theirs = {start.frame_num for start, _ in detect(str(path), AdaptiveDetector(min_scene_len=1))[1:]}
         with open_video(path) as video:
-            guard = TripletFilter(video.info.codec)
-            reasons = {t.index: guard.check(t) for t in group(video, (1280, 720))}
+            settings = adaconv.DatasetSettings()
+            reasons = {
+                triplet.index: next((one.reason for one in FILTERS if one.drops_triplet(triplet, settings)), "")
+                for triplet in group(video, (1280, 720))
+            }
         held = {span.end.index for span in spans(open_footage(path), Reading()) if span.cut}
         tally["held", True] += len(held & set(shot_ends))
         tally["held", False] += len(held - set(shot_ends))

@@ -1,28 +1,31 @@
-"""The bare build against a stand-in for Commons with all its faults, killed twice, on a fast clock."""
+"""The bare build against a stand-in for the Flickr archive, or Commons, killed twice, on a fast clock."""
 
 import argparse
+import hashlib
 import os
 import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import requests
 
 import adaconv
-from adaconv.pipeline.sources import commons, rate_limits
+from adaconv.pipeline.sources import flickr_archive, rate_limits, retries
 from adaconv.pipeline.sources.search import keywords_of
+from adaconv.pipeline.sources.services import policy_for
 from benchmarks.harness import scratch
 from tests.clips import encode, pan
 from tests.services import FastClock, Item, Services, redirect
 
 SPEED = 30  # of the clock. Limits and waits keep their real values, and are checked on it
+TERMS = {"by": 1517, "by-sa": 1123, "by-nc": 1511, "by-nc-sa": 3328, "by-nd": 403, "by-nc-nd": 2582}
 RENDITIONS = ("original", "1080p", "480p", "240p")
 
 
-def catalogue(count: int, folder: Path) -> list[Item]:
+def commons_catalogue(count: int, folder: Path) -> list[Item]:
     """The rates of the faults are guesses: nothing here has met the live service."""
     random, words, items = np.random.default_rng(0), keywords_of(adaconv.SearchOptions()), []
     clips = [encode(folder / f"{seed}.mp4", pan(seed, 3)).read_bytes() for seed in range(20)]
@@ -47,11 +50,28 @@ def catalogue(count: int, folder: Path) -> list[Item]:
     return items
 
 
-def run(server: Services, folder: Path, videos: int, kill_at: int | None) -> None:
-    arguments = ["dataset", "--out", folder / "dataset", "--downloads", folder / "videos", "--videos", videos]
+def archive_catalogue(count: int, folder: Path) -> list[Item]:
+    """The licences are mixed as in the real index. The faults are guesses too."""
+    random, items = np.random.default_rng(0), commons_catalogue(count, folder)
+    for item in items:
+        item.terms = random.choice(list(TERMS), p=np.array(list(TERMS.values())) / sum(TERMS.values()))
+        item.owner, item.always, item.troubles = f"{random.integers(count // 4)}@N00", {}, []
+        fault = random.random()
+        if fault < 0.03:
+            item.always = {"a": 403}
+        elif fault < 0.035:
+            item.always = {"a": 503}
+        elif fault < 0.1:
+            item.troubles = [[503], [503, 503], ["cut"], [500]][item.id % 4]
+    return items
+
+
+def run(server: Services, folder: Path, flags: list[str], kill_at: int | None) -> None:
+    arguments = ["dataset", "--out", folder / "dataset", "--downloads", folder / "videos", *flags]
     environment = {k: v for k, v in os.environ.items() if k not in ("FLICKR_API_KEY", "ADACONV_CONTACT")}
     environment = {k: v for k, v in environment.items() if not k.lower().endswith("_proxy")}
-    script = f"from benchmarks.fetching import build; build({server.url!r})"
+    index_hash = hashlib.sha256(server.archive_index()).hexdigest()
+    script = f"from benchmarks.fetching import build; build({server.url!r}, {index_hash!r})"
     process = subprocess.Popen([sys.executable, "-c", script, *map(str, arguments)], env=environment)
     while process.poll() is None and not (kill_at and len(list(folder.glob("videos/*.mp4"))) >= kill_at):
         time.sleep(0.01)
@@ -59,31 +79,30 @@ def run(server: Services, folder: Path, videos: int, kill_at: int | None) -> Non
     process.wait()
 
 
-def build(url: str) -> None:
+def build(url: str, index_hash: str) -> None:
     from adaconv.cli import main
 
-    address, send = commons.API_URL, requests.Session.request
     redirect(url)
-    commons.API_URL = address  # the limits go by the host's name, so only the connection is redirected
-    requests.Session.request = lambda self, method, to, **rest: send(self, method, to.replace("https:/", url), **rest)
-    rate_limits.time = FastClock(SPEED)
+    flickr_archive.INDEX_SHA256 = index_hash
+    rate_limits.time = retries.time = FastClock(SPEED)
     main()
 
 
 def report(server: Services, folder: Path) -> None:
     videos = adaconv.inspect(folder / "dataset").videos
     twice = sum(count > 1 for count in server.sent.values())
-    print(f"{sum(video.status == 'used' for video in videos)} videos used of {len(videos)}; {twice} sent whole twice")
-    for host in ("commons.wikimedia.org", "upload.wikimedia.org"):
-        times = np.sort([hit.time for hit in server.hits if hit.host == host])
+    print(f"{dict(Counter(video.reason or video.status for video in videos))}; {twice} sent whole twice")
+    for host in sorted({hit.host for hit in server.hits}):
+        hits, policy = [hit for hit in server.hits if hit.host == host], policy_for(f"https://{host}", identified=False)
+        times = np.sort([hit.time for hit in hits])
         most = (np.searchsorted(times, times + 60) - np.arange(len(times))).max()
-        print(f"{host}: {len(times)} requests, at most {most} in a minute (limit 10)")
-    throttles = [hit.time for hit in server.hits if hit.status == 429]
-    after = [hit.time - start for start in throttles for hit in server.hits if "upload" in hit.host]
-    print(
-        f"{len(throttles)} waits of 600 s; requests during them, at seconds: {[round(s) for s in after if 0 < s < 600]}"
-    )
-    print(f"downloads at once: {server.peak['upload.wikimedia.org']} (limit 2)")
+        print(f"{host}: {len(times)} requests, at most {most} in a minute (limit {np.ceil(60 / policy.interval):.0f})")
+        if refused := [hit.time for hit in hits if hit.status in policy.slow_down]:
+            pause = server.throttle_seconds if 429 in {hit.status for hit in hits} else policy.first_pause
+            slipped = sum(((start < times) & (times < start + pause)).sum() for start in refused)
+            print(f"  {len(refused)} pauses of {pause} s or more, with {slipped} requests during them")
+        if server.peak[host]:
+            print(f"  downloads at once: {server.peak[host]} (limit {policy.connections})")
     print(f"{(server.hits[-1].time - server.hits[0].time) / 3600:.1f} hours on the fast clock")
 
 
@@ -91,13 +110,17 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("source", nargs="?", help="not used")
     arguments.add_argument("--videos", type=int, default=300)
-    videos = arguments.parse_args().videos
+    arguments.add_argument("--commons", action="store_true", help="the archive is out of reach")
+    options = arguments.parse_args()
+    videos, catalogue = options.videos, commons_catalogue if options.commons else archive_catalogue
     with scratch() as folder, Services() as server:
         server.items, server.page_size, server.clock = catalogue(2 * videos, folder), 8, FastClock(SPEED).time
         server.search_troubles, server.delay = [None, 503, None, {"error": {"code": "maxlag"}}], 8 / SPEED
+        for item in server.items if options.commons else ():
+            item.always["a"] = 403
         threading.Thread(target=server.serve_forever, daemon=True).start()
         for kill_at in (videos // 4, 2 * videos // 3, None):
-            run(server, folder, videos, kill_at)
+            run(server, folder, ["--videos", str(videos)], kill_at)
         server.shutdown()
         report(server, folder)
 

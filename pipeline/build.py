@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adaconv.console import log
-from adaconv.dataset.manifest import PROGRESS, STAGED, Manifest, StoredDataset
+from adaconv.dataset.manifest import PROGRESS, Manifest, StoredDataset
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError, require
+from adaconv.pipeline.extract.filters import Filter, cache_key, filters_for
+from adaconv.pipeline.extract.opening import place_of
 from adaconv.pipeline.runtime.cluster import Cluster, local_cluster, remote_cluster
 from adaconv.pipeline.runtime.tasks import DISK_FULL
 from adaconv.pipeline.runtime.workspace import Workspace
@@ -21,10 +23,11 @@ from adaconv.pipeline.schedule.retention import Retention
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.draw import select
 from adaconv.pipeline.select.selection import Selection
+from adaconv.pipeline.sources.default_service import default_service
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.resolve import Sources, resolve
-from adaconv.pipeline.sources.search import Search
+from adaconv.pipeline.sources.search import Search, query_of
 from adaconv.pipeline.write.card import write_card_and_attribution
 from adaconv.pipeline.write.publish import claim, format_for, publish
 from adaconv.pipeline.write.salvage import offer_fetched_videos
@@ -47,8 +50,9 @@ def build_dataset(
 ) -> Manifest:
     """Build the dataset of `sources` in `out`, or continue, extend or repair the one that is there.
 
-    A source is a video file, a folder, a URL, a .txt or .csv list of those, "flickr" or "commons".
-    With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
+    A source is a video file, numbered images, a folder, a URL, a .txt or .csv list of those, or a service: "flickr",
+    "flickr-archive" or "commons". With none, it is Flickr if FLICKR_API_KEY is set, Commons if there are keywords,
+    and otherwise the archive.
     `workers` is the number of local decoders; `scheduler` is a Dask cluster instead: its address, its scheduler
     file, or a connected `Client`, which is left open.
     `format_version` 1 or 2 builds by that format's rules; a dataset in `out` always keeps its own.
@@ -61,10 +65,10 @@ def build_dataset(
     require(workers is None or workers >= 1, "--workers must be at least 1")
     try:
         with claim(job.work.dataset, job.settings, job.work.format_version) as previous:
-            searches, planner = job.plan()
+            searches, planner = job.plan(may_ask=True)
             planner.start()
             try:
-                with _cluster(workers, scheduler, job.found, job.work, job.downloads) as cluster:
+                with _cluster(workers, scheduler, job, searching=bool(searches)) as cluster:
                     manifest = _run_stages(job, cluster, searches, planner, previous)
             except KeyboardInterrupt:
                 entries = job.found.entries + [entry for one in searches for entry in one.history.entries]
@@ -93,7 +97,7 @@ def plan_dataset(
 
     It makes no request and writes nothing. Raises `AdaconvError` if a source does not exist or the size cannot fit.
     """
-    return _Job.of(sources, out, settings, search, downloads, None).plan()[1].start(dry_run=True)
+    return _Job.of(sources, out, settings, search, downloads, None).plan(may_ask=False)[1].start(dry_run=True)
 
 
 def _run_stages(
@@ -106,7 +110,7 @@ def _run_stages(
 
     # Fetch the videos, drop the interlaced ones, rescale the rest, cut patch triplets and measure their flow.
     retention = Retention(previous, job.work)
-    scheduler = Scheduler(cluster, job.settings, job.work, job.downloads, planner, retention)
+    scheduler = Scheduler(cluster, job.settings, job.filters, job.work, job.downloads, planner, retention)
     entries = job.found.entries + retention.hidden(job.found)
     corpus = scheduler.run(entries, searches)
     retention.check(corpus)
@@ -117,7 +121,7 @@ def _run_stages(
     selection = Selection(corpus, select(*corpus.table(), corpus.settings))
 
     manifest = stage_dataset(cluster, selection, corpus, job.work, previous)
-    write_card_and_attribution(job.work.dataset / STAGED, manifest, _locations(entries))
+    write_card_and_attribution(job.work.dataset, manifest, _locations(entries))
     publish(job.work.dataset, manifest)
     job.work.clear_pixels()
     return manifest
@@ -128,6 +132,8 @@ class _Job:
     """A build's arguments, with the defaults filled in."""
 
     found: Sources
+    named: bool  # whether any source was
+    filters: list[Filter]
     settings: DatasetSettings
     search: SearchOptions
     downloads: DownloadOptions
@@ -144,36 +150,44 @@ class _Job:
         format_version: int | None,
     ) -> "_Job":
         settings, downloads, out = settings or DatasetSettings(), downloads or DownloadOptions(), Path(out).absolute()
-        work = Workspace(out, format_for(out, settings, format_version))
+        format_version, search = format_for(out, settings, format_version), search or SearchOptions()
+        filters = filters_for(settings, format_version)
+        work = Workspace(out, format_version, cache_key(filters, format_version))
         settings = replace(settings, samples=settings.samples or remembered_size(work).get("samples"))
         downloads = replace(
             downloads,
             downloads=downloads.folder_for(out),  # absolute, since workers have their own directory
             contact=downloads.contact or os.environ.get("ADACONV_CONTACT"),
         )
-        found = resolve([sources] if isinstance(sources, str | PathLike) else sources, exclude=out)
-        return cls(found, settings, search or SearchOptions(), downloads, work)
+        sources = [sources] if isinstance(sources, str | PathLike) else sources
+        found = resolve(sources, exclude=out, images=format_version >= 3)  # older formats keep their samples
+        require(
+            not (search.keywords and found.services) or any(service.takes_keywords for service in found.services),
+            f"{' and '.join(service.name for service in found.services)} cannot be searched by --keywords; "
+            "leave them out, or use `commons`",
+        )
+        return cls(found, bool(sources), filters, settings, search, downloads, work)
 
-    def plan(self) -> tuple[list[Search], Planner]:
-        searches = [
-            Search.start(service, self.search, self.downloads, self.work.dataset) for service in self.found.services
-        ]
+    def plan(self, *, may_ask: bool) -> tuple[list[Search], Planner]:
+        """`may_ask` allows requests."""
+        dataset, services, searches = self.work.dataset, self.found.services, []
+        if services or not self.named:
+            query = query_of(self.search, self.settings.seed, self.downloads, dataset)
+            has_keywords = self.search.keywords is not None
+            services = services or [default_service(dataset, query, has_keywords=has_keywords, may_ask=may_ask)]
+            searches = [Search.start(service, query, self.search.videos, dataset) for service in services]
         return searches, Planner(self.found.entries, searches, self.settings, self.search, self.downloads, self.work)
 
 
 def _cluster(
-    workers: int | None,
-    scheduler: "str | PathLike[str] | Client | None",
-    found: Sources,
-    work: Workspace,
-    downloads: DownloadOptions,
+    workers: int | None, scheduler: "str | PathLike[str] | Client | None", job: _Job, *, searching: bool
 ) -> AbstractContextManager[Cluster]:
     if scheduler is None:
         return local_cluster(workers, preload="adaconv.pipeline.extract.mining")
-    paths = [entry.path for entry in found.entries if entry.path]
-    writable = [work.folder]
-    if found.services or len(paths) < len(found.entries):
-        writable.append(downloads.folder_for(work.dataset))
+    paths = [place_of(entry.path) for entry in job.found.entries if entry.path]
+    writable = [job.work.folder]
+    if searching or len(paths) < len(job.found.entries):
+        writable.append(job.downloads.folder_for(job.work.dataset))
     return remote_cluster(scheduler, writable, paths)
 
 

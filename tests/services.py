@@ -1,16 +1,19 @@
-"""A loopback stand-in for Flickr, Wikimedia Commons and a plain file host. The first path part is the host."""
+"""A loopback stand-in for Flickr, its archive, Commons and a plain file host. The first path part is the host."""
 
+import hashlib
 import json
 import threading
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
+import requests
 from yt_dlp import YoutubeDL
 
-from adaconv.pipeline.sources import commons, flickr
+from adaconv.pipeline.sources import flickr_archive
 
 KEY = "0123secretkey4567"
 
@@ -32,6 +35,17 @@ class Item:
     metadata: dict = field(default_factory=dict)  # on Commons, over the usual fields
     revisions: int = 1
     always: dict = field(default_factory=dict)  # by rendition: a trouble that it has every time
+    terms: str = "by"  # in the archive's index
+
+    @property
+    def download_url(self):
+        return f"http://www.flickr.com/videos/{self.owner or f'{self.id}@N00'}/{self.id}/play/orig/ab12"
+
+    @cached_property
+    def archive_path(self):
+        digits = hashlib.md5(self.download_url.encode()).hexdigest()
+        name = "".join(digits[i : i + 2].removeprefix("0") for i in range(0, 32, 2))
+        return f"/data/videos/mp4/{name[:3]}/{name[3:6]}/{name}.mp4"
 
 
 @dataclass
@@ -54,11 +68,16 @@ class Services(ThreadingHTTPServer):
         self.tokens = set()  # a signed URL expires once it has been used
         self.active, self.peak, self.lock = Counter(), Counter(), threading.Lock()
         self.delay, self.page_size, self.clock = 0.0, 2, time.time
-        self.throttle_seconds = 600
+        self.throttle_seconds, self.latency = 600, 0.0  # `latency` comes before a file's headers, and `delay` after
+        self.next_troubles = []  # for the next downloads, of whichever items
         self.sent = Counter()  # whole files, by item
 
     def handle_error(self, *_):
         pass
+
+    def archive_index(self):
+        rows = [f"{i.id}\t{i.download_url}\thttp://creativecommons.org/licenses/{i.terms}/2.0/" for i in self.items]
+        return "\n".join(["VideoID\t\tOriginal Download Link\t\tLicense", *rows, ""]).encode()
 
     def downloads(self, item):
         return [hit for hit in self.hits if hit.path.startswith(f"/video/{item.id}/")]
@@ -76,6 +95,8 @@ class Handler(BaseHTTPRequestHandler):
         self.hit = hit
         if host == "www.flickr.com":
             self.send({"site_key": "site"})
+        elif host == "raw.githubusercontent.com":
+            self.send(self.server.archive_index())
         elif host in ("api.flickr.com", "commons.wikimedia.org"):
             self.api(hit)
         else:
@@ -88,7 +109,18 @@ class Handler(BaseHTTPRequestHandler):
         for name, value in (headers | {"Content_Length": length or len(body)}).items():
             self.send_header(name.replace("_", "-"), str(value))
         self.end_headers()
+        if headers.get("Content_Type") == "video/mp4":
+            self.transfer()
         self.wfile.write(body)
+
+    def transfer(self):
+        server, host = self.server, self.hit.host
+        with server.lock:
+            server.active[host] += 1
+            server.peak[host] = max(server.peak[host], server.active[host])
+        time.sleep(server.delay)
+        with server.lock:
+            server.active[host] -= 1
 
     def item(self, number):
         return next((item for item in self.server.items if str(item.id) == number), None)
@@ -175,12 +207,10 @@ class Handler(BaseHTTPRequestHandler):
         if hit.path == "/gallery.html":
             tags = "".join(f'<video src="{server.url}/files/video/{item.id}/a.mp4"></video>' for item in server.items)
             return self.send(f"<html><title>Gallery</title>{tags}</html>".encode(), Content_Type="text/html")
-        with server.lock:
-            server.active[hit.host] += 1
-            server.peak[hit.host] = max(server.peak[hit.host], server.active[hit.host])
-        time.sleep(server.delay)
-        with server.lock:
-            server.active[hit.host] -= 1
+        time.sleep(server.latency)
+        if hit.host == flickr_archive.HOST:
+            found = next((item for item in server.items if item.archive_path == hit.path), None)
+            return self.file(found, "a") if found else self.send(b"<Error><Code>AccessDenied</Code></Error>", 403)
         if (item := self.item(hit.path.split("/")[2])) is None:
             return self.send(b"", 404)
         if hit.host == "live.staticflickr.com":
@@ -188,10 +218,12 @@ class Handler(BaseHTTPRequestHandler):
                 return self.send(b"expired", 403)
             server.tokens.remove(hit.query["s"])
         rendition = hit.path.rsplit("/")[-1].removesuffix(".mp4")
-        return self.file(item, rendition, item.troubles.pop(0) if item.troubles else item.always.get(rendition))
+        return self.file(item, rendition)
 
-    def file(self, item, rendition, trouble):
+    def file(self, item, rendition):
         """Renditions differ in their padding. One that is "huge" has two megabytes of it."""
+        troubles = self.server.next_troubles or item.troubles
+        trouble = troubles.pop(0) if troubles else item.always.get(rendition)
         padding = b"x" * 2_000_000 if trouble == "huge" else rendition.encode()
         data = item.data + (b"" if rendition == "a" else (8 + len(padding)).to_bytes(4) + b"free" + padding)
         start = int(self.headers.get("Range", "bytes=0-")[6:].split("-")[0])
@@ -203,8 +235,12 @@ class Handler(BaseHTTPRequestHandler):
             self.send(data[: len(data) // 2], length=len(data), Content_Type="video/mp4")
         elif trouble == "throttled":
             self.send(b"<html>", 429, Retry_After=self.server.throttle_seconds)
+        elif trouble == "bare 429":
+            self.send(b"<html>", 429)
         elif trouble and trouble != "huge":
             self.send(b"<html>", trouble, **({"Retry_After": 1} if trouble == 429 else {}))
+        elif self.headers.get("Range") == "bytes=0-0":
+            self.send(data[:1], 206, Content_Range=f"bytes 0-0/{len(data)}")
         elif start:
             self.send(
                 data[start:], 206, Content_Type="video/mp4", Content_Range=f"bytes {start}-{len(data) - 1}/{len(data)}"
@@ -216,7 +252,7 @@ class Handler(BaseHTTPRequestHandler):
 
 def redirect(url, patch=setattr):
     """Send this process's searches and downloads to the stand-in at `url`."""
-    real = YoutubeDL.urlopen
+    real, get = YoutubeDL.urlopen, requests.Session.get
 
     def to_loopback(self, request):
         request = request.copy()
@@ -225,9 +261,11 @@ def redirect(url, patch=setattr):
         response.url = original
         return response
 
+    def get_from_loopback(self, address, **options):
+        return get(self, address.replace("https://", f"{url}/"), **options)
+
     patch(YoutubeDL, "urlopen", to_loopback)
-    patch(flickr, "API_URL", f"{url}/api.flickr.com/services/rest/")
-    patch(commons, "API_URL", f"{url}/commons.wikimedia.org/w/api.php")
+    patch(requests.Session, "get", get_from_loopback)
 
 
 class FastClock:

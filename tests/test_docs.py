@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 import adaconv
+from adaconv.pipeline.extract import filters
+from tests.clips import encode, pan
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,3 +42,15 @@ def test_links_and_source_paths_exist(page):
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
     assert [p for p in re.findall(r"`((?:adaconv|pipeline|model)/[\w/.]*)`", text) if not (ROOT / p).exists()] == []
+
+
+def test_the_example_filter_takes_effect_on_a_dataset_that_is_already_mined(tmp_path, monkeypatch):
+    monkeypatch.setattr(filters, "FILTERS", list(filters.FILTERS))
+    encode(tmp_path / "in/dark.mp4", pan(1, 6) // 5 + 10)
+    encode(tmp_path / "in/bright.mp4", pan(2, 6))
+    settings = adaconv.DatasetSettings(samples=4)
+    assert adaconv.build_dataset(tmp_path / "in", tmp_path / "out", settings, workers=1).samples == 4
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    exec(example, {"__name__": "__main__"})
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", settings, workers=1)
+    assert manifest.funnel[2].dropped == {"too dark": 2} and [video.samples for video in manifest.videos] == [2, 0]

@@ -32,8 +32,8 @@ def dataset(
 ) -> None:
     """Build a dataset of patch triplets from videos.
 
-    A SOURCE is a video, a folder, a URL, a .txt or .csv list of those, `flickr` or `commons`.
-    With none, Flickr is searched if FLICKR_API_KEY is set, and otherwise Wikimedia Commons.
+    A SOURCE is a video, numbered images, a folder, a URL, a .txt or .csv list of those, `flickr`, `flickr-archive` or
+    `commons`. With none, it is Flickr if FLICKR_API_KEY is set, Commons with --keywords, and otherwise the archive.
     """
     require(scheduler is None or scheduler_file is None, "give --scheduler or --scheduler-file, not both")
     if dry_run:

@@ -42,7 +42,7 @@ def _check_figure(path: Path, *inputs: Path) -> None:
 
 
 def train(
-    dataset: Annotated[Path, Argument(help="A dataset's folder.")],
+    dataset: Annotated[list[Path], Argument(help="A dataset's folder. Several are mixed in each batch.")],
     out: Annotated[Path, Option(help="The run's folder. Running again continues it.")],
     options: TrainOptions,
 ) -> None:
@@ -190,7 +190,7 @@ def demo(
 
     steps.build(out)
     data.inspect(out / "dataset")
-    train(out / "dataset", out / "run", TrainOptions(preset="compact", minutes=minutes))
+    train([out / "dataset"], out / "run", TrainOptions(preset="compact", minutes=minutes))
     comparison = steps.compare(out)
     say("PSNR on unseen frames: " + "; ".join(f"{name} {psnr:.2f} dB" for name, psnr in comparison.psnr.items()))
     say(f"Open {comparison.picture}")

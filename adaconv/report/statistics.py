@@ -29,6 +29,8 @@ DIRECTIONS = 16
 TIME_EDGES = np.linspace(0, 1, 22)  # 0.5 is the centre of a bin
 MOVING_FLOW = 4.0  # pixels; the figures on time are of patches that move more
 
+COMMONEST_RESOLUTIONS = 5
+
 
 @dataclass(frozen=True)
 class Histogram:
@@ -108,6 +110,11 @@ class Report:
     time: Time | None = None  # None in format 1, which does not record it
     groups: list[list[str]] = field(default_factory=list)  # the ids of videos that share footage
     enlarged_share: float | None = None  # of the samples, from videos under 720 lines; None if not known
+
+    @property
+    def resolutions(self) -> list[tuple[int, int]]:
+        """The commonest short sides among the used videos, each with its count."""
+        return Counter(video.lines for video in self.videos if video.lines).most_common(COMMONEST_RESOLUTIONS)
 
     @property
     def size(self) -> int:

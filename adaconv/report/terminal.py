@@ -32,6 +32,8 @@ def print_summary(report: Report, console: Console) -> None:
             notes.append(f"groups of videos that share footage: {len(report.groups):,}")
         if notes:
             console.print("; ".join(notes))
+        if report.resolutions:
+            console.print("Videos by their lines: " + ", ".join(f"{n:,} of {lines}" for lines, n in report.resolutions))
     if report.funnel:
         rows = [
             (s.name, f"{s.entered:,}", f"{s.kept:,}", s.unit, ", ".join(f"{n:,} {why}" for why, n in s.dropped.items()))

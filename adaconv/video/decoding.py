@@ -23,6 +23,7 @@ class Frame:
     time: Fraction  # seconds
     damaged: bool  # data is missing from it, or from a frame since the last key frame
     data: av.VideoFrame
+    clip: int | None = None  # which one it is of, where a video is a folder of short clips
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,9 @@ def _animation(path: Path, image: Image.Image) -> Footage:
     def frames(start: Fraction) -> Iterator[Frame]:
         with Image.open(path) as again:
             for index, picture in enumerate(_pictures(again)):
-                yield _frame(index, times[index], np.asarray(picture.convert("RGBA" if transparent else "RGB")))
+                yield Frame(
+                    index, times[index], False, frame_of(np.asarray(picture.convert("RGBA" if transparent else "RGB")))
+                )
 
     rate = 1 / Counter(delays).most_common(1)[0][0]
     footage = _of_frames(frames, rate, len(delays), [path], "stamps")
@@ -153,7 +155,7 @@ def _sequence(path: Path, rate: Fraction | None) -> Footage:
             image = images.widen(images.read_image(files[index]), like.shape[2], like.dtype)
             if (image.shape, image.dtype) != (like.shape, like.dtype):
                 raise AdaconvError(f"{files[index]} has more channels or bits than {files[0].name}; convert them alike")
-            yield _frame(index, index / per_second, image)
+            yield Frame(index, index / per_second, False, frame_of(image))
 
     return _of_frames(frames, per_second, len(files), list(files), "rate")
 
@@ -166,9 +168,9 @@ def _size(file: Path) -> tuple[int, int]:
         raise AdaconvError(f"{file} is not a readable image; replace or remove it") from None
 
 
-def _frame(index: int, time: Fraction, image: np.ndarray) -> Frame:
+def frame_of(image: np.ndarray) -> av.VideoFrame:
     pixels = np.ascontiguousarray(image if image.shape[2] > 1 else image[..., 0])
-    return Frame(index, time, False, av.VideoFrame.from_ndarray(pixels, _PACKED[image.shape[2], image.itemsize]))
+    return av.VideoFrame.from_ndarray(pixels, _PACKED[image.shape[2], image.itemsize])
 
 
 def _of_frames(

@@ -150,17 +150,8 @@ def _stated_rate(stream: av.VideoStream) -> Fraction:
     return rate
 
 
-def count_pixels(path: Path) -> int:
-    """Roughly how many pixels the whole video holds, from its header alone; 0 if that does not say."""
-    return math.prod(_extent(path))
-
-
-def count_frames(path: Path) -> int:
-    """Likewise, its frames."""
-    return _extent(path)[2]
-
-
-def _extent(path: Path) -> tuple[int, int, int]:
+def extent(path: Path) -> tuple[int, int, int]:
+    """Width, height and roughly the frames, from the header alone; 0 where that does not say."""
     try:
         with open_container(path, skip_frame="all") as container:
             stream = main_stream(container)

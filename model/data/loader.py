@@ -6,23 +6,27 @@ samples that it has seen, and any number of worker processes give the same batch
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
-from adaconv.dataset.manifest import Split, StoredDataset
+from adaconv.dataset.manifest import ShardRecord, Split, StoredDataset
 from adaconv.dataset.shards import PatchArray, patch_arrays, read_columns
 from adaconv.model.data.mapped_shard import ALL_LINES, MappedShard
 from adaconv.system import usable_memory
 
+if TYPE_CHECKING:
+    from adaconv.model.data.mixture import MixedSamples
+
 CACHE_SHARE = 0.9  # of the memory: about what the system can spare to keep files in
 
 
-def exceeds_memory(dataset: StoredDataset) -> bool:
-    """Whether each pass over it has to come from the disk again."""
-    return sum(shard.size for shard in dataset.shards()) > CACHE_SHARE * usable_memory()
+def exceeds_memory(shards: list[ShardRecord]) -> bool:
+    """Whether each pass over them has to come from the disk again."""
+    return sum(shard.size for shard in shards) > CACHE_SHARE * usable_memory()
 
 
 class Samples:
@@ -31,11 +35,12 @@ class Samples:
     Shards are already shuffled across videos, so one at a time is enough, and memory stays flat.
     """
 
-    def __init__(self, dataset: StoredDataset, split: Split, seed: int) -> None:
+    def __init__(self, dataset: StoredDataset, split: Split, seed: int, *, sparing: bool = False) -> None:
+        """`sparing` asks the disk for no more than each crop needs."""
         self._shards = patch_arrays(dataset, dataset.shards(split))
         self._sizes = tuple(shard.shape[0] for shard in self._shards)
         self._seed, self._total = seed, sum(self._sizes)
-        self._sparing = exceeds_memory(dataset)
+        self._sparing = sparing
         self.patch_size = dataset.manifest.settings.patch_size
         self._span = range(0)  # the positions that the open shard serves
         self._open: tuple[MappedShard, np.ndarray] | None = None
@@ -74,7 +79,7 @@ class Samples:
         return mapped, int(rows[position - self._span.start])
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=16)  # a shard or two of each dataset
 def _columns(shard: PatchArray) -> np.ndarray:
     return read_columns(shard.path)[1]
 
@@ -83,7 +88,7 @@ def _columns(shard: PatchArray) -> np.ndarray:
 class Sharding:
     """Which batches one process takes: at step 0 number `skipped + rank`, and then every `world_size`th."""
 
-    samples: Samples
+    samples: "Samples | MixedSamples"
     training: bool = True
     seed: int = 0
     rank: int = 0

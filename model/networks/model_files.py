@@ -53,7 +53,7 @@ def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
             notes = json.loads(json.loads(file.read(header_size))["__metadata__"]["adaconv"])
             check_version(notes["format_version"], FORMAT_VERSION if "family" in notes else CHECKPOINT_VERSION, path)
             file.seek(0)
-            tensors = load(file.read())
+            tensors = {name: tensor.clone() for name, tensor in load(file.read()).items()}  # aligned, as torch's are
     except (SafetensorError, KeyError, ValueError, TypeError):
         raise AdaconvError(f"{path} is damaged or was not written by adaconv; {remedy}") from None
     require(notes.get("checksum") == checksum(tensors), f"{path} is damaged: its checksum differs; {remedy}")

@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass
 from itertools import islice
@@ -14,7 +14,6 @@ from threading import Event
 import torch
 
 from adaconv.console import log
-from adaconv.dataset.manifest import open_dataset
 from adaconv.errors import AdaconvError
 from adaconv.files import check_target, remove_partial_files
 from adaconv.locks import exclusive
@@ -36,6 +35,8 @@ from adaconv.model.training.setup import (
     check_shards,
     choose_preset,
     choose_recipe,
+    describe_mixture,
+    open_mixture,
     warn_of_slow_training,
 )
 from adaconv.model.training.signals import stop_requests
@@ -55,15 +56,19 @@ class TrainResult:
 
 
 def train(
-    dataset: str | os.PathLike[str], out: str | os.PathLike[str], options: TrainOptions | None = None
+    dataset: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    out: str | os.PathLike[str],
+    options: TrainOptions | None = None,
 ) -> TrainResult:
-    """Train on a dataset, or continue the run in `out`. The best weights go to `out/model.safetensors`.
+    """Train on a dataset or several, or continue the run in `out`. The best weights go to `out/model.safetensors`.
 
     Returns how far the run came; Ctrl-C and SIGTERM save it and return early. Raises `AdaconvError` for a
     damaged dataset, an `out` that holds something else, a device that cannot be used, or a loss that diverges.
     """
     refuse_unguarded_script()
-    options, run, data = options or TrainOptions(), Path(out), open_dataset(Path(dataset))
+    options, run = options or TrainOptions(), Path(out)
+    folders = [dataset] if isinstance(dataset, str | os.PathLike) else dataset
+    data = open_mixture([Path(folder) for folder in folders], options)
     with ExitStack() as stack:
         group = stack.enter_context(join_process_group(options.device))
         recorded = run_settings.recorded_settings(run)
@@ -73,11 +78,13 @@ def train(
         preset = choose_preset(options, group, recorded, start)
         recipe = choose_recipe(options, preset, data, begun, start)
         held_out = HeldOut.of(preset, group.device, begun)
-        check_shards(data, group, run)
+        for one in data.datasets:
+            check_shards(one, group, run)
         if group.is_main:
             stack.enter_context(exclusive(run / run_settings.LOCK, f"another training is running in {run}"))
             remove_partial_files(run)
             run_settings.record_settings(run, preset, recipe, data, begun, origin | {"validation": asdict(held_out)})
+            describe_mixture(data)
             warn_of_slow_training(recipe, data)
         minutes = options.minutes or DEFAULT_MINUTES.get(preset)
         budget = Budget(options.steps or (None if minutes else DEFAULT_STEPS), 60 * (minutes or 0))

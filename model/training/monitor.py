@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from adaconv.console import log, progress
-from adaconv.dataset.manifest import StoredDataset
 from adaconv.files import atomic_write, printable
-from adaconv.model.data.loader import Samples
+from adaconv.model.data.mixture import Mixture
 from adaconv.model.inference.interpolator import synthesise
 from adaconv.model.networks.kind import Effort
 from adaconv.model.training.learner import Learner
@@ -35,9 +34,9 @@ def _as_text(folder: Path, stack: ExitStack) -> str:
 class Monitor:
     """Only the main process has one."""
 
-    def __init__(self, run: Path, data: StoredDataset, learner: Learner, state: Progress, stack: ExitStack) -> None:
+    def __init__(self, run: Path, data: Mixture, learner: Learner, state: Progress, stack: ExitStack) -> None:
         self._run, self._learner, self._state = run, learner, state
-        self._held_out = Samples(data, "val", 0) if data.shards("val") else None
+        self._held_out = data.samples("val", 0) if data.shards("val") else None
         self._board = stack.enter_context(
             SummaryWriter(_as_text(run / "tensorboard", stack), purge_step=state.step + 1)
         )

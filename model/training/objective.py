@@ -3,7 +3,8 @@
 from torch import Tensor, nn
 
 from adaconv.dataset.manifest import Split, StoredDataset
-from adaconv.model.data.loader import Batches, Samples, Sharding
+from adaconv.model.data.loader import Batches, Sharding
+from adaconv.model.data.mixture import Mixture
 from adaconv.model.networks.kind import Network, Scored, kind_of
 from adaconv.model.networks.recipe import Recipe
 
@@ -21,9 +22,9 @@ class Objective(nn.Module):
 
 
 def batches_for(
-    recipe: Recipe, dataset: StoredDataset, split: Split, rank: int = 0, world_size: int = 1, skipped: int = 0
+    recipe: Recipe, dataset: StoredDataset | Mixture, split: Split, rank: int = 0, world_size: int = 1, skipped: int = 0
 ) -> Batches:
     """Validation batches are the same whatever the seed, and hold only real footage."""
     seed = recipe.seed if split == "train" else 0
-    sharding = Sharding(Samples(dataset, split, seed), split == "train", seed, rank, world_size, skipped)
+    sharding = Sharding(Mixture.of(dataset).samples(split, seed), split == "train", seed, rank, world_size, skipped)
     return kind_of(recipe.architecture).batches(recipe, sharding)

@@ -1,6 +1,7 @@
 """The options of training. Nothing here needs torch."""
 
 import os
+import re
 from dataclasses import dataclass, field, replace
 
 from adaconv.errors import require, require_choice
@@ -48,6 +49,8 @@ class TrainOptions:
     """Fine-tune a model file, a run's folder, shipped, compact or pyramid, at a fifth of the preset's learning rate."""
     matching: bool | None = None
     """Tell the network how well the frames match along each tap of its kernel. Default: on in compact, off in paper."""
+    shares: str | None = None
+    """With several datasets, each one's share of the crops, such as 3,1. Default: by their sizes."""
 
     def __post_init__(self) -> None:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
@@ -59,6 +62,12 @@ class TrainOptions:
         require_choice("preset", self.preset or "paper", Preset)
         require_choice("synthesis", self.synthesis, Synthesis)
         require_choice("precision", self.precision, Precision)
+        shares_are_valid = self.shares is None or re.fullmatch(r"[1-9]\d*([,:][1-9]\d*)*", self.shares.replace(" ", ""))
+        require(bool(shares_are_valid), "--shares must be whole numbers above 0, such as 3,1")
+
+    @property
+    def dataset_shares(self) -> tuple[int, ...] | None:
+        return None if self.shares is None else tuple(map(int, re.split("[,:]", self.shares.replace(" ", ""))))
 
     def recipe(self, preset: Preset, patch_size: int, start: Architecture | None = None) -> Recipe:
         """The preset with these options applied, and its crop fitted to the dataset's patches.

@@ -5,9 +5,10 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from adaconv.dataset.manifest import StoredDataset, check_version
+from adaconv.dataset.manifest import check_version
 from adaconv.errors import AdaconvError, require
 from adaconv.files import is_partial, write_text
+from adaconv.model.data.mixture import Mixture
 from adaconv.model.networks.model_files import FORMAT_VERSION, MODEL_FILE
 from adaconv.model.networks.presets import Preset
 from adaconv.model.networks.recipe import Recipe
@@ -39,13 +40,12 @@ def recorded_settings(run: Path) -> dict | None:
     return ADDED_IN_FORMAT_2 | settings
 
 
-def record_settings(
-    run: Path, preset: Preset, recipe: Recipe, dataset: StoredDataset, begun: dict | None, notes: dict
-) -> None:
+def record_settings(run: Path, preset: Preset, recipe: Recipe, data: Mixture, begun: dict | None, notes: dict) -> None:
     """Write `run.json`, unless the run has `begun` with other settings. `notes` are written and not compared."""
     options = asdict(recipe)
-    content = hashlib.sha256("".join(shard.plan for shard in dataset.shards()).encode()).hexdigest()[:16]
-    settings = {"format_version": FORMAT_VERSION, "preset": preset, "dataset": content}
+    plans = ["".join(shard.plan for shard in dataset.shards()) for dataset in data.datasets]
+    content = " ".join(hashlib.sha256(plan.encode()).hexdigest()[:16] for plan in plans)
+    settings = {"format_version": FORMAT_VERSION, "preset": preset, "dataset": content, "shares": data.shares}
     settings = json.loads(json.dumps(settings | options.pop("architecture") | options))  # tuples become lists
     for name, value in settings.items():
         if begun and name not in MAY_CHANGE and begun.get(name) != value:

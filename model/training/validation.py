@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from adaconv.console import log
-from adaconv.dataset.manifest import StoredDataset
 from adaconv.model import devices
 from adaconv.model.data.loader import Batches
+from adaconv.model.data.mixture import Mixture
 from adaconv.model.evaluation.metrics import psnr_of
 from adaconv.model.networks.presets import PRESETS, Preset
 from adaconv.model.networks.recipe import Recipe
@@ -39,7 +39,7 @@ class HeldOut:
         crops = CPU_CROPS if device.type == "cpu" else GPU_CROPS
         return cls(crops, begun["batch_size"] if begun else PRESETS[preset].batch_size)  # format 1 went by the batch
 
-    def batches(self, recipe: Recipe, data: StoredDataset) -> Batches | None:
+    def batches(self, recipe: Recipe, data: Mixture) -> Batches | None:
         if not data.shards("val"):
             return None
         return batches_for(replace(recipe, batch_size=self.drawn_together), data, "val")

@@ -1,16 +1,16 @@
-"""One patch of one triplet: its columns, or the reason that it is no candidate."""
+"""One patch of one triplet, and its columns."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.pipeline.extract import scoring
-from adaconv.pipeline.extract.flow import flow_to_middle, guided_flow, simple_flow, summarise
+from adaconv.pipeline.extract.flow import Motion, flow_to_middle, guided_flow, simple_flow, summarise
 from adaconv.pipeline.extract.timing import Timing, measure_timing
 from adaconv.pipeline.extract.triplets import Triplet
-
-TIME_NOISE = 0.25  # pixels; a middle that is no further than this from half-way is not off, whatever its time
 
 
 class Measures(NamedTuple):
@@ -27,27 +27,35 @@ class Measures(NamedTuple):
     off_line: float
 
 
-def measure_patch(
-    triplet: Triplet, patches: np.ndarray, x: int, y: int, settings: DatasetSettings, format_version: int
-) -> Measures | str:
-    """`patches` is the (3, size, size, 3) cut of the triplet at (x, y)."""
-    filtered, (first, middle, last) = settings.recipe == "default", triplet.pictures
-    to_last, matched = guided_flow(first, last, triplet.coarse_flow, x, y, settings.patch_size)
-    flow = summarise(to_last[1::2, 1::2]) if filtered else simple_flow(patches)
-    if flow is None or (filtered and not matched):
-        return "motion not found"
-    if filtered and flow.mean > settings.max_flow:
-        return "motion out of reach"
+@dataclass(frozen=True)
+class Patch:
+    triplet: Triplet
+    x: int
+    y: int
+    pixels: np.ndarray  # uint8 (3, size, size, 3)
+    flow: Motion
+    to_last: np.ndarray  # the flow from the first frame to the last, at half the size
+    matched: bool  # whether that maps one onto the other
 
-    timing = Timing()
-    if format_version >= 2:
-        window = np.s_[y // 2 : y // 2 + len(to_last), x // 2 : x // 2 + len(to_last)]
-        greys = np.stack([picture.half[window] for picture in triplet.pictures])
-        timing = measure_timing(greys, flow_to_middle(greys, middle, to_last, x, y), to_last, triplet.timing)
-    lateness = abs(timing.time - 0.5)
-    if filtered and timing.copied:
-        return "copied middle"
-    if filtered and lateness > settings.time_tolerance and lateness * timing.travel > TIME_NOISE:
-        return "middle not half-way"
-    scores = (flow.mean, scoring.entropy(patches), scoring.histogram_distance(patches))
-    return Measures(*scores, flow.x, flow.y, flow.peak, flow.fast_share, timing.time, timing.off_line)
+    @classmethod
+    def of(cls, triplet: Triplet, pixels: np.ndarray, x: int, y: int, settings: DatasetSettings) -> "Patch | None":
+        """`pixels` is the cut of the triplet at (x, y). None if it has no flow that can be measured."""
+        first, _, last = triplet.pictures
+        to_last, matched = guided_flow(first, last, triplet.coarse_flow, x, y, settings.patch_size)
+        flow = summarise(to_last[1::2, 1::2]) if settings.recipe == "default" else simple_flow(pixels)
+        return None if flow is None else cls(triplet, x, y, pixels, flow, to_last, matched)
+
+    @cached_property
+    def middle(self) -> Timing:
+        """Where the middle frame really lies. Format 1 does not measure it."""
+        if self.triplet.format_version < 2:
+            return Timing()
+        x, y, side, pictures = self.x, self.y, len(self.to_last), self.triplet.pictures
+        greys = np.stack([picture.half[y // 2 : y // 2 + side, x // 2 : x // 2 + side] for picture in pictures])
+        to_middle = flow_to_middle(greys, pictures[1], self.to_last, x, y)
+        return measure_timing(greys, to_middle, self.to_last, self.triplet.timing)
+
+    def measures(self) -> Measures:
+        flow, middle = self.flow, self.middle
+        scores = (flow.mean, scoring.entropy(self.pixels), scoring.histogram_distance(self.pixels))
+        return Measures(*scores, flow.x, flow.y, flow.peak, flow.fast_share, middle.time, middle.off_line)

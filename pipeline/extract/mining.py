@@ -11,17 +11,19 @@ import numpy as np
 
 from adaconv.dataset.settings import SHORT_SIDE, DatasetSettings
 from adaconv.errors import UnusableVideo
-from adaconv.pipeline.extract.candidates import measure_patch
+from adaconv.pipeline.extract.candidates import Patch
+from adaconv.pipeline.extract.filters import Filter, Unmatched
 from adaconv.pipeline.extract.fingerprint import Fingerprint
+from adaconv.pipeline.extract.opening import open_input
 from adaconv.pipeline.extract.previews import Previews
-from adaconv.pipeline.extract.triplets import Triplet, TripletFilter, group, picture_area
+from adaconv.pipeline.extract.triplets import Triplet, group
 from adaconv.pipeline.runtime.sandbox import heartbeat
 from adaconv.pipeline.runtime.workspace import CANDIDATE, CacheQuota, MiningResult, Workspace
 from adaconv.pipeline.select import keys
 from adaconv.video.continuity import REPEAT_PEAK
 from adaconv.video.interlacing import InterlaceVotes, looks_interlaced
 from adaconv.video.picture import THUMBNAIL_STEP, scaled_size
-from adaconv.video.reading import Video, VideoInfo, open_video
+from adaconv.video.reading import Video, VideoInfo
 
 PAPER_SIZE = (1280, 720)
 # Interlacing is judged on each of the first triplets, then on every third. Nine frames apart, the
@@ -33,7 +35,9 @@ def frame_size(info: VideoInfo, settings: DatasetSettings) -> tuple[int, int]:
     return PAPER_SIZE if settings.recipe == "paper" else scaled_size(info, SHORT_SIDE)
 
 
-def mine(path: Path, video_id: str, settings: DatasetSettings, work: Workspace, quota: CacheQuota) -> None:
+def mine(
+    path: Path, video_id: str, settings: DatasetSettings, filters: list[Filter], work: Workspace, quota: CacheQuota
+) -> None:
     """Record the video's verdict and candidates in the workspace."""
     cv2.setNumThreads(1)
     if work.load(video_id):  # the task is running a second time
@@ -41,8 +45,8 @@ def mine(path: Path, video_id: str, settings: DatasetSettings, work: Workspace, 
     work.clear_pixels(video_id)
     previews = Previews()
     try:
-        with open_video(path, as_format_2=work.format_version <= 2) as video:
-            mined, rows = _Miner(video, video_id, settings, work, quota, previews).run()
+        with open_input(path, work.format_version) as video:
+            mined, rows = _Miner(video, video_id, settings, filters, work, quota, previews).run()
     except UnusableVideo as verdict:
         work.clear_pixels(video_id)
         mined = MiningResult(id=video_id, rejection=verdict.reason, detail=verdict.detail)
@@ -56,7 +60,7 @@ def recut(path: Path, video_id: str, settings: DatasetSettings, work: Workspace,
     wanted: dict[int, list[np.void]] = {}
     for row in rows:
         wanted.setdefault(int(row["frame"]), []).append(row)
-    with open_video(path, as_format_2=work.format_version <= 2) as video:
+    with open_input(path, work.format_version) as video:
         for frame in video.frames:
             heartbeat()
             if here := wanted.pop(frame.index, []):
@@ -78,6 +82,7 @@ class _Miner:
         video: Video,
         video_id: str,
         settings: DatasetSettings,
+        filters: list[Filter],
         work: Workspace,
         quota: CacheQuota,
         previews: Previews,
@@ -85,7 +90,7 @@ class _Miner:
         self._video, self._id, self._settings, self._work = video, video_id, settings, work
         self._quota, self._previews = quota, previews
         self._filtered = settings.recipe == "default"
-        self._filter = TripletFilter(video.info.codec, work.format_version)
+        self._filters = filters
         self._fingerprint = Fingerprint()
         self._votes = InterlaceVotes()
         self._token = keys.video_token(settings.seed, video_id)
@@ -100,10 +105,11 @@ class _Miner:
             detail = f"{info.width}x{info.height}; --min-lines is {settings.min_lines}"
             raise UnusableVideo("too small", detail)
         triplets = frames = 0
-        for triplets, triplet in enumerate(group(self._video, frame_size(info, settings), settings.frame_gap), 1):
+        grouped = group(self._video, frame_size(info, settings), settings.frame_gap, self._work.format_version)
+        for triplets, triplet in enumerate(grouped, 1):
             frames += len(triplet.span)
             heartbeat()
-            if triplets <= EARLY_TRIPLETS or triplets % INTERLACE_INTERVAL == 0:
+            if not triplet.of_short_clips and (triplets <= EARLY_TRIPLETS or triplets % INTERLACE_INTERVAL == 0):
                 self._watch_interlacing(triplet)
             self._mine(triplet)
         if not triplets:
@@ -137,16 +143,11 @@ class _Miner:
 
     def _mine(self, triplet: Triplet) -> None:
         size = self._settings.patch_size
-        left, top, right, bottom = 0, 0, *triplet.pictures[0].size
-        if self._filtered:
-            reason = self._filter.check(triplet)
-            left, top, right, bottom = picture_area(triplet)
-            if not reason and min(right - left, bottom - top) < size:
-                reason = "black bars"
-            if reason:
-                self._dropped_triplets[reason] += 1
-                self._previews.of_frames(reason, triplet)
-                return
+        if reason := next((one.reason for one in self._filters if one.drops_triplet(triplet, self._settings)), ""):
+            self._dropped_triplets[reason] += 1
+            self._previews.of_frames(reason, triplet)
+            return
+        left, top, right, bottom = triplet.picture_area if self._filtered else (0, 0, *triplet.pictures[0].size)
         area = np.s_[top // THUMBNAIL_STEP : bottom // THUMBNAIL_STEP, left // THUMBNAIL_STEP : right // THUMBNAIL_STEP]
         if max(step.peak for step in triplet.steps) > REPEAT_PEAK:  # a still picture may be a title card
             self._fingerprint.add(triplet.pictures[1].thumbnail[area])
@@ -163,12 +164,14 @@ class _Miner:
 
     def _score(self, triplet: Triplet, token: int, x: int, y: int) -> None:
         patches = triplet.cut(x, y, self._settings.patch_size)
-        found = measure_patch(triplet, patches, x, y, self._settings, self._work.format_version)
-        if isinstance(found, str):
-            self._dropped_patches[found] += 1
-            self._previews.of_patches(found, patches)
+        patch = Patch.of(triplet, patches, x, y, self._settings)
+        reasons = (one.reason for one in self._filters if patch and one.drops_patch(patch, self._settings))
+        reason = next(reasons, "") if patch else Unmatched.reason
+        if reason or patch is None:
+            self._dropped_patches[reason] += 1
+            self._previews.of_patches(reason, patches)
             return
-        row = np.array([(token, triplet.index, x, y, *found, triplet.gap)], CANDIDATE)
+        row = np.array([(token, triplet.index, x, y, *patch.measures(), triplet.gap)], CANDIDATE)
         key = keys.draw_keys(row["token"], row["flow"]).item()
         self._previews.of_candidate(len(self._rows) // CANDIDATE.itemsize, row[0], key, patches)
         self._rows += row.tobytes()

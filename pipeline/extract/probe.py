@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adaconv.files import stamp, write_text
+from adaconv.pipeline.extract.opening import count_pixels, files_of
 from adaconv.pipeline.runtime import sandbox
-from adaconv.video.reading import count_pixels
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,20 @@ class Probe:
 
 def probe(path: Path) -> Probe:
     digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            digest.update(block)
-            sandbox.heartbeat()
+    for name in files_of(path):
+        with name.open("rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+                sandbox.heartbeat()
     return Probe(digest.hexdigest()[:16], count_pixels(path))
+
+
+def _stamp(path: Path) -> str:
+    try:
+        stamps = [stamp(file) for file in files_of(path)]
+    except OSError:
+        return ""
+    return stamps[0] if len(stamps) == 1 else hashlib.sha256(ascii(stamps).encode()).hexdigest()
 
 
 class ProbeCache:
@@ -36,11 +45,11 @@ class ProbeCache:
             self._known = {}
 
     def recall(self, path: Path) -> Probe | None:
-        found = self._known.get(stamp(path))
+        found = self._known.get(_stamp(path))
         return Probe(*found) if found else None
 
     def remember(self, path: Path, probe: Probe) -> None:
-        if known := stamp(path):
+        if known := _stamp(path):
             self._known[known] = [probe.id, probe.pixels]
 
     def save(self) -> None:

@@ -1,10 +1,10 @@
-"""Grouping frames into triplets, and the filter that keeps only those with a true middle frame."""
+"""Grouping frames into triplets."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -12,18 +12,12 @@ import numpy as np
 from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.settings import MAX_FRAME_GAP
 from adaconv.pipeline.extract.timing import Timing, camera_timing
-from adaconv.video.continuity import Step, is_cut, is_fade, is_repeat, measure_step
+from adaconv.video.continuity import Step, measure_step
 from adaconv.video.decoding import Frame
 from adaconv.video.picture import THUMBNAIL_STEP, Picture
 from adaconv.video.reading import Video, VideoInfo
 
-UNEVEN = 0.2  # largest difference between the two intervals, as a share of their mean
-# Seconds of such a difference that stamping each frame within 6 ms of its time can cause. Under it, the middle's
-# measured time decides.
-JITTER = 0.026
-AUTO_GAP_FLOW = (
-    10.0  # pixels, first frame to last; `auto` widens the gap while the fastest 5% of the picture stays under it
-)
+AUTO_GAP_FLOW = 10.0  # pixels, first frame to last; `auto` widens the gap while the fastest 5% stay under it
 LONGEST_GAP = 1 / 7.5  # seconds; `auto` goes no further, unless that is under 4 frames
 SPEED_MEMORY = 4  # triplets whose motion `auto` goes by
 BAR_LEVEL = 8  # full-range grey at or under which a line may be a black bar
@@ -35,10 +29,13 @@ class Triplet:
 
     span: tuple[Frame, ...]
     span_pictures: tuple[Picture, ...]
+    codec: str
+    step_before: Step | None = None  # the larger of the previous triplet's
+    format_version: int = FORMAT_VERSION  # of the dataset
 
     @classmethod
     def of(cls, span: Sequence[Frame], info: VideoInfo, size: tuple[int, int]) -> "Triplet":
-        return cls(tuple(span), tuple(Picture(frame.data, info.orientation, size) for frame in span))
+        return cls(tuple(span), tuple(Picture(frame.data, info.orientation, size) for frame in span), info.codec)
 
     @property
     def index(self) -> int:
@@ -55,7 +52,21 @@ class Triplet:
     @cached_property
     def steps(self) -> list[Step]:
         """First to middle, and middle to last."""
-        return _steps(self.pictures)
+        return steps_between(self.pictures)
+
+    @property
+    def steps_by_size(self) -> list[Step]:
+        """The smaller, and the larger."""
+        return sorted(self.steps, key=lambda step: step.difference)
+
+    @property
+    def of_short_clips(self) -> bool:
+        return self.span[0].clip is not None
+
+    @cached_property
+    def picture_area(self) -> tuple[int, int, int, int]:
+        """Left, top, right and bottom of the part of the frame that is not black bars."""
+        return _picture_area(self)
 
     @cached_property
     def coarse_flow(self) -> np.ndarray:
@@ -71,63 +82,32 @@ class Triplet:
         return np.stack([picture.patch(x, y, size, size) for picture in self.pictures])
 
 
-def _steps(pictures: Sequence[Picture]) -> list[Step]:
+def steps_between(pictures: Sequence[Picture]) -> list[Step]:
     return [measure_step(before.thumbnail, after.thumbnail) for before, after in pairwise(pictures)]
 
 
-def group(video: Video, size: tuple[int, int], gap: int | str = 1) -> Iterator[Triplet]:
+def group(
+    video: Video, size: tuple[int, int], gap: int | str = 1, format_version: int = FORMAT_VERSION
+) -> Iterator[Triplet]:
     """One triplet after another, so that no frame is in two: with a gap of 1, frames 0 to 2, 3 to 5 and so on."""
     current, speeds = gap if isinstance(gap, int) else 1, deque[float](maxlen=SPEED_MEMORY)
     widest = min(MAX_FRAME_GAP, max(4, round(video.info.rate * LONGEST_GAP)))
-    while len(span := list(islice(video.frames, 2 * current + 1))) > 2 * current:
-        yield (triplet := Triplet.of(span, video.info, size))
-        if gap == "auto":
+    span: list[Frame] = []
+    step_before = None
+    for frame in video.frames:
+        span = [*span, frame] if span and span[0].clip == frame.clip else [frame]
+        if len(span) <= 2 * current:
+            continue
+        triplet = replace(Triplet.of(span, video.info, size), step_before=step_before, format_version=format_version)
+        yield triplet
+        span, step_before = [], triplet.steps_by_size[1]
+        if gap == "auto" and not triplet.of_short_clips:
             lengths = np.hypot(*triplet.coarse_flow[::2, ::2].reshape(-1, 2).T)
             speeds.append(THUMBNAIL_STEP * float(np.percentile(lengths, 95)) / current)
             current = int(np.clip(AUTO_GAP_FLOW / (np.mean(speeds) + 1e-3), 1, widest))
 
 
-class TripletFilter:
-    """Judges the triplets of one video, in order. Older datasets keep the rules that they were built with."""
-
-    def __init__(self, codec: str, format_version: int = FORMAT_VERSION) -> None:
-        self._may_be_soft_telecine, self._strict = codec == "mpeg2video", format_version >= 2
-        self._jitter = JITTER if format_version >= 3 else 0
-        self._previous: Step | None = None  # the larger step of the triplet before
-
-    def check(self, triplet: Triplet) -> str:
-        """Why the triplet must go, or ""."""
-        small, large = sorted(triplet.steps, key=lambda step: step.difference)
-        previous, self._previous = self._previous, large
-        if any(frame.damaged for frame in triplet.span):
-            return "damaged frame"
-        # Codec noise can make a repeat the larger step, where only a small thing moves.
-        if is_repeat(small, large) or (self._strict and is_repeat(large, small)):
-            # Stillness and then a jump is a cut, unless the video was moving that fast all along.
-            return "cut" if is_cut(large, previous or large) else "repeated frame"
-        times = [float(frame.time) for frame in triplet.span]
-        if any(self._is_uneven(*times[i : i + 3]) for i in range(len(times) - 2)):
-            return "uneven timestamps"
-        if is_cut(large, small) or is_cut(small, large) or (triplet.gap > 1 and self._skips_a_cut(triplet)):
-            return "cut"
-        return "fade or dissolve" if self._strict and is_fade(small, large) else ""
-
-    @staticmethod
-    def _skips_a_cut(triplet: Triplet) -> bool:
-        """A cut or a flash stands out from the typical step, also where repeated frames make some steps nil."""
-        steps = sorted(_steps(triplet.span_pictures), key=lambda step: step.residual)
-        return is_cut(steps[-1], steps[len(steps) // 2 - (len(steps) <= 4)])
-
-    def _is_uneven(self, first: float, middle: float, last: float) -> bool:
-        short, long = sorted((middle - first, last - middle))
-        # Soft telecine shows evenly spaced film frames for three fields and two in turn.
-        if self._may_be_soft_telecine and abs(short - 2 / 59.94) < 0.002 and abs(long - 3 / 59.94) < 0.002:
-            return False
-        return short <= 0 or long - short > max(UNEVEN * (long + short) / 2, self._jitter)
-
-
-def picture_area(triplet: Triplet) -> tuple[int, int, int, int]:
-    """Left, top, right and bottom of the part of the frame that is not black bars."""
+def _picture_area(triplet: Triplet) -> tuple[int, int, int, int]:
     width, height = triplet.pictures[0].size
     lit = cv2.max(triplet.pictures[0].thumbnail, triplet.pictures[2].thumbnail) > BAR_LEVEL
     if lit[[0, -1]].all() and lit[:, [0, -1]].all():

@@ -18,6 +18,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any, TypeVar
 
+import cloudpickle  # it also sends a filter that a user's script defines
+
 T = TypeVar("T")
 STALL_SECONDS = 60.0  # without a call to `heartbeat`
 _END = ("end", None)
@@ -101,7 +103,7 @@ def call(function: Callable[..., T], *args: object, patience: float = STALL_SECO
         child = _Child(function.__module__)
     _busy.add(child)
     try:
-        kind, value = child.ask(pickle.dumps((function, args)), patience)
+        kind, value = child.ask(cloudpickle.dumps((function, args)), patience)
     except BaseException:
         child.stop()
         raise

@@ -51,6 +51,7 @@ class CacheQuota:
 class Workspace:
     dataset: Path
     format_version: int = FORMAT_VERSION  # of the dataset; it decides the rules of mining too
+    filters: str = ""  # the key of those that the scores are made with
 
     @property
     def folder(self) -> Path:
@@ -64,6 +65,7 @@ class Workspace:
         arrays = {f"preview {name}": np.frombuffer(jpeg, np.uint8) for name, jpeg in previews.items()}
         fields = asdict(mined)
         arrays |= {"views": fields.pop("views"), "rows": in_format(rows, self.format_version)}
+        arrays |= {"filters": self.filters} if self.filters else {}
         with atomic_write(self._scores(mined.id)) as temporary:
             np.savez(temporary, allow_pickle=False, mined=json.dumps(fields), **arrays)
 
@@ -71,6 +73,8 @@ class Workspace:
         """A finished video's verdict and candidates; None if it has to be mined."""
         try:
             with np.load(self._scores(video_id)) as file:
+                if (file["filters"].item() if "filters" in file else "") != self.filters:
+                    return None
                 views, rows = file["views"] if self.format_version >= 2 else np.empty(0, VIEW), file["rows"]
                 mined = MiningResult(**json.loads(file["mined"].item()), views=views)
                 return mined, with_all_columns(rows, rows.dtype.names, CANDIDATE)

@@ -10,7 +10,9 @@ from functools import partial
 import numpy as np
 
 from adaconv.errors import require
+from adaconv.pipeline.extract.filters import Filter
 from adaconv.pipeline.extract.mining import mine
+from adaconv.pipeline.extract.opening import place_of
 from adaconv.pipeline.extract.probe import Probe, ProbeCache, probe
 from adaconv.pipeline.runtime.task_pool import TaskPool
 from adaconv.pipeline.runtime.tasks import Failure, sandboxed
@@ -39,7 +41,9 @@ class ProbeQueue:
     def start_tasks(self) -> None:
         while self._waiting and self._pool.load[DECODER] <= 4 * self._pool.slots:
             item = self._waiting.popleft()
-            self._pool.submit(DECODER, partial(self._probed, item), sandboxed, probe, item.path, reads=item.path)
+            self._pool.submit(
+                DECODER, partial(self._probed, item), sandboxed, probe, item.path, reads=place_of(item.path)
+            )
 
     def _probed(self, item: Input, result: Probe | Failure) -> None:
         assert item.path
@@ -54,9 +58,16 @@ class MiningQueue:
     """Mines each content once, however many inputs have it, and adds it to the corpus."""
 
     def __init__(
-        self, pool: TaskPool, corpus: Corpus, work: Workspace, budget: CacheBudget, on_done: Callable[[Input], None]
+        self,
+        pool: TaskPool,
+        corpus: Corpus,
+        filters: list[Filter],
+        work: Workspace,
+        budget: CacheBudget,
+        on_done: Callable[[Input], None],
     ) -> None:
         self._pool, self._corpus, self._work, self._budget, self._on_done = pool, corpus, work, budget, on_done
+        self._filters = filters
         self._inputs: dict[str, list[Input]] = {}  # by id, until it is mined
         self._waiting: list[tuple[int, str]] = []  # a heap of ids, largest video first, so that workers end together
 
@@ -75,8 +86,9 @@ class MiningQueue:
             video_id = heapq.heappop(self._waiting)[1]
             quota = self._budget.grant(video_id, min(self._pool.slots, unfinished - 1))
             path = self._inputs[video_id][0].path
-            call = (mine, path, video_id, self._corpus.settings, self._work, quota)
-            self._pool.submit(DECODER, partial(self._mined, video_id), sandboxed, *call, reads=path)
+            assert path
+            call = (mine, path, video_id, self._corpus.settings, self._filters, self._work, quota)
+            self._pool.submit(DECODER, partial(self._mined, video_id), sandboxed, *call, reads=place_of(path))
 
     def _mined(self, video_id: str, failure: Failure | None) -> None:
         if failure:

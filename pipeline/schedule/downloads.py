@@ -10,7 +10,7 @@ from adaconv.pipeline.runtime.task_pool import TaskPool
 from adaconv.pipeline.runtime.tasks import DISK_FULL, Failure
 from adaconv.pipeline.sources.entries import Downloaded, Entry
 from adaconv.pipeline.sources.options import DownloadOptions
-from adaconv.pipeline.sources.rate_limits import policy_for
+from adaconv.pipeline.sources.services import policy_for
 
 MAX_DOWNLOADS = 8  # at once, over all hosts
 

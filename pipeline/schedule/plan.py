@@ -13,34 +13,20 @@ from adaconv.dataset.manifest import is_finished
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError
 from adaconv.files import nearest_existing, write_text
+from adaconv.pipeline.extract.opening import count_frames
 from adaconv.pipeline.runtime import sandbox
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.draw import sample_count
-from adaconv.pipeline.sources import rate_limits
+from adaconv.pipeline.sources import flickr
 from adaconv.pipeline.sources.entries import Downloaded, Entry
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.search import Search
+from adaconv.pipeline.sources.services import SERVICES, paced
 from adaconv.system import free_bytes
-from adaconv.video.reading import count_frames
 
 FOOTPRINT = 1.2  # free space that a build needs, over the size of its shards
+NAMED_URL = flickr.SERVICE.typical  # what is assumed of a video that a list names
 FIRST_CORRECTION = 20  # downloads, from which their real sizes replace the planning figures
-
-
-@dataclass(frozen=True)
-class Typical:
-    """One video. These are planning figures, not measurements: 30 s at 4 Mbit/s, and 90 s at 2.7 Mbit/s."""
-
-    size: float
-    triplets: float
-    requests: float  # to the busiest host
-    url: str
-
-
-TYPICAL = {
-    "flickr": Typical(15e6, 300, 2, "https://api.flickr.com"),
-    "commons": Typical(30e6, 900, 1, "https://upload.wikimedia.org"),
-}
 
 
 @dataclass(frozen=True)
@@ -86,11 +72,11 @@ class Planner:
         self._open = not search.videos_given and settings.samples is None and not is_finished(work.dataset)
         if not search.videos_given:
             self._videos = remembered_size(work).get("videos", self._videos)
-        self._typical, self._named_triplets = dict(TYPICAL), 0.0
+        self._typical, self._named_triplets = {one.service.name: one.service.typical for one in searches}, 0.0
         self._sizes: dict[str, list[int]] = {}
         for one in searches:
             fetched = (Downloaded.recall(entry, self._folder) for entry in one.history.entries)
-            self._sizes[one.service] = [done.path.stat().st_size for done in fetched if done]
+            self._sizes[one.service.name] = [done.path.stat().st_size for done in fetched if done]
         self._named = [e for e in entries if not e.path and not Downloaded.recall(e, self._folder)]
         self._next_correction, self._cached = FIRST_CORRECTION, work.cached_bytes()
 
@@ -149,11 +135,11 @@ class Planner:
             typical, missing = self._typical[service], max(0, videos - len(sizes))
             size = sum(sizes) / len(sizes) if len(sizes) >= FIRST_CORRECTION else typical.size
             size = missing * min(size, 1e6 * self._downloads.max_megabytes)
-            policy = rate_limits.policy_for(typical.url, identified=bool(self._downloads.contact))
+            policy = paced(SERVICES[service].policy, identified=bool(self._downloads.contact))
             transfer = size / ((policy.bytes_per_second or math.inf) * policy.connections)
             hours = max(hours, transfer / 3600, missing * typical.requests * policy.interval / 3600)
             download, triplets = download + size, triplets + videos * typical.triplets
-        download += len(self._named) * TYPICAL["flickr"].size
+        download += len(self._named) * NAMED_URL.size
         candidates = int(triplets * self._settings.patches_per_triplet)
         samples = min(candidates, sample_count(self._settings, candidates))
         dataset = samples * self._settings.sample_bytes
@@ -220,7 +206,7 @@ def remember_size(work: Workspace, **size: int) -> None:
 
 def _triplets_in(entry: Entry) -> float:
     if not entry.path:
-        return TYPICAL["flickr"].triplets
+        return NAMED_URL.triplets
     with suppress(OSError, RuntimeError, sandbox.DecoderDied, sandbox.DecoderHung):
         return sandbox.call(count_frames, entry.path) / 3
     return 0

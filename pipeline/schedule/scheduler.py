@@ -7,6 +7,7 @@ the videos that it loses.
 
 from adaconv.console import log, progress
 from adaconv.dataset.settings import DatasetSettings
+from adaconv.pipeline.extract.filters import Filter
 from adaconv.pipeline.extract.probe import ProbeCache
 from adaconv.pipeline.runtime.cluster import Cluster
 from adaconv.pipeline.runtime.task_pool import TaskPool
@@ -32,6 +33,7 @@ class Scheduler:
         self,
         cluster: Cluster,
         settings: DatasetSettings,
+        filters: list[Filter],
         work: Workspace,
         options: DownloadOptions,
         planner: Planner,
@@ -42,7 +44,7 @@ class Scheduler:
         self._probe_cache, self._planner = ProbeCache(work.folder / "probes.json"), planner
         self._folder = options.folder_for(work.dataset)
         budget = CacheBudget(settings, work, planner.downloads_to_come)
-        self._mining = MiningQueue(self._pool, self._corpus, work, budget, self._finish)
+        self._mining = MiningQueue(self._pool, self._corpus, filters, work, budget, self._finish)
         self._probes = ProbeQueue(self._pool, self._probe_cache, self._mining.add)
         self._downloads = DownloadQueue(self._pool, self._folder, options, self._downloaded)
         self._unfinished: dict[str, Search | None] = {}  # by source: the search that found it, if any
@@ -97,12 +99,12 @@ class Scheduler:
 
     def _downloaded(self, entry: Entry, result: Downloaded | Failure) -> None:
         if search := self._unfinished[entry.source]:
-            search.note_download(failed=isinstance(result, Failure) and result.status == "failed")
+            search.note_download(result if isinstance(result, Failure) else None)
             for waiting in self._downloads.withdraw(entry) if search.is_down else ():
                 del self._unfinished[waiting.source]
         if isinstance(result, Downloaded):
             if search:
-                self._planner.note_download(search.service, result.path.stat().st_size)
+                self._planner.note_download(search.service.name, result.path.stat().st_size)
             self._probes.add(Input(result.entry, result.path))
             return
         for member in result.members if isinstance(result, Playlist) else ():

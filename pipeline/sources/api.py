@@ -1,16 +1,21 @@
-"""Calling a search service's JSON API, politely, and without ever showing the key."""
+"""Calling a service's API, politely, and without ever showing the key."""
 
 import logging
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
-
-import requests
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from adaconv.errors import AdaconvError
 from adaconv.pipeline.sources import rate_limits
-from adaconv.pipeline.sources.rate_limits import RateLimiter, TransientError, host_of, user_agent, with_retries
+from adaconv.pipeline.sources.rate_limits import RateLimiter, user_agent
+from adaconv.pipeline.sources.retries import TransientError, with_retries
+from adaconv.pipeline.sources.services import host_of
 
+if TYPE_CHECKING:
+    import requests
+
+T = TypeVar("T")
 CONNECT_SECONDS = 4.0
 
 
@@ -25,39 +30,71 @@ for _name in ("urllib3.connectionpool", "urllib3.connection"):  # they log whole
 
 class Api:
     def __init__(self, limiter: RateLimiter, contact: str | None) -> None:
-        self._limiter = limiter
-        self._session = requests.Session()
-        self._session.headers["User-Agent"] = user_agent(contact)
+        self._limiter, self._contact, self.folder = limiter, contact, limiter.folder
+
+    @cached_property
+    def _session(self) -> "requests.Session":
+        import requests  # only searches pay for importing it
+
+        session = requests.Session()
+        session.headers["User-Agent"] = user_agent(self._contact)
+        return session
 
     def get(self, url: str, parameters: Mapping[str, Any], check: Callable[[dict], None]) -> dict:
-        """The answer, once `check` accepts it. `check` raises `TransientError` to ask again."""
-        try:
-            return with_retries(lambda: self._attempt(url, parameters, check))
-        except TransientError as error:
-            remedy = "check the network, or give your own videos" if error.unreachable else "try again later"
-            raise AdaconvError(f"cannot search {host_of(url)}: {error}; {remedy}") from None
+        """The JSON answer, once `check` accepts it. `check` raises `TransientError` to ask again."""
 
-    def _attempt(self, url: str, parameters: Mapping[str, Any], check: Callable[[dict], None]) -> dict:
-        self._limiter.acquire(url)
-        try:
-            timeout = (CONNECT_SECONDS, rate_limits.TIMEOUT_SECONDS)
-            response = self._session.get(url, params=parameters, timeout=timeout)
-        except requests.RequestException as error:  # its text holds the URL, and so the key
-            unreachable = isinstance(error, requests.ConnectionError) and "aborted" not in str(error)
-            cause = "no connection" if unreachable else "the connection stalled or broke"
-            raise TransientError(cause, unreachable=unreachable) from None
-        status = response.status_code
-        if status == 429 or status >= 500:
-            failure = TransientError(f"HTTP {status}", retry_after=response.headers.get("Retry-After"))
-            self._limiter.back_off(url, failure)
-            raise failure
-        if status >= 400:
-            raise AdaconvError(f"{host_of(url)} refused the search (HTTP {status}); check --contact and any proxy")
-        try:
-            answer = response.json()
-        except ValueError:
-            answer = None
-        if not isinstance(answer, dict):
-            raise TransientError("its answer is not JSON")
-        check(answer)
-        return answer
+        def attempt() -> dict:
+            response = self._request(url, params=parameters)
+            if (status := response.status_code) >= 400:
+                raise AdaconvError(f"{host_of(url)} refused the search (HTTP {status}); check --contact and any proxy")
+            try:
+                answer = response.json()
+            except ValueError:
+                answer = None
+            if not isinstance(answer, dict):
+                raise TransientError("its answer is not JSON")
+            check(answer)
+            return answer
+
+        return _persist(attempt, f"cannot search {host_of(url)}")
+
+    def fetch(self, url: str) -> tuple[int, bytes]:
+        """A small file's status and content."""
+        response = _persist(lambda: self._request(url), f"cannot reach {host_of(url)}")
+        return response.status_code, response.content
+
+    def serves(self, url: str) -> bool:
+        """Whether the host gives the file's first byte, or only asks for a pause."""
+
+        def attempt() -> bool:
+            try:
+                return self._request(url, headers={"Range": "bytes=0-0"}).status_code in (200, 206)
+            except TransientError as error:
+                if not error.pause:
+                    raise
+                return True
+
+        return _persist(attempt, f"cannot reach {host_of(url)}")
+
+    def _request(self, url: str, **options: Any) -> "requests.Response":
+        import requests
+
+        with self._limiter.turn(url):
+            try:
+                response = self._session.get(url, timeout=(CONNECT_SECONDS, rate_limits.TIMEOUT_SECONDS), **options)
+            except requests.RequestException as error:  # its text holds the URL, and so the key
+                unreachable = isinstance(error, requests.ConnectionError) and "aborted" not in str(error)
+                cause = "no connection" if unreachable else "the connection stalled or broke"
+                raise TransientError(cause, unreachable=unreachable) from None
+            if failure := self._limiter.refusal(url, response.status_code, response.headers.get("Retry-After")):
+                self._limiter.close_host(url, failure)
+                raise failure
+        return response
+
+
+def _persist(attempt: Callable[[], T], complaint: str) -> T:
+    try:
+        return with_retries(attempt)
+    except TransientError as error:
+        remedy = "check the network, or give your own videos" if error.unreachable else "try again later"
+        raise AdaconvError(f"{complaint}: {error}; {remedy}") from None

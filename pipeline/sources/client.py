@@ -13,10 +13,13 @@ from yt_dlp.utils import ContentTooShortError, YoutubeDLError
 
 from adaconv.errors import UnusableVideo
 from adaconv.pipeline.runtime.tasks import DISK_FULL
-from adaconv.pipeline.sources import flickr, rate_limits
-from adaconv.pipeline.sources.rate_limits import FLICKR, WIKIMEDIA, RateLimiter, TransientError, policy_for
+from adaconv.pipeline.sources import commons, flickr, rate_limits
+from adaconv.pipeline.sources.rate_limits import RateLimiter
+from adaconv.pipeline.sources.retries import LONGEST_WAIT_SECONDS, TransientError
+from adaconv.pipeline.sources.services import host_of, policy_for, service_of
 
 SHORT_WAIT_SECONDS = 10  # a file that is asked to wait longer gives way to its next rendition
+MOST_PAUSED_SECONDS = 600  # for which one video may close its host to the others, in all
 _UNREACHABLE = r"resolve|Name or service|nodename|getaddrinfo|Connection refused|unreachable|proxy"
 # yt-dlp drops Flickr's error codes and keeps their messages.
 _TRANSIENT = r"unavailable|not currently available|Failed to parse JSON|timed out|bytes|Connection|IncompleteRead"
@@ -33,7 +36,7 @@ class Throttled(Exception):
 
 
 class Client(YoutubeDL):
-    """For one video, which may close its host to the other workers only once."""
+    """For one video."""
 
     def __init__(self, source: str, limiter: RateLimiter, agent: str) -> None:
         super().__init__(
@@ -53,33 +56,39 @@ class Client(YoutubeDL):
         )
         self._limiter, self._agent = limiter, agent
         self._failure: Exception | None = None  # the last request's, since yt-dlp's errors lose it
-        self.throttles = 0  # answers with a Retry-After
-        if policy_for(source).name == FLICKR.name:  # the extractor's own table has no versions, and ends at id 10
+        self._paused = 0.0  # seconds, over all the pauses that its requests have called for
+        self._gone = policy_for(source).gone
+        if service_of(source) is flickr.SERVICE:  # the extractor's own table has no versions, and ends at id 10
             extractor = self.get_info_extractor("Flickr")
             extractor._LICENSES = getattr(extractor, "_LICENSES", {}) | flickr.LICENCES
 
     def urlopen(self, request: Request | str) -> Any:
         request = Request(request) if isinstance(request, str) else request
         url = request.url if isinstance(request, Request) else request.full_url
-        if policy_for(url) is WIKIMEDIA:  # it refuses programs that pose as browsers
+        if service_of(url) is commons.SERVICE:  # it refuses programs that pose as browsers
             request.headers["User-Agent"] = self._agent
-        self._limiter.acquire(url)
+        with self._limiter.turn(url):
+            return self._send(request, url)
+
+    @property
+    def has_cost_too_much(self) -> bool:
+        return self._paused > MOST_PAUSED_SECONDS
+
+    def _send(self, request: Request, url: str) -> Any:
         self._failure = None
         try:
             return super().urlopen(request)
         except HTTPError as error:
-            self._failure = error
-            if error.status == 429 or error.status >= 500:
-                self._failure = TransientError(
-                    f"HTTP {error.status}", retry_after=error.response.get_header("Retry-After")
-                )
-                self.throttles += bool(self._failure.retry_after)
-                if self.throttles == 1:
-                    self._limiter.back_off(url, self._failure)
+            refusal = self._limiter.refusal(url, error.status, error.response.get_header("Retry-After"))
+            self._failure = refusal or error
+            if refusal:
+                self._paused += refusal.pause
+                if not self.has_cost_too_much:
+                    self._limiter.close_host(url, refusal)
             raise
         except TransportError as error:
             unreachable = bool(re.search(_UNREACHABLE, str(error), re.IGNORECASE))
-            cause = f"no connection to {rate_limits.host_of(url)}" if unreachable else "the connection broke"
+            cause = f"no connection to {host_of(url)}" if unreachable else "the connection broke"
             self._failure = TransientError(cause, unreachable=unreachable)
             raise
 
@@ -100,14 +109,14 @@ class Client(YoutubeDL):
                 if os.strerror(code) in message:
                     raise OSError(code, os.strerror(code)) from None
             if isinstance(failure, TransientError):
-                too_long = failure.retry_after > SHORT_WAIT_SECONDS and not last_choice
-                if failure.retry_after and (self.throttles > 1 or too_long):
-                    raise Throttled(f"{failure}, with a wait of {failure.retry_after:.0f} s") from None
+                too_long = failure.retry_after > (LONGEST_WAIT_SECONDS if last_choice else SHORT_WAIT_SECONDS)
+                if failure.pause and (self.has_cost_too_much or too_long):
+                    raise Throttled(f"{failure}, with a wait of {failure.retry_after or failure.pause:.0f} s") from None
                 raise failure from None
             status = failure.status if isinstance(failure, HTTPError) else 0
             if signed and status in (403, 410):
                 raise TransientError(message) from None
-            if status in (404, 410) or "Photo not found" in message:
+            if status in self._gone or "Photo not found" in message:
                 raise UnusableVideo("gone", f"HTTP {status}" if status else "Flickr no longer has it") from None
             if status:
                 raise YoutubeDLError(f"HTTP {status}") from None

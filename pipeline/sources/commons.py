@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from adaconv.console import log
 from adaconv.errors import AdaconvError
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import kind_of
 from adaconv.pipeline.sources.options import DownloadOptions
-from adaconv.pipeline.sources.rate_limits import TransientError
 from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
+from adaconv.pipeline.sources.retries import TransientError
+from adaconv.pipeline.sources.service import Policy, Query, Results, Service, Typical
 from adaconv.pipeline.sources.visible_text import visible_text
 
 if TYPE_CHECKING:
@@ -20,7 +22,13 @@ LAST_OFFSET = 10_000  # the search engine goes no further
 _TRANSIENT_CODES = ("maxlag", "ratelimited", "readonly", "internal_api_error", "cirrussearch-")
 
 
-def find(api: "Api", keyword: str, kinds: set[str], limits: DownloadOptions) -> Iterator[tuple[str, Entry]]:
+def search(query: Query) -> list[Results]:
+    if not query.downloads.contact:
+        log.warning("Wikimedia allows 10 requests a minute without --contact, and 200 with it")
+    return [find(query.api, keyword, query.kinds, query.downloads) for keyword in query.keywords]
+
+
+def find(api: "Api", keyword: str, kinds: set[str], limits: DownloadOptions) -> Results:
     """Authors and their videos, most relevant first. An entry's source is the original file."""
     query = {
         "action": "query",
@@ -85,3 +93,18 @@ def _check(answer: dict) -> None:
         if str(error.get("code")).startswith(_TRANSIENT_CODES):
             raise TransientError(str(error.get("info")))
         raise AdaconvError(f"Commons refused the search: {error.get('info')}; check --keywords")
+
+
+SERVICE = Service(
+    "commons",
+    search,
+    Policy(
+        "Wikimedia Commons",
+        ("wikimedia.org",),
+        connections=2,
+        interval=0.35,
+        anonymous_interval=6.5,  # Wikimedia allows 10 requests a minute to clients that name no contact
+        bytes_per_second=25e6 / 8 / 2,
+    ),
+    Typical(size=30e6, triplets=900, requests=1),  # 90 s at 2.7 Mbit/s
+)

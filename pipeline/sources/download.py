@@ -12,22 +12,16 @@ from adaconv.errors import UnusableVideo
 from adaconv.locks import taking_turns
 from adaconv.pipeline.runtime import sandbox
 from adaconv.pipeline.runtime.tasks import Failure
+from adaconv.pipeline.sources import commons, flickr
 from adaconv.pipeline.sources.client import Client, Throttled, message_of
 from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist, stem_for
 from adaconv.pipeline.sources.licences import kind_of, short_name
 from adaconv.pipeline.sources.options import DownloadOptions
-from adaconv.pipeline.sources.rate_limits import (
-    ATTEMPTS,
-    WIKIMEDIA,
-    RateLimiter,
-    TransientError,
-    host_of,
-    policy_for,
-    user_agent,
-    with_retries,
-)
+from adaconv.pipeline.sources.rate_limits import RateLimiter, user_agent
 from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
 from adaconv.pipeline.sources.resolve import is_url
+from adaconv.pipeline.sources.retries import ATTEMPTS, TransientError, with_retries
+from adaconv.pipeline.sources.services import host_of, service_of
 from adaconv.video.reading import duration_of
 from adaconv.video.suffixes import VIDEO_SUFFIXES
 
@@ -79,7 +73,7 @@ class _Download:
 
     def run(self) -> Downloaded | Failure:
         """A rendition that is too large, gone, throttled or keeps failing gives way to the next."""
-        if not self._direct and "entries" in (info := with_retries(self._resolve)):
+        if not self._direct and "entries" in (info := with_retries(self._resolve, count_pauses=False)):
             return _playlist([member for member in info["entries"] if member])
         choices, errors = self._choices(), list[Exception]()
         for rendition in choices:
@@ -88,19 +82,20 @@ class _Download:
                 return with_retries(
                     lambda: self._fetch(rendition.name, last),  # noqa: B023
                     ATTEMPTS if last else ATTEMPTS_BEFORE_NEXT,
+                    count_pauses=False,
                 )
             except Throttled as error:
                 if rendition.original:
                     self._limiter.note_throttled_original(rendition.name if self._direct else self._entry.source)
                 self._partial.joinpath(f"{stem_for(rendition.name)}.throttled").touch()
-                if self._client.throttles > 1:
+                if self._client.has_cost_too_much:
                     raise
                 errors.append(error)
             except (TransientError, UnusableVideo, YoutubeDLError) as error:
                 if getattr(error, "unreachable", False) or getattr(error, "reason", "") == "too long":
                     raise
                 errors.append(error)
-        if self._direct and isinstance(errors[0], WebPage) and policy_for(self._entry.source) is not WIKIMEDIA:
+        if self._direct and isinstance(errors[0], WebPage) and service_of(self._entry.source) in (None, flickr.SERVICE):
             self._direct = False  # it may be a page that is named like a file
             return self.run()
         # What may pass comes first, so that the next run tries again.
@@ -187,7 +182,7 @@ def _rendition(f: dict) -> Rendition:
 
 
 def _credits(url: str, info: dict) -> Entry:
-    uploader = None if policy_for(url) is WIKIMEDIA else info.get("uploader")  # there, often not the author
+    uploader = None if service_of(url) is commons.SERVICE else info.get("uploader")  # there, often not the author
     author, licence = uploader or info.get("creator") or "", short_name(str(info.get("license") or UNKNOWN))
     page = info.get("webpage_url") or url
     return Entry(url, title=str(info.get("title") or ""), author=str(author), page=page, licence=str(licence))

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import kind_of
-from adaconv.pipeline.sources.rate_limits import TransientError
+from adaconv.pipeline.sources.retries import TransientError
+from adaconv.pipeline.sources.service import Policy, Query, Results, Service, Typical
 
 if TYPE_CHECKING:
     from adaconv.pipeline.sources.api import Api
@@ -47,9 +48,15 @@ def api_key() -> str:
     return os.environ.get(KEY_VARIABLE, "").strip()
 
 
-def find(api: "Api", keyword: str, kinds: set[str]) -> Iterator[tuple[str, Entry]]:
+def search(query: Query) -> list[Results]:
+    return [find(query.api, keyword, query.kinds) for keyword in query.keywords]
+
+
+def find(api: "Api", keyword: str, kinds: set[str]) -> Results:
     """Owners and their videos, most relevant first. Repeats are possible."""
-    require(bool(api_key()), f"searching Flickr needs a key in {KEY_VARIABLE}; set it, or use `commons`")
+    require(
+        bool(api_key()), f"searching Flickr needs a key in {KEY_VARIABLE}; set it, or use `flickr-archive` or `commons`"
+    )
     licences = [number for number, name in LICENCES.items() if kind_of(name) in kinds]
     query = {"text": keyword, "license": ",".join(licences)}
     for row in _rows(api, query):
@@ -111,3 +118,11 @@ def _check(answer: dict) -> None:
         raise TransientError(message or "its answer has no results in it")
     remedy = f"check {KEY_VARIABLE}, or use `commons`" if code == BAD_KEY else "check --keywords"
     raise AdaconvError(f"Flickr refused the search: {message}; {remedy}")
+
+
+SERVICE = Service(
+    "flickr",
+    search,
+    Policy("Flickr", ("flickr.com", "staticflickr.com"), connections=3, interval=1.0),  # 3,600 calls an hour
+    Typical(size=15e6, triplets=300, requests=2),  # 30 s at 4 Mbit/s
+)

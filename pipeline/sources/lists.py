@@ -4,11 +4,12 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from adaconv.errors import AdaconvError
 from adaconv.text import read_text
+from adaconv.video.suffixes import VIDEO_SUFFIXES
 
 _FORMULA = r"'*\s*[=+\-@]|'*[\t\r]"
 # Header spellings for each field, in order of preference, in lower case and letters only.
@@ -27,6 +28,7 @@ class Row:
     line: int
     cells: list[str]  # any of which may be the path or URL
     credits: dict[str, str]
+    may_be_heading: bool = False  # so it needs no warning if it names nothing
 
 
 def escape_formula(cell: str) -> str:
@@ -40,24 +42,42 @@ def _clean(cell: str) -> str:
 
 
 def read_list(path: Path) -> list[Row]:
-    """The rows under the header; or, where there is none, every line that is not blank or a comment."""
+    """The rows under the header, if there is one, and every other line that is not blank or a comment."""
     text = read_text(path)
     try:
         tables = [list(_table(text, delimiter)) for delimiter in ",;\t|"]
     except csv.Error as error:
         raise AdaconvError(f"{path} is not a readable list ({error}); look for an unclosed quote") from None
-    headed = [(found, table) for table in tables if (found := _find_header(table))]
-    if headed:
-        (start, columns), table = max(headed, key=lambda pair: len(pair[0][1]))
-        return list(_rows_under(path, table[start][1], table[start + 1 :], columns))
-    rows = []
-    for number, line in enumerate(text.split("\n"), 1):
-        if (line := _clean(line)).strip(',;"\t ') and not re.match(r"#|sep=.$", line):
+    lines = text.split("\n")
+    headed = [(found, table) for table in tables if (found := _find_header(table, path))]
+    if not headed:
+        return list(_plain_rows(path, lines))
+    (start, columns), table = max(headed, key=lambda pair: len(pair[0][1]))
+    number, header = table[start]
+    above = [replace(row, may_be_heading=True) for row in _plain_rows(path, lines[: number - 1])]
+    return above + list(_rows_under(path, header, table[start + 1 :], columns))
+
+
+def _plain_rows(path: Path, lines: list[str]) -> Iterator[Row]:
+    for number, line in enumerate(map(_clean, lines), 1):
+        if line.strip(',;"\t ') and not re.match(r"#|sep=.$", line):
             delimiter = max(",;\t", key=line.count)
             cells = [_clean(cell) for cell in next(csv.reader([line], delimiter=delimiter))]
             # A line of a text file may be one URL with commas in it.
-            rows.append(Row(number, cells if path.suffix.lower() == ".csv" else [line, *cells], {}))
-    return rows
+            cells = cells if path.suffix.lower() == ".csv" else [line, *cells]
+            yield Row(number, cells, {}, may_be_heading=_spelling(line) in _HEADERS["location"])
+
+
+def without_labels(line: str) -> Iterator[str]:
+    """Its starts that may be a path before labels, longest first: a video's name, or whatever numbers follow."""
+    for gap in reversed(list(re.finditer(r"\s+", line))):
+        start, labels = line[: gap.start()].strip('"'), line[gap.end() :].split()
+        if Path(start).suffix.lower() in VIDEO_SUFFIXES or all(label.lstrip("-").isdecimal() for label in labels):
+            yield start
+
+
+def _spelling(cell: str) -> str:
+    return re.sub(r"[ _-]", "", cell.lower().lstrip("#"))
 
 
 def _table(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -67,13 +87,17 @@ def _table(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, cells
 
 
-def _find_header(table: list[tuple[int, list[str]]]) -> tuple[int, dict[str, int]] | None:
-    """Among the first rows, the one that names the most fields, and the column of each."""
+def _find_header(table: list[tuple[int, list[str]]], path: Path) -> tuple[int, dict[str, int]] | None:
+    """Among the first rows, the one that names the most fields, and the column of each.
+
+    One word is no header in a comment, nor in a text file, where it may be a folder's name.
+    """
     found = []
     for index, (_, cells) in enumerate(table[:20]):
-        names = [re.sub(r"[ _-]", "", cell.lower().lstrip("#")) for cell in cells]
+        names = list(map(_spelling, cells))
         known = {field: [name for name in spellings if name in names] for field, spellings in _HEADERS.items()}
-        if known["location"]:
+        is_comment, is_text = cells[0].startswith("#"), path.suffix.lower() == ".txt"
+        if known["location"] and not (len(cells) == 1 and (is_comment or is_text)):
             found.append((index, {field: names.index(seen[0]) for field, seen in known.items() if seen}))
     return max(found, key=lambda pair: len(pair[1]), default=None)
 

@@ -16,7 +16,7 @@ PAPER_VIDEOS = _Default(3000)
 
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions:
-    """What `build_dataset` asks Flickr or Commons for. Raises `AdaconvError` for a bad value."""
+    """What `build_dataset` asks a service for. Raises `AdaconvError` for a bad value."""
 
     videos: int = PAPER_VIDEOS
     """Usable videos from each service that is searched. With neither this nor --samples, as many as fit, up to this."""

@@ -9,25 +9,27 @@ from pathlib import Path
 from adaconv.console import log
 from adaconv.errors import require
 from adaconv.files import printable
-from adaconv.pipeline.sources import flickr
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.lists import Row, read_list
+from adaconv.pipeline.sources.lists import Row, read_list, without_labels
+from adaconv.pipeline.sources.service import Service
+from adaconv.pipeline.sources.services import SERVICES
+from adaconv.video.image_video import sequences_among, short_clips
+from adaconv.video.numbering import is_pattern, numbered_images
 from adaconv.video.suffixes import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES
 from adaconv.video.walking import walk
-
-SERVICES = ("flickr", "commons")
 
 
 @dataclass(frozen=True)
 class Sources:
     entries: list[Entry]
-    services: list[str]
+    services: list[Service]
     unreachable: set[Path]  # named, or in a named folder: what is missing or unreadable, and folders that are empty
 
 
 @dataclass(frozen=True)
 class _Reach:
     exclude: Path
+    images: bool
     unreachable: set[Path] = field(default_factory=set)
 
     def note_unreachable(self, path: str | Path) -> None:
@@ -38,44 +40,65 @@ def is_url(text: str) -> bool:
     return bool(re.match(r"(?!file:)[a-z][a-z0-9+]+://\S", text, re.IGNORECASE))
 
 
-def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path) -> Sources:
-    """Expand folders and lists. Nothing under `exclude`, the dataset's own folder, is searched."""
-    if not sources:
-        sources = ["flickr" if flickr.api_key() else "commons"]
-        why = "is set, so searching Flickr" if flickr.api_key() else "is not set, so searching Wikimedia Commons"
-        log.info("No source was given and %s %s", flickr.KEY_VARIABLE, why)
+def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path, images: bool = True) -> Sources:
+    """Expand folders and lists. Nothing under `exclude`, the dataset's own folder, is searched.
+
+    `images` is whether numbered images count as videos.
+    """
     entries: dict[object, Entry] = {}
-    reach = _Reach(exclude)
+    reach = _Reach(exclude, images)
     for source in sources:
         for entry in () if source in SERVICES else _expand(os.fspath(source), reach):
             key = entry.path or entry.source
             entries[key] = entries[key].completed_by(entry) if key in entries else entry
-    return Sources(list(entries.values()), [service for service in SERVICES if service in sources], reach.unreachable)
+    services = [service for name, service in SERVICES.items() if name in sources]
+    return Sources(list(entries.values()), services, reach.unreachable)
 
 
 def _expand(source: str, reach: _Reach) -> list[Entry]:
     if is_url(source):
         return [Entry(source)]
     path = Path(os.path.expanduser(source))
-    require(bool(source) and os.path.exists(path), f"{source} does not exist; check the path")
+    require(bool(source) and _exists(path), f"{source} does not exist; check the path")
     if path.is_dir():
         entries = list(_in_folder(path, reach))
     elif path.suffix.lower() in LIST_SUFFIXES:
         entries = [entry for row in read_list(path) for entry in _in_row(row, path, reach)]
     else:
-        require(path.is_file(), f"{source} is not a regular file; save the video to one first")
+        require(path.is_file() or not path.exists(), f"{source} is not a regular file; save the video to one first")
         entries = [_local(path)]
-    require(bool(entries), f"{source} holds no videos; give a folder of videos, or a list of paths or URLs")
+    require(
+        bool(entries),
+        f"{source} holds no videos; give a folder of videos or numbered images, or a list of paths or URLs",
+    )
     return entries
 
 
+def _exists(path: Path) -> bool:
+    return os.path.exists(path) or (is_pattern(path) and os.path.isdir(path.parent) and bool(numbered_images(path)))
+
+
 def _local(path: Path) -> Entry:
-    return Entry(printable(path), Path(os.path.abspath(path)), title=printable(path.name))
+    absolute = Path(os.path.abspath(path))
+    if ".." in path.parts and os.path.realpath(path) != os.path.realpath(absolute):  # it leads out of a link
+        absolute = path.parent.resolve() / path.name
+    title = absolute.parent.name if is_pattern(path) and not os.path.exists(path) else absolute.name
+    return Entry(printable(path), absolute, title=printable(title))
 
 
 def _in_folder(folder: Path, reach: _Reach) -> Iterator[Entry]:
-    for _, files in walk(folder, reach.exclude, reach.note_unreachable):
+    bundled: set[Path] = set()  # folders of short clips
+    for parent, files in walk(folder, reach.exclude, reach.note_unreachable):
         yield from (_local(file) for file in files if file.suffix.lower() not in OTHER_SUFFIXES)
+        if reach.images and parent not in bundled:
+            yield from map(_local, sequences_among(files))
+            if clips := short_clips(parent):
+                bundled.update(clip[0].parent for clip in clips)
+                yield _local(parent)
+
+
+def _is_video_name(text: str) -> bool:
+    return Path(text).suffix.lower() in VIDEO_SUFFIXES
 
 
 def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
@@ -83,16 +106,20 @@ def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
         """Relative paths start from the list's folder, or failing that from the current one."""
         path = Path(os.path.expanduser(cell))
         places = (list_file.parent / path, path, list_file.parent / cell.replace("\\", "/"))
-        present = [place for place in places if os.path.exists(place)]
+        present = [place for place in places if _exists(place)]
         for place in () if present else places:
             reach.note_unreachable(place)
         return (present or places)[0]
 
     cells = [cell for cell in row.cells if cell]
-    found = [c for c in cells if (is_url(c) and len(c.split()) == 1) or os.path.exists(located(c))]
-    found += [c for c in cells if is_url(c) or Path(c).suffix.lower() in VIDEO_SUFFIXES]
+    found = [c for c in cells if (is_url(c) and len(c.split()) == 1) or _exists(located(c))]
+    found += [c for c in cells if is_url(c) or _is_video_name(c)]
+    if not found or (is_url(found[0]) and len(found[0].split()) > 1):
+        unlabelled = (start for cell in cells[:1] for start in without_labels(cell))
+        found = [c for c in unlabelled if is_url(c) or _is_video_name(c) or _exists(located(c))] + found
     if not found:
-        log.warning("%s, line %d: skipped, since it names no URL and no file", list_file, row.line)
+        if not row.may_be_heading:
+            log.warning("%s, line %d: skipped, since it names no URL and no file", list_file, row.line)
     elif is_url(found[0]):
         yield replace(Entry(found[0]), **row.credits)  # type: ignore[arg-type]
     else:

@@ -11,12 +11,13 @@ from adaconv.console import log
 from adaconv.dataset.manifest import WORK
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.runtime.tasks import Failure
-from adaconv.pipeline.sources import commons, flickr
+from adaconv.pipeline.sources.api import Api
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import allowed_kinds
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.rate_limits import RateLimiter
 from adaconv.pipeline.sources.search_log import SearchLog
+from adaconv.pipeline.sources.service import Query, Service
 from adaconv.text import read_text
 
 KEYWORDS = Path(__file__).parents[2] / "data" / "keywords.txt"  # in a clone, and when installed
@@ -40,6 +41,11 @@ def keywords_of(options: SearchOptions) -> list[str]:
     return words
 
 
+def query_of(options: SearchOptions, seed: int, downloads: DownloadOptions, dataset: Path) -> Query:
+    api = Api(RateLimiter(downloads.folder_for(dataset), bool(downloads.contact)), downloads.contact)
+    return Query(api, keywords_of(options), allowed_kinds(options.licences), seed, downloads)
+
+
 def spread(streams: Iterable[Iterator[tuple[str, Entry]]], owner_limit: int) -> Iterator[Entry]:
     """Take a new video from each keyword in turn, and few from any one owner while others remain."""
     turns, seen, taken = deque(streams), set(), Counter[str]()
@@ -59,6 +65,10 @@ def spread(streams: Iterable[Iterator[tuple[str, Entry]]], owner_limit: int) -> 
     yield from (entry for _, entry in sorted(postponed, key=lambda pair: pair[0]))
 
 
+def _is_denied(failure: Failure | None) -> bool:
+    return failure is not None and (failure.reason, failure.detail) == ("gone", "HTTP 403")
+
+
 class Search:
     """Hands out results until `wanted` of them have proved usable.
 
@@ -66,7 +76,7 @@ class Search:
     what is still missing. Those that failed before come last, so that each run gets further than the one before.
     """
 
-    def __init__(self, service: str, wanted: int, live: Iterator[Entry], history: SearchLog) -> None:
+    def __init__(self, service: Service, wanted: int, live: Iterator[Entry], history: SearchLog) -> None:
         self.service, self.wanted, self.history = service, wanted, history
         self.open = self.used = self._failures_in_a_row = 0
         self.is_down = False
@@ -75,25 +85,16 @@ class Search:
         self._logged = deque(entry for entry in history.entries if entry.source not in history.failed)
         self._retries = deque(entry for entry in history.entries if entry.source in history.failed)
         self._found: deque[Entry] = deque()
+        self._denied: list[tuple[Entry, Failure | None]] = []
         self._thread: Thread | None = None
 
     @classmethod
-    def start(cls, service: str, options: SearchOptions, downloads: DownloadOptions, dataset: Path) -> "Search":
+    def start(cls, service: Service, query: Query, videos: int, dataset: Path) -> "Search":
         """It reads its log, and asks the service nothing yet."""
-        from adaconv.pipeline.sources.api import Api  # only searches pay for importing requests
-
-        api = Api(RateLimiter(downloads.folder_for(dataset), bool(downloads.contact)), downloads.contact)
-        words, kinds = keywords_of(options), allowed_kinds(options.licences)
-        if service == "flickr":
-            streams = [flickr.find(api, word, kinds) for word in words]
-        else:
-            streams = [commons.find(api, word, kinds, downloads) for word in words]
-            if not downloads.contact:
-                log.warning("Wikimedia allows 10 requests a minute without --contact, and 200 with it")
-        query = hashlib.sha256(json.dumps([words, sorted(kinds)]).encode()).hexdigest()[:12]
-        live = spread(streams, max(1, round(OWNER_SHARE * options.videos)))
-        history = SearchLog(dataset / WORK / f"search-{service}-{query}.jsonl", downloads)
-        return cls(service, options.videos, live, history)
+        asked = [query.keywords if service.takes_keywords else query.seed, sorted(query.kinds)]
+        name = f"search-{service.name}-{hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:12]}.jsonl"
+        live = spread(service.search(query), max(1, round(OWNER_SHARE * videos)))
+        return cls(service, videos, live, SearchLog(dataset / WORK / name, query.downloads))
 
     @property
     def missing(self) -> int:
@@ -123,10 +124,19 @@ class Search:
     def settle(self, entry: Entry, *, used: bool, failure: Failure | None = None) -> None:
         self.open -= 1
         self.used += used
-        self.history.record(entry, failure)
+        if _is_denied(failure):
+            self._denied.append((entry, failure))
+        else:
+            self.history.record(entry, failure)
 
-    def note_download(self, *, failed: bool) -> None:
-        """A file that is gone or too large has not failed: the service answered."""
+    def note_download(self, failure: Failure | None) -> None:
+        """A file that is gone or too large has not failed: the service answered.
+
+        But a denial may be of every file. It is only put on record as gone once a later file has come.
+        """
+        failed = failure is not None and (failure.status == "failed" or _is_denied(failure))
+        while failure is None and self._denied:
+            self.history.record(*self._denied.pop())
         self._failures_in_a_row = self._failures_in_a_row + 1 if failed else 0
         if self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:
             self.is_down = True
@@ -142,7 +152,8 @@ class Search:
                     self._found.append(entry)
                     if (count := count - 1) == 0:
                         return
-            log.warning("The %s search ran dry before %d videos; give more --keywords", self.service, self.wanted)
+            remedy = "give more --keywords" if self.service.takes_keywords else "add `commons` as a source"
+            log.warning("The %s search ran dry before %d videos; %s", self.service.name, self.wanted, remedy)
         except Exception as error:  # the scheduler raises it, once the work in hand is done
             self.error = error
         self._live = None

@@ -18,6 +18,7 @@ from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
 from adaconv.files import sha256
 from adaconv.pipeline.extract.mining import recut
+from adaconv.pipeline.extract.opening import place_of
 from adaconv.pipeline.runtime import tasks
 from adaconv.pipeline.runtime.cluster import Cluster
 from adaconv.pipeline.runtime.task_pool import WORKER_LOST, TaskPool
@@ -174,7 +175,9 @@ def _fill_cache(cluster: Cluster, needed: dict[str, list[np.void]], corpus: Corp
         if missing := [row for row in rows if int(row["token"]) not in cached]:
             paths.append(corpus.path_of(video_id))
             calls.append((tasks.sandboxed, recut, paths[-1], video_id, corpus.settings, work, np.array(missing)))
-    for path, failure in zip(paths, _run_all(cluster, "Cutting patches", calls, paths), strict=True):
+    for path, failure in zip(
+        paths, _run_all(cluster, "Cutting patches", calls, list(map(place_of, paths))), strict=True
+    ):
         if failure:
             raise AdaconvError(
                 f"{path} could not be read a second time: {failure.reason} ({failure.detail}); "

@@ -7,9 +7,10 @@ import pytest
 
 from adaconv import DatasetSettings
 from adaconv.dataset.manifest import FORMAT_VERSION
+from adaconv.pipeline.extract.filters import filters_for
 from adaconv.pipeline.extract.mining import mine
 from adaconv.pipeline.runtime.workspace import CacheQuota, Workspace
-from adaconv.pipeline.sources import rate_limits
+from adaconv.pipeline.sources import flickr, rate_limits, retries
 from tests.clips import encode, pan
 from tests.services import KEY, FastClock, Services, redirect
 
@@ -27,9 +28,8 @@ def services(monkeypatch):
     server = Services()
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     redirect(server.url, monkeypatch.setattr)
-    monkeypatch.setattr(rate_limits, "FIRST_WAIT_SECONDS", 0.01)
-    for domain in ("flickr.com", "staticflickr.com"):
-        monkeypatch.setitem(rate_limits._DOMAINS, domain, replace(rate_limits.FLICKR, interval=0.01))
+    monkeypatch.setattr(retries, "FIRST_WAIT_SECONDS", 0.01)
+    monkeypatch.setitem(vars(flickr.SERVICE), "policy", replace(flickr.SERVICE.policy, interval=0.01))
     monkeypatch.setenv("FLICKR_API_KEY", KEY)
     yield server
     server.shutdown()
@@ -44,6 +44,7 @@ def flickr_page(item):
 def fast(services, monkeypatch):
     """Every limit and wait holds, on a clock that runs 600 times as fast."""
     monkeypatch.setattr(rate_limits, "time", clock := FastClock(600))
+    monkeypatch.setattr(retries, "time", clock)
     services.clock = clock.time
     return services
 
@@ -52,7 +53,8 @@ def fast(services, monkeypatch):
 def mined(tmp_path):
     def run(path, format_version=FORMAT_VERSION, **settings):
         work = Workspace(Path(mkdtemp(dir=tmp_path)), format_version)
-        mine(path, "id", DatasetSettings(**settings), work, CacheQuota())
+        settings = DatasetSettings(**settings)
+        mine(path, "id", settings, filters_for(settings, format_version), work, CacheQuota())
         return work.load("id")
 
     return run

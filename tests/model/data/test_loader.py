@@ -10,6 +10,7 @@ from adaconv.dataset.manifest import open_dataset
 from adaconv.model.data import loader
 from adaconv.model.data.loader import Batches, Samples, Sharding
 from adaconv.model.data.mapped_shard import MappedShard
+from adaconv.model.data.mixture import Mixture
 from adaconv.model.data.synthetic import layered_scene
 from adaconv.model.networks.presets import PRESETS
 from adaconv.model.training.objective import batches_for
@@ -58,12 +59,12 @@ def test_a_dataset_beyond_memory_gives_the_same_batches_from_only_the_lines_used
 
     monkeypatch.setattr(MappedShard, "_request", recording)
     (expected,) = batches_for(recipe, data, "train")[3]
-    warn_of_slow_training(recipe, data)
+    warn_of_slow_training(recipe, Mixture.of(data))
     assert not requests and "too large" not in caplog.text
 
     monkeypatch.setattr(loader, "usable_memory", lambda: 1_000_000)
     assert torch.equal(batches_for(recipe, data, "train")[3][0], expected)
-    warn_of_slow_training(recipe, data)
+    warn_of_slow_training(recipe, Mixture.of(data))
     assert "too large to stay in" in caplog.text
     strips = np.frombuffer(b"".join(requests), np.uint8).reshape(5, 3, 79, 150, 3)
     for crop, strip in zip(expected.numpy(), strips, strict=True):

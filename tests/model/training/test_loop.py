@@ -15,6 +15,7 @@ from adaconv import AdaconvError, TrainOptions
 from adaconv.cli import app
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model import devices, hardware
+from adaconv.model.data.mixture import Mixture
 from adaconv.model.evaluation.kernel_figure import PixelKernel
 from adaconv.model.networks import model_files
 from adaconv.model.networks.kernel.architecture import KernelArchitecture
@@ -70,7 +71,7 @@ def test_the_papers_own_recipe_names_the_flags_that_we_recommend(dataset, caplog
     caplog.set_level("INFO", "adaconv")
     for preset, matching in (("compact", None), ("paper", True), ("paper", None)):
         assert RECOMMENDED not in caplog.text
-        warn_of_slow_training(TrainOptions(matching=matching).recipe(preset, 150), open_dataset(dataset))
+        warn_of_slow_training(TrainOptions(matching=matching).recipe(preset, 150), Mixture.of(open_dataset(dataset)))
     assert RECOMMENDED in caplog.text
     assert f"--preset paper {RECOMMENDED}" in (Path(__file__).parents[3] / "docs/training.md").read_text()
 

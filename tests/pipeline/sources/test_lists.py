@@ -67,3 +67,27 @@ def test_defused_cells_are_no_formulas_and_read_back(tmp_path_factory, title):
         csv.writer(file).writerows([("url", "title"), ("https://a.test/1", escape_formula(title))])
     assert escape_formula(title)[0] not in "=+-@"
     assert read(path, path.read_bytes())[0].title == title
+
+
+@pytest.mark.parametrize("suffix", [".txt", ".csv"])
+@pytest.mark.parametrize("heading", ["# URLs", "#video", "urls", "url,title"])
+def test_no_heading_hides_the_lines_above_it(tmp_path, caplog, heading, suffix):
+    entries = read(tmp_path / f"a{suffix}", f"https://a.test/1\n{heading}\nhttps://a.test/2\n")
+    assert [entry.source for entry in entries] == ["https://a.test/1", "https://a.test/2"] and not caplog.records
+
+
+def test_labels_after_a_path_are_no_part_of_it(tmp_path):
+    for name in ("Bowling/v 1.avi", "video/a.mp4", "frames/1.png", "frames/2.png", "frames/3.png", "my/b.mp4"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    lines = {
+        "Bowling/v 1.avi 16": "Bowling/v 1.avi",
+        '"Bowling/v 2.avi"\tplaying cards': "Bowling/v 2.avi",
+        "video": "video/a.mp4",
+        "frames 3 16": "frames/%d.png",
+        "my clip.mp4": "my clip.mp4",
+        "https://a.test/1.mp4 7": "https://a.test/1.mp4",
+        "https://a.test/my clip.mp4": "https://a.test/my clip.mp4",
+    }
+    entries = read(tmp_path / "a.txt", "\n".join(lines))
+    assert [entry.source.removeprefix(f"{tmp_path}/") for entry in entries] == list(lines.values())

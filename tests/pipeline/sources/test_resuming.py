@@ -8,10 +8,10 @@ import pytest
 import adaconv
 from adaconv import AdaconvError, SearchOptions
 from adaconv.pipeline.schedule.scheduler import Scheduler
-from adaconv.pipeline.sources import commons, rate_limits, search
+from adaconv.pipeline.sources import commons, retries, search
 from tests.clips import cli, encode, pan
 from tests.pipeline.conftest import SMALL
-from tests.pipeline.runtime.test_faults import finished_videos, wait_for
+from tests.pipeline.runtime.conftest import finished_videos, wait_for
 from tests.pipeline.sources.test_renditions import item
 
 DOWN = dict.fromkeys(("original", "1080p", "480p", "240p"), 503)
@@ -46,7 +46,7 @@ def test_files_that_are_gone_stop_nothing_and_are_not_asked_for_again(fast, clip
 
 def test_a_search_that_fails_part_way_lets_its_downloads_finish(fast, clips, tmp_path):
     fast.items, fast.delay = [item(i, clips[i]) for i in range(4)], 0.3
-    fast.search_troubles = [None] + [503] * rate_limits.ATTEMPTS
+    fast.search_troubles = [None] + [503] * retries.ATTEMPTS
     with pytest.raises(AdaconvError, match="cannot search"):
         build(tmp_path, 4)
     assert len(finished_videos(tmp_path)) == 2

@@ -5,6 +5,7 @@ import logging
 import shutil
 import socket
 from collections import Counter
+from dataclasses import replace
 from email.utils import formatdate
 from itertools import islice
 from time import time
@@ -14,7 +15,7 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, DownloadOptions, SearchOptions
-from adaconv.pipeline.sources import flickr, rate_limits
+from adaconv.pipeline.sources import flickr, rate_limits, retries
 from adaconv.pipeline.sources.api import Api
 from adaconv.pipeline.sources.download import download
 from adaconv.pipeline.sources.entries import Entry
@@ -29,6 +30,7 @@ EVERYTHING = allowed_kinds("all")
 
 def test_flickr_from_search_to_a_dataset_that_another_lab_can_rebuild(services, clips, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.DEBUG)
+    monkeypatch.setitem(vars(flickr.SERVICE), "policy", replace(flickr.SERVICE.policy, first_pause=0.1))
     services.search_troubles = [429, 502, {"stat": "fail", "code": 105, "message": "Service unavailable"}]
     services.items = items = [
         Item(1, clips[0], troubles=[429, 502], title='=HYPERLINK("x")'),
@@ -97,7 +99,7 @@ def test_commons_within_its_policy(services, clips, tmp_path, monkeypatch, caplo
 
 
 def test_a_failed_url_is_retried_by_the_next_run_and_playlists_expand(services, clips, tmp_path):
-    services.items = [Item(1, clips[0]), Item(2, clips[1], troubles=[502] * rate_limits.ATTEMPTS)]
+    services.items = [Item(1, clips[0]), Item(2, clips[1], troubles=[502] * retries.ATTEMPTS)]
     page = f"{services.url}/files/gallery.html"
     first = adaconv.build_dataset(page, tmp_path, SMALL, workers=1)
     assert [(v.status, v.reason) for v in first.videos] == [
@@ -165,4 +167,4 @@ def test_licences_keywords_and_retry_after():
     commercial = {number for number, name in flickr.LICENCES.items() if kind_of(name) in allowed_kinds("commercial")}
     assert commercial == {"4", "5", "8", "9", "10", "11", "12"}
     assert keywords_of(SearchOptions())[:5] == ["driving", "dancing", "surfing", "riding", "skiing"]
-    assert rate_limits.TransientError("", retry_after=formatdate(time() + 60)).retry_after == pytest.approx(60, abs=5)
+    assert retries.TransientError("", retry_after=formatdate(time() + 60)).retry_after == pytest.approx(60, abs=5)

@@ -1,0 +1,78 @@
+"""Training on several datasets at once, mixed within each batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaconv.dataset.manifest import ShardRecord, Split, StoredDataset
+from adaconv.model.data import loader
+from adaconv.model.data.loader import Samples
+from adaconv.model.data.mapped_shard import ALL_LINES
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """One dataset or more. Each gives crops in proportion to its share, or with no shares to its size."""
+
+    datasets: tuple[StoredDataset, ...]
+    shares: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(cls, data: "StoredDataset | Mixture") -> "Mixture":
+        return data if isinstance(data, Mixture) else cls((data,))
+
+    @property
+    def patch_size(self) -> int:
+        return min(dataset.manifest.settings.patch_size for dataset in self.datasets)
+
+    @property
+    def exceeds_memory(self) -> bool:
+        return loader.exceeds_memory(self.shards())
+
+    def shards(self, split: Split | None = None) -> list[ShardRecord]:
+        return [shard for dataset in self.datasets for shard in dataset.shards(split)]
+
+    def samples(self, split: Split, seed: int) -> "Samples | MixedSamples":
+        parts, weights = [], []
+        for number, dataset in enumerate(self.datasets):
+            if dataset.shards(split):
+                parts.append(Samples(dataset, split, seed, sparing=self.exceeds_memory))
+                weights.append(self.shares[number] if self.shares else len(parts[-1]))
+        return parts[0] if len(self.datasets) == 1 else MixedSamples(parts, weights, self.patch_size)
+
+
+class MixedSamples:
+    """Like `Samples`: an endless sequence, in which several take turns as evenly as their weights allow.
+
+    Patches that are larger than `patch_size` give their centres.
+    """
+
+    def __init__(self, parts: Sequence[Samples], weights: Sequence[int], patch_size: int) -> None:
+        self._parts, self._weights, self.patch_size = parts, weights, patch_size
+
+    def __len__(self) -> int:
+        return sum(map(len, self._parts))
+
+    def triplet(self, position: int, lines: slice = ALL_LINES) -> np.ndarray:
+        part, place = self._locate(position)
+        margin, (top, bottom, _) = (part.patch_size - self.patch_size) // 2, lines.indices(self.patch_size)
+        return part.triplet(place, slice(margin + top, margin + bottom))[:, :, margin : margin + self.patch_size]
+
+    def mean_motion(self, position: int) -> np.ndarray:
+        part, place = self._locate(position)
+        return part.mean_motion(place)
+
+    def time(self, position: int) -> float:
+        part, place = self._locate(position)
+        return part.time(place)
+
+    def _locate(self, position: int) -> tuple[Samples, int]:
+        """Each part takes its share of the positions, evenly spaced, and leaves the rest to those after it."""
+        remaining = sum(self._weights)
+        for part, weight in zip(self._parts, self._weights, strict=True):
+            taken = position * weight // remaining
+            if (position + 1) * weight // remaining > taken:
+                return part, taken
+            position, remaining = position - taken, remaining - weight
+        raise AssertionError("the last part takes all that is left")

@@ -1,0 +1,42 @@
+"""An input on disk is a video file, a pattern of numbered images, or a folder of short clips. Here all read alike."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+
+from adaconv.errors import AdaconvError
+from adaconv.video.image_video import clips_of, names_images, open_images
+from adaconv.video.images import image_size
+from adaconv.video.reading import Video, extent, open_video
+
+
+def open_input(path: Path, format_version: int) -> AbstractContextManager[Video]:
+    return nullcontext(open_images(path)) if names_images(path) else open_video(path, as_format_2=format_version <= 2)
+
+
+def files_of(path: Path) -> list[Path]:
+    return [file for clip in clips_of(path) for file in clip] if names_images(path) else [path]
+
+
+def place_of(path: Path) -> Path:
+    """The file or folder that has to be readable."""
+    return path.parent if names_images(path) and not path.exists() else path
+
+
+def count_pixels(path: Path) -> int:
+    """Roughly how many it holds in all, from headers alone; 0 if they do not say."""
+    return math.prod(_extent(path))
+
+
+def count_frames(path: Path) -> int:
+    """Likewise, its frames."""
+    return _extent(path)[2]
+
+
+def _extent(path: Path) -> tuple[int, int, int]:
+    if not names_images(path):
+        return extent(path)
+    files = files_of(path)
+    with suppress(OSError, AdaconvError):
+        return *image_size(files[0]), len(files)
+    return 0, 0, len(files)

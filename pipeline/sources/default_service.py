@@ -1,0 +1,35 @@
+"""Where a build looks for videos when no source is named."""
+
+from pathlib import Path
+
+from adaconv.console import log
+from adaconv.dataset.manifest import WORK, is_finished, open_dataset
+from adaconv.pipeline.sources import commons, flickr, flickr_archive
+from adaconv.pipeline.sources.service import Query, Service
+from adaconv.pipeline.sources.services import service_of
+
+
+def default_service(dataset: Path, query: Query, *, has_keywords: bool, may_ask: bool) -> Service:
+    """A build continues with the one that it began with. Unless it `may_ask`, the archive is taken to be there."""
+    usable = [flickr.SERVICE] if flickr.api_key() else []
+    usable += [commons.SERVICE] if has_keywords else [flickr_archive.SERVICE, commons.SERVICE]
+    if begun := [service for service in usable if _has_begun(dataset, service)]:
+        log.info("No source was given, so going on with %s, as this build began", begun[0].policy.name)
+        return begun[0]
+    if usable[0] is flickr.SERVICE:
+        log.info("No source was given and %s is set, so searching Flickr", flickr.KEY_VARIABLE)
+    elif has_keywords:
+        log.info("No source was given and %s is not set, so searching Wikimedia Commons", flickr.KEY_VARIABLE)
+    elif may_ask and (problem := flickr_archive.problem(query)):
+        log.warning("The Flickr archive cannot be reached (%s), so searching Wikimedia Commons", problem)
+        return commons.SERVICE
+    else:
+        log.info("No source was given, so taking Flickr's videos from the public copy of YFCC100M")
+    return usable[0]
+
+
+def _has_begun(dataset: Path, service: Service) -> bool:
+    if any((dataset / WORK).glob(f"search-{service.name}-{12 * '[0-9a-f]'}.jsonl")):
+        return True
+    videos = open_dataset(dataset).manifest.videos if is_finished(dataset) else []
+    return any(service_of(video.source) is service for video in videos)

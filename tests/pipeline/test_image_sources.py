@@ -1,0 +1,86 @@
+"""Folders of numbered images, laid out as the usual datasets are."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import adaconv
+from adaconv.pipeline.schedule import cache_budget
+from tests.clips import encode, error, pan, shard_bytes, stored
+from tests.pipeline.conftest import SMALL
+
+ALL = replace(SMALL, samples=500, patches_per_triplet=2, validation_share=0.3)
+
+
+def save(folder, frames, name="{:05d}.png", first=0):
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, frame in enumerate(frames, first):
+        Image.fromarray(frame).save(folder / name.format(number), quality=95, compress_level=1)
+    return folder
+
+
+def verdicts(manifest, root):
+    return {video.source.removeprefix(f"{root}/"): video.reason or video.frames for video in manifest.videos}
+
+
+def test_each_sequence_is_a_video_at_any_depth_and_photos_are_not(tmp_path, monkeypatch):
+    root, frames = tmp_path / "project/in", pan(1, 12, size=(1280, 720))[:6]
+    save(root / "REDS/train_sharp/000", frames, "{:08d}.png")
+    save(root / "DAVIS/bear", pan(2, 12), "{}.jpg", first=5)
+    save(root / "DAVIS/bear", pan(3, 3), "right_{}.jpg")
+    save(root / "holiday", [pan(seed, 1)[0] for seed in range(4, 9)], "IMG_{:04d}.jpg")
+    encode(root / "DAVIS/bear/preview.mp4", pan(9, 3))
+    monkeypatch.setattr(cache_budget, "DISK_SHARE", 0)  # so that every patch is cut a second time
+    manifest = adaconv.build_dataset(root, tmp_path / "project/out", ALL, workers=1)
+    assert verdicts(manifest, root) == {
+        "REDS/train_sharp/000/%08d.png": 6,
+        "DAVIS/bear/%d.jpg": 12,
+        "DAVIS/bear/right_%d.jpg": 3,
+        "DAVIS/bear/preview.mp4": 3,
+        "holiday/IMG_%04d.jpg": "not a video",
+    }
+    data = stored(tmp_path / "project/out")
+    rows = np.flatnonzero(data["video"] == next(video.id for video in manifest.videos if video.title == "000"))
+    for f, x, y, patches in zip(*(data[name][rows] for name in ("frame", "x", "y", "patches")), strict=True):
+        assert error(patches, frames[f : f + 3, y : y + 150, x : x + 150]) == 0
+    assert len(rows) == 4 and str(tmp_path) not in (tmp_path / "project/out/videos.csv").read_text()
+
+    moved = (tmp_path / "project").rename(tmp_path / "moved")
+    adaconv.build_dataset(moved / "out/videos.csv", moved / "again", ALL, workers=1)
+    assert shard_bytes(moved / "again") == shard_bytes(moved / "out")
+
+
+@pytest.mark.parametrize("length", [3, 7])
+def test_short_clips_of_one_folder_are_one_video_and_no_triplet_spans_two(tmp_path, length):
+    for folder in range(2):
+        for clip in range(3):
+            save(tmp_path / f"in/sequences/{folder:05d}/{clip:04d}", pan(3 * folder + clip, length), "im{}.png", 1)
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1)
+    assert sorted((video.title, video.split) for video in manifest.videos) in (
+        [("00000", "train"), ("00001", "val")],
+        [("00000", "val"), ("00001", "train")],
+    )
+    assert manifest.funnel[1].entered == manifest.funnel[1].kept == 6 * (length // 3)
+    assert set(stored(tmp_path / "out")["frame"]) == {
+        length * clip + 3 * n for clip in range(3) for n in range(length // 3)
+    }
+
+
+def test_a_bad_missing_or_edited_image_costs_only_its_triplet(tmp_path):
+    folder = save(tmp_path / "in", pan(1, 25))
+    (folder / "00004.png").write_text("no image")
+    (folder / "00007.png").unlink()
+    first = adaconv.build_dataset(folder / "%05d.png", tmp_path / "out", ALL, workers=1)
+    assert first.funnel[1].dropped == {"damaged frame": 1, "uneven timestamps": 1} and first.funnel[1].kept == 6
+    shutil.copy(folder / "00023.png", folder / "00024.png")
+    save(other := tmp_path / "other", pan(2, 3))
+    second = adaconv.build_dataset([folder, other], tmp_path / "out2", ALL, workers=1)
+    assert second.videos[0].id != first.videos[0].id and second.funnel[1].dropped["repeated frame"] == 1
+
+
+def test_an_older_format_keeps_its_samples_among_images(tmp_path):
+    encode(save(tmp_path / "in", pan(1, 3)) / "a.mp4", pan(2, 3))
+    assert len(adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1, format_version=2).videos) == 1
