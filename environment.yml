@@ -9,7 +9,7 @@ dependencies:
   - python>=3.11,<3.15  # h5py has no wheel for 3.15
   - pip
   - pip:
-      - av>=18
+      - av>=18,<19
       - cloudpickle>=3
       - dask[distributed]>=2025.1
       - ffmpeg-python>=0.2

@@ -15,7 +15,7 @@ from benchmarks.harness import dataset_of, parser, scratch
 
 VARIANTS = {
     "literal": TrainOptions(preset="paper"),
-    "matching": TrainOptions(preset="paper", matching=True, grid=9, batch_size=8, learning_rate=2e-4),
+    "matching": TrainOptions(preset="paper", matching=True, grid=9, batch_size=8, learning_rate=2e-4),  # `RECOMMENDED`
 }
 PATCHES = 60  # of the validation split
 

@@ -66,8 +66,7 @@ def ablated(runs: Path) -> None:
     triplet = Triplet("", "", whole.first[around], whole.middle[around], whole.last[around])
     row = {"truth": triplet.middle}
     for name in ablations.VARIANTS:
-        if (run := runs / f"{name}-0").exists():
-            row[name.replace("-", " ")] = ablations.interpolate(ablations.load(run), triplet)
+        row[name.replace("-", " ")] = ablations.interpolate(ablations.load(runs / f"{name}-0"), triplet)
     draw({"": {title: picture[40:-40, 40:-40] for title, picture in row.items()}}, "ablations.webp")
 
 

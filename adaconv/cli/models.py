@@ -74,7 +74,7 @@ def interpolate(
 
     SOURCE is a video, a GIF, WebP or APNG, numbered images (a folder, or shot_%04d.png), or a folder of videos.
     """
-    from adaconv.model.inference.folder import holds_videos
+    from adaconv.model.inference.folder import sequence_in
     from adaconv.model.inference.outputs import names_folder
 
     require(len(inputs) <= 2, "give one video, or two images")
@@ -86,8 +86,9 @@ def interpolate(
         return
     require(time is None, "a video takes --factor, --fps or --slow, not --time")
     interpolator = _interpolator(model, inference)
-    if not (inputs[0].is_dir() and names_folder(out) and holds_videos(inputs[0], Path(out))):
-        _report(out, adaconv.interpolate_video(inputs[0], out, video, interpolator=interpolator))
+    source = sequence_in(inputs[0], Path(out)) if inputs[0].is_dir() and names_folder(out) else inputs[0]
+    if source:
+        _report(out, adaconv.interpolate_video(source, out, video, interpolator=interpolator))
         return
     done = adaconv.interpolate_folder(inputs[0], out, video, interpolator=interpolator)
     for path, result in done.written.items():

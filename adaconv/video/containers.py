@@ -76,7 +76,8 @@ def is_bare_jpeg(container: InputContainer) -> bool:
 
 def has_clock(container: InputContainer) -> bool:
     """A bare stream has none, and FFmpeg makes one up."""
-    return not (container.format.flags & Flags.no_timestamps.value or is_bare_jpeg(container))
+    bare = container.format.flags & Flags.no_timestamps.value  # type: ignore[operator]
+    return not (bare or is_bare_jpeg(container))
 
 
 def main_stream(container: InputContainer) -> av.VideoStream:

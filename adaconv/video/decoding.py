@@ -1,6 +1,7 @@
 """From packets to frames, each with its true time and whether it is damaged."""
 
 import heapq
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -9,11 +10,13 @@ from itertools import chain, pairwise
 
 import av
 from av.container import InputContainer
+from av.stream import Stream
 
 from adaconv.video.containers import check_size, packets
 
+STREAM_FORMATS = ("mpegts", "mpeg")  # which are made to be cut and joined
 MOST_REORDERED = 16  # frames by which H.264 and HEVC may decode one ahead of its turn
-SET_BACK = 0.05  # seconds; a decoding clock that goes back further has been restarted
+SET_BACK = 0.05  # seconds; a clock that goes back further has been restarted
 BREAK = 1  # seconds; one that goes forward further, to a key frame, is another recording's
 
 
@@ -43,6 +46,23 @@ def shown_at(packet: av.Packet, container: InputContainer) -> int | None:
     if name == "mpeg" and packet.pts is not None and packet.dts is not None:  # at a join, it looks to the next clock
         return packet.pts if 0 <= (packet.pts - packet.dts) * packet.time_base <= BREAK else None
     return packet.pts
+
+
+class Restarts:
+    """Tells where one stream's clock goes back, as it does where a second recording begins."""
+
+    def __init__(self, container: InputContainer, stream: Stream) -> None:
+        # Elsewhere FFmpeg may guess the decoding times, and wrongly; but a key frame is shown after all before it.
+        self._by_decoding = container.format.name in STREAM_FORMATS
+        self._set_back, self._latest = SET_BACK / float(stream.time_base or 1), -math.inf
+
+    def at(self, packet: av.Packet, stamp: int | None) -> bool:
+        time = packet.dts if self._by_decoding else stamp
+        if time is None:
+            return False
+        restarted = time < self._latest - self._set_back and (self._by_decoding or packet.is_keyframe)
+        self._latest = time if restarted else max(time, self._latest)
+        return restarted
 
 
 def decode(
@@ -77,14 +97,12 @@ def _noted_packets(
     shifts: Mapping[int, Fraction],
 ) -> Iterator[av.Packet]:
     """Each packet's number takes the place of its timestamp, so that a frame tells which packet it came from."""
-    tick, shift, recording, last_decoded = stream.time_base or Fraction(0), Fraction(0), 0, None
+    tick, shift, recording = stream.time_base or Fraction(0), Fraction(0), 0
+    restarts = Restarts(container, stream)
     for number, (packet, damaged) in enumerate(_with_damage(container, stream)):
         shift = shifts.get(number, shift)
-        if packet.dts is not None:
-            if last_decoded is not None and (last_decoded - packet.dts) * tick > SET_BACK:
-                recording += 1
-            last_decoded = packet.dts
         stamp = shown_at(packet, container)
+        recording += restarts.at(packet, stamp)
         if not packet.is_discard:
             time = stamp * tick + shift if clocked and tick and stamp is not None else None
             notes[number] = _Note(recording, time, damaged)

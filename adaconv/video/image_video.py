@@ -1,5 +1,6 @@
 """Reading numbered images as a video, for a build."""
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -14,28 +15,46 @@ from adaconv.video.containers import check_size
 from adaconv.video.decoding import Frame
 from adaconv.video.footage import DEFAULT_RATE, frame_of
 from adaconv.video.images import SUFFIXES, read_rgb
-from adaconv.video.numbering import is_pattern, number_in, numbered_images
+from adaconv.video.numbering import is_pattern, numbered_images
 from adaconv.video.reading import Orientation, Video, VideoInfo
 from adaconv.video.sequences import are_frames
 
 FEWEST_FRAMES = 3
 LONGEST_CLIP = 7  # frames, as in Vimeo-90K's septuplets
-_NAME = re.compile(r"(.*?)(\d+)(\D*)", re.DOTALL)
+SAMPLED_CLIPS = 5
+_NUMBER = re.compile(r"([0-9]+)")
 
 
 def sequences_among(files: list[Path]) -> dict[Path, list[Path]]:
     """Of one folder's files, each series of numbered images, in order, by its pattern."""
-    series = defaultdict(list)
+    alike = defaultdict(list)
     for file in files:
-        if file.suffix.lower() in SUFFIXES and (found := _NAME.fullmatch(file.stem)):
-            series[found[1], found[3] + file.suffix].append((int(found[2]), found[2], file))
+        parts = _NUMBER.split(file.stem)  # text and numbers in turn
+        if file.suffix.lower() in SUFFIXES and len(parts) > 1:
+            alike[*parts[::2], file.suffix].append((parts, file))
+    series = defaultdict(list)
+    for members in alike.values():
+        at = 2 * _counting([parts[1::2] for parts, _ in members]) + 1
+        for parts, file in members:
+            series["".join(parts[:at]), "".join(parts[at + 1 :]) + file.suffix].append(
+                (int(parts[at]), parts[at], file)
+            )
     sequences = {}
-    for (before, after), members in series.items():
-        _, digits, first = min(members)
+    for (before, after), frames in series.items():
+        _, digits, first = min(frames)
         pattern = first.with_name(f"{before}%0{len(digits)}d{after}" if len(digits) > 1 else f"{before}%d{after}")
-        if len(members) >= FEWEST_FRAMES and is_pattern(pattern):
-            sequences[pattern] = [file for _, _, file in sorted(members)]
+        if len(frames) >= FEWEST_FRAMES and is_pattern(pattern):
+            sequences[pattern] = [file for _, _, file in sorted(frames)]
     return sequences
+
+
+def _counting(numbers: list[list[str]]) -> int:
+    """Which of the numbers in some names counts the frames: the last one that runs furthest with the others fixed."""
+
+    def longest_run(at: int) -> tuple[int, int]:
+        return max(Counter((*row[:at], *row[at + 1 :]) for row in numbers).values()), at
+
+    return max(range(len(numbers[0])), key=longest_run)
 
 
 def short_clips(folder: Path) -> list[list[Path]]:
@@ -54,6 +73,11 @@ def short_clips(folder: Path) -> list[list[Path]]:
     return clips if len(clips) > 1 else []
 
 
+def folder_of_clip(path: Path, frames: int) -> Path | None:
+    """For a pattern that is one short clip, named by itself in a list, the folder that holds its neighbours."""
+    return path.parent.parent if is_pattern(path) and path.parent.name.isdecimal() and frames <= LONGEST_CLIP else None
+
+
 def names_images(path: Path) -> bool:
     """Whether it is a pattern, or a folder of short clips."""
     return path.is_dir() or (is_pattern(path) and not path.exists())
@@ -70,7 +94,7 @@ def clips_of(path: Path) -> list[list[Path]]:
 def open_images(path: Path) -> Video:
     """Raises `UnusableVideo` for a series of photos."""
     clips = clips_of(path)
-    if len(clips) == 1 and not are_frames(clips[0]):
+    if not any(map(are_frames, clips[:: math.ceil(len(clips) / SAMPLED_CLIPS)])):
         raise UnusableVideo("not a video", "its images differ in size, or do not follow on from one another")
     frames = _frames(clips)
     first = next(frames)
@@ -87,7 +111,9 @@ def _frames(clips: list[list[Path]]) -> Iterator[Frame]:
         raise UnusableVideo("not a video", "none of its images can be read")
     index = 0
     for clip_number, clip in enumerate(clips):
-        numbers = [number_in(Path(file.stem)) or 0 for file in clip]
+        named = [_NUMBER.findall(file.stem) for file in clip]
+        at = _counting(named)
+        numbers = [int(row[at]) for row in named]
         step = Counter(after - before for before, after in pairwise(numbers)).most_common(1)[0][0] or 1
         for number, file in zip(numbers, clip, strict=True):
             image = _read(file)

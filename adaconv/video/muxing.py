@@ -17,9 +17,9 @@ from adaconv.video.containers import open_container
 from adaconv.video.contents import Chapter, Contents, Track, differences, read_contents
 from adaconv.video.ffmpeg import file_url, run_arguments
 from adaconv.video.footage import Footage
-from adaconv.video.read_back import check_lengths
-from adaconv.video.rejoining import LEAD, rejoin
-from adaconv.video.tracks import COPY, QUICKTIME, Options, Retiming, carry
+from adaconv.video.read_back import Span, check_lengths
+from adaconv.video.rejoining import LEAD, changes_format, rejoin
+from adaconv.video.tracks import COPY, QUICKTIME, Options, Retiming, carry, encoded_sound
 
 TAGS = 0  # the number of that file among ffmpeg's inputs
 _ITUNES_TAGS = {"title", "artist", "album", "comment", "description", "genre", "copyright", "date"}
@@ -67,8 +67,8 @@ def mux(segments: list[tuple[Path, int]], footage: Footage, out: Path, retiming:
         command += ["-metadata:s:v:0", "alpha_mode=1"]
     with atomic_write(out) as temporary:
         run_arguments([*command, file_url(temporary)], folder=folder)
-        ends = [(track, _end_of(track, footage, retiming)) for track in wanted.tracks]
-        check_lengths(temporary, sum(frames for _, frames in segments), retiming.rate, ends, float(retiming.slow))
+        spans = [(track, _span_of(track, footage, retiming)) for track in wanted.tracks]
+        check_lengths(temporary, sum(frames for _, frames in segments), retiming.rate, spans, float(retiming.slow))
         for loss in differences(wanted, read_contents(temporary, footage.survey.probing if footage.survey else None)):
             log.warning("%s cannot keep %s", suffix, loss)
 
@@ -119,22 +119,25 @@ def _other_track(
         for name, value in found.probing.items():
             flags += [f"-{name}", value]
         return _Carried(track, options, _Input(file_url(source), tuple(flags)), track.index)
-    elif rejoin(source, track.index, found, file := folder / f"track-{track.index}"):
-        return _Carried(track, options, _Input(file.name, ("-itsoffset", _seconds(-zero - LEAD))), 0)
     else:
+        varies = track.kind == "audio" and changes_format(source, track.index, found)
+        if rejoin(source, track.index, found, file := folder / f"track-{track.index}", trust_durations=not varies):
+            options = encoded_sound(track, suffix, retiming) if varies else options
+            return _Carried(track, options, _Input(file.name, ("-itsoffset", _seconds(-zero - LEAD))), 0)
         why = "cannot be carried across the joins"
     log.warning("Leaving out %s track %d (%s), which %s", track.kind, track.index, track.codec or "unknown", why)
     return None
 
 
-def _end_of(track: Track, footage: Footage, retiming: Retiming) -> float | None:
-    """When another track should end, in seconds after the output's first picture; None if that is not known."""
+def _span_of(track: Track, footage: Footage, retiming: Retiming) -> Span | None:
+    """When another track should play in the output; None if that is not known."""
     if not footage.survey or track.index == footage.info.stream_index or track.index not in footage.survey.ends:
         return None
     if track.kind == "cover" or (track.kind == "subtitle" and retiming.trimmed):
         return None
-    end = footage.survey.ends[track.index] - float(footage.first.time + retiming.start)
-    return float(retiming.slow) * min(max(0, end), retiming.end)
+    origin, found = float(footage.first.time + retiming.start), footage.survey
+    start, end = (min(max(0, times[track.index] - origin), retiming.end) for times in (found.starts, found.ends))
+    return (float(retiming.slow) * start, float(retiming.slow) * end) if start < end else None
 
 
 def _retimed(chapters: list[Chapter], zero: Fraction, retiming: Retiming) -> list[Chapter]:

@@ -7,6 +7,8 @@ import numpy as np
 
 SAME_TIME = 0.002  # seconds; VP9 stamps a hidden frame as little before the one that it serves
 JITTER = 0.013  # seconds between two frames' errors, when each is stamped within 6 ms of its time
+BURST = 0.0035  # seconds; only a slow-motion camera films frames closer together
+MOSTLY = 0.8
 STRETCH = 8  # intervals over which a rate must last
 FAST_SHARES = (0.1, 0.01, 0)  # of the stretches that may be faster than the rate; each is tried in turn
 MOST_LATE = 0.25  # seconds by which a burst of frames may put off those that follow
@@ -21,6 +23,18 @@ def distinct(times: np.ndarray) -> np.ndarray:
     return times[np.append(gaps > same, True)]
 
 
+def _without_bursts(times: np.ndarray) -> np.ndarray:
+    """Frames that arrived all at once, after a stall, are spread over the time that they were held up."""
+    gaps = np.diff(times)
+    if len(gaps) < 2 or np.median(gaps) < 2 * BURST:
+        return times
+    trusted = np.append(gaps >= BURST, True)
+    if not trusted[0]:  # nothing comes before these, so they spread forward
+        trusted[trusted.argmax()] = False
+    trusted[[0, -1]] = True
+    return np.interp(np.arange(len(times)), np.flatnonzero(trusted), times[trusted])
+
+
 def moving_rate(times: np.ndarray, stated: Fraction, parts: int) -> Fraction:
     """The rate of the fast stretches, which pauses and dropped frames do not lower.
 
@@ -28,10 +42,13 @@ def moving_rate(times: np.ndarray, stated: Fraction, parts: int) -> Fraction:
     """
     if len(times) < 2:
         return stated
+    times = _without_bursts(times)
     length = min(STRETCH, max(1, (len(times) - 1) // 2))
     stretches = (times[length:] - times[:-length]) / length
     for share in FAST_SHARES:
-        rate = _usual_rate(np.diff(times), float(np.quantile(stretches, share, method="lower")), stated)
+        typical = float(np.quantile(stretches, share, method="lower"))
+        as_fast = np.abs(stretches - typical) <= 2 * NEAR_RATE * typical + JITTER / length
+        rate = _usual_rate(np.diff(times)[np.convolve(as_fast, np.ones(length)) > 0], typical, stated)
         tick = float(1 / rate / parts)
         if (tick * places(times, tick, parts) - times).max() <= max(MOST_LATE, tick):
             break
@@ -45,6 +62,9 @@ def _usual_rate(intervals: np.ndarray, typical: float, stated: Fraction) -> Frac
         alike = intervals[np.abs(intervals - typical) <= reach]
         if not len(alike):
             alike = intervals[intervals <= typical]
+        typical = float(alike.mean())
+    if (even := np.abs(alike - np.median(alike)) <= SAME_TIME).mean() >= MOSTLY:  # the rest are of another rate
+        alike = alike[even]
         typical = float(alike.mean())
 
     def drift(rate: Fraction) -> float:
@@ -86,7 +106,7 @@ class Placement:
 
     def __init__(self, times: np.ndarray, start: Fraction, tick: Fraction, parts: int) -> None:
         self._times, self._start, self.tick = times, start, tick
-        self._places = places(times - float(start), float(tick), parts)
+        self._places = places(_without_bursts(times) - float(start), float(tick), parts)
 
     def __call__(self, time: Fraction) -> Fraction:
         """A time beyond the known frames keeps its distance from the nearest."""

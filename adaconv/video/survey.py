@@ -19,13 +19,13 @@ from av.stream import Stream
 
 from adaconv.console import progress
 from adaconv.video.containers import has_clock, open_container, packets
-from adaconv.video.decoding import SET_BACK, shown_at
+from adaconv.video.decoding import STREAM_FORMATS, Restarts, shown_at
 
-JOINED_FORMATS = ("mpegts", "mpeg")  # in any other, a clock that jumps forward is a pause
-JUMP = 10  # seconds, as in ffmpeg
+JUMP = 10  # seconds, as in ffmpeg. Outside `STREAM_FORMATS`, a clock that jumps forward is a pause
 SOUND_OVERHANG = 0.25  # seconds that may be cut from a recording's sound, to keep the picture moving at a join
 MARGIN = 5  # seconds that are surveyed on either side of a part
 FEW_UNSTAMPED = 0.1  # share of the frames
+HELD_BACK = 3  # packets of a stream that the demuxer may give only at the end of the file
 EMPTY_CUE = 2  # bytes; MP4 fills the gaps between subtitles with such
 DEEPEST_PROBE = 1 << 30  # bytes, which FFmpeg holds in memory
 DEEP_PROBING = {"probesize": str(DEEPEST_PROBE), "analyzeduration": str(1 << 40), "scan_all_pmts": "1"}
@@ -36,11 +36,13 @@ class Survey:
     """Times are in seconds, on the first recording's clock."""
 
     times: np.ndarray  # of the frames, rising
-    ends: dict[int, float]  # by stream, for those that have packets
+    starts: dict[int, float]  # by stream, for those that have packets
+    ends: dict[int, float]
     shifts: dict[int, dict[int, Fraction]] = field(default_factory=dict)  # by stream and packet; empty without joins
     probing: dict[str, str] = field(default_factory=dict)  # what FFmpeg needs to find all the tracks
     stated_duration: float = 0  # in the header; 0 if it cannot be compared
     unlisted: int = 0  # tracks that begin beyond the deepest probe
+    successor: int | None = None  # a video track that takes over where the main one stops
 
 
 @dataclass
@@ -71,18 +73,21 @@ class _Run:
 
 
 class _Track:
-    def __init__(self, stream: Stream, interval: float, jump: float, *, is_main: bool) -> None:
+    def __init__(
+        self, container: InputContainer, stream: Stream, interval: float, jump: float, *, is_main: bool
+    ) -> None:
         self.kind, self.runs = stream.type, list[_Run]()
         self._tick, self._is_main, self._jump = float(stream.time_base or 0), is_main, jump
         self._interval = interval if is_main else 0.0
-        self._packets, self._decoded = 0, inf
+        self.packets, self._decoded, self._restarts = 0, inf, Restarts(container, stream)
+        self.begins_after = 0  # so many packets of the main video
 
     def add(self, packet: av.Packet, stamp: int | None, recording: int) -> None:
-        if not self.runs or self._breaks(packet, recording):
-            self.runs.append(_Run(self._packets))
+        if self._breaks(packet, stamp, recording) or not self.runs:
+            self.runs.append(_Run(self.packets))
         run = self.runs[-1]
         run.beside[recording] += 1
-        self._packets += 1
+        self.packets += 1
         self._decoded = self._decoded if packet.dts is None else packet.dts * self._tick
         if packet.is_discard or (self.kind == "subtitle" and packet.size <= EMPTY_CUE):
             return
@@ -95,19 +100,18 @@ class _Track:
         if self._is_main:
             run.shown.append(shown)
 
-    def _breaks(self, packet: av.Packet, recording: int) -> bool:
+    def _breaks(self, packet: av.Packet, stamp: int | None, recording: int) -> bool:
         if not self._is_main and self.kind != "audio":  # too sparse to tell by its own clock
-            return recording not in self.runs[-1].beside
-        if packet.dts is None or self._decoded == inf:
-            return False
-        return not -SET_BACK <= packet.dts * self._tick - self._decoded <= self._jump
+            return not self.runs or recording not in self.runs[-1].beside
+        jumps = packet.dts is not None and packet.dts * self._tick - self._decoded > self._jump
+        return self._restarts.at(packet, stamp) or jumps
 
 
 def survey(path: Path, video: int, rate: Fraction, part: tuple[Fraction, Fraction | None] | None = None) -> Survey:
     """`video` is the main stream's index. `part` is the first and last time of interest, which may spare reading."""
     for probing in ({}, DEEP_PROBING):
         with open_container(path, probing=probing) as container:
-            joinable = container.format.name in JOINED_FORMATS
+            joinable = container.format.name in STREAM_FORMATS
             by_its_clock = has_clock(container) and not joinable
             tracks = _read(container, video, rate, JUMP if joinable else inf, part if by_its_clock else None)
             stated = (container.duration or 0) / av.time_base if by_its_clock and not part else 0
@@ -119,16 +123,18 @@ def survey(path: Path, video: int, rate: Fraction, part: tuple[Fraction, Fractio
     def offset(index: int, number: int, run: _Run) -> float:
         return offsets[number if index == video else run.recording]
 
-    ends, shifts = {}, {}
+    starts, ends, shifts = {}, {}, {}
     for index, track in tracks.items():
         moved = [(run, offset(index, number, run)) for number, run in enumerate(track.runs)]
         if (end := max((run.end + by for run, by in moved), default=-inf)) > -inf:
-            ends[index] = end
+            starts[index], ends[index] = min(run.start + by for run, by in moved), end
         shifts[index] = {run.first_packet: Fraction(by).limit_denominator(90_000) for run, by in moved}
     times = [np.add(run.shown, by) for run, by in zip(tracks[video].runs, offsets, strict=True)]
-    return Survey(
-        np.sort(np.concatenate([[], *times])), ends, shifts if any(offsets) else {}, probing, stated, unlisted
-    )
+    frames = np.sort(np.concatenate([[], *times]))
+    nearly_all = max(HELD_BACK, tracks[video].packets - HELD_BACK)
+    later = (index for index, track in tracks.items() if track.kind == "video" and track.begins_after >= nearly_all)
+    successor = next(later, None) if joinable else None
+    return Survey(frames, starts, ends, shifts if any(offsets) else {}, probing, stated, unlisted, successor)
 
 
 def _count_streams(container: InputContainer) -> int:
@@ -136,10 +142,10 @@ def _count_streams(container: InputContainer) -> int:
     level = av.logging.get_level()
     av.logging.set_level(av.logging.INFO)
     try:
-        numbers = re.findall(r"^ *Stream #0:(\d+)", container.dumps_format(), re.MULTILINE)
+        account = container.dumps_format()  # type: ignore[attr-defined]
     finally:
         av.logging.set_level(level)
-    return max(len(container.streams), len(set(numbers)))
+    return max(len(container.streams), len(set(re.findall(r"^ *Stream #0:(\d+)", account, re.MULTILINE))))
 
 
 def _decodable_sound(container: InputContainer) -> list[av.AudioStream]:
@@ -150,7 +156,7 @@ def _decodable_sound(container: InputContainer) -> list[av.AudioStream]:
 def _read(
     container: InputContainer, video: int, rate: Fraction, jump: float, part: tuple[Fraction, Fraction | None] | None
 ) -> dict[int, _Track]:
-    tracks = {s.index: _Track(s, float(1 / rate), jump, is_main=s.index == video) for s in container.streams}
+    tracks = {s.index: _Track(container, s, float(1 / rate), jump, is_main=s.index == video) for s in container.streams}
     main, last = tracks[video], part[1] + MARGIN if part and part[1] is not None else inf
     if part and part[0] > MARGIN:
         with suppress(av.FFmpegError):
@@ -159,6 +165,7 @@ def _read(
         for count, packet in enumerate(packets(container)):
             track = tracks[packet.stream_index]
             stamp = shown_at(packet, container) if track is main else packet.pts
+            track.begins_after = track.begins_after if track.runs else main.packets
             track.add(packet, stamp, max(0, len(main.runs) - 1))
             if track is main and main.runs[-1].shown and main.runs[-1].shown[-1] > last:
                 break

@@ -63,7 +63,7 @@ def spans(footage: Footage, reading: Reading) -> Iterator[Span]:
 
     def pictures(start: Fraction) -> Iterator[Frame]:
         if reading.deinterlace:
-            return _fields(footage.frames(start), _bottom_field_first(footage))
+            return _fields(footage.frames(start), _bottom_field_first(footage), interval)
         return _watched(footage.frames(start)) if footage.survey else footage.frames(start)
 
     timed = _on_clock(pictures(reading.start), footage.first.time, interval, reading.on_reset)
@@ -157,14 +157,15 @@ def _bottom_field_first(footage: Footage) -> bool:
     return sum(bottom_field_lead(*lumas[i : i + 3]) for i in range(len(lumas) - 2)) > 0
 
 
-def _fields(frames: Iterator[Frame], bottom_first: bool) -> Iterator[Frame]:
-    """A frame for each field, by bwdif."""
+def _fields(frames: Iterator[Frame], bottom_first: bool, interval: Fraction) -> Iterator[Frame]:
+    """A frame for each field, by bwdif. A second field comes within `interval` of the first, even before a pause."""
     first, frames = _peek(frames)
     template, tick = as_planar(first.data), Fraction(1, 90_000)
     graph = av.filter.Graph()
     source = graph.add_buffer(width=template.width, height=template.height, format=template.format, time_base=tick)
     bwdif = graph.add("bwdif", f"mode=send_field:deint=all:parity={'bff' if bottom_first else 'tff'}")
     graph.link_nodes(source, bwdif, graph.add("buffersink")).configure()
+    first_field = None  # its time, while the second is to come
     for frame in chain(frames, [None]):
         data = None
         if frame:
@@ -176,4 +177,8 @@ def _fields(frames: Iterator[Frame], bottom_first: bool) -> Iterator[Frame]:
                 field = graph.vpull()
             except (av.BlockingIOError, av.EOFError):
                 break
-            yield Frame(0, (field.pts or 0) * tick / 2, False, field)
+            time = (field.pts or 0) * tick / 2
+            if first_field is not None and not first_field < time <= first_field + interval:
+                time = first_field + interval
+            first_field = time if first_field is None else None
+            yield Frame(0, time, False, field)

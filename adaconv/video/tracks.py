@@ -83,6 +83,10 @@ def _sound(track: Track, source: Path, suffix: str, retiming: Retiming) -> Optio
     copyable = container.takes(track.codec) and not retiming.changes_times
     if copyable and (suffix in QUICKTIME or not _hides_sound(source, track)):
         return COPY
+    return encoded_sound(track, suffix, retiming)
+
+
+def encoded_sound(track: Track, suffix: str, retiming: Retiming) -> Options:
     filters = []
     if retiming.changes_times:
         slow = float(retiming.slow)
@@ -91,7 +95,7 @@ def _sound(track: Track, source: Path, suffix: str, retiming: Retiming) -> Optio
         filters += [f"atempo={slow ** (-1 / halvings):.12f}" for _ in range(halvings)]
     if track.channels <= _MOST_CHANNELS:
         filters.append(f"aformat=channel_layouts={_LAYOUTS}")
-    return {"c": container.sound_encoder, "filter": ",".join(filters) or "anull"}
+    return {"c": CONTAINERS[suffix].sound_encoder, "filter": ",".join(filters) or "anull"}
 
 
 def _hides_sound(source: Path, track: Track) -> bool:

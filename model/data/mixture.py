@@ -1,5 +1,6 @@
 """Training on several datasets at once, mixed within each batch."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -69,6 +70,8 @@ class MixedSamples:
 
     def _locate(self, position: int) -> tuple[Samples, int]:
         """Each part takes its share of the positions, evenly spaced, and leaves the rest to those after it."""
+        # Neighbours swap at random, or a kind of batch that uses every other position might miss a whole dataset.
+        position ^= hashlib.sha256(b"%d" % (position // 2)).digest()[0] & 1
         remaining = sum(self._weights)
         for part, weight in zip(self._parts, self._weights, strict=True):
             taken = position * weight // remaining

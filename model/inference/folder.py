@@ -18,11 +18,14 @@ from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
 from adaconv.video.footage import is_animation
+from adaconv.video.image_video import sequences_among
 from adaconv.video.numbering import numbered_images
+from adaconv.video.reading import extent
 from adaconv.video.sequences import are_frames
-from adaconv.video.suffixes import OTHER_SUFFIXES
+from adaconv.video.suffixes import OTHER_SUFFIXES, VIDEO_SUFFIXES
 from adaconv.video.walking import walk
 
+FRAMES_PER_STRAY = 3  # at least, for videos among numbered images to count as strays
 RECORD = ".adaconv-done.json"  # in the output folder: which job made each file
 
 
@@ -39,16 +42,32 @@ def videos_in(folder: Path, out: Path) -> list[Path]:
     return [file for file in files if file.suffix.lower() not in OTHER_SUFFIXES or is_animation(file)]
 
 
-def holds_videos(folder: Path, out: Path) -> bool:
-    """As against numbered images, which a preview or a project file beside them does not hide."""
-    videos, images = videos_in(folder, out), [file for _, file in numbered_images(folder)]
-    listed = set(videos)
-    images = [image for image in images if image not in listed]  # an animation is no frame
-    beside = all(video.parent == folder for video in videos)
-    if videos and beside and len(videos) < len(images) and are_frames(images):
-        log.warning("Taking %s as numbered images, and passing over %s", folder, ", ".join(v.name for v in videos))
-        return False
-    return bool(videos)
+def sequence_in(folder: Path, out: Path) -> Path | None:
+    """The source to interpolate if the folder is one of numbered images, and None if it is one of videos.
+
+    A stray preview or project file does not hide the frames, and a few photos do not hide videos.
+    """
+    files = videos_in(folder, out)
+    if len(numbered_images(folder)) < 2:
+        return None if files else folder
+    videos = [file for file in files if _is_video(file)]
+    if not videos:
+        return folder
+    series = sequences_among(sorted(set(folder.glob("[!.]*")) - set(videos)))
+    pattern = max(series, key=lambda name: len(series[name]), default=None)
+    if pattern is None or not are_frames(series[pattern]):
+        return None
+    if len(series[pattern]) < FRAMES_PER_STRAY * len(videos):
+        log.warning("Taking the videos of %s, and passing over the numbered images %s", folder, pattern.name)
+        return None
+    log.warning("Taking the numbered images %s, and passing over %s", pattern, ", ".join(v.name for v in videos))
+    return pattern
+
+
+def _is_video(file: Path) -> bool:
+    with suppress(OSError):
+        return file.suffix.lower() in VIDEO_SUFFIXES or is_animation(file) or extent(file)[0] > 0
+    return False
 
 
 def _is_text(file: Path) -> bool:

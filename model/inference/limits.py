@@ -32,6 +32,12 @@ def check_job(output: Output) -> None:
             log.warning(
                 "%s is cut short: it holds %.1f s of the %.1f s that it states", source, end, found.stated_duration
             )
+        if found.successor is not None:
+            log.warning(
+                "%s goes on in video track %d, which is not interpolated; split it into its recordings",
+                source,
+                found.successor,
+            )
         if found.unlisted:
             log.warning("Leaving out %d tracks that begin too late in %s to be found", found.unlisted, source)
 
@@ -39,7 +45,7 @@ def check_job(output: Output) -> None:
 def check_frame_count(output: Output) -> None:
     """The last original frame may be shown for one of its intervals more or less."""
     made, expected, retiming = output.store.frames, output.expected_frames, output.retiming
-    one_original = max(1, retiming.rate * retiming.slow / output.footage.info.rate)
+    one_original = max(1.0, float(retiming.rate * retiming.slow / output.footage.info.rate))
     if abs(made - expected) > one_original:
         log.warning(
             "The result has %s frames, but the packets of %s imply %s; some of it may be damaged",

@@ -8,6 +8,8 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
+import av
+
 from adaconv.console import log, progress
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.model.inference.interpolator import Interpolator
@@ -79,6 +81,8 @@ def run_job(
     except UnusableVideo as verdict:
         remedy = "; give one video, or two images" if verdict.reason in ("not a video", "no video stream") else ""
         raise AdaconvError(f"cannot interpolate {source}: {verdict}{remedy}") from None
+    except av.PatchWelcomeError:
+        raise AdaconvError(f"cannot interpolate {source}: it uses something that FFmpeg cannot read") from None
     return VideoResult(output.store.frames, output.retiming.rate, len(cuts), cuts)
 
 

@@ -43,8 +43,10 @@ def describe_mixture(data: Mixture) -> None:
         log.info("Taking the central %d px of the larger patches", data.patch_size)
     for holder, trainer in permutations(data.datasets, 2):
         trained = [video for video in trainer.manifest.videos if video.split == "train"]
-        known = {video.id for video in trained} | {video.page for video in trained if video.page}
-        if leaked := [v for v in holder.manifest.videos if v.split == "val" and (v.id in known or v.page in known)]:
+        known = {video.id for video in trained} | {video.page.rstrip("/") for video in trained if video.page}
+        if leaked := [
+            v for v in holder.manifest.videos if v.split == "val" and (v.id in known or v.page.rstrip("/") in known)
+        ]:
             log.warning(
                 "%d videos that %s holds out, such as %s, train in %s, so validation scores will be too high",
                 len(leaked),

@@ -65,7 +65,7 @@ class Workspace:
         arrays = {f"preview {name}": np.frombuffer(jpeg, np.uint8) for name, jpeg in previews.items()}
         fields = asdict(mined)
         arrays |= {"views": fields.pop("views"), "rows": in_format(rows, self.format_version)}
-        arrays |= {"filters": self.filters} if self.filters else {}
+        arrays |= {"filters": np.array(self.filters)} if self.filters else {}
         with atomic_write(self._scores(mined.id)) as temporary:
             np.savez(temporary, allow_pickle=False, mined=json.dumps(fields), **arrays)
 

@@ -41,6 +41,7 @@ class ProbeQueue:
     def start_tasks(self) -> None:
         while self._waiting and self._pool.load[DECODER] <= 4 * self._pool.slots:
             item = self._waiting.popleft()
+            assert item.path
             self._pool.submit(
                 DECODER, partial(self._probed, item), sandboxed, probe, item.path, reads=place_of(item.path)
             )

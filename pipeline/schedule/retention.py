@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from adaconv.console import log
-from adaconv.dataset.manifest import StoredDataset, VideoRecord
+from adaconv.dataset.manifest import MANIFEST, StoredDataset, VideoRecord
 from adaconv.errors import AdaconvError
 from adaconv.files import printable
 from adaconv.pipeline.runtime.tasks import Failure
@@ -29,6 +29,7 @@ class Retention:
         self._work = work
         # Older formats could not read a video in which a track appears. To read it now would displace their samples.
         unread = [video for video in videos if work.format_version <= 2 and video.detail.startswith("IndexError")]
+        unread = [video for video in unread if not _is_newer(Path(video.source), work.dataset / MANIFEST)]
         self.verdicts = {video.source: Failure(video.status, video.reason, video.detail) for video in unread}
         self._kept: list[Input] = []
 
@@ -73,6 +74,12 @@ class Retention:
             )
 
 
+def _is_newer(file: Path, other: Path) -> bool:
+    with suppress(OSError):
+        return file.stat().st_mtime > other.stat().st_mtime
+    return False
+
+
 def _places(dataset: StoredDataset, used: list[VideoRecord]) -> list[list[Path | str]]:
     """Each video's URL, or where its file may be. The manifest has the name as given, from whichever folder."""
     listed: list[Path] = []
@@ -80,7 +87,7 @@ def _places(dataset: StoredDataset, used: list[VideoRecord]) -> list[list[Path |
         listed = [dataset.folder / row.cells[0] for row in read_list(dataset.folder / "videos.csv")]
     places: list[list[Path | str]] = []
     for number, video in enumerate(used):
-        names = [listed[number], video.source] if len(listed) == len(used) else [video.source]
+        names = [str(listed[number]), video.source] if len(listed) == len(used) else [video.source]
         places.append([video.source] if is_url(video.source) else [Path(os.path.abspath(name)) for name in names])
     return places
 

@@ -1,7 +1,7 @@
 """What is known of a build's inputs, and how that reads as manifest records and a funnel."""
 
 import hashlib
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from adaconv.errors import AdaconvError
 from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.runtime.workspace import MiningResult
 from adaconv.pipeline.sources.entries import Entry
+from adaconv.video.image_video import folder_of_clip
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,15 @@ class Corpus:
                 "the dataset is unchanged. Make it reachable again, or leave it out of the sources"
             )
         return path
+
+    def clips_of_one_folder(self) -> list[list[str]]:
+        """The ids of short clips that were named one by one, and so are videos of their own."""
+        by_folder = defaultdict(list)
+        for video_id in sorted(self.rows):
+            path = self._originals[video_id].entry.path
+            if folder := path and folder_of_clip(path, self.mined[video_id].frames):
+                by_folder[folder].append(video_id)
+        return list(by_folder.values())
 
     def records(self) -> list[VideoRecord]:
         return [self._record(item) for item in sorted(self.inputs, key=lambda item: item.entry.source)]

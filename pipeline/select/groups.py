@@ -4,6 +4,8 @@ Views are sorted by some of their bits, which puts similar ones next to each oth
 are compared. That is repeated with other bits. So the work grows with the number of views, not its square.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from adaconv.pipeline.runtime.workspace import VIEW
@@ -14,8 +16,8 @@ SHARED_SHARE = 0.25  # of either video's triplets; less in common, as with a log
 SHARED_TRIPLETS = 100  # unless it is this many
 
 
-def find_groups(fingerprints: dict[str, np.ndarray]) -> dict[str, str]:
-    """From each video's `VIEW` rows, the name of its group: the lowest id in it."""
+def find_groups(fingerprints: dict[str, np.ndarray], related: Sequence[list[str]] = ()) -> dict[str, str]:
+    """From each video's `VIEW` rows, the name of its group: the lowest id in it. `related` ones are joined too."""
     ids = sorted(fingerprints)
     views = np.concatenate([np.empty(0, VIEW), *(fingerprints[video] for video in ids)])
     owners = np.repeat(np.arange(len(ids)), [len(fingerprints[video]) for video in ids])
@@ -32,8 +34,10 @@ def find_groups(fingerprints: dict[str, np.ndarray]) -> dict[str, str]:
             video = parents[video]
         return video
 
-    for pair in pairs[enough].tolist():
-        low, high = sorted(map(root, divmod(pair, len(ids))))
+    numbers = {video: index for index, video in enumerate(ids)}
+    joined = [divmod(pair, len(ids)) for pair in pairs[enough].tolist()]
+    for pair in joined + [(numbers[videos[0]], numbers[video]) for videos in related for video in videos[1:]]:
+        low, high = sorted(map(root, pair))
         parents[high] = low
     return {video: ids[root(index)] for index, video in enumerate(ids)}
 

@@ -37,7 +37,9 @@ class Selection:
         self._videos = np.array(self._ids)[np.searchsorted(np.cumsum(lengths), self._chosen, side="right")]
         self._samples = Counter(self._videos.tolist())
         self._groups = (
-            find_groups({video_id: corpus.mined[video_id].views for video_id in self._ids})
+            find_groups(
+                {video_id: corpus.mined[video_id].views for video_id in self._ids}, corpus.clips_of_one_folder()
+            )
             if corpus.format_version >= 2
             else {}
         )

@@ -19,6 +19,8 @@ from adaconv.pipeline.sources.retries import LONGEST_WAIT_SECONDS, TransientErro
 from adaconv.pipeline.sources.services import host_of, policy_for, service_of
 
 SHORT_WAIT_SECONDS = 10  # a file that is asked to wait longer gives way to its next rendition
+PATIENCE_SECONDS = 60  # and so does one whose short waits add up to more
+INSISTENT_PAUSE = 15  # seconds to which short waits grow, for a file that keeps being refused
 MOST_PAUSED_SECONDS = 600  # for which one video may close its host to the others, in all
 _UNREACHABLE = r"resolve|Name or service|nodename|getaddrinfo|Connection refused|unreachable|proxy"
 # yt-dlp drops Flickr's error codes and keeps their messages.
@@ -81,7 +83,8 @@ class Client(YoutubeDL):
         except HTTPError as error:
             refusal = self._limiter.refusal(url, error.status, error.response.get_header("Retry-After"))
             self._failure = refusal or error
-            if refusal:
+            if refusal and refusal.pause:
+                refusal.pause = max(refusal.pause, min(self._paused / 2, INSISTENT_PAUSE))
                 self._paused += refusal.pause
                 if not self.has_cost_too_much:
                     self._limiter.close_host(url, refusal)
@@ -110,6 +113,7 @@ class Client(YoutubeDL):
                     raise OSError(code, os.strerror(code)) from None
             if isinstance(failure, TransientError):
                 too_long = failure.retry_after > (LONGEST_WAIT_SECONDS if last_choice else SHORT_WAIT_SECONDS)
+                too_long |= bool(failure.retry_after) and not last_choice and self._paused > PATIENCE_SECONDS
                 if failure.pause and (self.has_cost_too_much or too_long):
                     raise Throttled(f"{failure}, with a wait of {failure.retry_after or failure.pause:.0f} s") from None
                 raise failure from None

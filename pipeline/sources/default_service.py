@@ -13,7 +13,7 @@ def default_service(dataset: Path, query: Query, *, has_keywords: bool, may_ask:
     """A build continues with the one that it began with. Unless it `may_ask`, the archive is taken to be there."""
     usable = [flickr.SERVICE] if flickr.api_key() else []
     usable += [commons.SERVICE] if has_keywords else [flickr_archive.SERVICE, commons.SERVICE]
-    if begun := [service for service in usable if _has_begun(dataset, service)]:
+    if begun := [service for service in (*usable, flickr.SERVICE) if _has_begun(dataset, service)]:
         log.info("No source was given, so going on with %s, as this build began", begun[0].policy.name)
         return begun[0]
     if usable[0] is flickr.SERVICE:

@@ -74,6 +74,8 @@ def without_labels(line: str) -> Iterator[str]:
         start, labels = line[: gap.start()].strip('"'), line[gap.end() :].split()
         if Path(start).suffix.lower() in VIDEO_SUFFIXES or all(label.lstrip("-").isdecimal() for label in labels):
             yield start
+    if "://" in line and Path(line).suffix.lower() not in VIDEO_SUFFIXES:  # only a file's name has spaces in a URL
+        yield line.split()[0]
 
 
 def _spelling(cell: str) -> str:
@@ -90,14 +92,16 @@ def _table(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def _find_header(table: list[tuple[int, list[str]]], path: Path) -> tuple[int, dict[str, int]] | None:
     """Among the first rows, the one that names the most fields, and the column of each.
 
-    One word is no header in a comment, nor in a text file, where it may be a folder's name.
+    In a text file a comment is none, and nor is one word, which may be a folder's name. A table may start with # on it.
     """
     found = []
     for index, (_, cells) in enumerate(table[:20]):
         names = list(map(_spelling, cells))
         known = {field: [name for name in spellings if name in names] for field, spellings in _HEADERS.items()}
         is_comment, is_text = cells[0].startswith("#"), path.suffix.lower() == ".txt"
-        if known["location"] and not (len(cells) == 1 and (is_comment or is_text)):
+        if is_comment and (is_text or index or len(cells) == 1):
+            continue
+        if known["location"] and not (is_text and len(cells) == 1):
             found.append((index, {field: names.index(seen[0]) for field, seen in known.items() if seen}))
     return max(found, key=lambda pair: len(pair[1]), default=None)
 
@@ -106,7 +110,7 @@ def _rows_under(
     path: Path, header: list[str], table: list[tuple[int, list[str]]], columns: dict[str, int]
 ) -> Iterator[Row]:
     for line, cells in table:
-        if cells == header or cells[0].startswith("# "):
+        if cells == header or cells[0].startswith("#" if columns["location"] == 0 else "# "):
             continue
         if any(cells[len(header) :]):
             raise AdaconvError(f"{path}, line {line}: more cells than the header has; quote those with commas")

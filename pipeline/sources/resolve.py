@@ -13,7 +13,7 @@ from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import Row, read_list, without_labels
 from adaconv.pipeline.sources.service import Service
 from adaconv.pipeline.sources.services import SERVICES
-from adaconv.video.image_video import sequences_among, short_clips
+from adaconv.video.image_video import names_images, sequences_among, short_clips
 from adaconv.video.numbering import is_pattern, numbered_images
 from adaconv.video.suffixes import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES
 from adaconv.video.walking import walk
@@ -67,6 +67,9 @@ def _expand(source: str, reach: _Reach) -> list[Entry]:
     else:
         require(path.is_file() or not path.exists(), f"{source} is not a regular file; save the video to one first")
         entries = [_local(path)]
+    if not reach.images:
+        entries = [entry for entry in entries if not (entry.path and names_images(entry.path))]
+        require(bool(entries), f"{source} holds no videos, and a dataset of format 1 or 2 takes no numbered images")
     require(
         bool(entries),
         f"{source} holds no videos; give a folder of videos or numbered images, or a list of paths or URLs",
@@ -113,9 +116,10 @@ def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
 
     cells = [cell for cell in row.cells if cell]
     found = [c for c in cells if (is_url(c) and len(c.split()) == 1) or _exists(located(c))]
+    unlabelled = [start for cell in cells[:1] for start in without_labels(cell)]
+    found += [c for c in unlabelled if _is_video_name(c) and _exists(located(c))]
     found += [c for c in cells if is_url(c) or _is_video_name(c)]
     if not found or (is_url(found[0]) and len(found[0].split()) > 1):
-        unlabelled = (start for cell in cells[:1] for start in without_labels(cell))
         found = [c for c in unlabelled if is_url(c) or _is_video_name(c) or _exists(located(c))] + found
     if not found:
         if not row.may_be_heading:

@@ -30,16 +30,19 @@ def test_each_sequence_is_a_video_at_any_depth_and_photos_are_not(tmp_path, monk
     root, frames = tmp_path / "project/in", pan(1, 12, size=(1280, 720))[:6]
     save(root / "REDS/train_sharp/000", frames, "{:08d}.png")
     save(root / "DAVIS/bear", pan(2, 12), "{}.jpg", first=5)
-    save(root / "DAVIS/bear", pan(3, 3), "right_{}.jpg")
+    save(root / "DAVIS/bear", pan(3, 3), "{}_cam1.jpg")
     save(root / "holiday", [pan(seed, 1)[0] for seed in range(4, 9)], "IMG_{:04d}.jpg")
+    for year in (2019, 2020):
+        save(root / f"photos/{year}", [pan(year + seed, 1)[0] for seed in (0, 5, 9)])
     encode(root / "DAVIS/bear/preview.mp4", pan(9, 3))
     monkeypatch.setattr(cache_budget, "DISK_SHARE", 0)  # so that every patch is cut a second time
     manifest = adaconv.build_dataset(root, tmp_path / "project/out", ALL, workers=1)
     assert verdicts(manifest, root) == {
         "REDS/train_sharp/000/%08d.png": 6,
         "DAVIS/bear/%d.jpg": 12,
-        "DAVIS/bear/right_%d.jpg": 3,
+        "DAVIS/bear/%d_cam1.jpg": 3,
         "DAVIS/bear/preview.mp4": 3,
+        "photos": "not a video",
         "holiday/IMG_%04d.jpg": "not a video",
     }
     data = stored(tmp_path / "project/out")
@@ -67,6 +70,15 @@ def test_short_clips_of_one_folder_are_one_video_and_no_triplet_spans_two(tmp_pa
     assert set(stored(tmp_path / "out")["frame"]) == {
         length * clip + 3 * n for clip in range(3) for n in range(length // 3)
     }
+
+
+def test_short_clips_that_a_list_names_stay_with_their_folder(tmp_path):
+    names = [f"{folder:05d}/{clip:04d}" for folder in range(2) for clip in range(2)]
+    for seed, name in enumerate(names):
+        save(tmp_path / name, pan(seed, 3), "im{}.png", 1)
+    (tmp_path / "list.txt").write_text("\n".join(names))
+    splits = [video.split for video in adaconv.build_dataset(tmp_path / "list.txt", tmp_path / "out", ALL).videos]
+    assert splits[0] == splits[1] != splits[2] == splits[3]
 
 
 def test_a_bad_missing_or_edited_image_costs_only_its_triplet(tmp_path):

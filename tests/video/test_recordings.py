@@ -51,6 +51,17 @@ def test_count_rate_and_duration_survive_every_remux(tmp_path, row):
         assert footage.length == pytest.approx(count / 60, abs=1 / 59), path.name
 
 
+def test_matroska_may_reorder_more_deeply_part_way_and_may_be_joined(tmp_path):
+    for name, codec in (("a.ts", (*B_FRAMES, "-bf", "0")), ("b.ts", B_FRAMES)):
+        encode(tmp_path / name, np.concatenate([FRAMES, FRAMES]), rate=10, codec=codec)
+    (tmp_path / "list.txt").write_text("file a.ts\nfile b.ts\n")
+    ffmpeg("-f", "concat", "-i", tmp_path / "list.txt", "-c", "copy", deeper := tmp_path / "c.mkv")
+    part = copied(tmp_path / "b.ts", ".mkv")
+    for footage in map(open_footage, (deeper, joined(tmp_path / "d.mkv", part, part))):
+        times = [float(frame.time - footage.first.time) for frame in footage.frames(Fraction(0))]
+        assert times == pytest.approx(np.arange(96) / 10, abs=1e-3) and footage.length == pytest.approx(9.6)
+
+
 def test_frames_that_do_not_decode_leave_the_others_their_times(tmp_path):
     source = encode(tmp_path / "a.mp4", np.concatenate([FRAMES, FRAMES]), "-g", 12, codec=B_FRAMES)
     cut = copied(source, ".ts", "-bsf:v", "noise=drop=eq(n\\,0)")  # the first key frame
@@ -118,6 +129,9 @@ def test_every_frame_has_a_place_of_its_own_near_its_time(intervals, parts):
         (([1001 / 30000] * 9 + [1001 / 15000]) * 20, 27, "30000/1001"),
         ([2002 / 60000, 3003 / 60000] * 300, "30000/1001", "24000/1001"),  # soft telecine
         ([1000 / 22899] * 80, "22899/1000", "22899/1000"),
+        ([1 / 30] * 30 + [0.946] + [0.003] * 29 + [1 / 30] * 30, 30, 30),  # a second that arrived at once
+        ([1 / 24] * 24 + [1 / 30] * 30, 27, 30),
+        ([1 / 50] * 500 + [1 / 60] * 600, 55, 60),
         ([2] * 5, "1/2", "1/2"),
     ],
 )

@@ -1,6 +1,7 @@
 """Recordings keep their length, rate and sound, and what does not is named."""
 
 import os
+import re
 
 import av
 import numpy as np
@@ -68,6 +69,24 @@ def test_joined_recordings_follow_each_other(tmp_path, blend, caplog, suffix, of
     out = retimed(joined(tmp_path / f"in{suffix}", *parts), interpolator=blend, **options)
     assert positions(out)[::2] == DOUBLED[::2] and not caplog.records
     assert pitches(out, options.get("slow", 1) * np.array([0.2, 0.85, 1.15, 1.85, 2.3])) == [4, 4, 7, 7, 0]
+
+
+@pytest.mark.parametrize(
+    ("second", "warning"),
+    [(("-ar", 48000), ""), (("-c:a", "ac3"), "and should from 0.00"), (("-mpegts_start_pid", 512), "goes on in video")],
+)
+def test_a_second_recording_of_another_kind_is_right_or_named(tmp_path, blend, caplog, second, warning):
+    first = with_tone(tmp_path / "a.ts", TRUTH[:20:2], 400, "-c:a", "aac")
+    source = joined(tmp_path / "in.ts", first, with_tone(tmp_path / "b.ts", TRUTH[20::2], 700, "-c:a", "aac", *second))
+    out = retimed(source, interpolator=blend)
+    assert warning in caplog.text if warning else pitches(out, [0.2, 0.8, 1.2, 1.8]) == [4, 4, 7, 7]
+
+
+@pytest.mark.parametrize(("seconds", "frames"), [([0], 2), ([*np.arange(10) / 10, 3], 62)])
+def test_fields_keep_the_length_of_one_frame_and_of_a_pause(tmp_path, blend, caplog, seconds, frames):
+    source = stamped(tmp_path / "in.mp4", TRUTH[: len(seconds)], seconds)
+    assert len(decode(retimed(source, interpolator=blend, deinterlace=True), SIZE)) == pytest.approx(frames, rel=0.04)
+    assert not caplog.records
 
 
 def test_a_stopped_job_on_joined_recordings_continues(tmp_path):
@@ -150,6 +169,10 @@ def test_every_file_of_a_folder_that_may_be_a_video_gets_a_verdict(tmp_path, ble
 @pytest.mark.parametrize("related", [True, False])
 def test_a_stray_video_hides_no_sequence_and_photos_hide_no_video(tmp_path, blender, caplog, related):
     encode(tmp_path / "in/preview.mp4", TRUTH[:2])
+    Image.fromarray(TRUTH[0, :50]).save(tmp_path / "in/poster_v2.jpg")
+    if related:
+        (tmp_path / "in/logs").mkdir()
+        (tmp_path / "in/logs/render.out").write_text("done")
     for number in range(3):
         Image.fromarray(TRUTH[number] if related else pan(number, 1, size=SIZE)[0]).save(tmp_path / f"in/{number}.png")
     flags = ["--model", str(blender), "--kernel-stride", "8"]
@@ -179,7 +202,7 @@ def test_reading_back_finds_lost_frames_and_sound(tmp_path, blend, caplog, monke
     assert not (tmp_path / "out.mp4").exists()
     monkeypatch.setattr(muxing, "carry", lambda *_: {"c": "aac", "filter": "atrim=0:1"})
     retimed(source, interpolator=blend)
-    assert "audio track 1 ends at 1.0" in caplog.text and "should end at 2.0" in caplog.text
+    assert re.search(r"audio track 1 plays from \S+ to 1\.0\d s, and should from 0.00 to 2\.0", caplog.text)
     frames = decoding._frames
     monkeypatch.setattr(decoding, "_frames", lambda *a: (one for one, _ in zip(frames(*a), range(10), strict=False)))
     retimed(source, ".gif", blend)

@@ -137,7 +137,7 @@ def test_the_start_of_every_awkward_file_plays(media, tmp_path, blend, caplog):
         else:
             frames = adaconv.interpolate_video(source, out, options, interpolator=blend).frames
             assert len(decode(out, (16, 16))) == frames >= 1, source.name
-    assert "should end" not in caplog.text and "imply" not in caplog.text
+    assert "and should from" not in caplog.text and "imply" not in caplog.text
 
 
 def test_any_number_of_threads_gives_the_same_video(tmp_path, monkeypatch):

@@ -35,16 +35,21 @@ def test_each_part_gives_its_share_evenly_and_skips_nothing(weights):
     mixed = MixedSamples(range(len(weights)), weights, 1)
     turns = [mixed._locate(position) for position in range(2 * sum(weights))]
     for part, weight in enumerate(weights):
-        assert [place for owner, place in turns if owner == part] == list(range(2 * weight))
+        assert sorted(place for owner, place in turns if owner == part) == list(range(2 * weight))
         counts = np.cumsum([owner == part for owner, _ in turns])
-        assert np.abs(counts - np.arange(1, len(turns) + 1) * weight / sum(weights)).max() < len(weights)
+        assert np.abs(counts - np.arange(1, len(turns) + 1) * weight / sum(weights)).max() < len(weights) + 1
+
+
+def test_every_other_position_has_both_parts_too():
+    mixed = MixedSamples(range(2), (1, 1), 1)
+    assert np.mean([mixed._locate(position)[0] for position in range(0, 2000, 2)]) == pytest.approx(0.5, abs=0.06)
 
 
 def test_a_batch_holds_crops_of_both_in_their_shares(dataset, other):
     data = Mixture((open_dataset(dataset), open_dataset(other)), (3, 1))
     samples, centres = data.samples("train", 0), stored(other)["patches"][:, :, 5:155, 5:155]
     from_other = [any(np.array_equal(samples.triplet(i), centre) for centre in centres) for i in range(8)]
-    assert from_other == 2 * [True, False, False, False] or from_other == 2 * [False, False, False, True]
+    assert sum(from_other[:4]) == sum(from_other[4:]) == 1
     assert all(np.array_equal(samples.triplet(i, slice(9, 20)), samples.triplet(i)[:, 9:20]) for i in range(4))
     for preset in ("paper", "compact", "aligned", "pyramid"):
         recipe = TrainOptions(batch_size=4).recipe(preset, data.patch_size)

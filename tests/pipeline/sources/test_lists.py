@@ -70,7 +70,7 @@ def test_defused_cells_are_no_formulas_and_read_back(tmp_path_factory, title):
 
 
 @pytest.mark.parametrize("suffix", [".txt", ".csv"])
-@pytest.mark.parametrize("heading", ["# URLs", "#video", "urls", "url,title"])
+@pytest.mark.parametrize("heading", ["# URLs", "#video", "urls", "url,title", "# label, path", "# old; video"])
 def test_no_heading_hides_the_lines_above_it(tmp_path, caplog, heading, suffix):
     entries = read(tmp_path / f"a{suffix}", f"https://a.test/1\n{heading}\nhttps://a.test/2\n")
     assert [entry.source for entry in entries] == ["https://a.test/1", "https://a.test/2"] and not caplog.records
@@ -85,6 +85,8 @@ def test_labels_after_a_path_are_no_part_of_it(tmp_path):
         '"Bowling/v 2.avi"\tplaying cards': "Bowling/v 2.avi",
         "video": "video/a.mp4",
         "frames 3 16": "frames/%d.png",
+        "https://a.test/watch?v=1 playing cards": "https://a.test/watch?v=1",
+        "my/b.mp4 # not c.mp4": "my/b.mp4",
         "my clip.mp4": "my clip.mp4",
         "https://a.test/1.mp4 7": "https://a.test/1.mp4",
         "https://a.test/my clip.mp4": "https://a.test/my clip.mp4",

@@ -43,3 +43,9 @@ def test_no_request_slips_out_while_a_refusal_is_on_its_way(services, clips, tmp
         assert all(done.path for done in pool.map(lambda video: fetch(services, video, tmp_path), services.items))
     refused, *others = services.hits
     assert refused.status == 429 and min(hit.time for hit in others) - refused.time >= 1.4
+
+
+def test_a_rendition_that_is_always_told_to_wait_a_second_gives_way(fast, clips, tmp_path):
+    fast.items = [video := Item(1, clips[0], always={"720p": 429})]
+    assert download(Entry(flickr_page(video)), tmp_path, DownloadOptions()).entry.rendition == "1080p"
+    assert len(fast.downloads(video)) < 15
