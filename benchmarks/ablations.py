@@ -68,7 +68,9 @@ def main() -> None:
         for name in options.only:
             for seed in options.seeds:
                 run = (options.keep or folder) / f"{name}-{seed}"
-                adaconv.train(dataset, run, replace(VARIANTS[name], steps=options.steps, seed=seed))
+                adaconv.train(
+                    dataset, run, replace(VARIANTS[name], steps=options.steps, seed=seed, precision="float32")
+                )
                 for label, triplets in sets.items():
                     print(f"{name}, seed {seed}, {label}: {describe(load(run), triplets)}", flush=True)
 

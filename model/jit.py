@@ -36,7 +36,7 @@ def compiled(function: Callable[..., None]) -> Callable[..., None]:
         nonlocal chosen
         try:
             chosen(*arguments)
-        except (OSError, EOFError, pickle.UnpicklingError):  # from the cache, before the function has run
+        except (OSError, EOFError, ValueError, AttributeError, pickle.UnpicklingError):  # from the cache
             log.warning("Numba's cache in %s is damaged or full; deleting it saves time", cached.stats.cache_path)
             chosen = uncached
             uncached(*arguments)

@@ -8,7 +8,7 @@ import numpy as np
 SAME_TIME = 0.002  # seconds; VP9 stamps a hidden frame as little before the one that it serves
 JITTER = 0.013  # seconds between two frames' errors, when each is stamped within 6 ms of its time
 BURST = 0.0035  # seconds; only a slow-motion camera films frames closer together
-MOSTLY = 0.8
+MOSTLY = 0.8  # share of the intervals; if so many are even, the others do not count
 STRETCH = 8  # intervals over which a rate must last
 FAST_SHARES = (0.1, 0.01, 0)  # of the stretches that may be faster than the rate; each is tried in turn
 MOST_LATE = 0.25  # seconds by which a burst of frames may put off those that follow

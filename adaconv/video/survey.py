@@ -119,6 +119,8 @@ def survey(path: Path, video: int, rate: Fraction, part: tuple[Fraction, Fractio
             if not unlisted and all(s.channels or not tracks[s.index].runs for s in _decodable_sound(container)):
                 break
     offsets = _offsets(tracks[video], [track for track in tracks.values() if track.kind == "audio"])
+    if part and by_its_clock and any(offsets):  # shifts count their packets from the file's start
+        return survey(path, video, rate)
 
     def offset(index: int, number: int, run: _Run) -> float:
         return offsets[number if index == video else run.recording]
