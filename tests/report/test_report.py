@@ -127,7 +127,7 @@ def test_verify_finds_a_video_in_both_splits(dataset, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=3), "newer than this adaconv"),
+        (lambda m: m.update(format_version=99), "newer than this adaconv"),
         (lambda m: m.pop("settings"), "damaged"),
         (lambda m: m["shards"][0].update(path="../../x.h5"), "outside the dataset"),
     ],
