@@ -97,10 +97,14 @@ def report(server: Services, folder: Path) -> None:
         times = np.sort([hit.time for hit in hits])
         most = (np.searchsorted(times, times + 60) - np.arange(len(times))).max()
         print(f"{host}: {len(times)} requests, at most {most} in a minute (limit {np.ceil(60 / policy.interval):.0f})")
-        if refused := [hit.time for hit in hits if hit.status in policy.slow_down]:
+        if refused := [hit for hit in hits if hit.status in policy.slow_down]:
             pause = server.throttle_seconds if 429 in {hit.status for hit in hits} else policy.first_pause
-            slipped = sum(((start < times) & (times < start + pause)).sum() for start in refused)
-            print(f"  {len(refused)} pauses of {pause} s or more, with {slipped} requests during them")
+            # A file that has cost the others too much is given up, and its last refusal holds nobody back.
+            last_for_file = {hit.path: hit for hit in hits}
+            starts = [hit.time for hit in refused if hit.status == 429 or last_for_file[hit.path] is not hit]
+            slipped = sum(((start < times) & (times < start + pause)).sum() for start in starts)
+            print(f"  {len(starts)} pauses of {pause} s or more, with {slipped} requests during them")
+            print(f"  {len(refused) - len(starts)} refusals ended a file's tries, and paused nothing")
         if server.peak[host]:
             print(f"  downloads at once: {server.peak[host]} (limit {policy.connections})")
     print(f"{(server.hits[-1].time - server.hits[0].time) / 3600:.1f} hours on the fast clock")
