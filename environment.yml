@@ -14,12 +14,12 @@ dependencies:
       - dask[distributed]>=2025.1
       - ffmpeg-python>=0.2
       - filelock>=3.24
-      - h5py>=3.11
+      - h5py>=3.12.1
       - imageio-ffmpeg>=0.8.2
       - jinja2>=3.1
       - matplotlib>=3.9
       - numba>=0.61
-      - numpy>=2
+      - numpy>=2.1
       - opencv-contrib-python-headless>=5.1
       - pillow>=11
       - psutil>=6
