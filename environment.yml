@@ -17,6 +17,7 @@ dependencies:
       - h5py>=3.12.1
       - imageio-ffmpeg>=0.8.2
       - jinja2>=3.1
+      - llvmlite>=0.44
       - matplotlib>=3.9
       - numba>=0.61
       - numpy>=2.1

@@ -12,7 +12,7 @@ import torch
 import adaconv
 from adaconv.model.devices import keep_freed_memory
 from benchmarks.harness import ADACONV, ffmpeg, parser, scratch, watched
-from benchmarks.video_speed import MINTERPOLATE, sample_clips
+from benchmarks.video_speed import minterpolate, sample_clips
 
 FRAMES = 5
 
@@ -37,7 +37,7 @@ def main() -> None:
             raw = ffmpeg("-i", clip, "-f", "rawvideo", "-pix_fmt", "rgb24", "-")
             frames = np.frombuffer(raw, np.uint8).reshape(-1, 720, 1280, 3)
             ours += [core_seconds(partial(model, *frames[index : index + 2])) for index in range(FRAMES - 1)]
-            filtering = partial(ffmpeg, "-i", clip, *MINTERPOLATE, "-f", "null", "-")
+            filtering = partial(ffmpeg, "-i", clip, *minterpolate(2), "-f", "null", "-")
             theirs.append(core_seconds(filtering) / (FRAMES - 2))  # it makes nothing of the last pair
         print(f"core-seconds a frame: {np.mean(ours):.2f}; minterpolate {np.mean(theirs):.2f}")
         print(f"ratio: {np.mean(ours) / np.mean(theirs):.1f}")

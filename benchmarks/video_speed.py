@@ -1,4 +1,4 @@
-"""Seconds for each new 720p frame: each --quality beside ffmpeg's minterpolate. Then memory, by length and size."""
+"""Seconds for each new frame: each --quality beside ffmpeg's minterpolate. Then memory, by length and size."""
 
 from collections import defaultdict
 from functools import partial
@@ -13,21 +13,27 @@ from adaconv.model.networks.recipe import Quality
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 
 FRAMES = 13
-MINTERPOLATE = ("-vf", "minterpolate=fps=50:mi_mode=mci:mc_mode=aobmc:scd=none")
+JOBS = (("1280x720", 2), ("1280x720", 4), ("1920x1080", 2))  # sizes and factors
+LENGTHS_AND_SIZES = [(60, "192x108"), (600, "192x108"), (FRAMES, "1280x720"), (60, "1280x720")]
+LENGTHS_AND_SIZES += [(FRAMES, "1920x1080"), (3, "3840x2160")]
 ENCODE = ("-c:v", "libx264", "-preset", "fast", "-crf", 16)  # as adaconv encodes
 
 
-def sample_clips(source: Path, folder: Path, frames: int) -> list[Path]:
-    """The starts of three of the videos, at 720p."""
+def sample_clips(source: Path, folder: Path, frames: int, size: str = "1280x720") -> list[Path]:
+    """The starts of three of the videos, at 25 fps."""
     videos = videos_in(source)
     chosen = videos[len(videos) // 6 :: max(1, len(videos) // 3)][:3]
     clips = [folder / f"{i}.mp4" for i in range(len(chosen))]
     for clip, video in zip(clips, chosen, strict=True):
-        ffmpeg("-i", video, "-vf", "scale=1280:720,setpts=N/25/TB", "-r", 25, "-frames:v", frames, *X264, clip)
+        ffmpeg("-i", video, "-vf", "setpts=N/25/TB", "-s", size, "-r", 25, "-frames:v", frames, *X264, clip)
     return clips
 
 
-def speed(clips: list[Path], out: Path, model: Path | None) -> None:
+def minterpolate(factor: int) -> tuple[str, str]:
+    return "-vf", f"minterpolate=fps={25 * factor}:mi_mode=mci:mc_mode=aobmc:scd=none"
+
+
+def speed(clips: list[Path], factor: int, out: Path, model: Path | None) -> None:
     """Both sides decode, interpolate and encode. They take turns, so that a busy spell slows all alike."""
     precisions = ("auto", "float32") if cpu_has_bfloat16() else ("float32",)
     models = {
@@ -38,14 +44,15 @@ def speed(clips: list[Path], out: Path, model: Path | None) -> None:
         for quality in get_args(Quality)
     }
     for loaded in models.values():
-        loaded(*np.zeros((2, 720, 1280, 3), np.uint8))  # a first call sets up, once for any length of video
-    theirs, ours, options = [], defaultdict(list), adaconv.VideoOptions(overwrite=True)
+        loaded(*np.random.default_rng(0).integers(0, 255, (2, 720, 1280, 3), np.uint8))  # a first call sets up
+    theirs, ours, options = [], defaultdict(list), adaconv.VideoOptions(factor=factor, overwrite=True)
     for clip in clips:
         # minterpolate makes nothing of the last pair
-        theirs.append(seconds(partial(ffmpeg, "-i", clip, *MINTERPOLATE, *ENCODE, out)) / (FRAMES - 2))
+        filtering = partial(ffmpeg, "-i", clip, *minterpolate(factor), *ENCODE, out)
+        theirs.append(seconds(filtering) / (FRAMES - 2) / (factor - 1))
         for name, loaded in models.items():
             work = partial(adaconv.interpolate_video, clip, out, options, interpolator=loaded)
-            ours[name].append(seconds(work) / (FRAMES - 1))
+            ours[name].append(seconds(work) / (FRAMES - 1) / (factor - 1))
     print(f"minterpolate: {np.mean(theirs):.3f} s")
     for name, times in ours.items():
         print(f"--quality {name}: {np.mean(times):.3f} s, {sum(times) / sum(theirs):.2f} times minterpolate's")
@@ -53,7 +60,7 @@ def speed(clips: list[Path], out: Path, model: Path | None) -> None:
 
 def memory(clip: Path, out: Path, model: Path | None) -> None:
     source, flags = out.with_name("in.mp4"), ["--model", model] if model else []
-    for frames, size in ((60, "192x108"), (600, "192x108"), (FRAMES, "1280x720"), (3, "3840x2160")):
+    for frames, size in LENGTHS_AND_SIZES:
         ffmpeg("-stream_loop", -1, "-i", clip, "-s", size, "-frames:v", frames, *X264, source)
         usage = watched([*ADACONV, "interpolate", source, "-o", out, "--overwrite", *flags])
         print(f"{frames} frames of {size}: {usage.total:.0f} MB", flush=True)
@@ -65,9 +72,10 @@ def main() -> None:
     options = arguments.parse_args()
     keep_freed_memory()
     with scratch() as folder:
-        clips = sample_clips(options.source, folder, FRAMES)
-        speed(clips, folder / "out.mp4", options.model)
-        memory(clips[0], folder / "out.mp4", options.model)
+        for size, factor in JOBS:
+            print(f"{size}, --factor {factor}")
+            speed(sample_clips(options.source, folder, FRAMES, size), factor, folder / "out.mp4", options.model)
+        memory(sample_clips(options.source, folder, FRAMES)[0], folder / "out.mp4", options.model)
 
 
 if __name__ == "__main__":

@@ -31,9 +31,10 @@ def keep_freed_memory() -> None:
     command line and the benchmarks call it.
     """
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max = -1, -4  # from malloc.h
+        trim_threshold, mmap_max, arena_max = -1, -4, -8  # from malloc.h
         ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)
         ctypes.CDLL(None).mallopt(mmap_max, 0)
+        ctypes.CDLL(None).mallopt(arena_max, 1)  # so that one thread reuses what another has freed
 
 
 def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager:

@@ -10,21 +10,21 @@ from typing import Any
 
 import numba
 import torch
-from torch import Tensor
 
 from adaconv.console import log
 
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+INNER_OPTIONS: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def inner(function: Callable) -> Callable:
     """For a function that only compiled ones call."""
-    return numba.njit(function, **OPTIONS)
+    return numba.njit(function, **OPTIONS, **INNER_OPTIONS)
 
 
 def compiled(function: Callable[..., None]) -> Callable[..., None]:
     """Compile on first use, which takes seconds. The result is kept on disk, wherever Numba can keep it."""
-    uncached = inner(function)
+    uncached = numba.njit(function, **OPTIONS)
     try:
         cached = numba.njit(function, cache=True, **OPTIONS)
     except RuntimeError:  # no folder can be written
@@ -44,9 +44,9 @@ def compiled(function: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-def suits(tensor: Tensor) -> bool:
-    """Whether a compiled loop should take it. torch.compile cannot look into one, and fuses the twin itself."""
-    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
+def suits(device: torch.device) -> bool:
+    """Whether a compiled loop should do the work. torch.compile cannot look into one, and fuses the twin itself."""
+    return device.type == "cpu" and not torch.compiler.is_compiling()
 
 
 def in_threads(work: Callable[[int], None], count: int) -> None:
@@ -56,3 +56,12 @@ def in_threads(work: Callable[[int], None], count: int) -> None:
     """
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         list(pool.map(work, range(count)))
+
+
+def in_parts(loop: Callable[..., None], count: int, *arguments: object) -> None:
+    """Call `loop(start, stop, *arguments)` on ranges that cover those under `count`: one range for each thread."""
+    parts = min(count, torch.get_num_threads())
+    if parts <= 1:
+        loop(0, count, *arguments)
+    else:
+        in_threads(lambda part: loop(count * part // parts, count * (part + 1) // parts, *arguments), parts)

@@ -40,7 +40,10 @@ class Change:
 
     @cached_property
     def pan(self) -> tuple[float, float]:
-        """The length of the whole picture's best shift, as a share of its width, and the correlation there."""
+        """The length of the whole picture's best shift, as a share of its width, and the correlation there.
+
+        The networks' pan finders compare colours, so they cannot say whether a fade or a flash shows the same picture.
+        """
         size = (48, max(8, 48 * len(self.before) // self.before.shape[1]))
         a, b = (_ranks(cv2.resize(x, size, interpolation=cv2.INTER_AREA)) for x in (self.before, self.after))
         across, down = (int(PAN_REACH * side) for side in size)

@@ -17,12 +17,14 @@ class Search:
     finest_scale: int  # it runs coarse to fine, down to 1 / 2**finest_scale of the size
     block: int = 8  # pixels a side at each scale
     refinements: int = 0  # variational steps at each scale; with none, the whole search is rough and quick
+    coarsest_scale: int = -1  # -1 lets the images' size decide
 
 
 def dis_flow(first: np.ndarray, last: np.ndarray, search: Search) -> np.ndarray:
     """The (height, width, 2) motion of each pixel of grey `first`, as x and y."""
-    dis = _solver(threading.get_ident(), first.shape if first.size < SMALL else None)
+    dis = _kept_solver(threading.get_ident(), first.shape) if first.size < SMALL else _new_solver()
     dis.setFinestScale(search.finest_scale)
+    dis.setCoarsestScale(search.coarsest_scale)
     dis.setPatchSize(search.block)
     dis.setPatchStride(search.block // 2 if search.refinements else search.block * 3 // 4)
     dis.setGradientDescentIterations(16 if search.refinements else 8)
@@ -32,10 +34,17 @@ def dis_flow(first: np.ndarray, last: np.ndarray, search: Search) -> np.ndarray:
     return dis.calc(np.ascontiguousarray(first), np.ascontiguousarray(last), None)  # type: ignore[call-overload]
 
 
-@lru_cache(maxsize=16)
-def _solver(thread: int, shape: tuple[int, ...] | None) -> cv2.DISOpticalFlow:
-    """A solver keeps buffers. Threads must not share them, and on small images resizing them shows."""
+def _new_solver() -> cv2.DISOpticalFlow:
     return cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
+
+
+@lru_cache(maxsize=16)
+def _kept_solver(thread: int, shape: tuple[int, ...]) -> cv2.DISOpticalFlow:
+    """On small images, making a solver's buffers shows in the time; on large ones, keeping them shows in the memory.
+
+    Threads must not share them.
+    """
+    return _new_solver()
 
 
 def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:

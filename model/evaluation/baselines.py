@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from adaconv.model.evaluation.flow_interpolation import interpolate_along
-from adaconv.model.motion.tensors import to_array, to_tensor
-from adaconv.model.networks.aligned.whole_frame import PASSES, AlignedPair
+from adaconv.model.networks.aligned.passes import PASSES
+from adaconv.model.networks.aligned.whole_frame import AlignedPair
 from adaconv.model.networks.recipe import Quality
 from adaconv.video.ffmpeg import run
 
@@ -21,9 +21,9 @@ def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
 
 def flow_warp(first: np.ndarray, last: np.ndarray, quality: Quality) -> np.ndarray:
     """Both frames warped and averaged: the aligned model's own alignment, with no network."""
-    frames = to_tensor(first, last, torch.device("cpu")) / 255
-    middle = torch.stack([AlignedPair(frames, plan).without_network(0.5) for plan in PASSES[quality]]).mean(0)
-    return np.rint(255 * to_array(middle)).clip(0, 255).astype(np.uint8)
+    frames = first / np.float32(255), last / np.float32(255)
+    middles = [AlignedPair(*frames, plan, torch.device("cpu")).without_network(0.5) for plan in PASSES[quality]]
+    return np.rint(255 * np.mean(middles, 0)).clip(0, 255).astype(np.uint8)
 
 
 def deepflow(first: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from adaconv.errors import require
 from adaconv.files import atomic_write, check_target
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.motion.tensors import to_tensor
+from adaconv.model.motion.frames import to_tensor
 from adaconv.model.networks.kind import Effort, Points, kind_of
 from adaconv.video.images import read_rgb
 

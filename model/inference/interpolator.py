@@ -1,6 +1,5 @@
 """Frames between two frames, from any of the networks."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -15,12 +14,8 @@ from adaconv.errors import AdaconvError, require
 from adaconv.model import devices
 from adaconv.model.hardware import pick_device
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.motion.tensors import to_array, to_tensor
-from adaconv.model.networks.kind import Effort, Network, kind_of
+from adaconv.model.networks.kind import Between, Effort, Network, kind_of
 from adaconv.model.networks.model_files import checksum, load_model
-
-# A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
-Between = Callable[[float], np.ndarray]
 
 SMALLEST_TILE_SHARE = 1 / 64
 MOST_THREADS = 8  # that make frames at once, however small the frames are
@@ -128,9 +123,7 @@ def _shipped(options: InferenceOptions | None) -> Interpolator:
 
 
 def synthesise(network: Network, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
-    frames = to_tensor(first, last, next(network.parameters()).device)
-    at = kind_of(network.architecture).between(network, frames, effort)
-    return lambda t: to_array(at(t))
+    return kind_of(network.architecture).between(network, first, last, effort)
 
 
 def _check_pair(first: np.ndarray, last: np.ndarray) -> None:

@@ -1,18 +1,44 @@
 """From a timeline's spans to the output's pictures, several at a time."""
 
+from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor, Future
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain
+from typing import NamedTuple
 
+import av
 import numpy as np
 
 from adaconv.model.inference.interpolator import Between, Interpolator, premultiply, unpremultiply
 from adaconv.model.inference.threads import prefetch, thread_pool
 from adaconv.model.inference.ticks import NEAR, Ticks
+from adaconv.model.motion.frames import SharedFrame, derived, to_grey
 from adaconv.video.colour_path import ColourPath
+from adaconv.video.decoding import Frame
 from adaconv.video.timeline import Span
+
+# A pair is shown up to this many earlier frames, from this long before its end. A job that goes on after a stop
+# reads so much again, and so makes the same frames.
+EARLIER_FRAMES, LOOK_BACK = 4, Fraction(1)
+
+
+class _Decoded(NamedTuple):
+    rgb: np.ndarray
+    for_model: np.ndarray  # multiplied by any alpha
+    memory: dict  # see `SharedFrame`
+
+    def shared(self, earlier: tuple[np.ndarray, ...] = ()) -> SharedFrame:
+        return SharedFrame.of(self.for_model, self.memory, earlier)
+
+    def grey(self) -> np.ndarray:
+        return derived(self.shared(), to_grey)
+
+
+def _decode(colour: ColourPath, data: av.VideoFrame) -> _Decoded:
+    rgb = colour.to_rgb(data)
+    return _Decoded(rgb, premultiply(rgb), {})
 
 
 class Renderer:
@@ -21,7 +47,10 @@ class Renderer:
     ) -> None:
         """Across a span of over `longest` seconds, the picture is held and then moves."""
         self._interpolator, self._ticks, self._longest, self._compare = interpolator, ticks, longest, compare
-        self._rgb = lru_cache(2)(colour.to_rgb)  # the end of one span is the start of the next
+        decoded = lru_cache(2)(partial(_decode, colour))  # the end of one span is the start of the next
+        self._decoded = decoded
+        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: decoded(data).grey())
+        self._recent: deque[Frame] = deque(maxlen=EARLIER_FRAMES)
         self._workers = interpolator.frames_at_once(*colour.size)
         self._planned = 0
         self.end = Fraction(0)  # of the spans so far
@@ -48,6 +77,8 @@ class Renderer:
         self, span: Span, pool: Executor, on_cut: Callable[[Fraction], None]
     ) -> Iterator[tuple[np.ndarray | Future[np.ndarray], np.ndarray]]:
         """Each of the span's frames, with the original that is showing then."""
+        earlier = [frame.data for frame in self._recent if span.end.time - frame.time <= LOOK_BACK]
+        self._recent.append(span.start)
         count = self._ticks.count_before(span.end.time)
         if span.cut and count >= max(1, self._planned):  # earlier spans only lead in
             on_cut(span.end.time)
@@ -56,9 +87,11 @@ class Renderer:
         self._planned = count
         held, moving = span.cut or span.start.data is span.end.data, min(span.end.time - span.start.time, self._longest)
         times = [0 if held else float(1 - (span.end.time - self._ticks[number]) / moving) for number in numbers]
-        first, last = self._rgb(span.start.data), self._rgb(span.end.data)
+        greys = [self._grey(data) for data in (*earlier, span.start.data)]  # this span's too, while it is at hand
+        start, end = self._decoded(span.start.data), self._decoded(span.end.data)
+        first, last = start.rgb, end.rgb
         if any(NEAR <= t <= 1 - NEAR for t in times):
-            between = pool.submit(self._between, first, last)
+            between = pool.submit(self._between, start.shared(tuple(greys[:-1])), end.shared())
 
         def paint(t: float) -> np.ndarray:
             return between.result()(t)
@@ -69,5 +102,5 @@ class Renderer:
         )
 
     def _between(self, first: np.ndarray, last: np.ndarray) -> Between:
-        at = self._interpolator.between(premultiply(first), premultiply(last))
+        at = self._interpolator.between(first, last)
         return lambda t: unpremultiply(at(t))

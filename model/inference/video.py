@@ -17,7 +17,7 @@ from adaconv.model.inference.journal import WORTH_KEEPING, Journal, job_key, ope
 from adaconv.model.inference.limits import check_frame_count, check_job
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
-from adaconv.model.inference.rendering import Renderer
+from adaconv.model.inference.rendering import LOOK_BACK, Renderer
 from adaconv.video.colour_path import ColourPath
 from adaconv.video.footage import Footage, open_footage
 from adaconv.video.timeline import Reading, spans
@@ -91,8 +91,9 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
     footage, options, ticks, store = output.footage, output.options, output.ticks, output.store
     if store.frames:
         log.info("Continuing from frame %d", store.frames)
+    start = max(Fraction(0), ticks[max(0, store.frames - 1)] - LOOK_BACK)
     reading = Reading(
-        start=Fraction(0) if CLOCK_RESET in journal else ticks[max(0, store.frames - 1)],
+        start=Fraction(0) if CLOCK_RESET in journal else start,
         deinterlace=options.deinterlace,
         find_cuts=options.cuts == "hold",
         keep_repeats=output.keeps_repeats,

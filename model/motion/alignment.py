@@ -6,13 +6,17 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from adaconv.model.motion.block_matching import BlockMatches, match_blocks, paint
+from adaconv.model.motion.frames import halve, pad_to_multiple
+from adaconv.model.motion.lost_blocks import BlockMatches, match_blocks, paint
+from adaconv.model.motion.pans import Pan, correlate_pan, overlap
 from adaconv.video.flow import Search, dis_flow, warp
 
 ROUGH, STANDARD, FINE = Search(1, 4, 5), Search(0, 8, 5), Search(0, 4, 5)  # of frames already at half size
 SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
-SHORTEST_PAN = 12  # half-size pixels; DIS follows shorter ones unaided
 LARGEST_PIXELS = 2560 * 1440  # larger frames are searched one scale coarser
+MISFIT_WINDOW = 31  # half-size pixels a side
+FAR_BETTER, MISFIT_NOISE = 2, 1.0  # a misfit is far better if it is this many times smaller, and these grey levels more
+MISLED_SHARE = 0.01  # of the picture; where the pan fits far better on so much, the flow is searched for again
 
 
 class Motion(NamedTuple):
@@ -48,7 +52,7 @@ class Flows:
             for _ in range(2):  # fixed-point steps towards the source pixel that passes through here
                 motion = warp(flow, motion * np.float32(back))
             hypotheses.append(motion)
-        coarse = [_halve(hypothesis) / 2 for hypothesis in hypotheses]
+        coarse = [halve(hypothesis) / 2 for hypothesis in hypotheses]
         match, gain = np.dsplit(paint(*self.matches, t, (coarse[0] + coarse[1]) / 2), [2])
         cues = [4 * match, np.broadcast_to(np.array(self.pan, np.float32), match.shape), gain]
         for motion in (*coarse, match):
@@ -65,24 +69,20 @@ class Flows:
 def estimate_flows(first: np.ndarray, last: np.ndarray, search: Search) -> Flows:
     """From (height, width, 3) RGB frames, uint8 or float from 0 to 1. Sides are rounded up to fours."""
     search = replace(search, finest_scale=search.finest_scale + (first[..., 0].size > LARGEST_PIXELS))
-    white, (below, beside) = 255 if first.dtype == np.uint8 else 1, (-side % 4 for side in first.shape[:2])
-    if below or beside:
-        first, last = (cv2.copyMakeBorder(f, 0, below, 0, beside, cv2.BORDER_REPLICATE) for f in (first, last))
-    halves = [_halve(frame) for frame in (first, last)]
+    white = 255 if first.dtype == np.uint8 else 1
+    halves = [halve(pad_to_multiple(frame, 4)) for frame in (first, last)]
     a, b = (cv2.convertScaleAbs(cv2.cvtColor(half, cv2.COLOR_RGB2GRAY), alpha=255 / white) for half in halves)
-    dx, dy = _long_pan(a, b)
+    pan = correlate_pan(a, b)
+    dx, dy = pan.long
     flows = np.stack([_flow(a, b, dx, dy, search), _flow(b, a, -dx, -dy, search)])
+    _mend_repeats(a, b, flows, pan, search)
 
-    images = np.stack([_halve(half) for half in halves]).astype(np.float32) / white
-    coarse = [_halve(flow) / 2 for flow in flows]
+    images = np.stack([halve(half) for half in halves]).astype(np.float32) / white
+    coarse = [halve(flow) / 2 for flow in flows]
     errors = np.stack([_squared_length(images[i] - warp(images[1 - i], coarse[i])) for i in range(2)])
     forward_backward = np.stack([_squared_length(coarse[i] + warp(coarse[1 - i], coarse[i])) for i in range(2)])
     matches = match_blocks(images, errors, coarse[0]), match_blocks(images[::-1], errors[::-1], coarse[1])
     return Flows(flows, matches, np.sqrt(np.stack([errors, forward_backward / 100], -1)), (2 * dx, 2 * dy))
-
-
-def _halve(image: np.ndarray) -> np.ndarray:
-    return cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
 
 
 def _squared_length(vectors: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ def _squared_length(vectors: np.ndarray) -> np.ndarray:
 
 def _flow(first: np.ndarray, last: np.ndarray, dx: int, dy: int, search: Search) -> np.ndarray:
     """Flow on the part that both frames show after a pan; the rest moves as its edge does."""
-    shared = _overlap(first, last, dx, dy)
+    shared = overlap(first, last, dx, dy)
     height, width = shared[0].shape
     below, beside = (max(0, SMALLEST_SIDE - side) for side in (height, width))
     a, b = (cv2.copyMakeBorder(part, 0, below, 0, beside, cv2.BORDER_REPLICATE) for part in shared)
@@ -102,26 +102,28 @@ def _flow(first: np.ndarray, last: np.ndarray, dx: int, dy: int, search: Search)
     return flow
 
 
-def _overlap(first: np.ndarray, last: np.ndarray, dx: int, dy: int) -> tuple[np.ndarray, np.ndarray]:
-    height, width = first.shape[0] - abs(dy), first.shape[1] - abs(dx)
-    return first[max(0, -dy) :, max(0, -dx) :][:height, :width], last[max(0, dy) :, max(0, dx) :][:height, :width]
+def _mend_repeats(first: np.ndarray, last: np.ndarray, flows: np.ndarray, pan: Pan, search: Search) -> None:
+    """Search again from the pan, at fine scales only, where the pan fits far better than the flows. In place.
 
-
-def _long_pan(first: np.ndarray, last: np.ndarray) -> tuple[int, int]:
-    """The whole picture's shift, if it is long and explains most of the change; else none.
-
-    DIS loses its way where much of a frame has no match in the other.
+    At a coarse scale a fence or a brick wall aliases, and leads the flow to a match that is a period off.
     """
-    shrink = max(1, min(first.shape) // 128)
-    if min(first.shape) < 32:
-        return 0, 0
-    a, b = (cv2.resize(f, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA) for f in (first, last))
-    window, change = cv2.createHanningWindow(a.shape[::-1], cv2.CV_32F) ** 0.25, cv2.absdiff(first, last).mean()
-    a, b = ((f - f.mean()).astype(np.float32) for f in (a, b))
-    for source in (a, a - b):  # a sharp caption can outvote the picture, and the difference has none
-        (x, y), _ = cv2.phaseCorrelate(source.copy(), b.copy(), window)  # it may window its arguments in place
-        if shrink * np.hypot(x, y) >= SHORTEST_PAN and abs(x) <= 0.6 * a.shape[1] and abs(y) <= 0.6 * len(a):
-            dx, dy = round(shrink * x), round(shrink * y)
-            if cv2.absdiff(*_overlap(first, last, dx, dy)).mean() < 0.5 * change:
-                return dx, dy
-    return 0, 0
+    shift = np.array(pan.strongest, np.float32)
+    misfit = _misfit(first, last, flows[0])
+    if np.mean(_fits_far_better(_misfit(first, last, np.broadcast_to(shift, flows[0].shape)), misfit)) < MISLED_SHARE:
+        return
+    dx, dy = (round(part) for part in pan.strongest)
+    local = replace(search, coarsest_scale=search.finest_scale)
+    for flow, (a, b), sign in zip(flows, [(first, last), (last, first)], (1, -1), strict=True):
+        other = _flow(a, b, sign * dx, sign * dy, local)
+        theirs, ours = _misfit(a, b, other), _misfit(a, b, flow)
+        around = cv2.dilate(_fits_far_better(theirs, ours).astype(np.uint8), np.ones((MISFIT_WINDOW, MISFIT_WINDOW)))
+        np.copyto(flow, other, where=((around > 0) & (theirs <= ours))[..., None])
+
+
+def _misfit(first: np.ndarray, last: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """The mean difference in grey levels that a flow leaves around each pixel."""
+    return cv2.boxFilter(cv2.absdiff(first, warp(last, flow)), cv2.CV_32F, (MISFIT_WINDOW, MISFIT_WINDOW))
+
+
+def _fits_far_better(misfit: np.ndarray, other_misfit: np.ndarray) -> np.ndarray:
+    return FAR_BETTER * misfit + MISFIT_NOISE < other_misfit

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+SQUASH_KNEE = 0.04  # the colour difference that `squash` takes to a half
+
 
 def pad(planes: Tensor, left: int, right: int, top: int, bottom: int) -> Tensor:
     flat = planes.reshape(1, -1, *planes.shape[-2:])
@@ -83,4 +85,4 @@ def slopes(planes: Tensor) -> tuple[Tensor, Tensor]:
 
 def squash(difference: Tensor) -> Tensor:
     """Spreads the small colour differences that matter over -1 to 1."""
-    return difference / difference.abs().add_(0.04)
+    return difference / difference.abs().add_(SQUASH_KNEE)

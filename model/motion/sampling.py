@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from adaconv.model.motion.planes import slopes
 from adaconv.model.motion.warping import Mode, grid_sample
 
 _REMAP_MODES = {"bilinear": cv2.INTER_LINEAR, "bicubic": cv2.INTER_CUBIC}
@@ -30,6 +31,12 @@ def sample(frames: Tensor, offsets: Tensor, origin: Tensor, mode: Mode) -> tuple
     return values.view(batch, 2, -1, count, h, w).transpose(2, 3), torch.maximum(*beyond).clamp_(0, 1)
 
 
+def warp(frames: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """Whole frames, bicubically, at (batch, frame, 2, h, w) offsets; and (batch, frame, h, w), 1 outside them."""
+    values, beyond = sample(frames, offsets[:, :, None], offsets.new_zeros(len(offsets), 2), "bicubic")
+    return values[:, :, 0], beyond[:, :, 0].ceil()
+
+
 class _Lookup(torch.autograd.Function):
     """The gradient is the image's central difference, which is smoother and cheaper than the exact one."""
 
@@ -41,17 +48,17 @@ class _Lookup(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         images, x, y = context.saved_tensors
-        padded = F.pad(images, (1, 1, 1, 1), mode="replicate")
-        slopes = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1])
-        return None, *(sample_at(slope, x, y, "bilinear").mul_(gradient).sum(1).div_(2) for slope in slopes), None
+        across, down = (sample_at(slope, x, y, "bilinear").mul_(gradient).sum(1) for slope in slopes(images))
+        return None, across, down, None
 
 
 def sample_at(images: Tensor, x: Tensor, y: Tensor, mode: Mode) -> Tensor:
     """(n, channels, height, width) images at (n, h, w) positions, repeating the border."""
-    if images.device.type == "cpu" and max(*images.shape[2:], *x.shape[1:]) < _REMAP_SIDE:
+    on_cpu = images.device.type == "cpu" and not torch.compiler.is_compiling()
+    if on_cpu and max(*images.shape[2:], *x.shape[1:]) < _REMAP_SIDE:
         return _remap(images, x, y, mode)
     grid = torch.stack([(2 * x + 1) / images.shape[3] - 1, (2 * y + 1) / images.shape[2] - 1], -1)
-    return grid_sample(images, grid, mode)
+    return grid_sample(images, grid.nan_to_num_(), mode)  # a NaN would crash it
 
 
 def _remap(images: Tensor, x: Tensor, y: Tensor, mode: Mode) -> Tensor:

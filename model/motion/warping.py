@@ -6,13 +6,13 @@ shows. A grid holds positions from -1 to 1 across a frame: (batch, frame, 2, k, 
 
 from functools import cache
 from itertools import product
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adaconv.model.motion.planes import box_blur, slopes
+from adaconv.model.motion.planes import box_blur
 
 Mode = Literal["bilinear", "bicubic"]
 
@@ -23,7 +23,7 @@ def constant(device: torch.device, *values: float) -> Tensor:
     return torch.tensor(values, dtype=torch.float32, device=device)
 
 
-def travel(t: Tensor) -> Tensor:
+def travel_from(t: Tensor) -> Tensor:
     """The shares of a motion that lead from (batch,) times to each frame: (batch, frame, 1, 1, 1, 1)."""
     return torch.stack([-t, 1 - t], 1).view(-1, 2, 1, 1, 1, 1)
 
@@ -39,7 +39,7 @@ def grid_at(offsets: Tensor, scale: Tensor | float = 1.0) -> Tensor:
 
 def grid_along(motions: Tensor, t: Tensor) -> Tensor:
     """Where each of (batch, 2, k, h, w) motions, or one (batch, 2, h, w) motion, meets the two frames."""
-    return grid_at((motions if motions.dim() == 5 else motions[:, :, None])[:, None], travel(t))
+    return grid_at((motions if motions.dim() == 5 else motions[:, :, None])[:, None], travel_from(t))
 
 
 def outside(grid: Tensor) -> Tensor:
@@ -85,31 +85,6 @@ def _taps(grid: Tensor, side: int, mode: Mode) -> list[tuple[Tensor, Tensor]]:
         cubic = (1.25 * d - 2.25) * d * d + 1 if step in (0, 1) else -0.75 * (d - 1) * (d - 2) ** 2
         taps.append((pixel.clamp(0, side - 1).long(), 1 - d if mode == "bilinear" else cubic))
     return taps
-
-
-def warp(frames: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """The frames, bicubically, at (batch, frame, 2, h, w) offsets, and (batch, frame, h, w) `outside`.
-
-    Only the offsets get a gradient.
-    """
-    return _Warp.apply(frames, offsets)
-
-
-class _Warp(torch.autograd.Function):
-    """The gradient is the image's central difference, which is smoother and cheaper than the exact one."""
-
-    @staticmethod
-    def forward(context: Any, frames: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        grid = grid_at(offsets[:, :, :, None])
-        context.save_for_backward(frames, grid)
-        context.mark_non_differentiable(gone := outside(grid)[:, :, 0])
-        return read(frames, grid, "bicubic")[:, :, :, 0], gone
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[None, Tensor]:
-        frames, grid = context.saved_tensors
-        steepness = read(torch.cat(slopes(frames), 2), grid)[:, :, :, 0].unflatten(2, (2, -1))
-        return None, (steepness * gradients[0][:, :, None]).sum(3)
 
 
 def coverage(grid: Tensor, weights: Tensor) -> Tensor:

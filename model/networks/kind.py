@@ -13,9 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from adaconv.model.data.loader import Batches, Sharding
+from adaconv.model.motion.frames import to_array, to_tensor
 from adaconv.model.networks.recipe import Architecture, Quality, Recipe
 
 Points = Sequence[tuple[int, int]]  # x and y
+# A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
+Between = Callable[[float], np.ndarray]
 
 
 class Network(nn.Module):
@@ -40,7 +43,7 @@ class Effort(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Kind:
-    """Each `Any` is the kind's own architecture or network. Frames are (2, channels, h, w): 0 to 1, RGB first."""
+    """Each `Any` is the kind's own architecture or network. Frames run from 0 to 1, and have RGB first."""
 
     build: Callable[[Any], Network]
     """A network with its first weights."""
@@ -48,14 +51,26 @@ class Kind:
     """Its batches, for training or for validation."""
     loss: Callable[[Any, Sequence[Tensor], float], Scored]
     """From the network, one of its batches, and the weight of the gradient loss."""
-    between: Callable[[Any, Tensor, Effort], Callable[[float], Tensor]]
-    """From the network and two frames, a function from a time to the whole (channels, h, w) frame."""
+    between: Callable[[Any, np.ndarray, np.ndarray, Effort], Between]
+    """From the network and two float32 (h, w, channels) frames, those between them."""
     kernels: Callable[[Any, Tensor, Points, Effort], list[np.ndarray]]
-    """The (2, size, size) weights that make each of some pixels of the middle frame, centred on it."""
+    """From (2, channels, h, w) frames, the (2, size, size) weights that make some pixels of the middle one."""
     usual_stride: Callable[[Any], int] = lambda architecture: 1
     """From the architecture, how far apart its kernels are estimated unless the user says."""
     pixels_at_once: int = 0
     """On a CPU, threads may each make a frame while all those frames have this many pixels. It bounds the memory."""
+
+
+def in_planes(
+    between: Callable[[Any, Tensor, Effort], Callable[[float], Tensor]],
+) -> Callable[[Any, np.ndarray, np.ndarray, Effort], Between]:
+    """`Kind.between`, from a function that takes (2, channels, h, w) frames on the network's device."""
+
+    def for_arrays(network: Network, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
+        at = between(network, to_tensor(first, last, next(network.parameters()).device), effort)
+        return lambda t: to_array(at(t))
+
+    return for_arrays
 
 
 def kind_of(architecture: Architecture) -> Kind:

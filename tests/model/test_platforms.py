@@ -7,6 +7,7 @@ import subprocess
 from dataclasses import replace
 from pathlib import Path
 
+import cv2
 import numpy as np
 import psutil
 import pytest
@@ -19,13 +20,15 @@ from adaconv.dataset.manifest import open_dataset
 from adaconv.model import devices, doctor, hardware
 from adaconv.model.inference import interpolator
 from adaconv.model.motion import warping
+from adaconv.model.networks.aligned import whole_frame
+from adaconv.model.networks.aligned.cpu.frames import CpuFrames
 from adaconv.model.networks.model_files import load_model
 from adaconv.model.training import checkpoints
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.progress import Progress
-from tests.clips import error, pan, snapshot
+from tests.clips import pan, snapshot
 from tests.model.training.conftest import QUICK
 
 ROOT, CPU = Path(__file__).parents[2], torch.device("cpu")
@@ -143,15 +146,18 @@ def test_out_of_memory_names_the_batch_size_and_the_run_goes_on_with_a_smaller_o
 
 
 def test_inference_retries_in_smaller_tiles(monkeypatch):
-    first, _, last = pan(1, 3, (2, 0), (96, 64))
-    expected, real, shares = adaconv.interpolate(first, last), interpolator.synthesise, []
+    first, _, last = pan(1, 3, (2, 1), (1000, 48))
+    model = adaconv.Interpolator(options=adaconv.InferenceOptions(precision="float32"))
+    expected, make, widths = model(first, last), CpuFrames.make, []
 
-    def short_of_memory(*arguments):
-        shares.append(arguments[-1].tile_share)
-        return real(*arguments) if shares[-1] < 0.1 else fail("MPS backend out of memory")
+    def short_of_memory(frames, network, window, *arguments):
+        widths.append(4 * window.motion.cues.shape[2])
+        return make(frames, network, window, *arguments) if widths[-1] < 500 else fail("MPS backend out of memory")()
 
-    monkeypatch.setattr(interpolator, "synthesise", short_of_memory)
-    assert error(adaconv.Interpolator()(first, last), expected) < 0.01 and shares == [1, 1 / 4, 1 / 16]
+    monkeypatch.setattr(whole_frame, "TILE_PIXELS", 2 * 1000 * 48)
+    monkeypatch.setattr(CpuFrames, "make", short_of_memory)
+    assert cv2.absdiff(model(first, last), expected).max() <= 1
+    assert widths[:2] == [1008, 672] and len(widths) == 2 + 8  # whole, in two tiles, and then in eight
     monkeypatch.setattr(interpolator, "synthesise", fail("", torch.OutOfMemoryError))
     with pytest.raises(AdaconvError, match="even in small tiles"):
         adaconv.Interpolator()(first, last)

@@ -14,12 +14,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from adaconv.model.motion.alignment import GAIN, MATCH
+from adaconv.model.motion.boxes import Box
 from adaconv.model.motion.planes import halve
 from adaconv.model.motion.sampling import enlarge, sample, sample_at
+from adaconv.model.motion.warping import travel_from
 
 # 3x3; the centre sharpened across, and down, since resampling softens; and a streak along the motion,
 # since a thing that speeds up or slows down is not where a steady one would be.
-TAPS = 12
+TAPS, CENTRE_TAP = 12, 4
 STREAK = (-0.21, -0.07, 0.07, 0.21)  # shares of the motion
 OUTSIDE_PENALTY = 8  # on the log weight of a sample that has left its frame
 MATCH_SHARE, MATCH_GAIN = 0.8, 0.1  # with no network: the most that a match counts, and the gain that earns half
@@ -41,7 +43,16 @@ class AlignedKernels:
     shares: Tensor  # (batch, frame, hypothesis, h, w)
     taps: Tensor  # (batch, TAPS, h, w)
     sweep: Tensor  # (batch, 2, h / 2, w / 2): the motion that the streak follows
-    choices: Choices
+    choices: Choices | None = None
+
+    def motion(self) -> Tensor:
+        """(batch, 2, h, w): from the first frame to the last, by the mean of the hypotheses."""
+        return (self.offsets[:, 1] - self.offsets[:, 0]).mean(1)
+
+    def within(self, box: Box) -> "AlignedKernels":
+        """Views of those of some pixels, for changing them. They cannot be applied."""
+        offsets, samples, shares, taps = (x[..., *box] for x in (self.offsets, self.samples, self.shares, self.taps))
+        return AlignedKernels(offsets, samples, shares, taps, self.sweep)
 
     def stencil(self) -> list[Tensor]:
         """(batch, 1, h, w) weights: nine in reading order, with the sharpened taps written out, then the streak's."""
@@ -91,11 +102,6 @@ def align_only(frames: Tensor, hypotheses: Tensor, cues: Tensor, t: Tensor, shri
     trust = torch.cat([(1 - match) / 2, (1 - match) / 2, match], 1)[:, None]
     shares = travel.flip(1).abs() * (trust * torch.exp(-OUTSIDE_PENALTY * outside))[:, :, :, None]
     return (shares * samples).sum((1, 2)) / shares.sum((1, 2))
-
-
-def travel_from(t: Tensor) -> Tensor:
-    """The share of the motion that leads from time `t` to each frame, shaped to multiply offsets."""
-    return torch.stack([-t, 1 - t], 1)[:, :, None, None, None, None]
 
 
 def _weighted_sum(images: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:

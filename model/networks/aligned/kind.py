@@ -1,7 +1,6 @@
 """The aligned network behind the shared interface."""
 
 import math
-from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -9,12 +8,15 @@ import torch
 from torch import Tensor
 
 from adaconv.model.data.loader import Batches, Sharding
+from adaconv.model.motion.frames import cross_fade, part_of, to_array
+from adaconv.model.motion.still_parts import within_bars
 from adaconv.model.networks.aligned.batches import AlignedBatches
 from adaconv.model.networks.aligned.kernels import STREAK
 from adaconv.model.networks.aligned.loss import score_batch
 from adaconv.model.networks.aligned.network import AlignedNetwork
-from adaconv.model.networks.aligned.whole_frame import PASSES, TILE_PIXELS, AlignedPair
-from adaconv.model.networks.kind import Effort, Kind, Points
+from adaconv.model.networks.aligned.passes import PASSES
+from adaconv.model.networks.aligned.whole_frame import TILE_PIXELS, AlignedPair
+from adaconv.model.networks.kind import Between, Effort, Kind, Points
 from adaconv.model.networks.recipe import Recipe
 
 
@@ -22,20 +24,29 @@ def batches(recipe: Recipe, sharding: Sharding) -> Batches:
     return AlignedBatches(sharding, size=recipe.batch_size, crop=4 * recipe.grid)
 
 
-def between(network: AlignedNetwork, frames: Tensor, effort: Effort) -> Callable[[float], Tensor]:
-    """The flow is estimated once, for all times."""
-    pairs = [AlignedPair(frames, plan) for plan in PASSES[effort.quality]]
+def between(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
+    """The flow is estimated once, for all times. Bars are no part of the picture, so no pass sees them."""
+    device, picture = next(network.parameters()).device, within_bars(first, last)
+    pairs = [
+        AlignedPair(part_of(first, picture), part_of(last, picture), plan, device) for plan in PASSES[effort.quality]
+    ]
 
-    def at(t: float) -> Tensor:
+    def at(t: float) -> np.ndarray:
         results = [pair.frame(network, t, effort.dtype, effort.tile_share) for pair in pairs]
-        return torch.stack(results).mean(0) if len(results) > 1 else results[0]
+        made = np.mean(results, 0) if len(results) > 1 else results[0]
+        if made.shape == first.shape:
+            return made
+        with_bars = cross_fade(first, last, t)
+        with_bars[picture] = made
+        return with_bars
 
     return at
 
 
 @torch.no_grad()
 def kernels(network: AlignedNetwork, frames: Tensor, points: Points, effort: Effort) -> list[np.ndarray]:
-    found = AlignedPair(frames, PASSES[effort.quality][0]).kernels(network, 0.5)
+    pair = AlignedPair(to_array(frames[0]), to_array(frames[1]), PASSES[effort.quality][0], frames.device)
+    found = pair.kernels(network, 0.5)
     parts = (found.offsets, found.shares, torch.cat(found.stencil(), 1), found.sweep)
     return [_spread(*(part[0].cpu().numpy() for part in parts), x=x, y=y) for x, y in points]
 

@@ -20,6 +20,7 @@ def score_batch(network: AlignedNetwork, batch: Sequence[Tensor], gradient_weigh
     frames, truth = frames / 255, truth / 255
     kernels = network(frames, hypotheses, cues, t, origin)
     predicted, (to_first, to_last) = kernels.apply(), kernels.offsets[..., 1::2, 1::2].unbind(1)
+    assert kernels.choices
     loss = losses.log_error(predicted, truth) + CHOICE_WEIGHT * choice_loss(kernels.choices, truth, t)
     loss = loss + MOTION_WEIGHT * motion_loss(to_last - to_first, motion[..., 1::2, 1::2])
     if gradient_weight:

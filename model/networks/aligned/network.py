@@ -12,8 +12,9 @@ from adaconv.model.devices import layout
 from adaconv.model.motion.alignment import GAIN, MATCH, OCCLUSION, STILL
 from adaconv.model.motion.planes import box_blur, halve, squash
 from adaconv.model.motion.sampling import enlarge, sample
+from adaconv.model.motion.warping import travel_from
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
-from adaconv.model.networks.aligned.kernels import OUTSIDE_PENALTY, TAPS, AlignedKernels, Choices, travel_from
+from adaconv.model.networks.aligned.kernels import OUTSIDE_PENALTY, TAPS, AlignedKernels, Choices
 from adaconv.model.networks.kind import Network
 
 MULTIPLE = 16  # the output's sides must be multiples of this
@@ -28,6 +29,10 @@ CANDIDATES = (
 REACH = 6
 COST_PRIOR = 2.0  # how strongly the untrained network prefers candidates that fit
 MATCH_PRIOR = 5.0  # and a match that gains much
+COST_FLOOR = 0.004  # mean colour difference; candidates that fit better than this are all alike
+FLAT_SLOPE = 0.01  # of grey, a pixel; on flatter places the Lucas-Kanade step is damped
+LEAST_SHARE = 1e-4  # of the further frame, however near the time is to the other
+SLOPE = 0.1  # of the leaky ReLUs
 CONTEXT = 10  # channels that the motion stage hands to the kernel stage
 
 
@@ -86,25 +91,32 @@ class AlignedNetwork(Network):
         ).unflatten(2, hidden.shape[2:])
         places, taps = F.pixel_shuffle(logits, 2).float().split([4, TAPS], 1)
         # The nearer frame counts for more, and a centre that has left its frame for next to nothing.
-        prior = torch.sub(travel.flip(1).abs().clamp_min(1e-4).log()[..., 0, :, :], outside, alpha=OUTSIDE_PENALTY)
+        prior = torch.sub(
+            travel.flip(1).abs().clamp_min(LEAST_SHARE).log()[..., 0, :, :], outside, alpha=OUTSIDE_PENALTY
+        )
         shares = (places + prior.flatten(1, 2)).softmax(1).unflatten(1, (2, 2))
         sweep = (coarse[:, 1] - coarse[:, 0]).mean(1) - cues[:, STILL, :1, :1]
         return AlignedKernels(offsets, samples, shares, taps.softmax(1), sweep, choices)
+
+    def motion_stage(self, read: Tensor) -> tuple[Tensor, Tensor]:
+        """The U-Net, after `read`. It gives the candidates' logits followed by nudges, and the context."""
+        quarter = self.down4(read)
+        eighth = self.down8(quarter)
+        eighth = self.up8(eighth + enlarge(self.down16(eighth), 2))
+        quarter = self.up4(quarter + enlarge(eighth, 2))
+        return self.motion_head(quarter), self.context_head(quarter)
 
     def _refine_motion(
         self, frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, origin: Tensor
     ) -> tuple[Tensor, Tensor, Choices]:
         """Corrections to the offsets, (batch, frame, hypothesis, 2, h / 4, w / 4), and features of the same size."""
         candidates, colours, prior, evidence = _evidence(frames, hypotheses, cues, travel, origin)
-        quarter = self.down4(self.read(evidence))
-        eighth = self.down8(quarter)
-        eighth = self.up8(eighth + enlarge(self.down16(eighth), 2))
-        quarter = self.up4(quarter + enlarge(eighth, 2))
-        choice, nudge = self.motion_head(quarter).float().contiguous().split([2 * len(CANDIDATES), 8], 1)
+        outputs, context = self.motion_stage(self.read(evidence))
+        choice, nudge = outputs.float().contiguous().split([2 * len(CANDIDATES), 8], 1)
         weights = (choice.unflatten(1, (2, -1)) + prior[:, None]).softmax(2)
         change = (weights[:, :, :, None] * candidates[:, None]).sum(2) - candidates[:, :2]
         corrections = travel * (change[:, None] + 2 * nudge.unflatten(1, (2, 2, 2)))
-        return corrections, self.context_head(quarter), Choices(weights, colours)
+        return corrections, context, Choices(weights, colours)
 
 
 @torch.no_grad()
@@ -117,7 +129,7 @@ def _evidence(frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, 
     grey = sample(_grey(frames)[:, :, None], travel / 2 * hypotheses[:, None], origin / 2, "bilinear")[0][:, :, :, 0]
     # A Lucas-Kanade step for each hypothesis: which way to move it for a better match.
     difference, (slope_y, slope_x) = grey[:, 0] - grey[:, 1], torch.gradient(grey.mean(1), dim=(2, 3))
-    steepness = halve(slope_x.square() + slope_y.square()) + 1e-4
+    steepness = halve(slope_x.square() + slope_y.square()) + FLAT_SLOPE**2
     steps = [F.softsign(halve(difference * slope) / steepness) for slope in (slope_x, slope_y)]
 
     frames, hypotheses = halve(frames), halve(hypotheses)
@@ -137,7 +149,7 @@ def _evidence(frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, 
     features += [F.pixel_unshuffle(_contrasts(grey), 2), *steps, 2 * squash(cues[:, OCCLUSION])]
     features += [travel.sum(1)[:, 0].expand(-1, 1, h, w), outside[:, 0, :2] - outside[:, 1, :2]]
     features.append(squash((colours[:, :, 2:4] - colours[:, :, :1]).abs_().mean((1, 3))))
-    prior = -COST_PRIOR * box_blur(costs + 0.004).log_()
+    prior = -COST_PRIOR * box_blur(costs + COST_FLOOR).log_()
     prior[:, 2:3] += MATCH_PRIOR * box_blur(gain)
     return candidates, colours, prior, _join(features)
 
@@ -159,8 +171,8 @@ def _block(inputs: int, outputs: int, *, layers: int, stride: int = 1) -> nn.Seq
     block = nn.Sequential()
     for layer in range(layers):
         conv = nn.Conv2d(outputs if layer else inputs, outputs, 3, 1 if layer else stride, 1)
-        nn.init.kaiming_uniform_(conv.weight, a=0.1)
-        block.extend([conv, nn.LeakyReLU(0.1, inplace=True)])
+        nn.init.kaiming_uniform_(conv.weight, a=SLOPE)
+        block.extend([conv, nn.LeakyReLU(SLOPE, inplace=True)])
     return block
 
 

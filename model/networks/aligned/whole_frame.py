@@ -1,102 +1,131 @@
-"""Whole frames from the aligned network: what each --quality does, and tiles for large frames."""
+"""Whole frames from the aligned network: only where something moves, and in tiles if that is large."""
 
+from collections.abc import Iterator
+from functools import partial
 from itertools import product
-from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
-from torch.nn import functional as F
 
-from adaconv.model import devices
-from adaconv.model.motion.alignment import FINE, STANDARD, Motion, estimate_flows
-from adaconv.model.motion.planes import halve
-from adaconv.model.motion.tensors import to_array
-from adaconv.model.networks.aligned.fixed_things import hold_fixed_things
+from adaconv.model import devices, jit
+from adaconv.model.motion import planes
+from adaconv.model.motion.alignment import Motion, estimate_flows
+from adaconv.model.motion.boxes import Box, common_part, grown, moved, on_grid, round_up, scaled, size_of, whole
+from adaconv.model.motion.frames import cross_fade, derived, pad_to_multiple, part_of, to_array, to_tensor
+from adaconv.model.motion.still_parts import changed_part
+from adaconv.model.networks.aligned.cpu.frames import CpuFrames
+from adaconv.model.networks.aligned.fixed_things import FindHeld, find_held
 from adaconv.model.networks.aligned.kernels import AlignedKernels, align_only
 from adaconv.model.networks.aligned.network import MULTIPLE, AlignedNetwork
-from adaconv.model.networks.recipe import Quality
-from adaconv.video.flow import Search
+from adaconv.model.networks.aligned.outlines import find_outlines
+from adaconv.model.networks.aligned.passes import Pass, PassFrame, Window
 
 TILE_PIXELS = 1920 * 1088  # larger frames are made in tiles
 TILE_MARGIN = 160  # beyond the network's receptive field, so that tiles leave no seam
+STILL_MARGIN = 48  # pixels around what has changed that the network also makes
+UPSIDE_DOWN: Box = (slice(None, None, -1), slice(None, None, -1))
 
 
-class Pass(NamedTuple):
-    search: Search
-    shrink: int = 1  # with 2, motion and kernels are estimated at half size, and applied at full size
-    turned: bool = False  # upside down, where the search and the network make other mistakes
+class TorchFrames:
+    """Two frames on any device, for the network as it is trained. `CpuFrames` gives the same results sooner."""
 
+    def __init__(self, first: PassFrame, last: PassFrame, shrink: int, device: torch.device) -> None:
+        self._full, self._shrink = to_tensor(first.full, last.full, device)[None], shrink
+        self._seen = planes.halve(self._full) if shrink > 1 else self._full
 
-# The frames that several passes lead to are averaged.
-PASSES: dict[Quality, tuple[Pass, ...]] = {
-    "fast": (Pass(FINE, shrink=2),),
-    "balanced": (Pass(STANDARD),),
-    "best": (Pass(STANDARD), Pass(FINE, turned=True)),
-}
+    def make(self, network: AlignedNetwork, window: Window, t: float, find: FindHeld | None) -> np.ndarray:
+        return to_array(self.kernels(network, window, t, find).apply()[0])
+
+    def kernels(self, network: AlignedNetwork, window: Window, t: float, find: FindHeld | None) -> AlignedKernels:
+        hypotheses, cues = (torch.from_numpy(part).to(self._full.device)[None] for part in window.motion)
+        origin = self._full.new_tensor([[window.left, window.top]])
+        kernels = network(self._seen, hypotheses, cues, origin.new_tensor([t]), origin)
+        if self._shrink > 1:
+            kernels = kernels.enlarged(self._full, origin, self._shrink)
+        if find and (held := find(kernels.motion()[0])):
+            held.change(kernels, t)
+        return kernels
 
 
 class AlignedPair:
-    """(2, channels, height, width) frames, RGB first and from 0 to 1, and the motion that one pass finds."""
+    """Two (height, width, channels) frames, RGB first and from 0 to 1, and the motion that one pass finds."""
 
-    def __init__(self, frames: Tensor, plan: Pass) -> None:
-        self._size, self._shrink, self._turned = frames.shape[2:], plan.shrink, plan.turned
-        self._frames = _pad(frames.flip(2, 3) if plan.turned else frames, 4 * plan.shrink)
-        self._seen = halve(self._frames) if plan.shrink > 1 else self._frames
-        self._flows = estimate_flows(to_array(self._seen[0, :3]), to_array(self._seen[1, :3]), plan.search)
+    def __init__(self, first: np.ndarray, last: np.ndarray, plan: Pass, device: torch.device) -> None:
+        self._size, self._plan, self._device = first.shape[:2], plan, device
+        if plan.turned:
+            first, last = part_of(first, UPSIDE_DOWN), part_of(last, UPSIDE_DOWN)
+        self._first, self._last = (derived(frame, PassFrame.of, plan.shrink) for frame in (first, last))
+        self._whole = whole(*self._first.seen.shape[:2])
+        self._changed = changed_part(first, last)
+        self._outlines = find_outlines(first, last)
+        self._flows = estimate_flows(self._first.seen[..., :3], self._last.seen[..., :3], plan.search)
+        self._frames: CpuFrames | TorchFrames
+        if jit.suits(device) and first.shape[2] <= 4:
+            self._frames = CpuFrames(self._first, self._last, plan.shrink)
+        else:
+            self._frames = TorchFrames(self._first, self._last, plan.shrink, device)
 
     @torch.no_grad()
-    def frame(self, network: AlignedNetwork, t: float, dtype: torch.dtype, tile_share: float = 1) -> Tensor:
-        """(channels, height, width), at time `t`."""
-        motion, (height, width), shrink = self._flows.at(t), self._seen.shape[2:], self._shrink
-        tall, wide = _tile_size(height, width, int(TILE_PIXELS * tile_share) // shrink**2)
-        result = torch.empty_like(self._frames[0])
-        for top, left in product(range(0, height, tall), range(0, width, wide)):
-            y, x = max(0, top - TILE_MARGIN), max(0, left - TILE_MARGIN)
-            with devices.autocast(result.device, dtype):
-                window = slice(y, top + tall + TILE_MARGIN), slice(x, left + wide + TILE_MARGIN)
-                made = self._kernels(network, motion, t, *window).apply()[0]
-            tile = result[:, shrink * top : shrink * (top + tall), shrink * left : shrink * (left + wide)]
-            tile.copy_(made[:, shrink * (top - y) :, shrink * (left - x) :][:, : tile.shape[1], : tile.shape[2]])
+    def frame(self, network: AlignedNetwork, t: float, dtype: torch.dtype, tile_share: float = 1) -> np.ndarray:
+        """At time `t`. Away from all that has changed, it is a cross-fade."""
+        first, last, shrink = self._first.full, self._last.full, self._plan.shrink
+        if not self._changed:
+            return self._as_given(cross_fade(first, last, t))
+        part = common_part(on_grid(grown(scaled(self._changed, 1 / shrink), STILL_MARGIN), MULTIPLE), self._whole)
+        motion, tiles = self._flows.at(t), list(_tiles(part, int(TILE_PIXELS * tile_share) // shrink**2))
+
+        def make(tile: Box) -> np.ndarray:
+            window = _window(motion, common_part(grown(tile, TILE_MARGIN), part))
+            with devices.autocast(self._device, dtype):
+                made = self._frames.make(network, window, t, self._finder(window))
+            return made[scaled(moved(tile, -window.left, -window.top), shrink)]
+
+        if tiles == [self._whole]:
+            return self._as_given(make(self._whole))
+        result = cross_fade(first, last, t)
+        for tile in tiles:
+            result[scaled(tile, shrink)] = make(tile)
         return self._as_given(result)
 
     def kernels(self, network: AlignedNetwork, t: float) -> AlignedKernels:
         """Those of the whole frame as the pass has it: with its sides rounded up, and perhaps turned."""
-        return self._kernels(network, self._flows.at(t), t, *(slice(0, side) for side in self._seen.shape[2:]))
+        frames = TorchFrames(self._first, self._last, self._plan.shrink, self._device)
+        window = _window(self._flows.at(t), self._whole)
+        return frames.kernels(network, window, t, self._finder(window))
 
-    def without_network(self, t: float) -> Tensor:
-        """(channels, height, width): the frame that the motion alone gives."""
-        hypotheses, cues = (torch.from_numpy(part).to(self._frames.device)[None] for part in self._flows.at(t))
-        return self._as_given(
-            align_only(self._frames[None], hypotheses, cues, hypotheses.new_tensor([t]), self._shrink)[0]
-        )
+    def without_network(self, t: float) -> np.ndarray:
+        """The frame that the motion alone gives."""
+        frames = to_tensor(self._first.full, self._last.full, self._device)[None]
+        hypotheses, cues = (torch.from_numpy(part).to(self._device)[None] for part in self._flows.at(t))
+        made = align_only(frames, hypotheses, cues, frames.new_tensor([t]), self._plan.shrink)
+        return self._as_given(to_array(made[0]))
 
-    def _as_given(self, image: Tensor) -> Tensor:
-        image = image[:, : self._size[0], : self._size[1]]
-        return image.flip(1, 2) if self._turned else image
+    def _finder(self, window: Window) -> FindHeld | None:
+        if not self._outlines:
+            return None
+        left, top = self._plan.shrink * window.left, self._plan.shrink * window.top
+        return partial(find_held, self._outlines, self._first.full, self._last.full, left, top)
 
-    def _kernels(
-        self, network: AlignedNetwork, motion: Motion, t: float, rows: slice, columns: slice
-    ) -> AlignedKernels:
-        parts = []
-        for part, step in zip(motion, (2, 4), strict=True):
-            window = part[..., rows.start // step : rows.stop // step, columns.start // step : columns.stop // step]
-            parts.append(_pad(torch.from_numpy(window).to(self._seen.device), MULTIPLE // step)[None])
-        origin = self._seen.new_tensor([[columns.start, rows.start]])
-        kernels = network(self._seen[None], *parts, origin.new_tensor([t]), origin)
-        if self._shrink > 1:
-            kernels = kernels.enlarged(self._frames[None], origin, self._shrink)
-        (h, w), top, left = kernels.taps.shape[2:], self._shrink * rows.start, self._shrink * columns.start
-        hold_fixed_things(kernels, self._frames[None, :, :, top : top + h, left : left + w], t)
-        return kernels
+    def _as_given(self, image: np.ndarray) -> np.ndarray:
+        image = image[: self._size[0], : self._size[1]]
+        return np.ascontiguousarray(image[UPSIDE_DOWN] if self._plan.turned else image)
 
 
-def _tile_size(height: int, width: int, pixels: int) -> tuple[int, int]:
-    rows = columns = 1
+def _window(motion: Motion, box: Box) -> Window:
+    """The hypotheses are at half size, and the cues at a quarter."""
+    hypotheses = pad_to_multiple(motion.hypotheses[..., *scaled(box, 1 / 2)], MULTIPLE // 2, axes=(-2, -1))
+    cues = pad_to_multiple(motion.cues[..., *scaled(box, 1 / 4)], MULTIPLE // 4, axes=(-2, -1))
+    return Window(Motion(hypotheses, cues), left=box[1].start, top=box[0].start)
+
+
+def _tiles(part: Box, pixels: int) -> Iterator[Box]:
+    """They cover the part, and each has about this many pixels at most."""
+    (height, width), rows, columns = size_of(part), 1, 1
     while height * width > pixels * rows * columns:
-        rows, columns = (rows + 1, columns) if height / rows > width / columns else (rows, columns + 1)
-    return -(-height // (rows * MULTIPLE)) * MULTIPLE, -(-width // (columns * MULTIPLE)) * MULTIPLE
-
-
-def _pad(images: Tensor, multiple: int) -> Tensor:
-    below, beside = (-side % multiple for side in images.shape[-2:])
-    return F.pad(images, (0, beside, 0, below), mode="replicate") if below or beside else images
+        if height / rows > width / columns:
+            rows += 1
+        else:
+            columns += 1
+    tall, wide = round_up(height, rows * MULTIPLE) // rows, round_up(width, columns * MULTIPLE) // columns
+    for top, left in product(range(part[0].start, part[0].stop, tall), range(part[1].start, part[1].stop, wide)):
+        yield common_part(moved(whole(tall, wide), left, top), part)

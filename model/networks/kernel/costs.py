@@ -22,7 +22,7 @@ def cell_costs(frames: Tensor, radius: int) -> tuple[Tensor, Tensor]:
     """
     # Without the blur, fine patterns would fall between the samples. Its rim is made from padding, and is left out.
     planes = box_blur(_opponent_colours(frames))[..., 1:-1, 1:-1]
-    if jit.suits(planes):
+    if jit.suits(planes.device):
         costs, forgiven = costs_on_cpu(planes, radius)
     else:
         costs = _square_differences(planes, radius)

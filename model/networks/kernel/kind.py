@@ -14,7 +14,7 @@ from adaconv.model.networks.kernel.batches import VariedBatches
 from adaconv.model.networks.kernel.loss import score_batch
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kernel.whole_frame import border_mode, synthesise_frame, usual_tile
-from adaconv.model.networks.kind import Effort, Kind, Points
+from adaconv.model.networks.kind import Effort, Kind, Points, in_planes
 from adaconv.model.networks.recipe import Recipe
 
 STEPS = 16  # recursion reaches times that are multiples of 1 / STEPS; others take the nearest
@@ -58,5 +58,10 @@ def usual_stride(architecture: KernelArchitecture) -> int:
 
 
 KIND = Kind(
-    build=KernelNetwork, batches=batches, loss=score_batch, between=between, kernels=kernels, usual_stride=usual_stride
+    build=KernelNetwork,
+    batches=batches,
+    loss=score_batch,
+    between=in_planes(between),
+    kernels=kernels,
+    usual_stride=usual_stride,
 )

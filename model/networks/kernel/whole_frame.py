@@ -120,7 +120,7 @@ def _matched_blocks(network: KernelNetwork, dtype: torch.dtype, pair: Tensor, fr
         with autocast(pair.device, dtype):
             logits = network.matched_logits(hidden[:, :, start:stop], evidence.rows(start, stop))[0]
         strip = frames[:, :, STRIDE * start : STRIDE * (stop - 1) + size + 2 * (stride - 1)]
-        if jit.suits(strip):
+        if jit.suits(strip.device):
             rows.append(sparse_blocks(logits, strip, stride, STRIDE))
         else:
             kernels = logits.flatten(2).softmax(2).view_as(logits)

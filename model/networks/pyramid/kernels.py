@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adaconv.model.motion.planes import box_blur, double, halve, neighbours, squash
+from adaconv.model.motion.sampling import warp
 from adaconv.model.motion.stillness import find_stillness
-from adaconv.model.motion.warping import constant, coverage, grid_along, grid_at, read, travel, warp
+from adaconv.model.motion.warping import constant, coverage, grid_along, grid_at, read, travel_from
 from adaconv.model.networks.pyramid.refiner import MISMATCH
 from adaconv.model.networks.pyramid.trunk import Trunk
 
@@ -65,7 +66,7 @@ class KernelHead(nn.Module):
         """
         speed, time = motion.detach().abs().sum(1, keepdim=True), t.view(-1, 1, 1, 1)
         nudges = (nudges * (0.2 * F.softsign(speed) + 0.02)).unflatten(1, (2, 2))
-        half_offsets = travel(t)[..., 0] * motion[:, None] + nudges
+        half_offsets = travel_from(t)[..., 0] * motion[:, None] + nudges
         offsets = double(2 * half_offsets)
         warped, gone = warp(frames, offsets)
         with torch.no_grad():

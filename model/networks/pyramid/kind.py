@@ -10,7 +10,7 @@ from adaconv.model import devices
 from adaconv.model.data.loader import Batches, Sharding
 from adaconv.model.motion.planes import halve, pad
 from adaconv.model.motion.warping import grid_at, read
-from adaconv.model.networks.kind import Effort, Kind, Points
+from adaconv.model.networks.kind import Effort, Kind, Points, in_planes
 from adaconv.model.networks.pyramid.batches import PyramidBatches
 from adaconv.model.networks.pyramid.kernels import Kernels
 from adaconv.model.networks.pyramid.loss import score_batch
@@ -79,7 +79,7 @@ KIND = Kind(
     build=PyramidNetwork,
     batches=batches,
     loss=score_batch,
-    between=between,
+    between=in_planes(between),
     kernels=kernels,
     pixels_at_once=2 * STRIP_PIXELS,
 )

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from adaconv.model.motion.planes import double, halve
-from adaconv.model.motion.warping import travel, warp
+from adaconv.model.motion.sampling import warp
+from adaconv.model.motion.warping import travel_from
 from adaconv.model.networks import losses
 from adaconv.model.networks.kind import Scored
 from adaconv.model.networks.pyramid.network import PyramidNetwork
@@ -36,7 +37,7 @@ def score_batch(network: PyramidNetwork, batch: Sequence[Tensor], gradient_weigh
         motion = level.motion
         for _ in range(doublings):
             motion = double(2 * motion)
-        warped, gone = warp(small_frames, travel(t)[..., 0] * motion[:, None])
+        warped, gone = warp(small_frames, travel_from(t)[..., 0] * motion[:, None])
         last = (torch.logit(time, 1e-3) + 8 * (gone[:, :1] - gone[:, 1:])).sigmoid()
         loss = loss + weight * losses.log_error(torch.lerp(warped[:, 0], warped[:, 1], last), small_truth, NOISE)
     return Scored(loss, predicted.detach(), truth, None)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from adaconv.model.motion.pans import search_pan
 from adaconv.model.motion.planes import double, halve, reduce
-from adaconv.model.motion.search import find_pan
 from adaconv.model.networks.kind import Network
 from adaconv.model.networks.pyramid.architecture import PyramidArchitecture
 from adaconv.model.networks.pyramid.kernels import KernelHead, Kernels
@@ -62,7 +62,7 @@ class PyramidNetwork(Network):
         greys = [images.mean(2, keepdim=True) for images in pyramid]
         greys = [grey.sub(double(reduce(grey), grey.shape), alpha=BRIGHTNESS_REMOVED) for grey in greys]
 
-        motion, state = (find_pan(pyramid[-2]) / 2).expand(-1, -1, *pyramid[-1].shape[-2:]), None
+        motion, state = (search_pan(pyramid[-2]) / 2).expand(-1, -1, *pyramid[-1].shape[-2:]), None
         levels: list[Level] = []
         for index in range(len(pyramid) - 1, 0, -1):
             if levels:

@@ -1,20 +1,22 @@
 """What the shipped model and the trained pyramid must get right, on scenes whose middle frame is known exactly."""
 
+from itertools import islice
 from pathlib import Path
 
+import av
 import cv2
 import numpy as np
 import pytest
 
-from adaconv import InferenceOptions, Interpolator
+from adaconv import InferenceOptions, Interpolator, VideoOptions, interpolate_video
 from adaconv.model.evaluation.metrics import score
+from adaconv.model.networks.aligned import whole_frame
 from adaconv.model.networks.pyramid import kind
 from tests.clips import error, pan, texture
 from tests.model.networks.test_aligned import CENTRE, thrown_ball
 
 SIZE = (384, 224)
 PYRAMID = Path(__file__).parents[3] / "weights" / "pyramid.safetensors"
-known_limit = pytest.mark.xfail(reason="a limit that the manual lists", strict=False)
 both_models = pytest.mark.parametrize("model", [None, PYRAMID], ids=["shipped", "pyramid"])
 
 
@@ -43,25 +45,80 @@ def test_what_is_fixed_on_the_screen_stays_at_any_speed(model, step, quality):
 
 
 @both_models
-@pytest.mark.parametrize(("period", "step"), [pytest.param(8, 3, marks=known_limit), (12, 5), (16, 6), (24, 14)])
+@pytest.mark.parametrize(("period", "step"), [(8, 3), (12, 5), (16, 6), (24, 14)])
 def test_a_repeating_pattern_is_not_matched_a_period_off(model, period, step):
     """A fence amid other things. One period off, the middle frame would have its bars in the gaps."""
     canvas = texture(5, SIZE[1], SIZE[0] + 2 * step)
     fence = np.s_[72:152, 120:280]
     canvas[fence] = canvas[fence] // 4 + np.where(np.arange(160) % period < period // 2, 170, 20)[:, None]
     first, middle, last = (canvas[:, i * step :][:, : SIZE[0]] for i in range(3))
-    assert error(Interpolator(model)(first, last)[fence], middle[fence]) < 4
+    worst = 15 if (model, period) == (PYRAMID, 8) else 4  # a limit that the manual lists
+    assert error(Interpolator(model)(first, last)[fence], middle[fence]) < worst
 
 
 @both_models
 @pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
-def test_a_100_px_pan_at_any_time_borders_included(request, model, quality):
-    if model == PYRAMID and quality != "best":
-        request.applymarker(known_limit)
+def test_a_100_px_pan_at_any_time_borders_included(model, quality):
+    floor = 31 if model == PYRAMID and quality != "best" else 36  # a limit that the manual lists
     frames = pan(1, 5, (25, 0), (640, 360))
     for i in (1, 2):
         result = Interpolator(model, InferenceOptions(quality=quality))(frames[0], frames[4], i / 4)
-        assert score(result, frames[i]).psnr > 36
+        assert score(result, frames[i]).psnr > floor
+
+
+@pytest.mark.parametrize(("period", "step"), [(24, 4), (16, 3), (12, 2)])
+def test_a_fence_across_the_whole_picture_moves_with_it(period, step):
+    canvas = cv2.GaussianBlur(texture(6, 360, 700), (0, 0), 3) // 2
+    canvas[:, np.arange(700) % period < period // 4] = 230
+    first, middle, last = (canvas[:, i * step :][:, :640] for i in range(3))
+    assert score(Interpolator()(first, last), middle).psnr > 30
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
+@pytest.mark.parametrize(("upright", "grey"), [(False, 0), (True, 0), (False, 128)])
+def test_the_picture_does_not_bleed_into_bars(quality, upright, grey):
+    frames = pan(7, 3, (0, 12), (320, 240)) // 2 + 20 + np.uint8(80 if grey else 0)
+    bars = np.r_[:43, 197:240]
+    frames[:, bars] = grey + np.random.default_rng(0).integers(0, 3, frames[:, bars].shape)
+    cv2.putText(frames[0], "Subtitle", (90, 228), cv2.FONT_HERSHEY_PLAIN, 1.2, (255, 255, 255))
+    frames[1:, 205:] = frames[0, 205:]
+    given = frames.swapaxes(1, 2) if upright else frames
+    made = Interpolator(options=InferenceOptions(quality=quality))(given[0], given[2])
+    made = made.swapaxes(0, 1) if upright else made
+    assert cv2.absdiff(made[bars], frames[1, bars]).max() <= 3 and score(made, frames[1]).psnr > 36
+
+
+def test_background_that_shows_in_both_frames_makes_no_hole_in_what_crosses_it():
+    """Posts at uneven distances, before a plain wall."""
+    step = 12
+    canvas, posts = np.full((SIZE[1], SIZE[0] + 2 * step, 3), 200, np.uint8), texture(8, SIZE[1], 500) // 2
+    for x in np.cumsum(np.random.default_rng(0).integers(26, 48, 9)):
+        canvas[:, x : x + 10] = posts[:, x : x + 10]
+    canvas[:40], canvas[-40:] = posts[:40, : canvas.shape[1]], posts[-40:, : canvas.shape[1]]
+    first, middle, last = (canvas[:, i * step :][:, : SIZE[0]] for i in range(3))
+    holes = Interpolator()(first, last).min(2) > 170
+    assert holes[middle.max(2) < 128].mean() < 0.002
+
+
+@pytest.mark.parametrize(("name", "number"), [("moonwalk.mp4", 47), ("motocross-jump.mp4", 7)])
+def test_the_rule_for_fixed_things_does_no_harm_to_fast_footage(media, monkeypatch, name, number):
+    with av.open(media / "footage" / name) as video:
+        frames = islice(video.decode(video=0), number - 2, number + 3, 2)
+        first, middle, last = (frame.to_ndarray(format="rgb24", width=480, height=270) for frame in frames)
+    with_rule = score(Interpolator()(first, last), middle).psnr
+    monkeypatch.setattr(whole_frame, "find_outlines", lambda *_: None)
+    assert with_rule > score(Interpolator()(first, last), middle).psnr - 0.05
+
+
+def test_earlier_frames_of_a_video_prove_a_mark_too_small_for_one_pair(tmp_path):
+    frames, mark = pan(9, 6, (10, 0), (192, 128)) // 2, np.s_[60:70, 90:92]
+    frames[:, *mark] = 255
+    (tmp_path / "in").mkdir()
+    for number, frame in enumerate(frames):
+        cv2.imwrite(tmp_path / "in" / f"{number}.png", frame[..., ::-1])
+    interpolate_video(tmp_path / "in", tmp_path / "out" / "%02d.png", VideoOptions(cuts="ignore"))
+    made = [cv2.imread(path)[mark].min() for path in sorted((tmp_path / "out").iterdir())]
+    assert made[1] < 200 and made[7] == made[9] == 255
 
 
 def test_the_pyramid_puts_a_thrown_ball_there():

@@ -1,0 +1,235 @@
+"""What the network's two stages are given: the twins of `network._evidence` and of the features in its `forward`.
+
+Arrays are channels last. The four places that a pixel reads are in the order frame, hypothesis.
+"""
+
+from typing import Any
+
+import cv2
+import numpy as np
+
+from adaconv.model.jit import compiled, in_parts, inner
+from adaconv.model.motion.alignment import GAIN, MATCH, OCCLUSION, STILL
+from adaconv.model.motion.frames import halve
+from adaconv.model.motion.planes import SQUASH_KNEE
+from adaconv.model.networks.aligned import network
+from adaconv.model.networks.aligned.cpu.sampling import Levels, bilinear, bilinear_grey, enlarge, outside
+from adaconv.model.simd import load4, load16, store, total
+
+CANDIDATES = np.array(network.CANDIDATES)
+COUNT = len(CANDIDATES)  # 16, so that one wide vector holds a value for each
+# Where each group of the motion stage's input starts.
+COSTS, SPREAD, SPEEDS, GAINED, CONTRASTS, STEPS, HIDDEN, TIME, GONE, NOVELTY, EVIDENCE = np.cumsum(
+    [0, COUNT, 2 * COUNT, 2, 1, 16, 4, 12, 1, 2, 2]
+).tolist()
+MISMATCH, OUTSIDE, PHASE, CONTEXT = 16, 18, 20, 22  # and of the kernel stage's, after the contrasts
+FIRST_GAIN, FIRST_OCCLUSION = GAIN.start, OCCLUSION.start
+KNEE, THIRD, TWO = np.float32(SQUASH_KNEE), np.float32(1 / 3), np.float32(2)
+FLAT = np.float32(network.FLAT_SLOPE**2)
+
+
+def evidence(
+    frames: tuple[Levels, Levels], hypotheses: np.ndarray, cues: np.ndarray, t: float, left: int, top: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At a quarter size: the (h, w, 2, 16) candidate motions, their (h, w, 16) costs, and the motion stage's input.
+
+    hypotheses: (2 h, 2 w, 4), x and y of each
+    cues:       (CUES, h, w)
+    """
+    (first, last), travel, (height, width) = frames, np.array([-t, 1 - t], np.float32), cues.shape[1:]
+    greys = np.empty((2 * height, 2 * width, 4), np.float32)
+    halves = first.half_grey, last.half_grey
+    in_parts(_read_greys, len(greys), *halves, hypotheses, travel / 2, left // 2, top // 2, greys)
+    features = np.empty((height, width, EVIDENCE), np.float32)
+    in_parts(_grey_features, height, greys, _local_mean(greys), features)
+
+    sources = np.dstack([halve(hypotheses), *cues[MATCH], *cues[STILL]])
+    sources = np.pad(sources, [(network.REACH,), (network.REACH,), (0,)], "edge")
+    candidates, costs = np.empty((height, width, 2, COUNT), np.float32), np.empty((height, width, COUNT), np.float32)
+    place = travel / 4, left // 4, top // 4
+    in_parts(_try_candidates, height, first.quarter, last.quarter, sources, cues, *place, candidates, costs, features)
+    features[..., TIME] = travel.sum()
+    return candidates, costs, features
+
+
+def kernel_features(samples: np.ndarray, gone: np.ndarray, phase: np.ndarray, context: np.ndarray) -> np.ndarray:
+    """At half size, the kernel stage's input. Of the arguments, the (h, w, 16) samples and `gone` are at full size."""
+    greys = np.empty((*samples.shape[:2], 4), np.float32)
+    features = np.empty((*context.shape[:2], CONTEXT + context.shape[2]), np.float32)
+    in_parts(_sample_features, len(features), samples, gone, phase, context, greys, features)
+    in_parts(_contrast_features, len(features), greys, _local_mean(greys), features)
+    return features
+
+
+def _local_mean(greys: np.ndarray) -> np.ndarray:
+    return enlarge(cv2.transform(halve(halve(greys)), np.full((1, 4), 0.25)), 4)
+
+
+@inner
+def _softsign(value: Any, knee: float) -> Any:
+    return value / (abs(value) + knee)
+
+
+@inner
+def _grey(colour: Any) -> float:
+    return (colour[0] + colour[1] + colour[2]) * THIRD
+
+
+@compiled
+def _read_greys(
+    start: int,
+    stop: int,
+    first: np.ndarray,
+    last: np.ndarray,
+    hypotheses: np.ndarray,
+    travel: np.ndarray,
+    left: int,
+    top: int,
+    greys: np.ndarray,
+) -> None:
+    back, ahead = travel[0], travel[1]
+    for y in range(start, stop):
+        for x in range(greys.shape[1]):
+            column, row = np.float32(left + x), np.float32(top + y)
+            for which in range(2):
+                dx, dy = hypotheses[y, x, 2 * which], hypotheses[y, x, 2 * which + 1]
+                greys[y, x, which] = bilinear_grey(first, column + back * dx, row + back * dy)
+                greys[y, x, 2 + which] = bilinear_grey(last, column + ahead * dx, row + ahead * dy)
+
+
+@inner
+def _write_contrasts(greys: np.ndarray, local_mean: np.ndarray, y: int, features: np.ndarray, at: int) -> None:
+    """One row of `network._contrasts`, with each 2x2 of pixels unshuffled into channels."""
+    for x in range(features.shape[1]):
+        for pixel in range(4):
+            row, column = 2 * y + pixel // 2, 2 * x + pixel % 2
+            grey = load4(greys, (row, column, 0))
+            one, other = grey[0] + grey[2], grey[1] + grey[3]
+            features[y, x, at + pixel] = (one + other) * np.float32(0.25) - local_mean[row, column]
+            features[y, x, at + 4 + pixel] = grey[0] - grey[2]
+            features[y, x, at + 8 + pixel] = grey[1] - grey[3]
+            features[y, x, at + 12 + pixel] = one - other
+    for x in range(features.shape[1]):
+        store(features, (y, x, at), _softsign(load16(features, (y, x, at)), KNEE))
+
+
+@compiled
+def _contrast_features(start: int, stop: int, greys: np.ndarray, local_mean: np.ndarray, features: np.ndarray) -> None:
+    for y in range(start, stop):
+        _write_contrasts(greys, local_mean, y, features, 0)
+
+
+@inner
+def _slopes(greys: np.ndarray, y: int, x: int) -> tuple[Any, Any]:
+    """Across and down, as `torch.gradient` has them: central differences, and one-sided ones at the edges."""
+    left, right = max(x - 1, 0), min(x + 1, greys.shape[1] - 1)
+    above, below = max(y - 1, 0), min(y + 1, len(greys) - 1)
+    across = (load4(greys, (y, right, 0)) - load4(greys, (y, left, 0))) / (right - left)
+    return across, (load4(greys, (below, x, 0)) - load4(greys, (above, x, 0))) / (below - above)
+
+
+@compiled
+def _grey_features(start: int, stop: int, greys: np.ndarray, local_mean: np.ndarray, features: np.ndarray) -> None:
+    """The contrasts, and each hypothesis' Lucas-Kanade step."""
+    for y in range(start, stop):
+        _write_contrasts(greys, local_mean, y, features, CONTRASTS)
+        for x in range(features.shape[1]):
+            for which in range(2):
+                pull_x = pull_y = np.float32(0)
+                steepness = np.float32(4) * FLAT
+                for pixel in range(4):
+                    row, column = 2 * y + pixel // 2, 2 * x + pixel % 2
+                    across, down = _slopes(greys, row, column)
+                    slope_x, slope_y = (across[which] + across[2 + which]) / TWO, (down[which] + down[2 + which]) / TWO
+                    difference = greys[row, column, which] - greys[row, column, 2 + which]
+                    pull_x += difference * slope_x
+                    pull_y += difference * slope_y
+                    steepness += slope_x * slope_x + slope_y * slope_y
+                features[y, x, STEPS + which] = _softsign(pull_x, steepness)
+                features[y, x, STEPS + 2 + which] = _softsign(pull_y, steepness)
+
+
+@compiled
+def _try_candidates(
+    start: int,
+    stop: int,
+    first: np.ndarray,
+    last: np.ndarray,
+    sources: np.ndarray,
+    cues: np.ndarray,
+    travel: np.ndarray,
+    left: int,
+    top: int,
+    candidates: np.ndarray,
+    costs: np.ndarray,
+    features: np.ndarray,
+) -> None:
+    back, ahead, reach = travel[0], travel[1], (len(sources) - len(costs)) // 2
+    colours = np.empty((2, COUNT, 4), np.float32)
+    for y in range(start, stop):
+        for x in range(costs.shape[1]):
+            column, row = np.float32(left + x), np.float32(top + y)
+            own = load4(sources, (reach + y, reach + x, 0))
+            mean_x, mean_y = (own[0] + own[2]) / TWO, (own[1] + own[3]) / TWO
+            for k in range(COUNT):
+                source, across, down = CANDIDATES[k, 0], CANDIDATES[k, 1], CANDIDATES[k, 2]
+                dx = sources[reach + y + down, reach + x + across, 2 * source]
+                dy = sources[reach + y + down, reach + x + across, 2 * source + 1]
+                before = bilinear(first, column + back * dx, row + back * dy)
+                after = bilinear(last, column + ahead * dx, row + ahead * dy)
+                store(colours, (0, k, 0), before)
+                store(colours, (1, k, 0), after)
+                candidates[y, x, 0, k], candidates[y, x, 1, k] = dx, dy
+                costs[y, x, k] = _grey(abs(before - after))
+                features[y, x, SPREAD + 2 * k], features[y, x, SPREAD + 2 * k + 1] = dx - mean_x, dy - mean_y
+
+            for which in range(2):  # the match and stillness, which are the third and fourth candidates
+                k = 2 + which
+                dx, dy = features[y, x, SPREAD + 2 * k], features[y, x, SPREAD + 2 * k + 1]
+                features[y, x, SPEEDS + which] = TWO * _softsign(np.sqrt(dx * dx + dy * dy), np.float32(16))
+                novelty = abs(load4(colours, (0, k, 0)) - load4(colours, (0, 0, 0)))
+                novelty += abs(load4(colours, (1, k, 0)) - load4(colours, (1, 0, 0)))
+                features[y, x, NOVELTY + which] = _softsign(_grey(novelty) / TWO, KNEE)
+
+            xs, ys = load4(candidates, (y, x, 0, 0)), load4(candidates, (y, x, 1, 0))
+            gone = outside(first, column + back * xs, row + back * ys)
+            gone = gone - outside(last, column + ahead * xs, row + ahead * ys)
+            features[y, x, GONE], features[y, x, GONE + 1] = gone[0], gone[1]
+            features[y, x, GAINED] = TWO * _softsign(cues[FIRST_GAIN, y, x] / TWO, KNEE)
+            for cue in range(TIME - HIDDEN):
+                features[y, x, HIDDEN + cue] = TWO * _softsign(cues[FIRST_OCCLUSION + cue, y, x], KNEE)
+            store(features, (y, x, COSTS), 2 * _softsign(load16(costs, (y, x, 0)), KNEE))
+            for at in (SPREAD, SPREAD + COUNT):
+                store(features, (y, x, at), 2 * _softsign(load16(features, (y, x, at)), TWO))
+
+
+@compiled
+def _sample_features(
+    start: int,
+    stop: int,
+    samples: np.ndarray,
+    gone: np.ndarray,
+    phase: np.ndarray,
+    context: np.ndarray,
+    greys: np.ndarray,
+    features: np.ndarray,
+) -> None:
+    """All but the contrasts, and the greys that those need."""
+    for y in range(start, stop):
+        for x in range(features.shape[1]):
+            for which in range(2):
+                mismatch = 0 * load4(samples, (2 * y, 2 * x, 0))
+                for pixel in range(4):
+                    row, column = 2 * y + pixel // 2, 2 * x + pixel % 2
+                    before = load4(samples, (row, column, 4 * which))
+                    after = load4(samples, (row, column, 8 + 4 * which))
+                    greys[row, column, which], greys[row, column, 2 + which] = _grey(before), _grey(after)
+                    mismatch += abs(before - after)
+                features[y, x, MISMATCH + which] = _softsign(_grey(mismatch * 0.25), KNEE)
+            corner = load4(gone, (2 * y, 2 * x, 0))
+            features[y, x, OUTSIDE] = (corner[0] + corner[1]) / TWO
+            features[y, x, OUTSIDE + 1] = (corner[2] + corner[3]) / TWO
+            for axis in range(2):
+                features[y, x, PHASE + axis] = total(load4(phase, (y, x, 4 * axis)) * 0.25)
+            for channel in range(context.shape[2]):
+                features[y, x, CONTEXT + channel] = context[y, x, channel]

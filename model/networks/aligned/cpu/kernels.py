@@ -1,0 +1,160 @@
+"""Kernels whose arrays are channels last, so that one pass can apply them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from adaconv.model.jit import compiled, in_parts
+from adaconv.model.motion.frames import halve
+from adaconv.model.networks.aligned.cpu.sampling import bicubic, bilinear, bordered, double, outside
+from adaconv.model.networks.aligned.kernels import STREAK, AlignedKernels
+from adaconv.model.simd import load4, store
+
+FIRST_TAP = 4  # of a pixel's 16 weights; those before are its places' shares
+ACROSS, DOWN, STREAKED = FIRST_TAP + 9, FIRST_TAP + 10, FIRST_TAP + 11
+HALF_SIZE_STREAK = np.array(STREAK, np.float32) / 2
+
+
+@dataclass(frozen=True)
+class CpuKernels:
+    """The four places are in the order frame, hypothesis."""
+
+    offsets: np.ndarray  # (h, w, 8): x of each place, then y of each
+    samples: np.ndarray  # (h, w, 16): four channels at each place
+    weights: np.ndarray  # (h, w, 16): the places' shares, then the taps
+
+    def as_tensors(self, channels: int) -> AlignedKernels:
+        """Views, so that a change to them changes these. They have no sweep."""
+        parts = (self.offsets, self.samples, self.weights)
+        offsets, samples, weights = (torch.from_numpy(part).permute(2, 0, 1)[None] for part in parts)
+        return AlignedKernels(
+            offsets=offsets.unflatten(1, (2, 2, 2)).permute(0, 2, 3, 1, 4, 5),
+            samples=samples.unflatten(1, (2, 2, 4))[:, :, :, :channels],
+            shares=weights[:, :FIRST_TAP].unflatten(1, (2, 2)),
+            taps=weights[:, FIRST_TAP:],
+            sweep=torch.empty(0),
+        )
+
+    def doubled(self, first: np.ndarray, last: np.ndarray, left: int, top: int) -> "CpuKernels":
+        """The same kernels on `bordered` frames of twice the size. `left` and `top` are in the small ones."""
+        offsets = double(self.offsets, gain=2)
+        samples, _ = sample(first, last, offsets, 2 * left, 2 * top)
+        return CpuKernels(offsets, samples, double(self.weights))
+
+
+class Canvas:
+    """A frame that strips of kernels paint. The streak may reach into any strip, so it is added last."""
+
+    def __init__(self, height: int, width: int, channels: int) -> None:
+        self._frame = np.empty((height, width, channels), np.float32)
+        self._streak_weights = np.empty((height, width), np.float32)
+        self._half = np.empty((height // 2, width // 2, 4), np.float32)  # of the places' mixture
+
+    def paint(self, kernels: CpuKernels, start: int, top: int, bottom: int) -> None:
+        """The rows from `top` to `bottom`, by kernels whose first row is `start`."""
+        mixed = np.empty((*kernels.weights.shape[:2], 4), np.float32)
+        in_parts(_mix, len(mixed), kernels.samples, kernels.weights, mixed)
+        self._half[top // 2 : bottom // 2] = halve(mixed[top - start : bottom - start])
+        results = self._frame[top:bottom], self._streak_weights[top:bottom]
+        in_parts(_filter, bottom - top, mixed, kernels.weights, top - start, *results)
+
+    def with_streak(self, sweep: np.ndarray) -> np.ndarray:
+        """The finished frame. The streak follows this (h / 2, w / 2, 2) motion."""
+        streak = np.empty_like(self._half)
+        in_parts(_smear, len(streak), bordered(self._half), sweep, streak)
+        in_parts(_add_streak, len(self._frame), double(streak), self._streak_weights, self._frame)
+        return self._frame
+
+
+def sample(
+    first: np.ndarray, last: np.ndarray, offsets: np.ndarray, left: int, top: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`bordered` frames at offsets from a window's pixels, and (h, w, 4) how far outside them each place is."""
+    height, width = offsets.shape[:2]
+    samples, gone = np.empty((height, width, 16), np.float32), np.empty((height, width, 4), np.float32)
+    in_parts(_sample, height, first, last, offsets, left, top, samples, gone)
+    return samples, gone
+
+
+@compiled
+def _sample(
+    start: int,
+    stop: int,
+    first: np.ndarray,
+    last: np.ndarray,
+    offsets: np.ndarray,
+    left: int,
+    top: int,
+    samples: np.ndarray,
+    gone: np.ndarray,
+) -> None:
+    for y in range(start, stop):
+        for x in range(offsets.shape[1]):
+            xs, ys = load4(offsets, (y, x, 0)) + (left + x), load4(offsets, (y, x, 4)) + (top + y)
+            store(gone, (y, x, 0), outside(first, xs, ys))
+            for which in range(2):
+                store(samples, (y, x, 4 * which), bicubic(first, xs[which], ys[which]))
+                store(samples, (y, x, 8 + 4 * which), bicubic(last, xs[2 + which], ys[2 + which]))
+
+
+@compiled
+def _mix(start: int, stop: int, samples: np.ndarray, weights: np.ndarray, mixed: np.ndarray) -> None:
+    for y in range(start, stop):
+        for x in range(mixed.shape[1]):
+            total = weights[y, x, 0] * load4(samples, (y, x, 0))
+            for place in range(1, 4):
+                total += weights[y, x, place] * load4(samples, (y, x, 4 * place))
+            store(mixed, (y, x, 0), total)
+
+
+@compiled
+def _smear(start: int, stop: int, image: np.ndarray, sweep: np.ndarray, streak: np.ndarray) -> None:
+    for y in range(start, stop):
+        for x in range(streak.shape[1]):
+            shares = load4(HALF_SIZE_STREAK, (0,))
+            xs, ys = x + shares * sweep[y, x, 0], y + shares * sweep[y, x, 1]
+            total = bilinear(image, xs[0], ys[0])
+            for step in range(1, 4):
+                total += bilinear(image, xs[step], ys[step])
+            store(streak, (y, x, 0), total * 0.25)
+
+
+@compiled
+def _filter(
+    start: int,
+    stop: int,
+    mixed: np.ndarray,
+    weights: np.ndarray,
+    skipped: int,
+    frame: np.ndarray,
+    streak_weights: np.ndarray,
+) -> None:
+    """All the taps but the streak. The first rows of `mixed` and `weights` are `skipped`."""
+    height, width = mixed.shape[:2]
+    for row in range(start, stop):
+        y = row + skipped
+        rows = max(y - 1, 0), y, min(y + 1, height - 1)
+        for x in range(width):
+            columns = max(x - 1, 0), x, min(x + 1, width - 1)
+            centre = 3 * load4(mixed, (y, x, 0))
+            beside = load4(mixed, (y, columns[0], 0)) + load4(mixed, (y, columns[2], 0))
+            above_and_below = load4(mixed, (rows[0], x, 0)) + load4(mixed, (rows[2], x, 0))
+            total = weights[y, x, ACROSS] * (centre - beside) + weights[y, x, DOWN] * (centre - above_and_below)
+            for tap in range(9):
+                total += weights[y, x, FIRST_TAP + tap] * load4(mixed, (rows[tap // 3], columns[tap % 3], 0))
+            for channel in range(3):
+                frame[row, x, channel] = total[channel]
+            if frame.shape[2] == 4:
+                frame[row, x, 3] = total[3]
+            streak_weights[row, x] = weights[y, x, STREAKED]
+
+
+@compiled
+def _add_streak(start: int, stop: int, streak: np.ndarray, weights: np.ndarray, frame: np.ndarray) -> None:
+    for y in range(start, stop):
+        for x in range(frame.shape[1]):
+            for channel in range(3):
+                frame[y, x, channel] += weights[y, x] * streak[y, x, channel]
+            if frame.shape[2] == 4:
+                frame[y, x, 3] += weights[y, x] * streak[y, x, 3]

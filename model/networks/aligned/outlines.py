@@ -1,0 +1,147 @@
+"""The outlines of things that stand still in front of what moves.
+
+Such an outline is an edge in both frames, with an unchanged pixel on one side and a changed one on the other. Still
+background has none: where a thing passes in front of it, the edge is in one frame only. Moving texture has a few by
+chance, so it takes a crowd of them to prove anything.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+
+import cv2
+import numpy as np
+from torch import Tensor
+
+from adaconv.model.jit import compiled, inner
+from adaconv.model.motion.frames import derived, earlier_greys, to_grey
+
+# In grey levels.
+CONTRAST = 30  # across an edge, at least
+UNCHANGED = 5  # the most that compression changes a fixed pixel
+CHANGED = 8  # the other side changes by this, and by twice what the fixed side does
+UNEXPLAINED = 16  # between a fixed pixel and where the motion would take it, at least
+
+# In pixels, of frames with up to `USUAL_SIDE` on their short side. They grow in step with a larger one.
+USUAL_SIDE = 360
+EDGE_WIDTH = 2
+WINDOW = 25  # a side of the square in which an outline's pixels are counted
+SURROUNDINGS = 100  # and of the one in which exactly unchanged pixels are
+FAINT_REACH = 40  # from a proven thing, a faint outline counts too
+INSIDE_REACH = 7  # beyond the windows, a solid logo is held too
+
+# Pixels of outline in a window. Lower counts hold more captions, and more that is none.
+SURE = 34  # that the motion cannot explain prove a fixed thing
+SURE_IF_LASTING = 12  # do, if they have stood still for several frames
+SURE_IF_EXACT = 70  # do though the motion explains them, if they are exactly unchanged: the flow has stuck to them
+ANOTHER = 20  # of any of those sorts show one more, in a frame that has a proven one
+FAINT = 3
+
+LARGEST_EXACT_SHARE = 0.2  # of the surroundings; more is a still background, or a burnt-out sky
+FEWEST_EARLIER = 2  # frames, for a pixel to count as lasting
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """The pixels that may be on one, and for each of them what speaks for that."""
+
+    greys: tuple[np.ndarray, np.ndarray]  # of the two frames
+    ys: np.ndarray
+    xs: np.ndarray
+    now: np.ndarray  # this pair shows it on an outline
+    lasting: np.ndarray  # any of the last few pairs does, and it is unchanged through them all
+    exact: np.ndarray  # it is exactly unchanged, where little else is
+    scale: float  # of the lengths above
+
+    def proven(self, motion: Tensor, left: int, top: int) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the window whose (2, h, w) motion is given: credible outline, and what is near a proven one."""
+        (height, width), ys, xs = motion.shape[1:], self.ys - top, self.xs - left
+        (inside,) = np.nonzero((ys >= 0) & (ys < height) & (xs >= 0) & (xs < width))
+        unexplained = inside[self._is_unexplained(inside, motion[:, ys[inside], xs[inside]].cpu().numpy())]
+        exact = inside[self.exact[inside]]
+        credible = np.union1d(unexplained, exact)
+
+        def mask_of(which: np.ndarray) -> np.ndarray:
+            mask = np.zeros((height, width), bool)
+            mask[ys[which], xs[which]] = True
+            return mask
+
+        def crowded(which: np.ndarray, count: int) -> np.ndarray:
+            if len(which) < count * self.scale**2:
+                return np.zeros((height, width), bool)
+            return _count(mask_of(which), round(WINDOW * self.scale)) >= count * self.scale**2
+
+        near = crowded(unexplained[self.now[unexplained]], SURE)
+        near |= crowded(unexplained[self.lasting[unexplained]], SURE_IF_LASTING)
+        near |= crowded(exact[self.now[exact]], SURE_IF_EXACT)
+        if near.any():
+            near |= crowded(credible, ANOTHER)
+            faint = crowded(credible, FAINT) & _grown(near, FAINT_REACH * self.scale)
+            near = _grown(faint, INSIDE_REACH * self.scale)
+        return mask_of(credible), near
+
+    def _is_unexplained(self, which: np.ndarray, motion: np.ndarray) -> np.ndarray:
+        """Whether each pixel's (2, n) motion leads to another grey inside the other frame, both ways."""
+        (first, last), ys, xs = self.greys, self.ys[which], self.xs[which]
+        (height, width), unexplained = first.shape, np.ones(len(which), bool)
+        for own, other, sign in ((first, last, 1), (last, first, -1)):
+            x, y = np.rint([xs, ys] + sign * motion)
+            unexplained &= (x >= 0) & (x < width) & (y >= 0) & (y < height)
+            x, y = (np.where(unexplained, place, 0).astype(int) for place in (x, y))
+            unexplained &= abs(other[y, x].astype(int) - own[ys, xs]) > UNEXPLAINED
+        return unexplained
+
+
+def find_outlines(first: np.ndarray, last: np.ndarray) -> Outlines | None:
+    """From the frames alone, and any that came before them in a video."""
+    greys = [np.ascontiguousarray(grey) for grey in earlier_greys(first)]
+    greys += [derived(first, to_grey), derived(last, to_grey)]
+    scale = max(1.0, min(first.shape[:2]) / USUAL_SIDE)
+    steps = [_outline(before, after, round(EDGE_WIDTH * scale)) for before, after in pairwise(greys)]
+    outlines, unchanged = zip(*steps, strict=True)
+    now, lasting = outlines[-1], np.zeros_like(outlines[-1])
+    if len(steps) > FEWEST_EARLIER:
+        lasting = reduce(np.logical_or, outlines) & reduce(np.logical_and, unchanged)
+    ys, xs = np.divmod(np.flatnonzero(now | lasting), now.shape[1])
+    if len(ys) < SURE_IF_LASTING:
+        return None
+    equal, side = greys[-2] == greys[-1], round(SURROUNDINGS * scale)
+    exact = equal[ys, xs] & (_count(equal, side)[ys, xs] <= LARGEST_EXACT_SHARE * side**2)
+    return Outlines((greys[-2], greys[-1]), ys, xs, now[ys, xs], lasting[ys, xs], exact, scale)
+
+
+def _outline(first: np.ndarray, last: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of two grey frames: the fixed side of each edge that hides a change, and all the unchanged pixels."""
+    outline, change = np.zeros(first.shape, bool), cv2.absdiff(first, last)
+    _mark_outline(first, last, change, width, outline)
+    return outline, change <= UNCHANGED
+
+
+@compiled
+def _mark_outline(first: np.ndarray, last: np.ndarray, change: np.ndarray, width: int, outline: np.ndarray) -> None:
+    rows, columns = first.shape
+    for y in range(rows):
+        for down, across in ((0, width), (0, -width), (width, 0), (-width, 0)):
+            if not 0 <= y + down < rows or abs(across) >= columns:
+                continue
+            # Whole rows, and no branch, so that the loop is vectorised.
+            here = slice(max(0, -across), columns - max(0, across))
+            there = slice(max(0, across), columns - max(0, -across))
+            a, other_a, b, other_b = first[y, here], first[y + down, there], last[y, here], last[y + down, there]
+            own, other, marks = change[y, here], change[y + down, there], outline[y, here]
+            for x in range(len(marks)):
+                edge = (_distance(a[x], other_a[x]) > CONTRAST) & (_distance(b[x], other_b[x]) > CONTRAST)
+                marks[x] |= edge & (own[x] <= UNCHANGED) & (other[x] > np.uint8(2 * own[x] + CHANGED))
+
+
+@inner
+def _distance(one: np.uint8, other: np.uint8) -> np.uint8:
+    return np.uint8(np.uint8(max(one, other)) - np.uint8(min(one, other)))
+
+
+def _count(mask: np.ndarray, window: int) -> np.ndarray:
+    return cv2.boxFilter(mask.view(np.uint8), cv2.CV_32F, (window, window), normalize=False)
+
+
+def _grown(mask: np.ndarray, reach: float) -> np.ndarray:
+    return _count(mask, 2 * round(reach) + 1) > 0.5

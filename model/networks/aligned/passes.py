@@ -1,0 +1,45 @@
+"""What each --quality does with the aligned network."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaconv.model.motion.alignment import FINE, STANDARD, Motion
+from adaconv.model.motion.frames import SharedFrame, halve, pad_to_multiple
+from adaconv.model.networks.recipe import Quality
+from adaconv.video.flow import Search
+
+
+class Pass(NamedTuple):
+    search: Search
+    shrink: int = 1  # with 2, motion and kernels are estimated at half size, and applied at full size
+    turned: bool = False  # upside down, where the search and the network make other mistakes
+
+
+# The frames that several passes lead to are averaged.
+PASSES: dict[Quality, tuple[Pass, ...]] = {
+    "fast": (Pass(FINE, shrink=2),),
+    "balanced": (Pass(STANDARD),),
+    "best": (Pass(STANDARD), Pass(FINE, turned=True)),
+}
+
+
+class Window(NamedTuple):
+    """A part of the frame that the network makes at once. Its corner is in the pixels that the network sees."""
+
+    motion: Motion
+    left: int
+    top: int
+
+
+class PassFrame(NamedTuple):
+    """One frame, with its sides rounded up as a pass needs them."""
+
+    full: np.ndarray
+    seen: np.ndarray  # by the flow and the network: `Pass.shrink` times smaller
+
+    @classmethod
+    def of(cls, frame: np.ndarray, shrink: int) -> "PassFrame":
+        full = pad_to_multiple(frame.astype(np.float32, copy=False), 4 * shrink)
+        shared = SharedFrame.of(full, {})
+        return cls(shared, SharedFrame.of(halve(full), {}) if shrink > 1 else shared)

@@ -1,0 +1,111 @@
+"""The aligned network's compiled loops against torch, and the work that inference skips or shares."""
+
+import numba
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.nn import functional as F
+
+from adaconv import InferenceOptions, Interpolator
+from adaconv.model import jit, simd
+from adaconv.model.motion.frames import SharedFrame
+from adaconv.model.networks.aligned.cpu import frames as cpu_frames
+from adaconv.model.networks.aligned.cpu.sampling import Levels
+from adaconv.model.networks.aligned.cpu.winograd import WinogradConv
+from tests.clips import pan, texture
+from tests.model.networks.test_aligned import thrown_ball
+from tests.model.networks.test_shipped import SIZE, overlay
+
+ROUNDING = 0.05 / 255
+
+
+def exact_model(quality="balanced"):
+    return Interpolator(options=InferenceOptions(quality=quality, precision="float32"))
+
+
+def captioned_pan():
+    frames, (colours, where) = pan(4, 2, (9, -5), SIZE), overlay()
+    frames[:, where] = colours[where]
+    return frames
+
+
+SCENES = {
+    "thrown ball": lambda: np.stack([thrown_ball(0), thrown_ball(1)])[:, 60:200, 100:300],
+    "long pan, odd size": lambda: pan(1, 2, (41, 3), (203, 117)),
+    "alpha": lambda: np.concatenate([pan(2, 2, (5, 2), (90, 70)), pan(3, 2, (5, 2), (90, 70))[..., :1]], 3),
+    "captions": captioned_pan,
+}
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+@pytest.mark.parametrize("scene", SCENES)
+def test_the_loops_make_the_frame_that_torch_makes_in_any_strips(monkeypatch, scene, quality):
+    model, (first, last) = exact_model(quality), SCENES[scene]() / np.float32(255)
+    monkeypatch.setattr(cpu_frames, "STRIP_PIXELS", first[..., 0].size // 3)
+    made = model.between(first, last)(0.3)
+    monkeypatch.setattr(jit, "suits", lambda _: False)
+    assert 0 < np.abs(made - model.between(first, last)(0.3)).max() < ROUNDING
+
+
+@given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([16, 48]), st.sampled_from([5, 32]))
+@torch.no_grad()
+def test_winograd_is_a_convolution(height, width, inputs, outputs):
+    torch.manual_seed(0)
+    conv, image = nn.Conv2d(inputs, outputs, 3, padding=1), torch.randn(1, inputs, height, width)
+    assert torch.allclose(WinogradConv(conv, 0.1)(image), F.leaky_relu(conv(image), 0.1), atol=1e-4)
+
+
+def test_the_vectors_exp_is_numpys():
+    @numba.njit
+    def in_place(values):
+        for row in range(len(values)):
+            simd.store(values, (row, 0), simd.exp(simd.load16(values, (row, 0))))
+
+    logits = np.linspace(-100, 100, 16_000, dtype=np.float32).reshape(-1, 16)
+    in_place(result := logits.copy())
+    assert np.allclose(result, np.exp(logits.clip(-60, 60)), rtol=1e-5, atol=0)
+
+
+@torch.no_grad()
+def test_changed_weights_are_noticed():
+    model, fresh, (first, last) = exact_model(), exact_model(), pan(2, 2, (5, 2), (90, 70))
+    before = model(first, last)
+    for changed in (model, fresh):
+        changed.network.kernel_body[0].weight.mul_(-2)
+    assert np.array_equal(model(first, last), fresh(first, last)) and not np.array_equal(model(first, last), before)
+
+
+def test_motion_that_is_not_a_number_reads_nothing_outside_a_frame():
+    model = exact_model()
+    with torch.no_grad():
+        model.network.motion_head.bias[-8:] = torch.tensor(2 * [torch.nan, torch.inf, -torch.inf, 1e30])
+    assert model.between(*pan(2, 2, (5, 2), (90, 70)) / np.float32(255))(0.5).shape == (70, 90, 3)
+
+
+def test_the_network_runs_only_around_what_moves(monkeypatch):
+    frames, patch = np.stack(3 * [texture(1, 300, 500)]), texture(2, 40, 40)
+    for step, frame in enumerate(frames):
+        frame[130:170, 220 + 3 * step : 260 + 3 * step] = patch
+    make, areas = cpu_frames.CpuFrames.make, []
+
+    def watched(self, network, window, *arguments):
+        areas.append(16 * window.motion.cues[0].size)
+        return make(self, network, window, *arguments)
+
+    monkeypatch.setattr(cpu_frames.CpuFrames, "make", watched)
+    made = exact_model()(frames[0], frames[2])
+    assert len(areas) == 1 and areas[0] < 300 * 500 / 5 and np.array_equal(made[:60], frames[1, :60])
+    assert np.abs(made[135:165, 228:258].astype(int) - frames[1, 135:165, 228:258]).mean() < 2
+    assert np.array_equal(exact_model()(frames[0], frames[0]), frames[0]) and len(areas) == 1
+
+
+def test_two_pairs_prepare_the_frame_between_them_once(monkeypatch):
+    plain, model = pan(2, 3, (5, 2), (96, 64)) / np.float32(255), exact_model()
+    expected, prepare, prepared = model.between(plain[1], plain[2])(0.5), Levels.of, []
+    monkeypatch.setattr(Levels, "of", lambda frame: (prepared.append(1), prepare(frame))[1])
+    shared = [SharedFrame.of(frame, {}) for frame in plain]
+    model.between(shared[0], shared[1])(0.5)
+    assert np.array_equal(model.between(shared[1], shared[2])(0.5), expected) and len(prepared) == 3
