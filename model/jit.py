@@ -3,9 +3,12 @@
 Each has a torch twin, which other devices use and which the tests compare it with.
 """
 
+import hashlib
 import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -15,6 +18,7 @@ from adaconv.console import log
 
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 INNER_OPTIONS: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+SOURCES = ("jit.py", "simd.py", "motion/*.py", "networks/**/*.py")  # all that a loop may take code or constants from
 
 
 def inner(function: Callable) -> Callable:
@@ -24,6 +28,8 @@ def inner(function: Callable) -> Callable:
 
 def compiled(function: Callable[..., None]) -> Callable[..., None]:
     """Compile on first use, which takes seconds. The result is kept on disk, wherever Numba can keep it."""
+    # Numba's cache watches only the function's own file, and goes by its name.
+    function.__qualname__ = f"{function.__name__}_{_sources_digest()}"
     uncached = numba.njit(function, **OPTIONS)
     try:
         cached = numba.njit(function, cache=True, **OPTIONS)
@@ -42,6 +48,12 @@ def compiled(function: Callable[..., None]) -> Callable[..., None]:
             uncached(*arguments)
 
     return call
+
+
+@cache
+def _sources_digest() -> str:
+    paths = sorted(path for pattern in SOURCES for path in Path(__file__).parent.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
 
 
 def suits(device: torch.device) -> bool:

@@ -1,7 +1,4 @@
-"""The costs of costs.py on a CPU. One cell at a time fits in the fastest cache.
-
-Numba's cache does not notice a change to the constants that are imported here: after one, touch this file.
-"""
+"""The costs of costs.py on a CPU. One cell at a time fits in the fastest cache."""
 
 import numpy as np
 import torch

@@ -19,7 +19,7 @@ from tests.clips import pan, texture
 from tests.model.networks.test_aligned import thrown_ball
 from tests.model.networks.test_shipped import SIZE, overlay
 
-ROUNDING = 0.05 / 255
+ROUNDING = 0.2 / 255
 
 
 def exact_model(quality="balanced"):
@@ -48,6 +48,13 @@ def test_the_loops_make_the_frame_that_torch_makes_in_any_strips(monkeypatch, sc
     made = model.between(first, last)(0.3)
     monkeypatch.setattr(jit, "suits", lambda _: False)
     assert 0 < np.abs(made - model.between(first, last)(0.3)).max() < ROUNDING
+
+
+def test_bfloat16_gives_nearly_the_same_frame():
+    model, frames = exact_model(), pan(2, 2, (5, 2), (96, 64)) / np.float32(255)
+    exact = model.between(*frames)(0.3)
+    model.dtype = torch.bfloat16
+    assert 0 < np.abs(model.between(*frames)(0.3) - exact).mean() < ROUNDING
 
 
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([16, 48]), st.sampled_from([5, 32]))

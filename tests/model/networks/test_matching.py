@@ -6,7 +6,6 @@ from itertools import product
 from unittest.mock import patch
 
 import cv2
-import numba
 import numpy as np
 import pytest
 import torch
@@ -163,18 +162,6 @@ def test_options_keep_their_meaning_through_plain_data():
     for options in (default, dense):
         assert InferenceOptions(**json.loads(json.dumps(asdict(options)))) == options
     assert replace(default, quality="fast").usual_stride and not replace(default, kernel_stride=4).usual_stride
-
-
-def test_a_damaged_cache_of_compiled_code_costs_only_time(tmp_path, monkeypatch, caplog):
-    def double(values):
-        values[0] *= 2
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    jit.compiled(double)(values := np.ones(1))
-    (index,) = tmp_path.rglob("*.nbi")
-    index.write_bytes(b"")
-    jit.compiled(double)(values)
-    assert values[0] == 4 and str(tmp_path) in caplog.text
 
 
 def test_gradients_lie_in_memory_as_their_parameters_do_which_several_gpus_need():

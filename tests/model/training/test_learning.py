@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from adaconv import TrainOptions
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.motion import warping
+from adaconv.model.motion import sampling
 from adaconv.model.networks import losses
 from adaconv.model.networks.model_files import build_network
 from adaconv.model.networks.presets import PRESETS
@@ -65,7 +65,7 @@ def test_the_warps_gradient_is_that_of_sampling():
     y, x = torch.meshgrid(torch.arange(24.0), torch.arange(32.0), indexing="ij")
     frames = torch.stack([torch.sin(x / 5 + y / 9), torch.cos(x / 7 - y / 4)])[None, :, None]
     offsets = torch.full((1, 2, 2, 24, 32), 0.3, requires_grad=True)
-    (ours,) = torch.autograd.grad(warping.warp(frames, offsets)[0].sum(), offsets)
+    (ours,) = torch.autograd.grad(sampling.warp(frames, offsets)[0].sum(), offsets)
     places = torch.stack([(x + offsets[0, :, 0]) / 31, (y + offsets[0, :, 1]) / 23], -1)
     (exact,) = torch.autograd.grad(F.grid_sample(frames[0], 2 * places - 1, align_corners=True).sum(), offsets)
     assert torch.allclose(ours[..., 2:-2, 2:-2], exact[..., 2:-2, 2:-2], atol=0.02)
