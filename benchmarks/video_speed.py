@@ -59,7 +59,8 @@ def speed(clips: list[Path], factor: int, out: Path, model: Path | None) -> None
 
 
 def memory(clip: Path, out: Path, model: Path | None) -> None:
-    source, flags = out.with_name("in.mp4"), ["--model", model] if model else []
+    source = out.with_name("in.mp4")
+    flags = ["--precision", "float32", *(["--model", model] if model else [])]
     for frames, size in LENGTHS_AND_SIZES:
         ffmpeg("-stream_loop", -1, "-i", clip, "-s", size, "-frames:v", frames, *X264, source)
         usage = watched([*ADACONV, "interpolate", source, "-o", out, "--overwrite", *flags])
