@@ -12,6 +12,7 @@ BENCH   ?= cleaning building fetching scaling inspecting loading supervision abl
 BIN := .venv/bin
 OLDEST := build/oldest/bin
 PIP := $(BIN)/python -m pip install $(if $(PINS),--constraint $(PINS))
+LINKS := adaconv/model adaconv/pipeline
 INSTALLED := .venv/.installed$(if $(TORCH),-torch-$(TORCH))
 
 # SOURCE is one path if such a path exists, spaces and all; otherwise it is several words.
@@ -53,21 +54,22 @@ test-oldest: ## Run the tests with the lowest versions that pyproject.toml admit
 	$(OLDEST)/uv pip install --python $(OLDEST)/python --resolution lowest-direct --upgrade --compile-bytecode --editable '.[dev]'
 	$(OLDEST)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
-# mypy and import-linter need the package as it is installed, with pipeline/ and model/ inside it.
 lint: .venv/.installed-dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/lint && mkdir -p build/lint && cp -pR adaconv pyproject.toml build/lint
-	cp -pR pipeline model build/lint/adaconv
-	cd build/lint && ../../$(BIN)/mypy --cache-dir ../../.mypy_cache
-	cd build/lint && ../../$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 # PySceneDetect comes without its dependencies, whose OpenCV would overwrite ours.
 bench: .venv/.installed-dev ## Run the benchmarks in BENCH on the folder of videos in SOURCE
 	$(PIP) --quiet --no-deps scenedetect platformdirs tqdm
 	@for name in $(BENCH); do echo "== $$name"; $(BIN)/python -m benchmarks.$$name "$$ADACONV_SOURCE" || exit 1; done
 
-$(INSTALLED): pyproject.toml constraints.txt
+# Editors, mypy and import-linter find the halves by these links. The package runs without them.
+$(LINKS):
+	-ln -s ../$(@F) $@
+
+$(INSTALLED): pyproject.toml constraints.txt | $(LINKS)
 	@$(PYTHON) .ci/check_platform.py $(PINS)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 ifneq ($(TORCH),)

@@ -8,7 +8,7 @@ import numpy as np
 
 import adaconv
 from adaconv import InferenceOptions, TrainOptions
-from adaconv.model.devices import keep_freed_memory
+from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation.metrics import score
 from adaconv.model.evaluation.testsets import Triplet, find_triplets
 from benchmarks.harness import dataset_of, parser, scratch

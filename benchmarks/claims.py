@@ -10,7 +10,7 @@ import numpy as np
 
 import adaconv
 from adaconv.demo import BUNNY, clip
-from adaconv.model.devices import keep_freed_memory
+from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation import baselines
 from adaconv.model.evaluation.kernel_figure import PixelKernel, kernels_at
 from adaconv.model.evaluation.metrics import psnr_of

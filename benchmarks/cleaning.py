@@ -17,9 +17,9 @@ from adaconv.pipeline.extract.flow import simple_flow
 from adaconv.pipeline.extract.triplets import group
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select import draw
-from adaconv.video.footage import open_footage
-from adaconv.video.reading import open_video
-from adaconv.video.timeline import Reading, spans
+from adaconv.video.reading.footage import open_footage
+from adaconv.video.reading.opening import open_video
+from adaconv.video.reading.timeline import Reading, spans
 from benchmarks.harness import X264, ffmpeg, parser, scratch, videos_in
 
 SIZE, SHOT = (640, 360), 20  # of the edited clips; frames in a shot, which puts cuts at every phase

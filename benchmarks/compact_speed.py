@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import adaconv
-from adaconv.model.devices import keep_freed_memory
+from adaconv.model.devices.memory import keep_freed_memory
 from benchmarks.harness import ADACONV, ffmpeg, parser, scratch, watched
 from benchmarks.video_speed import minterpolate, sample_clips
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from adaconv.video.flow import Search, dis_flow
+from adaconv.video.pixels.flow import FlowSearch, dis_flow
 from benchmarks.harness import ffmpeg, parser, scratch, videos_in
 
 ROOT = Path(__file__).parents[1]
@@ -49,7 +49,7 @@ def speeds_of(frames: np.ndarray) -> np.ndarray:
     greys = [cv2.cvtColor(cv2.resize(f, (480, 270), interpolation=cv2.INTER_AREA), cv2.COLOR_RGB2GRAY) for f in frames]
     speeds = []
     for first, second, third in zip(greys, greys[1:], greys[2:], strict=False):
-        lengths = np.hypot(*cv2.split(dis_flow(first, third, Search(finest_scale=1))))
+        lengths = np.hypot(*cv2.split(dis_flow(first, third, FlowSearch(finest_scale=1))))
         speeds.append(np.nan if cv2.absdiff(first, second).mean() > CUT else np.percentile(lengths, 95))
     return np.array(speeds)
 

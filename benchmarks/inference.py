@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adaconv.model import devices
+from adaconv.model.devices.memory import keep_freed_memory
+from adaconv.model.devices.precision import autocast_dtype
 from adaconv.model.evaluation.metrics import score
 from adaconv.model.evaluation.testsets import find_triplets
 from adaconv.model.networks.kernel.network import KernelNetwork
@@ -52,13 +53,13 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--model", type=Path, help="a trained paper model; without one only the times mean much")
     options = arguments.parse_args()
-    devices.keep_freed_memory()
+    keep_freed_memory()
     network = load_model(options.model) if options.model else KernelNetwork(PRESETS["paper"].architecture).eval()
     network.to(memory_format=torch.channels_last)
     case = next(find_triplets(options.source if options.source.is_file() else videos_in(options.source)[0], 1))
     first, middle, last = (f[200 : 200 + HEIGHT, 400 : 400 + WIDTH] for f in (case.first, case.middle, case.last))
     frames = torch.from_numpy(np.stack([first, last])).permute(0, 3, 1, 2).contiguous() / 255
-    mixed = devices.autocast_dtype(torch.device("cpu"), "auto")
+    mixed = autocast_dtype(torch.device("cpu"), "auto")
 
     one = seconds(lambda: pixel_by_pixel(network, frames, 200)) / 200
     print(f"pixel by pixel: {one * WIDTH * HEIGHT:.0f} s for {WIDTH}x{HEIGHT}, from 200 pixels")

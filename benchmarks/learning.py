@@ -9,7 +9,7 @@ import torch
 import adaconv
 from adaconv import TrainOptions
 from adaconv.dataset.manifest import WORK, open_dataset
-from adaconv.model.devices import keep_freed_memory
+from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.networks.model_files import build_network, save_model
 from adaconv.model.networks.presets import PRESETS
 from benchmarks.harness import dataset_of, mean_psnr, parser, scratch

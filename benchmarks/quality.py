@@ -8,7 +8,7 @@ import numpy as np
 
 import adaconv
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.devices import keep_freed_memory
+from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation.testsets import Triplet, find_triplets
 from adaconv.model.motion.alignment import ROUGH, estimate_flows
 from benchmarks.harness import dataset_of, ffmpeg, parser, scratch

@@ -7,7 +7,7 @@ import torch
 
 import adaconv
 from adaconv import TrainOptions
-from adaconv.model.devices import keep_freed_memory
+from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation.testsets import find_triplets
 from adaconv.model.networks.presets import PRESETS
 from benchmarks.ablations import describe, load

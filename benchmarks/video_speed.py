@@ -8,7 +8,8 @@ from typing import get_args
 import numpy as np
 
 import adaconv
-from adaconv.model.devices import cpu_has_bfloat16, keep_freed_memory
+from adaconv.model.devices.memory import keep_freed_memory
+from adaconv.model.devices.precision import cpu_has_bfloat16
 from adaconv.model.networks.recipe import Quality
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 

@@ -14,9 +14,9 @@ import torch
 
 from adaconv import __version__
 from adaconv.console import progress
-from adaconv.model import hardware
 from adaconv.model.data.loader import Samples, Sharding
 from adaconv.model.data.mapped_shard import ALL_LINES
+from adaconv.model.devices import choosing
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.networks.kind import kind_of
@@ -58,7 +58,7 @@ def diagnose(device: str = "auto", seconds: float = 2.0) -> Diagnosis:
     Each is compared with the CPU's result and timed for `seconds`. A check that fails has a `problem`.
     Raises `AdaconvError` only if a device that was named cannot be used.
     """
-    chosen = hardware.pick_device(device, training=True)
+    chosen = choosing.pick_device(device, training=True)
     jobs = {(f"train {name}", "crops/s"): partial(_train, name) for name in PRESETS}
     checks = []
     with progress("Checking", len(jobs) + 1) as bar:
@@ -82,11 +82,11 @@ def _versions() -> dict[str, str]:
 
 
 def _devices() -> dict[str, str]:
-    gpus, names = hardware.present_gpus(), ["cpu"]
+    gpus, names = choosing.present_gpus(), ["cpu"]
     if "cuda" in gpus:
         names += [f"cuda:{index}" for index in range(max(1, torch.cuda.device_count()))]
     names += ["mps"] * ("mps" in gpus)
-    return {name: hardware.problem_with(torch.device(name), training=True) or "usable" for name in names}
+    return {name: choosing.problem_with(torch.device(name), training=True) or "usable" for name in names}
 
 
 def _pan(height: int, width: int, seed: int) -> np.ndarray:

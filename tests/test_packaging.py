@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 import subprocess
@@ -14,7 +15,9 @@ import adaconv
 from tests.clips import cli
 
 ROOT = Path(__file__).parent.parent
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text())
+PROJECT = SETTINGS["project"]
+SOURCE_FOLDERS = ("adaconv", "pipeline", "model")
 
 
 def modules_after(code):
@@ -46,14 +49,27 @@ def test_the_conda_environment_and_version_follow_pyproject():
     assert adaconv.__version__ == PROJECT["version"]
 
 
+def test_pyproject_lists_every_folder_of_source():
+    packages = set()
+    for folder in SOURCE_FOLDERS:
+        for parent, _, names in os.walk(ROOT / folder):  # it does not follow the links that `make` leaves
+            if any(name.endswith(".py") for name in names):
+                name = ".".join(Path(parent).relative_to(ROOT).parts)
+                packages.add(name if folder == "adaconv" else f"adaconv.{name}")
+    missing = packages - set(SETTINGS["tool"]["setuptools"]["packages"])
+    assert len(packages) > 20 and not missing, f"add {sorted(missing)} to `packages` in pyproject.toml"
+
+
 @pytest.fixture(scope="module")
 def clone(tmp_path_factory):
     """The working tree as a clone on Windows has it, where a symbolic link becomes a small text file."""
-    ignored = shutil.ignore_patterns(".*", "runs", "videos", "build", "*.egg-info", "__pycache__", "docs", "tests")
     folder = tmp_path_factory.mktemp("git")
-    origin = shutil.copytree(ROOT, folder / "origin", symlinks=True, ignore=lambda at, names: (
-        set(names) - {"keywords.txt"} if Path(at) == ROOT / "data" else ignored(at, names)
-    ))  # fmt: skip
+    origin = folder / "origin"
+    for name in (*SOURCE_FOLDERS, "weights"):
+        shutil.copytree(ROOT / name, origin / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
+    (origin / "data").mkdir()
+    for name in (".gitignore", "LICENSE", "README.md", "pyproject.toml", "data/keywords.txt"):
+        shutil.copy(ROOT / name, origin / name)
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
     for command in (
         ["init"],
@@ -94,7 +110,7 @@ def test_a_clone_without_links_gives_an_sdist_and_a_wheel_with_one_whole_package
     wheel = zipfile.ZipFile(build("wheel", next((tmp_path / "sdist").iterdir()), tmp_path))
     expected = {"adaconv/data/keywords.txt"} | {
         f"adaconv/{path.relative_to(clone).as_posix().removeprefix('adaconv/')}"
-        for folder in ("adaconv", "pipeline", "model", "weights")
+        for folder in (*SOURCE_FOLDERS, "weights")
         for path in (clone / folder).rglob("*.*")
         if "__pycache__" not in path.parts
     }

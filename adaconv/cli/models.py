@@ -30,7 +30,7 @@ FIGURES = (".png", ".jpg", ".svg", ".pdf")
 
 
 def _interpolator(model: str | None, options: InferenceOptions) -> "adaconv.Interpolator":
-    from adaconv.model.devices import keep_freed_memory
+    from adaconv.model.devices.memory import keep_freed_memory
 
     keep_freed_memory()
     return adaconv.Interpolator(model, options)
@@ -47,7 +47,7 @@ def train(
     options: TrainOptions,
 ) -> None:
     """Train a model. Under torchrun, train on several GPUs or hosts."""
-    from adaconv.model.devices import keep_freed_memory
+    from adaconv.model.devices.memory import keep_freed_memory
 
     keep_freed_memory()
     result = adaconv.train(dataset, out, options)

@@ -9,7 +9,7 @@ from itertools import product
 import cv2
 import numpy as np
 
-from adaconv.video.flow import warp
+from adaconv.video.pixels.flow import warp
 
 SAME_MOTION = 0.5  # pixels by which two motions of one surface may differ
 AROUND = np.ones((3, 3), np.uint8)

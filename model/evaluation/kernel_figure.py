@@ -13,7 +13,7 @@ from adaconv.files import atomic_write, check_target
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.motion.frames import to_tensor
 from adaconv.model.networks.kind import Effort, Points, kind_of
-from adaconv.video.images import read_rgb
+from adaconv.video.pixels.images import read_rgb
 
 ZOOM = 5  # radius of the magnified view, in pixels
 VIEW = 48  # radius of the view of each frame

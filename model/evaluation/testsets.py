@@ -14,11 +14,11 @@ from adaconv.dataset.shards import PatchArray, read_columns
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable
 from adaconv.text import read_text
-from adaconv.video.continuity import is_cut, is_repeat, measure_step
-from adaconv.video.decoding import Frame
-from adaconv.video.images import read_rgb
-from adaconv.video.picture import Picture, scaled_size
-from adaconv.video.reading import VideoInfo, open_video
+from adaconv.video.judging.continuity import is_cut, is_repeat, measure_step
+from adaconv.video.pixels.images import read_rgb
+from adaconv.video.pixels.picture import Picture
+from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.opening import VideoInfo, open_video, scaled_size
 
 # First, middle and last file of a sequence's folder.
 _LAYOUTS = (

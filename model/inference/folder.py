@@ -17,13 +17,13 @@ from adaconv.model.inference.journal import job_key
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
-from adaconv.video.footage import is_animation
-from adaconv.video.image_video import sequences_among
-from adaconv.video.numbering import numbered_images
-from adaconv.video.reading import extent
-from adaconv.video.sequences import are_frames
-from adaconv.video.suffixes import OTHER_SUFFIXES, VIDEO_SUFFIXES
-from adaconv.video.walking import walk
+from adaconv.video.judging.sequences import are_frames
+from adaconv.video.reading.footage import is_animation
+from adaconv.video.reading.image_video import sequences_among
+from adaconv.video.reading.numbering import numbered_images
+from adaconv.video.reading.opening import extent
+from adaconv.video.reading.suffixes import OTHER_SUFFIXES, VIDEO_SUFFIXES
+from adaconv.video.reading.walking import walk
 
 FRAMES_PER_STRAY = 3  # at least, for videos among numbered images to count as strays
 RECORD = ".adaconv-done.json"  # in the output folder: which job made each file

@@ -7,7 +7,7 @@ import numpy as np
 
 from adaconv.files import check_target
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.video.images import checked_suffix, read_image, widen, write_image
+from adaconv.video.pixels.images import checked_suffix, read_image, widen, write_image
 
 
 def interpolate_images(

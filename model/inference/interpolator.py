@@ -11,8 +11,9 @@ import torch
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
-from adaconv.model import devices
-from adaconv.model.hardware import pick_device
+from adaconv.model.devices.choosing import pick_device
+from adaconv.model.devices.memory import is_out_of_memory, layout
+from adaconv.model.devices.precision import autocast_dtype, float32_mode
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.networks.kind import Between, Effort, Network, kind_of
 from adaconv.model.networks.model_files import checksum, load_model
@@ -32,8 +33,8 @@ class Interpolator:
     def __init__(self, model: str | PathLike[str] | None = None, options: InferenceOptions | None = None) -> None:
         self.options = options or InferenceOptions()
         self.device = pick_device(self.options.device)
-        self.dtype = devices.autocast_dtype(self.device, self.options.precision)
-        self.network: Network = load_model(model).to(self.device, memory_format=devices.layout(self.device))  # type: ignore[call-overload]
+        self.dtype = autocast_dtype(self.device, self.options.precision)
+        self.network: Network = load_model(model).to(self.device, memory_format=layout(self.device))  # type: ignore[call-overload]
         self._kernel_stride = self.options.kernel_stride
         if self.options.usual_stride:
             self._kernel_stride = kind_of(self.network.architecture).usual_stride(self.network.architecture)
@@ -72,10 +73,10 @@ class Interpolator:
         def at(t: float) -> np.ndarray:
             while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
                 try:
-                    with devices.float32_mode(self.device, self.options.precision):
+                    with float32_mode(self.device, self.options.precision):
                         return prepared(share)(t)
                 except (RuntimeError, MemoryError) as error:
-                    if not devices.is_out_of_memory(error):
+                    if not is_out_of_memory(error):
                         raise
                 self._tile_share = share / 4
                 log.info("Out of memory on %s; trying smaller tiles", self.device)

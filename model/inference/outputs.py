@@ -13,17 +13,17 @@ from adaconv.files import check_target, link_or_copy
 from adaconv.model.inference.journal import Journal
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.ticks import EvenTicks, ListedTicks, Ticks, split_delays
-from adaconv.video.animation import SHORTEST_DELAYS, Animation, write_animation
-from adaconv.video.colour_path import ColourPath
-from adaconv.video.contents import read_contents
-from adaconv.video.encoding import choose_encoding
-from adaconv.video.footage import Footage
-from adaconv.video.muxing import mux
-from adaconv.video.numbering import is_pattern, number_in, numbered, numbered_images
-from adaconv.video.pacing import Placement, moving_rate
-from adaconv.video.signature import is_signed
-from adaconv.video.stores import ImageStore, SegmentStore
-from adaconv.video.tracks import CONTAINERS, Retiming
+from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.reading.contents import read_contents
+from adaconv.video.reading.footage import Footage
+from adaconv.video.reading.numbering import is_pattern, number_in, numbered, numbered_images
+from adaconv.video.reading.pacing import Placement, moving_rate
+from adaconv.video.writing.animation import SHORTEST_DELAYS, Animation, write_animation
+from adaconv.video.writing.encoding import choose_encoding
+from adaconv.video.writing.muxing import mux
+from adaconv.video.writing.signature import is_signed
+from adaconv.video.writing.stores import ImageStore, SegmentStore
+from adaconv.video.writing.tracks import CONTAINERS, Retiming
 
 SUFFIXES = (*CONTAINERS, *SHORTEST_DELAYS)
 DEFAULT_PATTERN = "%06d.png"

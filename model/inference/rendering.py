@@ -15,9 +15,9 @@ from adaconv.model.inference.interpolator import Between, Interpolator, premulti
 from adaconv.model.inference.threads import prefetch, thread_pool
 from adaconv.model.inference.ticks import NEAR, Ticks
 from adaconv.model.motion.frames import SharedFrame, derived, to_grey
-from adaconv.video.colour_path import ColourPath
-from adaconv.video.decoding import Frame
-from adaconv.video.timeline import Span
+from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.timeline import Span
 
 # A pair is shown up to this many earlier frames, from this long before its end. A job that goes on after a stop
 # reads so much again, and so makes the same frames.

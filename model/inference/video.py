@@ -18,9 +18,9 @@ from adaconv.model.inference.limits import check_frame_count, check_job
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
 from adaconv.model.inference.rendering import LOOK_BACK, Renderer
-from adaconv.video.colour_path import ColourPath
-from adaconv.video.footage import Footage, open_footage
-from adaconv.video.timeline import Reading, spans
+from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.reading.footage import Footage, open_footage
+from adaconv.video.reading.timeline import Reading, spans
 
 LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap the picture is held, then moves
 CLOCK_RESET = "timestamps go back"

@@ -9,9 +9,9 @@ import numpy as np
 from adaconv.model.motion.frames import halve, pad_to_multiple
 from adaconv.model.motion.lost_blocks import BlockMatches, match_blocks, paint
 from adaconv.model.motion.pans import Pan, correlate_pan, overlap
-from adaconv.video.flow import Search, dis_flow, warp
+from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 
-ROUGH, STANDARD, FINE = Search(1, 4, 5), Search(0, 8, 5), Search(0, 4, 5)  # of frames already at half size
+ROUGH, STANDARD, FINE = FlowSearch(1, 4, 5), FlowSearch(0, 8, 5), FlowSearch(0, 4, 5)  # of frames already at half size
 SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
 LARGEST_PIXELS = 2560 * 1440  # larger frames are searched one scale coarser
 MISFIT_WINDOW = 31  # half-size pixels a side
@@ -66,7 +66,7 @@ class Flows:
         )
 
 
-def estimate_flows(first: np.ndarray, last: np.ndarray, search: Search) -> Flows:
+def estimate_flows(first: np.ndarray, last: np.ndarray, search: FlowSearch) -> Flows:
     """From (height, width, 3) RGB frames, uint8 or float from 0 to 1. Sides are rounded up to fours."""
     search = replace(search, finest_scale=search.finest_scale + (first[..., 0].size > LARGEST_PIXELS))
     white = 255 if first.dtype == np.uint8 else 1
@@ -89,7 +89,7 @@ def _squared_length(vectors: np.ndarray) -> np.ndarray:
     return cv2.transform(vectors * vectors, np.ones((1, vectors.shape[2])))
 
 
-def _flow(first: np.ndarray, last: np.ndarray, dx: int, dy: int, search: Search) -> np.ndarray:
+def _flow(first: np.ndarray, last: np.ndarray, dx: int, dy: int, search: FlowSearch) -> np.ndarray:
     """Flow on the part that both frames show after a pan; the rest moves as its edge does."""
     shared = overlap(first, last, dx, dy)
     height, width = shared[0].shape
@@ -102,7 +102,7 @@ def _flow(first: np.ndarray, last: np.ndarray, dx: int, dy: int, search: Search)
     return flow
 
 
-def _mend_repeats(first: np.ndarray, last: np.ndarray, flows: np.ndarray, pan: Pan, search: Search) -> None:
+def _mend_repeats(first: np.ndarray, last: np.ndarray, flows: np.ndarray, pan: Pan, search: FlowSearch) -> None:
     """Search again from the pan, at fine scales only, where the pan fits far better than the flows. In place.
 
     At a coarse scale a fence or a brick wall aliases, and leads the flow to a match that is a period off.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adaconv.model.devices import autocast
+from adaconv.model.devices.precision import autocast
 from adaconv.model.motion.planes import pad
 
 REACH = 18  # pixels; a larger reach finds faster things, and costs its square

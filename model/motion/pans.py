@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adaconv.model.devices import autocast
+from adaconv.model.devices.precision import autocast
 
 SMALLEST_SIDE = 32  # pixels; a smaller picture has no pan
 CORRELATED_SIDE = 128  # pixels; the pictures are shrunk until the short side is under twice this

@@ -24,7 +24,7 @@ FORMAT_VERSION, CHECKPOINT_VERSION = 2, 2
 LONGEST_HEADER = 100_000_000  # bytes, as in safetensors
 MODEL_FILE = "model.safetensors"
 DEFAULT_MODEL = Path(__file__).with_name("shipped.safetensors")
-_WEIGHTS = Path(__file__).parents[2] / "weights"  # in a clone, and when installed
+_WEIGHTS = Path(__file__).parent.resolve().parents[1] / "weights"  # in a clone, behind its link, and when installed
 NAMED_MODELS = {
     "shipped": DEFAULT_MODEL,
     "compact": _WEIGHTS / "compact.safetensors",

@@ -17,8 +17,8 @@ from torch.utils.data import DataLoader
 
 from adaconv.console import log, size_text
 from adaconv.errors import AdaconvError, require
-from adaconv.model import devices
 from adaconv.model.data.loader import Batches
+from adaconv.model.devices.memory import on_device
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.signals import ignore_stop_signals, stop_signals_blocked
 from adaconv.system import free_bytes, usable_cores
@@ -80,7 +80,7 @@ class Feed:
         self.waited = 0.0  # seconds, after the first batch
 
     def __iter__(self) -> Iterator[list[Tensor]]:
-        return devices.on_device(self._on_host(), self._device)
+        return on_device(self._on_host(), self._device)
 
     def close(self) -> None:
         if self._loaded is not None:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from adaconv.model import devices
+from adaconv.model.devices.memory import layout
+from adaconv.model.devices.precision import autocast, autocast_dtype, float32_mode
 from adaconv.model.networks.kind import Network
 from adaconv.model.networks.model_files import build_network
 from adaconv.model.networks.recipe import Recipe
@@ -25,9 +26,9 @@ class Learner:
         self.network = build_network(recipe.architecture)
         if start:
             self.network.load_state_dict(start.state_dict())
-        self.network.to(group.device, memory_format=devices.layout(group.device))  # type: ignore[call-overload]
+        self.network.to(group.device, memory_format=layout(group.device))  # type: ignore[call-overload]
         self.objective = Objective(self.network, recipe.gradient_weight)
-        self.dtype = devices.autocast_dtype(group.device, options.precision)
+        self.dtype = autocast_dtype(group.device, options.precision)
         self.optimiser: torch.optim.Optimizer
         if recipe.optimiser == "adamax":
             self.optimiser = torch.optim.Adamax(self.network.parameters(), recipe.learning_rate, (0.9, 0.999))
@@ -42,8 +43,8 @@ class Learner:
         """Returns the loss. In float16, a step that overflows changes nothing but the scale."""
         factor = learning_rate_factor(spent) if self.recipe.scheduled else 1
         self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * factor
-        with devices.float32_mode(self.group.device, self.precision):
-            with devices.autocast(self.group.device, self.dtype):
+        with float32_mode(self.group.device, self.precision):
+            with autocast(self.group.device, self.dtype):
                 loss = self._forward(*batch).loss
             self.optimiser.zero_grad()
             self.scaler.scale(loss).backward()

@@ -17,7 +17,7 @@ from adaconv.console import log
 from adaconv.errors import AdaconvError
 from adaconv.files import check_target, remove_partial_files
 from adaconv.locks import exclusive
-from adaconv.model import devices
+from adaconv.model.devices.memory import is_out_of_memory
 from adaconv.model.networks.model_files import MODEL_FILE
 from adaconv.model.networks.presets import DEFAULT_MINUTES, DEFAULT_STEPS
 from adaconv.model.training import checkpoints, run_settings
@@ -173,6 +173,6 @@ def _naming_lack_of_memory(run: Path, batch_size: int) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
-        if not devices.is_out_of_memory(error):
+        if not is_out_of_memory(error):
             raise
         raise AdaconvError(f"out of memory with --batch-size {batch_size}. {_kept(run)}Lower --batch-size") from None

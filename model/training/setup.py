@@ -12,8 +12,8 @@ from adaconv.dataset.shards import REPAIR
 from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
 from adaconv.files import stamp, write_text
-from adaconv.model import devices
 from adaconv.model.data.mixture import Mixture
+from adaconv.model.devices.precision import autocast_dtype
 from adaconv.model.networks.kind import Network
 from adaconv.model.networks.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
 from adaconv.model.networks.recipe import Recipe
@@ -71,7 +71,7 @@ def choose_preset(
     else:
         preset, why = "compact", "because without CUDA the paper's network learns too slowly"
     if group.is_main:
-        dtype = str(devices.autocast_dtype(group.device, options.precision)).removeprefix("torch.")
+        dtype = str(autocast_dtype(group.device, options.precision)).removeprefix("torch.")
         log.info("Training preset %s on %s in %s, %s", preset, group.device, dtype, why)
     return preset
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from adaconv.console import log
-from adaconv.model import devices
 from adaconv.model.data.loader import Batches
 from adaconv.model.data.mixture import Mixture
+from adaconv.model.devices.precision import autocast, float32_mode
 from adaconv.model.evaluation.metrics import psnr_of
 from adaconv.model.networks.presets import PRESETS, Preset
 from adaconv.model.networks.recipe import Recipe
@@ -91,6 +91,6 @@ class Validator:
     def _squared_errors(self, batch: tuple[Tensor, ...]) -> Tensor:
         """The network's mean, and a blend's."""
         learner, device = self._learner, self._learner.group.device
-        with devices.autocast(device, learner.dtype), devices.float32_mode(device, learner.precision):
+        with autocast(device, learner.dtype), float32_mode(device, learner.precision):
             scored = learner.objective(*batch)
         return torch.stack([(x.clamp(0, 1) - scored.truth).square().mean() for x in (scored.predicted, scored.blend)])

@@ -8,7 +8,7 @@ import numpy as np
 
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.pipeline.extract import scoring
-from adaconv.pipeline.extract.flow import Motion, flow_to_middle, guided_flow, simple_flow, summarise
+from adaconv.pipeline.extract.flow import FlowSummary, flow_to_middle, guided_flow, simple_flow, summarise
 from adaconv.pipeline.extract.timing import Timing, measure_timing
 from adaconv.pipeline.extract.triplets import Triplet
 
@@ -33,7 +33,7 @@ class Patch:
     x: int
     y: int
     pixels: np.ndarray  # uint8 (3, size, size, 3)
-    flow: Motion
+    flow: FlowSummary
     to_last: np.ndarray  # the flow from the first frame to the last, at half the size
     matched: bool  # whether that maps one onto the other
 

@@ -11,8 +11,8 @@ from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.pipeline.extract.candidates import Patch
 from adaconv.pipeline.extract.triplets import Triplet, steps_between
-from adaconv.video.continuity import is_cut, is_fade, is_repeat
-from adaconv.video.interlacing import looks_interlaced
+from adaconv.video.judging.continuity import is_cut, is_fade, is_repeat
+from adaconv.video.judging.interlacing import looks_interlaced
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from adaconv.dataset.shards import FAST_FLOW
-from adaconv.video.flow import Search, dis_flow, warp
-from adaconv.video.picture import THUMBNAIL_STEP, Picture
+from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
+from adaconv.video.pixels.picture import THUMBNAIL_STEP, Picture
 
 GOOD_MATCH = 0.3  # a mismatch above this makes it worth trying other starting points
 NO_MATCH = 0.7  # and above this the two patches do not show the same thing
@@ -16,7 +16,7 @@ GRAIN = 4.0  # grey levels; keeps the mismatch of flat, noisy patches low
 
 
 @dataclass(frozen=True)
-class Motion:
+class FlowSummary:
     """In pixels of the rescaled frame."""
 
     mean: float  # of the lengths: the length of the mean would let opposite motions cancel
@@ -26,7 +26,7 @@ class Motion:
     fast_share: float
 
 
-def summarise(flow: np.ndarray) -> Motion | None:
+def summarise(flow: np.ndarray) -> FlowSummary | None:
     """Statistics over the finite vectors of a (height, width, 2) flow; None if most are not finite."""
     vectors = flow.reshape(-1, 2)
     lengths = np.hypot(vectors[:, 0], vectors[:, 1])
@@ -35,7 +35,7 @@ def summarise(flow: np.ndarray) -> Motion | None:
         if finite.mean() < 0.5:
             return None
         vectors, lengths = vectors[finite], lengths[finite]
-    return Motion(
+    return FlowSummary(
         mean=float(lengths.mean()),
         x=float(vectors[:, 0].mean()),
         y=float(vectors[:, 1].mean()),
@@ -44,7 +44,7 @@ def summarise(flow: np.ndarray) -> Motion | None:
     )
 
 
-def simple_flow(patches: np.ndarray) -> Motion | None:
+def simple_flow(patches: np.ndarray) -> FlowSummary | None:
     """SimpleFlow (Tao et al., 2012) between the first and last patch. Five levels reach 38 px."""
     return summarise(cv2.optflow.calcOpticalFlowSF(patches[0], patches[2], 5, 2, 4))
 
@@ -96,7 +96,7 @@ def _refine(patch: np.ndarray, frame: np.ndarray, left: int, top: int, guess: np
     """The patch's flow, and the error left after warping as a share of the patch's contrast."""
     side, shift = len(patch), np.rint(guess).astype(np.float32)
     window = _window(frame, left, top, side, shift)
-    flow = dis_flow(patch, window, Search(finest_scale=1 if side >= 64 else 0))
+    flow = dis_flow(patch, window, FlowSearch(finest_scale=1 if side >= 64 else 0))
     error = cv2.meanStdDev(cv2.subtract(patch, warp(window, flow), dtype=cv2.CV_16S))[1].item()
     return flow + shift, error / (cv2.meanStdDev(patch)[1].item() + GRAIN)
 

@@ -20,10 +20,10 @@ from adaconv.pipeline.extract.triplets import Triplet, group
 from adaconv.pipeline.runtime.sandbox import heartbeat
 from adaconv.pipeline.runtime.workspace import CANDIDATE, CacheQuota, MiningResult, Workspace
 from adaconv.pipeline.select import keys
-from adaconv.video.continuity import REPEAT_PEAK
-from adaconv.video.interlacing import InterlaceVotes, looks_interlaced
-from adaconv.video.picture import THUMBNAIL_STEP, scaled_size
-from adaconv.video.reading import Video, VideoInfo
+from adaconv.video.judging.continuity import REPEAT_PEAK
+from adaconv.video.judging.interlacing import InterlaceVotes, looks_interlaced
+from adaconv.video.pixels.picture import THUMBNAIL_STEP
+from adaconv.video.reading.opening import Video, VideoInfo, scaled_size
 
 PAPER_SIZE = (1280, 720)
 # Interlacing is judged on each of the first triplets, then on every third. Nine frames apart, the

@@ -5,9 +5,9 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 from adaconv.errors import AdaconvError
-from adaconv.video.image_video import clips_of, names_images, open_images
-from adaconv.video.images import image_size
-from adaconv.video.reading import Video, extent, open_video
+from adaconv.video.pixels.images import image_size
+from adaconv.video.reading.image_video import clips_of, names_images, open_images
+from adaconv.video.reading.opening import Video, extent, open_video
 
 
 def open_input(path: Path, format_version: int) -> AbstractContextManager[Video]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from adaconv.video.picture import THUMBNAIL_STEP
+from adaconv.video.pixels.picture import THUMBNAIL_STEP
 
 CELL = 5  # half-size pixels a side; each cell of a patch has one vote
 STILL_FLOW = 2.5  # pixels, first frame to last; cells that move less have no vote

@@ -12,10 +12,10 @@ import numpy as np
 from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.settings import MAX_FRAME_GAP
 from adaconv.pipeline.extract.timing import Timing, camera_timing
-from adaconv.video.continuity import Step, measure_step
-from adaconv.video.decoding import Frame
-from adaconv.video.picture import THUMBNAIL_STEP, Picture
-from adaconv.video.reading import Video, VideoInfo
+from adaconv.video.judging.continuity import Step, measure_step
+from adaconv.video.pixels.picture import THUMBNAIL_STEP, Picture
+from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.opening import Video, VideoInfo
 
 AUTO_GAP_FLOW = 10.0  # pixels, first frame to last; `auto` widens the gap while the fastest 5% stay under it
 LONGEST_GAP = 1 / 7.5  # seconds; `auto` goes no further, unless that is under 4 frames

@@ -14,7 +14,7 @@ from adaconv.pipeline.select.corpus import Corpus, Input
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import read_list
 from adaconv.pipeline.sources.resolve import Sources, is_url
-from adaconv.video.containers import LFS_POINTER
+from adaconv.video.reading.containers import LFS_POINTER
 
 # Verdicts on a dead address, or on what a sync service leaves in a file's place.
 WITHOUT_CONTENT = ("gone", "not a video", LFS_POINTER)

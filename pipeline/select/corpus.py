@@ -13,7 +13,7 @@ from adaconv.errors import AdaconvError
 from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.runtime.workspace import MiningResult
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.video.image_video import folder_of_clip
+from adaconv.video.reading.image_video import folder_of_clip
 
 
 @dataclass(frozen=True)

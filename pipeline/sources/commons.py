@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from adaconv.console import log
 from adaconv.errors import AdaconvError
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import kind_of
+from adaconv.pipeline.sources.licences import licence_kind
 from adaconv.pipeline.sources.options import DownloadOptions
 from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
 from adaconv.pipeline.sources.retries import TransientError
@@ -50,7 +50,7 @@ def find(api: "Api", keyword: str, kinds: set[str], limits: DownloadOptions) -> 
                 continue
             licence, seconds = _metadata(info, "LicenseShortName"), float(info.get("duration") or 0)
             files = best_first(_renditions(info, seconds), 1e6 * limits.max_megabytes)
-            if files and kind_of(licence) in kinds and seconds <= 60 * limits.max_minutes:
+            if files and licence_kind(licence) in kinds and seconds <= 60 * limits.max_minutes:
                 artist = _metadata(info, "Artist")
                 entry = Entry(
                     _bare(info["url"]),

@@ -15,15 +15,15 @@ from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.sources import commons, flickr
 from adaconv.pipeline.sources.client import Client, Throttled, message_of
 from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist, stem_for
-from adaconv.pipeline.sources.licences import kind_of, short_name
+from adaconv.pipeline.sources.licences import licence_kind, short_name
 from adaconv.pipeline.sources.options import DownloadOptions
 from adaconv.pipeline.sources.rate_limits import RateLimiter, user_agent
 from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
 from adaconv.pipeline.sources.resolve import is_url
 from adaconv.pipeline.sources.retries import ATTEMPTS, TransientError, with_retries
 from adaconv.pipeline.sources.services import host_of, service_of
-from adaconv.video.reading import duration_of
-from adaconv.video.suffixes import VIDEO_SUFFIXES
+from adaconv.video.reading.opening import duration_of
+from adaconv.video.reading.suffixes import VIDEO_SUFFIXES
 
 MOST_RENDITIONS = 4  # that are tried
 ATTEMPTS_BEFORE_NEXT = 3  # at a rendition that has another behind it
@@ -198,7 +198,7 @@ def _check_claims(entry: Entry, info: dict, options: DownloadOptions) -> None:
     if info.get("is_live"):
         raise UnusableVideo("too long", "it is a live stream")
     _check_duration(info.get("duration") or 0, options)
-    if kind_of(entry.licence) and str(info.get("license")).lower() == "all rights reserved":
+    if licence_kind(entry.licence) and str(info.get("license")).lower() == "all rights reserved":
         raise UnusableVideo("licence withdrawn", "its page now says all rights reserved")
 
 

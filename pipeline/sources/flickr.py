@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import kind_of
+from adaconv.pipeline.sources.licences import licence_kind
 from adaconv.pipeline.sources.retries import TransientError
 from adaconv.pipeline.sources.service import Policy, Query, Results, Service, Typical
 
@@ -57,7 +57,7 @@ def find(api: "Api", keyword: str, kinds: set[str]) -> Results:
     require(
         bool(api_key()), f"searching Flickr needs a key in {KEY_VARIABLE}; set it, or use `flickr-archive` or `commons`"
     )
-    licences = [number for number, name in LICENCES.items() if kind_of(name) in kinds]
+    licences = [number for number, name in LICENCES.items() if licence_kind(name) in kinds]
     query = {"text": keyword, "license": ",".join(licences)}
     for row in _rows(api, query):
         owner, number, licence = (str(row.get(name, "")) for name in ("owner", "id", "license"))

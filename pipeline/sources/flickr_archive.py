@@ -12,7 +12,7 @@ from itertools import islice
 from adaconv.errors import AdaconvError, require
 from adaconv.files import atomic_write
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import kind_of
+from adaconv.pipeline.sources.licences import licence_kind
 from adaconv.pipeline.sources.service import Policy, Query, Results, Service, Typical
 
 HOST = "multimedia-commons.s3-us-west-2.amazonaws.com"
@@ -36,7 +36,7 @@ def _videos(query: Query) -> Results:
     rows.sort(key=lambda row: hashlib.sha256(f"{query.seed}/{row[0]}".encode()).digest())
     for number, download_url, owner, terms, version in rows:
         licence, page = f"CC {terms.upper()} {version}", f"https://www.flickr.com/photos/{owner}/{number}/"
-        if kind_of(licence) in query.kinds:
+        if licence_kind(licence) in query.kinds:
             yield owner, Entry(file_url(download_url), None, f"Flickr video {number}", owner, page, licence)
 
 

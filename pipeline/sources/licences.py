@@ -27,7 +27,7 @@ def short_name(name: str) -> str:
     return f"CC BY{terms} {version[0] if version else ''}".strip()
 
 
-def kind_of(name: str) -> str | None:
+def licence_kind(name: str) -> str | None:
     """The kind of a licence such as "CC BY-NC 4.0"; None unless it is Creative Commons or public domain."""
     name = short_name(name).strip().lower()
     if re.match(r"cc0|cc[ -]zero|public domain|united states government work|pdm?\b", name):

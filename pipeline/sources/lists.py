@@ -9,7 +9,7 @@ from pathlib import Path
 
 from adaconv.errors import AdaconvError
 from adaconv.text import read_text
-from adaconv.video.suffixes import VIDEO_SUFFIXES
+from adaconv.video.reading.suffixes import VIDEO_SUFFIXES
 
 _FORMULA = r"'*\s*[=+\-@]|'*[\t\r]"
 # Header spellings for each field, in order of preference, in lower case and letters only.

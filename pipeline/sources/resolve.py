@@ -13,10 +13,10 @@ from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import Row, read_list, without_labels
 from adaconv.pipeline.sources.service import Service
 from adaconv.pipeline.sources.services import SERVICES
-from adaconv.video.image_video import names_images, sequences_among, short_clips
-from adaconv.video.numbering import is_pattern, numbered_images
-from adaconv.video.suffixes import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES
-from adaconv.video.walking import walk
+from adaconv.video.reading.image_video import names_images, sequences_among, short_clips
+from adaconv.video.reading.numbering import is_pattern, numbered_images
+from adaconv.video.reading.suffixes import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES
+from adaconv.video.reading.walking import walk
 
 
 @dataclass(frozen=True)

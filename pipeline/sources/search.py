@@ -20,7 +20,8 @@ from adaconv.pipeline.sources.search_log import SearchLog
 from adaconv.pipeline.sources.service import Query, Service
 from adaconv.text import read_text
 
-KEYWORDS = Path(__file__).parents[2] / "data" / "keywords.txt"  # in a clone, and when installed
+# The place is the same in a clone, behind its link, and when installed.
+KEYWORDS = Path(__file__).parent.resolve().parents[1] / "data" / "keywords.txt"
 MAX_FAILURES_IN_A_ROW = 30  # beyond it the service is down, not the videos
 BATCH = 64  # results that are asked for at a time
 OWNER_SHARE = 0.01  # of the videos; an owner's others wait until nobody else has any

@@ -17,7 +17,8 @@ from torch.nn import functional as F
 import adaconv
 from adaconv import AdaconvError
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model import devices, doctor, hardware
+from adaconv.model import doctor
+from adaconv.model.devices import choosing, memory, precision
 from adaconv.model.inference import interpolator
 from adaconv.model.motion import warping
 from adaconv.model.networks.aligned import whole_frame
@@ -54,7 +55,7 @@ def test_training_on_a_macs_cpu_calls_nothing_of_cudas(dataset, tmp_path, monkey
 
 
 def test_with_the_layout_of_mps_batch_norm_never_sees_channels_last(dataset, monkeypatch):
-    assert devices.layout(torch.device("mps")) == torch.contiguous_format
+    assert memory.layout(torch.device("mps")) == torch.contiguous_format
     monkeypatch.setattr(torch, "channels_last", torch.contiguous_format)
     (learner, batch), seen = quick_learner(dataset), []
     for layer in learner.network.modules():
@@ -122,17 +123,17 @@ def test_an_unusable_gpu_is_explained_and_auto_takes_the_cpu(
     monkeypatch.setattr(torch.cuda, "is_available", lambda: available)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: int(available))
     monkeypatch.setattr(torch.nn.Module, "to", fail(failure))
-    assert hardware.pick_device("auto") == CPU
+    assert choosing.pick_device("auto") == CPU
     with pytest.raises(AdaconvError, match=words) as raised:
-        hardware.pick_device("cuda")
+        choosing.pick_device("cuda")
     assert str(raised.value).split(": ", 1)[1] in caplog.text
 
 
 def test_a_device_is_tried_backwards_only_for_training(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "backward", fail("no backward"))
-    hardware.try_out(CPU, training=False)
+    choosing.try_out(CPU, training=False)
     with pytest.raises(RuntimeError, match="no backward"):
-        hardware.try_out(CPU, training=True)
+        choosing.try_out(CPU, training=True)
 
 
 def test_out_of_memory_names_the_batch_size_and_the_run_goes_on_with_a_smaller_one(dataset, tmp_path, monkeypatch):
@@ -164,15 +165,15 @@ def test_inference_retries_in_smaller_tiles(monkeypatch):
 
 
 def test_float32_turns_tf32_off_and_back():
-    with devices.float32_mode(torch.device("cuda"), "auto"):
+    with precision.float32_mode(torch.device("cuda"), "auto"):
         assert torch.backends.cudnn.allow_tf32
-    with devices.float32_mode(torch.device("cuda"), "float32"):
+    with precision.float32_mode(torch.device("cuda"), "float32"):
         assert not torch.backends.cudnn.allow_tf32 and not torch.backends.cuda.matmul.allow_tf32
     assert torch.backends.cudnn.allow_tf32
 
 
 def test_float16_skips_a_step_that_overflows_and_saves_its_scale(dataset, tmp_path, monkeypatch):
-    monkeypatch.setattr(devices, "autocast_dtype", lambda *_: torch.float16)
+    monkeypatch.setattr("adaconv.model.training.learner.autocast_dtype", lambda *_: torch.float16)
     learner, batch = quick_learner(dataset)
     before, scale = [parameter.clone() for parameter in learner.network.parameters()], learner.scaler.get_scale()
     learner.network.output.bias.register_hook(lambda gradient: gradient * np.inf)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from adaconv.video.picture import Picture, scaled_size
-from adaconv.video.reading import open_video
+from adaconv.video.pixels.picture import Picture
+from adaconv.video.reading.opening import open_video, scaled_size
 from tests.clips import decode, encode, error, ffmpeg, pan
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.devices import layout
+from adaconv.model.devices.memory import layout
 from adaconv.model.motion.alignment import GAIN, MATCH, OCCLUSION, STILL
 from adaconv.model.motion.planes import box_blur, halve, squash
 from adaconv.model.motion.sampling import enlarge, sample

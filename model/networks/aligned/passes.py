@@ -7,11 +7,11 @@ import numpy as np
 from adaconv.model.motion.alignment import FINE, STANDARD, Motion
 from adaconv.model.motion.frames import SharedFrame, halve, pad_to_multiple
 from adaconv.model.networks.recipe import Quality
-from adaconv.video.flow import Search
+from adaconv.video.pixels.flow import FlowSearch
 
 
 class Pass(NamedTuple):
-    search: Search
+    search: FlowSearch
     shrink: int = 1  # with 2, motion and kernels are estimated at half size, and applied at full size
     turned: bool = False  # upside down, where the search and the network make other mistakes
 

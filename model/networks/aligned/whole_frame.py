@@ -7,7 +7,8 @@ from itertools import product
 import numpy as np
 import torch
 
-from adaconv.model import devices, jit
+from adaconv.model import jit
+from adaconv.model.devices.precision import autocast
 from adaconv.model.motion import planes
 from adaconv.model.motion.alignment import Motion, estimate_flows
 from adaconv.model.motion.boxes import Box, common_part, grown, moved, on_grid, round_up, scaled, size_of, whole
@@ -76,7 +77,7 @@ class AlignedPair:
 
         def make(tile: Box) -> np.ndarray:
             window = _window(motion, common_part(grown(tile, TILE_MARGIN), part))
-            with devices.autocast(self._device, dtype):
+            with autocast(self._device, dtype):
                 made = self._frames.make(network, window, t, self._finder(window))
             return made[scaled(moved(tile, -window.left, -window.top), shrink)]
 

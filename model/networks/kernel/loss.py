@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaconv.model.devices import autocast
+from adaconv.model.devices.precision import autocast
 from adaconv.model.networks import losses
 from adaconv.model.networks.kernel.architecture import STRIDE
 from adaconv.model.networks.kernel.network import KernelNetwork

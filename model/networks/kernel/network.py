@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.devices import autocast, layout
+from adaconv.model.devices.memory import layout
+from adaconv.model.devices.precision import autocast
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
 from adaconv.model.networks.kernel.matching import Evidence, Matching
 from adaconv.model.networks.kind import Network

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from adaconv.model import jit
-from adaconv.model.devices import autocast, layout
+from adaconv.model.devices.memory import layout
+from adaconv.model.devices.precision import autocast
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
 from adaconv.model.networks.kernel.convolution import blend_blocks, blocks_by_fft, each_pixel, sparse_blocks
 from adaconv.model.networks.kernel.dilated import DilatedNetwork

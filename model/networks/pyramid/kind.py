@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaconv.model import devices
 from adaconv.model.data.loader import Batches, Sharding
+from adaconv.model.devices.precision import autocast
 from adaconv.model.motion.planes import halve, pad
 from adaconv.model.motion.warping import grid_at, read
 from adaconv.model.networks.kind import Effort, Kind, Points, in_planes
@@ -42,7 +42,7 @@ def _frame(network: PyramidNetwork, frames: Tensor, t: float, effort: Effort) ->
     frames, strips = _padded(frames, step), []
     count = -(-height * width // max(1, int(STRIP_PIXELS * effort.tile_share)))
     rows = -(-frames.shape[3] // (count * 16)) * 16
-    with devices.autocast(frames.device, effort.dtype):
+    with autocast(frames.device, effort.dtype):
         coarse = network.find_motion(halve(frames) if shrink > 1 else frames, time)[0]
         for top in range(0, height, rows):
             start, end = max(0, top - STRIP_MARGIN), top + rows + STRIP_MARGIN

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.devices import autocast, layout
+from adaconv.model.devices.memory import layout
+from adaconv.model.devices.precision import autocast
 
 COARSE_DILATIONS, FINE_DILATIONS = (1, 2, 4, 1), (1, 2)  # repeated as far as the layers go
 SLOPE = 0.1

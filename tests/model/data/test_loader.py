@@ -15,7 +15,7 @@ from adaconv.model.data.synthetic import layered_scene
 from adaconv.model.networks.presets import PRESETS
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.setup import warn_of_slow_training
-from adaconv.video.flow import warp
+from adaconv.video.pixels.flow import warp
 from tests.clips import error, stored, texture
 
 

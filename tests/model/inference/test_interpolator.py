@@ -9,7 +9,7 @@ import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
 from adaconv.model.networks.aligned import whole_frame
 from adaconv.model.networks.model_files import DEFAULT_MODEL
-from adaconv.video import images
+from adaconv.video.pixels import images
 from tests.clips import cli, error, pan, texture
 
 

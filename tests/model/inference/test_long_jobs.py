@@ -13,7 +13,8 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, VideoOptions
-from adaconv.video import footage, stores
+from adaconv.video.reading import footage
+from adaconv.video.writing import stores
 from tests.clips import cli, decode, encode, error, ffmpeg, pan
 from tests.model.inference.conftest import SIZE, TRUTH, Blend, positions, retimed
 

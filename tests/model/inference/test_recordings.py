@@ -11,7 +11,8 @@ from PIL import Image
 import adaconv
 from adaconv import AdaconvError, VideoOptions
 from adaconv.cli import app
-from adaconv.video import decoding, muxing, stores
+from adaconv.video.reading import decoding
+from adaconv.video.writing import muxing, stores
 from tests.clips import decode, encode, error, ffmpeg, pan
 from tests.model.inference.conftest import SIZE, TRUTH, positions, retimed
 from tests.model.inference.test_long_jobs import Counting

@@ -14,8 +14,8 @@ import adaconv
 from adaconv import AdaconvError, TrainOptions
 from adaconv.cli import app
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model import devices, hardware
 from adaconv.model.data.mixture import Mixture
+from adaconv.model.devices import choosing, memory, precision
 from adaconv.model.evaluation.kernel_figure import PixelKernel
 from adaconv.model.networks import model_files
 from adaconv.model.networks.kernel.architecture import KernelArchitecture
@@ -161,25 +161,25 @@ def test_model_files_are_never_unpickled_and_carry_a_version(run, tmp_path):
 def test_a_step_stays_on_its_device_and_never_reads_a_value(dataset, options):
     """Meta tensors fail when mixed with CPU ones, or when the host asks for a number."""
     recipe, meta = replace(options, batch_size=2).recipe(options.preset, 150), torch.device("meta")
-    (batch,) = devices.on_device([batches_for(recipe, open_dataset(dataset), "train")[0]], meta)
+    (batch,) = memory.on_device([batches_for(recipe, open_dataset(dataset), "train")[0]], meta)
     learner = Learner(recipe, options, ProcessGroup(meta))
     assert learner.step(batch, 0.5).device == meta
     assert all(parameter.grad.device == meta for parameter in learner.network.parameters())
 
 
 def test_device_preset_and_precision_follow_the_hardware(monkeypatch):
-    monkeypatch.setattr(hardware, "try_out", lambda *_, **__: None)
-    monkeypatch.setattr(hardware, "nvidia_card", lambda: "")
+    monkeypatch.setattr(choosing, "try_out", lambda *_, **__: None)
+    monkeypatch.setattr(choosing, "nvidia_card", lambda: "")
     for cuda, mps, device, preset in ((1, 1, "cuda:0", "paper"), (0, 1, "mps", "compact"), (0, 0, "cpu", "compact")):
         monkeypatch.setattr(torch.cuda, "is_available", lambda cuda=cuda: bool(cuda))
         monkeypatch.setattr(torch.cuda, "device_count", lambda cuda=cuda: cuda)
         monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda mps=mps: bool(mps))
-        assert str(found := hardware.pick_device("auto")) == device
+        assert str(found := choosing.pick_device("auto")) == device
         assert choose_preset(TrainOptions(), ProcessGroup(found), None) == preset
-    assert devices.autocast_dtype(torch.device("cuda"), "auto") == torch.float16
-    monkeypatch.setattr(devices, "cpu_has_bfloat16", lambda: False)
-    assert devices.autocast_dtype(torch.device("cpu"), "auto") == torch.float32
+    assert precision.autocast_dtype(torch.device("cuda"), "auto") == torch.float16
+    monkeypatch.setattr(precision, "cpu_has_bfloat16", lambda: False)
+    assert precision.autocast_dtype(torch.device("cpu"), "auto") == torch.float32
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
@@ -194,7 +194,7 @@ def test_on_cuda(dataset, tmp_path, preset):
     recipe, cuda = options.recipe(preset, 150), torch.device("cuda")
     exact = replace(options, precision="float32")  # float16 asks the device whether a step overflowed
     learner, batches = Learner(recipe, exact, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
-    (batch,) = devices.on_device([batches[0]], cuda)
+    (batch,) = memory.on_device([batches[0]], cuda)
     learner.step(batch, 0.5)
     torch.cuda.set_sync_debug_mode("error")
     try:

@@ -12,7 +12,7 @@ from adaconv.pipeline.sources import commons
 from adaconv.pipeline.sources.api import Api
 from adaconv.pipeline.sources.download import download
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import allowed_kinds, kind_of, short_name
+from adaconv.pipeline.sources.licences import allowed_kinds, licence_kind, short_name
 from adaconv.pipeline.sources.rate_limits import RateLimiter
 from adaconv.pipeline.sources.visible_text import visible_text
 from tests.clips import shard_bytes
@@ -135,4 +135,4 @@ def test_page_urls_get_their_licence_and_no_uploader_as_author(fast, clips, tmp_
     ],
 )
 def test_spelt_out_licences_are_recognised(spelt, short, kind):
-    assert (short_name(spelt), kind_of(spelt)) == (short, kind)
+    assert (short_name(spelt), licence_kind(spelt)) == (short, kind)

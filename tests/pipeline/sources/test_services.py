@@ -19,7 +19,7 @@ from adaconv.pipeline.sources import flickr, rate_limits, retries
 from adaconv.pipeline.sources.api import Api
 from adaconv.pipeline.sources.download import download
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import allowed_kinds, kind_of
+from adaconv.pipeline.sources.licences import allowed_kinds, licence_kind
 from adaconv.pipeline.sources.search import keywords_of, spread
 from tests.clips import shard_bytes, snapshot
 from tests.pipeline.conftest import SMALL, flickr_page
@@ -163,8 +163,10 @@ def test_a_bad_key_no_network_and_no_space_end_at_once(services, tmp_path, monke
 
 def test_licences_keywords_and_retry_after():
     names = ["CC BY-NC-SA 2.0", "cc-by-sa-4.0", "CC0", "PD-USGov", "All Rights Reserved", "CC SA 1.0"]
-    assert list(map(kind_of, names)) == ["by-nc-sa", "by-sa", "public-domain", "public-domain", None, None]
-    commercial = {number for number, name in flickr.LICENCES.items() if kind_of(name) in allowed_kinds("commercial")}
+    assert list(map(licence_kind, names)) == ["by-nc-sa", "by-sa", "public-domain", "public-domain", None, None]
+    commercial = {
+        number for number, name in flickr.LICENCES.items() if licence_kind(name) in allowed_kinds("commercial")
+    }
     assert commercial == {"4", "5", "8", "9", "10", "11", "12"}
     assert keywords_of(SearchOptions())[:5] == ["driving", "dancing", "surfing", "riding", "skiing"]
     assert retries.TransientError("", retry_after=formatdate(time() + 60)).retry_after == pytest.approx(60, abs=5)

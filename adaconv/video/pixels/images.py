@@ -12,7 +12,7 @@ from PIL import Image
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import atomic_write, refuse_lfs_pointer
-from adaconv.video.reading import Orientation
+from adaconv.video.pixels.orientation import Orientation
 
 MAX_IMAGE_PIXELS = 70_000_000  # above a full-frame camera's 61
 _EXIF_ORIENTATION = 0x0112

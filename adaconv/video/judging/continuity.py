@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from adaconv.video.flow import Search, dis_flow, warp
+from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 
 NOISE = 0.3  # grey levels of change that compression alone causes
 JUMP = 2.15  # a step this many times its neighbour is a cut; lower drops more clean frames
@@ -49,7 +49,7 @@ def measure_step(before: np.ndarray, after: np.ndarray) -> Step:
         flow = np.zeros((*before.shape, 2), np.float32)
         moved = after
     else:
-        flow = dis_flow(before, after, Search(finest_scale=1))
+        flow = dis_flow(before, after, FlowSearch(finest_scale=1))
         moved = warp(after, flow)
         residual = min(difference, cv2.norm(before, moved, cv2.NORM_L1) / before.size)
     contrast = min(cv2.meanStdDev(image)[1].item() for image in (before, after))

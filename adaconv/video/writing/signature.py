@@ -7,7 +7,7 @@ has been edited or renumbered counts as the user's.
 import zlib
 from pathlib import Path
 
-from adaconv.video.png import chunk
+from adaconv.video.writing.png import chunk
 
 _END = chunk(b"IEND", b"")
 

@@ -17,8 +17,8 @@ import numpy as np
 from PIL import GifImagePlugin, Image
 
 from adaconv.files import atomic_write
-from adaconv.video import png
-from adaconv.video.images import eight_bit, read_image, widen
+from adaconv.video.pixels.images import eight_bit, read_image, widen
+from adaconv.video.writing import png
 
 # Browsers show a frame of 10 ms or less for 100 ms, and GIF counts in hundredths.
 SHORTEST_DELAYS = {

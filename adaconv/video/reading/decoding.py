@@ -12,7 +12,7 @@ import av
 from av.container import InputContainer
 from av.stream import Stream
 
-from adaconv.video.containers import check_size, packets
+from adaconv.video.reading.containers import check_size, packets
 
 STREAM_FORMATS = ("mpegts", "mpeg")  # which are made to be cut and joined
 MOST_REORDERED = 16  # frames by which H.264 and HEVC may decode one ahead of its turn

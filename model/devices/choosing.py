@@ -10,7 +10,7 @@ from torch import nn
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
-from adaconv.model.devices import is_out_of_memory, layout
+from adaconv.model.devices.memory import is_out_of_memory, layout
 
 OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=cu126` (see docs/training.md)"
 

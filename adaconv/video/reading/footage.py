@@ -15,13 +15,14 @@ from PIL import Image, ImageSequence
 from adaconv.console import log
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, refuse_lfs_pointer
-from adaconv.video import images
-from adaconv.video.decoding import Frame
-from adaconv.video.images import image_size
-from adaconv.video.numbering import is_pattern, numbered_images
-from adaconv.video.pacing import distinct
-from adaconv.video.reading import Clock, Orientation, VideoInfo, open_video
-from adaconv.video.survey import Survey, survey
+from adaconv.video.pixels import images
+from adaconv.video.pixels.images import image_size
+from adaconv.video.pixels.orientation import Orientation
+from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.numbering import is_pattern, numbered_images
+from adaconv.video.reading.opening import Clock, VideoInfo, open_video
+from adaconv.video.reading.pacing import distinct
+from adaconv.video.reading.survey import Survey, survey
 
 Part = tuple[Fraction, Fraction | None]  # the start and the duration of interest
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import av
 
-from adaconv.video.containers import open_container, packets
 from adaconv.video.ffmpeg import file_url
-from adaconv.video.survey import Survey
+from adaconv.video.reading.containers import open_container, packets
+from adaconv.video.reading.survey import Survey
 
 LEAD = 1000  # seconds that are added to every time, since these files cannot hold one under 0
 FORMAT_PACKETS = 3  # that are decoded at the start of each recording

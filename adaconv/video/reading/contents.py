@@ -8,7 +8,7 @@ from pathlib import Path
 import av
 from av.stream import Disposition
 
-from adaconv.video.containers import open_container
+from adaconv.video.reading.containers import open_container
 
 FLAGS = (
     "default",

@@ -6,9 +6,9 @@ import av
 import cv2
 import numpy as np
 
-from adaconv.video.colour import Coding, rgb_matrix
-from adaconv.video.picture import as_planar, planes_of
-from adaconv.video.reading import Orientation
+from adaconv.video.pixels.colour import Coding, rgb_matrix
+from adaconv.video.pixels.orientation import Orientation
+from adaconv.video.pixels.picture import as_planar, planes_of
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from adaconv.video.images import SUFFIXES
+from adaconv.video.pixels.images import SUFFIXES
 
 _PLACEHOLDER = re.compile(r"%(0\d*|1?\d?)d")  # as in printf, but my%20dog has an escape from a URL
 _PERCENTAGE = re.compile(r"\d%d[a-z]")  # as in 100%done

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from adaconv.errors import AdaconvError, UnusableVideo
-from adaconv.video.containers import check_size
-from adaconv.video.decoding import Frame
-from adaconv.video.footage import DEFAULT_RATE, frame_of
-from adaconv.video.images import SUFFIXES, read_rgb
-from adaconv.video.numbering import is_pattern, numbered_images
-from adaconv.video.reading import Orientation, Video, VideoInfo
-from adaconv.video.sequences import are_frames
+from adaconv.video.judging.sequences import are_frames
+from adaconv.video.pixels.images import SUFFIXES, read_rgb
+from adaconv.video.pixels.orientation import Orientation
+from adaconv.video.reading.containers import check_size
+from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.footage import DEFAULT_RATE, frame_of
+from adaconv.video.reading.numbering import is_pattern, numbered_images
+from adaconv.video.reading.opening import Video, VideoInfo
 
 FEWEST_FRAMES = 3
 LONGEST_CLIP = 7  # frames, as in Vimeo-90K's septuplets

@@ -18,8 +18,8 @@ from av.container import InputContainer
 from av.stream import Stream
 
 from adaconv.console import progress
-from adaconv.video.containers import has_clock, open_container, packets
-from adaconv.video.decoding import STREAM_FORMATS, Restarts, shown_at
+from adaconv.video.reading.containers import has_clock, open_container, packets
+from adaconv.video.reading.decoding import STREAM_FORMATS, Restarts, shown_at
 
 JUMP = 10  # seconds, as in ffmpeg. Outside `STREAM_FORMATS`, a clock that jumps forward is a pause
 SOUND_OVERHANG = 0.25  # seconds that may be cut from a recording's sound, to keep the picture moving at a join

@@ -10,7 +10,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from adaconv.video.continuity import Step, is_cut, is_fade, measure_step
+from adaconv.video.judging.continuity import Step, is_cut, is_fade, measure_step
 
 VISIBLE_CUT = 1.5  # grey levels of unexplained change; under it there is nothing to morph
 SAME_PICTURE = 0.8  # correlation, once a pan and a change of tone are taken out, above which a picture has not changed

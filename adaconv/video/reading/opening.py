@@ -1,7 +1,5 @@
 """Opening a video for decoding, in process, and what its header says."""
 
-import math
-import struct
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,11 +9,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import av
-import numpy as np
 from av.container import InputContainer
 
 from adaconv.errors import UnusableVideo
-from adaconv.video.containers import (
+from adaconv.video.pixels.orientation import Orientation, orientation_of
+from adaconv.video.reading.containers import (
     MAX_PIXELS,
     check_size,
     check_stated_size,
@@ -25,26 +23,13 @@ from adaconv.video.containers import (
     not_footage,
     open_container,
 )
-from adaconv.video.decoding import Frame, decode, decode_as_format_2
+from adaconv.video.reading.decoding import Frame, decode, decode_as_format_2
 
 Clock = Literal["stamps", "rate", "none"]  # what gives the frames their times: "rate" is the header's or the user's
 
 MAX_ASPECT = 8.0  # long side over short side
 BARE_RATE = Fraction(25)  # of a stream that states none, as in FFmpeg
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own ignore the alpha plane
-
-
-@dataclass(frozen=True)
-class Orientation:
-    """What turns the stored picture upright: a transposition first, then the flips."""
-
-    transpose: bool = False
-    flip_x: bool = False
-    flip_y: bool = False
-
-    def apply(self, image: np.ndarray) -> np.ndarray:
-        image = image.swapaxes(0, 1) if self.transpose else image
-        return image[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]
 
 
 @dataclass(frozen=True)
@@ -122,7 +107,7 @@ def open_video(
             width=first.data.width,
             height=first.data.height,
             pixel_aspect=stream.sample_aspect_ratio or Fraction(1),
-            orientation=_orientation(first.data),
+            orientation=orientation_of(first.data),
             rate=rate,
             frames=stream.frames or round((container.duration or 0) / av.time_base * rate),
             codec=codec,
@@ -169,12 +154,11 @@ def duration_of(path: Path) -> float:
         return 0.0
 
 
-def _orientation(frame: av.VideoFrame) -> Orientation:
-    matrix = frame.side_data.get("DISPLAYMATRIX")
-    if matrix is None:
-        return Orientation()
-    # The matrix shows the stored point (x, y) at (a x + c y, b x + d y).
-    a, b, _, c, d = struct.unpack("5i", bytes(matrix)[:20])
-    if math.hypot(a, d) >= math.hypot(b, c):
-        return Orientation(False, a < 0, d < 0)
-    return Orientation(True, c < 0, b < 0)
+def scaled_size(info: VideoInfo, short_side: int) -> tuple[int, int]:
+    """The upright width and height, with square pixels, the given short side and an even long one."""
+    width, height = info.display_size
+    scale = short_side / min(width, height)
+    if abs(max(width, height) / min(width, height) - 16 / 9) < 0.004:  # 854x480 and 426x240 mean 16:9
+        width, height = (16, 9) if width > height else (9, 16)
+        scale = short_side / 9
+    return 2 * int(width * scale / 2 + 0.5), 2 * int(height * scale / 2 + 0.5)

@@ -11,11 +11,11 @@ import numpy as np
 
 from adaconv.errors import AdaconvError
 from adaconv.files import atomic_write, partial_name
-from adaconv.video.colour_path import ColourPath
-from adaconv.video.encoding import Encoding
 from adaconv.video.ffmpeg import feeding
-from adaconv.video.images import encode_image, read_image
-from adaconv.video.signature import signed
+from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.pixels.images import encode_image, read_image
+from adaconv.video.writing.encoding import Encoding
+from adaconv.video.writing.signature import signed
 
 SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
 

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from adaconv.errors import AdaconvError
-from adaconv.video.continuity import measure_step
-from adaconv.video.images import read_rgb
+from adaconv.video.judging.continuity import measure_step
+from adaconv.video.pixels.images import read_rgb
 
 PAIRS = 5  # of neighbours that are compared, at most
 THUMBNAIL = (160, 90)

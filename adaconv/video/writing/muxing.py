@@ -13,13 +13,13 @@ from pathlib import Path
 
 from adaconv.console import log
 from adaconv.files import atomic_write
-from adaconv.video.containers import open_container
-from adaconv.video.contents import Chapter, Contents, Track, differences, read_contents
 from adaconv.video.ffmpeg import file_url, run_arguments
-from adaconv.video.footage import Footage
-from adaconv.video.read_back import Span, check_lengths
-from adaconv.video.rejoining import LEAD, changes_format, rejoin
-from adaconv.video.tracks import COPY, QUICKTIME, Options, Retiming, carry, encoded_sound
+from adaconv.video.reading.containers import open_container
+from adaconv.video.reading.contents import Chapter, Contents, Track, differences, read_contents
+from adaconv.video.reading.footage import Footage
+from adaconv.video.writing.read_back import Span, check_lengths
+from adaconv.video.writing.rejoining import LEAD, changes_format, rejoin
+from adaconv.video.writing.tracks import COPY, QUICKTIME, Options, Retiming, carry, encoded_sound
 
 TAGS = 0  # the number of that file among ffmpeg's inputs
 _ITUNES_TAGS = {"title", "artist", "album", "comment", "description", "genre", "copyright", "date"}

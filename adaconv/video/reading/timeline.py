@@ -10,14 +10,14 @@ import av.filter
 
 from adaconv.console import log
 from adaconv.dataset.settings import SHORT_SIDE
-from adaconv.video.continuity import REPEAT_CEILING, REPEAT_PEAK, is_repeat
-from adaconv.video.cuts import Change, breaks_shot
-from adaconv.video.decoding import Frame
-from adaconv.video.footage import Footage
-from adaconv.video.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
-from adaconv.video.pacing import Placement
-from adaconv.video.picture import Picture, as_planar, planes_of, scaled_size
-from adaconv.video.reading import VideoInfo
+from adaconv.video.judging.continuity import REPEAT_CEILING, REPEAT_PEAK, is_repeat
+from adaconv.video.judging.cuts import Change, breaks_shot
+from adaconv.video.judging.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
+from adaconv.video.pixels.picture import Picture, as_planar, planes_of
+from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.footage import Footage
+from adaconv.video.reading.opening import VideoInfo, scaled_size
+from adaconv.video.reading.pacing import Placement
 
 MAX_REPEATS = 3  # more copies of one picture in a row are a pause, not a frame-rate conversion
 SNAP = Fraction(11, 10_000)  # seconds; Matroska rounds timestamps to milliseconds

@@ -11,7 +11,7 @@ SMALL = 256 * 256  # pixels
 
 
 @dataclass(frozen=True)
-class Search:
+class FlowSearch:
     """How hard DIS looks."""
 
     finest_scale: int  # it runs coarse to fine, down to 1 / 2**finest_scale of the size
@@ -20,7 +20,7 @@ class Search:
     coarsest_scale: int = -1  # -1 lets the images' size decide
 
 
-def dis_flow(first: np.ndarray, last: np.ndarray, search: Search) -> np.ndarray:
+def dis_flow(first: np.ndarray, last: np.ndarray, search: FlowSearch) -> np.ndarray:
     """The (height, width, 2) motion of each pixel of grey `first`, as x and y."""
     dis = _kept_solver(threading.get_ident(), first.shape) if first.size < SMALL else _new_solver()
     dis.setFinestScale(search.finest_scale)

@@ -9,9 +9,9 @@ import av
 import ffmpeg
 
 from adaconv.console import log
-from adaconv.video.colour_path import ColourPath
 from adaconv.video.ffmpeg import has_option
-from adaconv.video.reading import VideoInfo
+from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.reading.opening import VideoInfo
 
 WITH_ALPHA = (".mov", ".webm")
 # What frames may carry for a player, and new frames cannot.

@@ -7,20 +7,10 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from adaconv.video.colour import Coding, to_rgb
-from adaconv.video.reading import Orientation, VideoInfo
+from adaconv.video.pixels.colour import Coding, to_rgb
+from adaconv.video.pixels.orientation import Orientation
 
 THUMBNAIL_STEP = 8  # rescaled pixels per thumbnail pixel
-
-
-def scaled_size(info: VideoInfo, short_side: int) -> tuple[int, int]:
-    """The upright width and height, with square pixels, the given short side and an even long one."""
-    width, height = info.display_size
-    scale = short_side / min(width, height)
-    if abs(max(width, height) / min(width, height) - 16 / 9) < 0.004:  # 854x480 and 426x240 mean 16:9
-        width, height = (16, 9) if width > height else (9, 16)
-        scale = short_side / 9
-    return 2 * int(width * scale / 2 + 0.5), 2 * int(height * scale / 2 + 0.5)
 
 
 def as_planar(frame: av.VideoFrame) -> av.VideoFrame:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from adaconv.video.containers import open_container
-from adaconv.video.contents import Track
+from adaconv.video.reading.containers import open_container
+from adaconv.video.reading.contents import Track
 
 Options = dict[str, str]  # ffmpeg's, for one output stream
 COPY: Options = {"c": "copy"}

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from adaconv.console import log
 from adaconv.errors import require
-from adaconv.video.containers import main_stream, open_container
-from adaconv.video.contents import Track, paired, read_contents
-from adaconv.video.survey import survey
+from adaconv.video.reading.containers import main_stream, open_container
+from adaconv.video.reading.contents import Track, paired, read_contents
+from adaconv.video.reading.survey import survey
 
 Span = tuple[float, float]  # start and end, in seconds after the first picture
 TOLERANCE = 0.15  # seconds of the source; encoders pad their last packet, and the stretching of sound loses a little

@@ -1,0 +1,1 @@
+"""Verdicts from the pictures: cuts, fades, repeats, interlacing, and whether images are frames."""

@@ -1,0 +1,1 @@
+"""Work on single pictures: colour, orientation, rescaling, optical flow and image files."""

@@ -1,0 +1,1 @@
+"""CPUs and GPUs: choosing one that works, the precision to use on it, and its memory."""
