@@ -5,6 +5,7 @@ import platform
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+import cv2
 import torch
 from torch import Tensor
 
@@ -28,9 +29,11 @@ def keep_freed_memory() -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """CUDA has a class for it. MPS, cuDNN and the CPU's allocator have only their words."""
-    words = re.search("out of memory|can't allocate memory|not enough memory|ALLOC_FAILED", str(error))
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or (isinstance(error, RuntimeError) and bool(words))
+    """CUDA has a class for it. MPS, cuDNN, OpenCV and the CPU's allocator have only their words."""
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    words = "out of memory|can't allocate memory|not enough memory|ALLOC_FAILED|Insufficient memory"
+    return isinstance(error, RuntimeError | cv2.error) and bool(re.search(words, str(error)))
 
 
 def on_device(batches: Iterable[Sequence[Tensor]], device: torch.device) -> Iterator[list[Tensor]]:

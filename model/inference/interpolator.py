@@ -15,10 +15,12 @@ from adaconv.model.devices.choosing import pick_device
 from adaconv.model.devices.memory import is_out_of_memory, layout
 from adaconv.model.devices.precision import autocast_dtype, float32_mode
 from adaconv.model.inference.options import InferenceOptions
+from adaconv.model.motion.frames import kept
 from adaconv.model.networks.kind import Between, Effort, Network, kind_of
 from adaconv.model.networks.model_files import checksum, load_model
 
 SMALLEST_TILE_SHARE = 1 / 64
+MEMORY_ERRORS = (RuntimeError, MemoryError, cv2.error)  # as which a lack of memory may come
 MOST_THREADS = 8  # that make frames at once, however small the frames are
 
 
@@ -55,6 +57,7 @@ class Interpolator:
 
     def between(self, first: np.ndarray, last: np.ndarray) -> Between:
         """For many times between one pair of float32 frames, RGB first: motion is estimated once."""
+        first, last = kept(first), kept(last)
         if not self.options.half_scale:
             return self._within_memory(first, last)
         height, width = first.shape[:2]
@@ -74,8 +77,8 @@ class Interpolator:
             while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
                 try:
                     with float32_mode(self.device, self.options.precision):
-                        return prepared(share)(t)
-                except (RuntimeError, MemoryError) as error:
+                        return prepared(share)(float(t))
+                except MEMORY_ERRORS as error:
                     if not is_out_of_memory(error):
                         raise
                 self._tile_share = share / 4
@@ -83,7 +86,7 @@ class Interpolator:
             self._tile_share = 1.0
             raise AdaconvError(f"out of memory on {self.device}, even in small tiles; try --half-scale or --device cpu")
 
-        with suppress(RuntimeError, MemoryError):  # `at` meets it again, and deals with it
+        with suppress(*MEMORY_ERRORS):  # `at` meets it again, and deals with it
             prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
         return at
 

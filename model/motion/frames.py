@@ -32,8 +32,9 @@ def to_bytes(frame: np.ndarray) -> np.ndarray:
 
 
 def to_grey(frame: np.ndarray) -> np.ndarray:
-    """uint8, from RGB or RGBA from 0 to 1."""
-    return to_bytes(cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY))
+    """uint8, from a frame from 0 to 1 with RGB first."""
+    colours = frame if frame.shape[2] <= 4 else frame[..., :3]  # OpenCV passes over a fourth channel without a copy
+    return to_bytes(cv2.cvtColor(colours, cv2.COLOR_RGB2GRAY))
 
 
 def halve(image: np.ndarray) -> np.ndarray:
@@ -69,6 +70,16 @@ class SharedFrame(np.ndarray):
         frame = pixels.view(cls)
         frame.pixels, frame.memory, frame.earlier = pixels, memory, earlier
         return frame
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False, /) -> Any:
+        """Arithmetic on it gives plain arrays and numbers."""
+        return array[()] if return_scalar else array
+
+
+def kept(frame: np.ndarray) -> np.ndarray:
+    """In float32, and safe from a caller who reuses the buffer. Nobody writes to a shared frame."""
+    is_shared = isinstance(frame, SharedFrame) and frame.pixels is not None
+    return frame if is_shared else np.array(frame, np.float32, order="C")
 
 
 def earlier_greys(frame: np.ndarray) -> tuple[np.ndarray, ...]:

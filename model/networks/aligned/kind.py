@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from adaconv.model.data.loader import Batches, Sharding
+from adaconv.model.motion.bars import picture_and_bars
+from adaconv.model.motion.changes import changed_part
 from adaconv.model.motion.frames import cross_fade, part_of, to_array
-from adaconv.model.motion.still_parts import within_bars
 from adaconv.model.networks.aligned.batches import AlignedBatches
 from adaconv.model.networks.aligned.kernels import STREAK
 from adaconv.model.networks.aligned.loss import score_batch
@@ -25,20 +26,30 @@ def batches(recipe: Recipe, sharding: Sharding) -> Batches:
 
 
 def between(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
-    """The flow is estimated once, for all times. Bars are no part of the picture, so no pass sees them."""
-    device, picture = next(network.parameters()).device, within_bars(first, last)
-    pairs = [
-        AlignedPair(part_of(first, picture), part_of(last, picture), plan, device) for plan in PASSES[effort.quality]
-    ]
+    """Nothing crosses the edge of a bar, so the picture is made by itself, and so is each bar that changes."""
+    picture, bars = picture_and_bars(first, last)
+    if not bars:
+        return _in_passes(network, first, last, effort)
+    boxes = [picture, *(bar for bar in bars if changed_part(part_of(first, bar), part_of(last, bar)))]
+    parts = [_in_passes(network, part_of(first, box), part_of(last, box), effort) for box in boxes]
+
+    def at(t: float) -> np.ndarray:
+        frame = cross_fade(first, last, t)
+        for box, part in zip(boxes, parts, strict=True):
+            frame[box] = part(t)
+        return frame
+
+    return at
+
+
+def _in_passes(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
+    """The mean of the quality's passes. Each estimates its flow once, for all times."""
+    device = next(network.parameters()).device
+    pairs = [AlignedPair(first, last, plan, device) for plan in PASSES[effort.quality]]
 
     def at(t: float) -> np.ndarray:
         results = [pair.frame(network, t, effort.dtype, effort.tile_share) for pair in pairs]
-        made = np.mean(results, 0) if len(results) > 1 else results[0]
-        if made.shape == first.shape:
-            return made
-        with_bars = cross_fade(first, last, t)
-        with_bars[picture] = made
-        return with_bars
+        return np.mean(results, 0) if len(results) > 1 else results[0]
 
     return at
 

@@ -1,5 +1,7 @@
 """Frames between two images."""
 
+from fractions import Fraction
+
 import cv2
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from adaconv import AdaconvError, InferenceOptions, Interpolator
 from adaconv.model.networks.aligned import whole_frame
 from adaconv.model.networks.model_files import DEFAULT_MODEL
 from adaconv.video.pixels import images
-from tests.clips import cli, error, pan, texture
+from tests.clips import cli, encode, error, pan, texture
 
 
 def test_the_shipped_model_is_small_and_beats_its_own_alignment_on_real_video():
@@ -18,6 +20,35 @@ def test_the_shipped_model_is_small_and_beats_its_own_alignment_on_real_video():
 
     mean = adaconv.evaluate(clip(BUNNY), baselines=["flow warp"], limit=2).mean
     assert mean["model"].psnr > mean["flow warp"].psnr and DEFAULT_MODEL.stat().st_size <= 5e6
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_between_takes_any_floats_and_keeps_them_though_the_caller_reuses_its_buffers(dtype):
+    frames = pan(1, 3, (3, 1), (96, 64))[..., [0, 1, 2, 0, 1]] / 255  # further channels are carried along
+    buffers = frames[::2].astype(dtype)
+    at = Interpolator().between(*buffers)
+    buffers[:] = 0
+    assert np.abs(at(Fraction(1, 2)) - frames[1]).mean() < 0.01
+
+
+def test_a_subclass_can_treat_a_videos_frames_as_plain_arrays(tmp_path):
+    class Measuring(Interpolator):
+        def between(self, first, last):
+            changes.append(round(abs(first - last).mean(), 3))
+            return super().between(first, last)
+
+    changes = []
+    adaconv.interpolate_video(encode(tmp_path / "a.mp4", pan(1, 3)), tmp_path / "b.mp4", interpolator=Measuring())
+    assert len(changes) == 2 and all(type(change) is np.float32 for change in changes)
+
+
+def test_memory_that_opencv_lacks_counts_as_any_other(monkeypatch):
+    def too_large(*_):
+        return cv2.resize(np.zeros((2, 2, 4), np.float32), (2**24, 2**24))
+
+    monkeypatch.setattr(whole_frame.AlignedPair, "frame", too_large)
+    with pytest.raises(AdaconvError, match="even in small tiles"):
+        Interpolator()(*pan(1, 2, (3, 1), (96, 64)))
 
 
 @pytest.mark.parametrize(("quality", "size"), [("balanced", (451, 402)), ("fast", (90, 901))])

@@ -8,6 +8,7 @@ import sys
 from fractions import Fraction
 
 import av
+import cv2
 import numpy as np
 import pytest
 
@@ -55,6 +56,25 @@ def film(tmp_path_factory):
 def contents(path):
     with av.open(path) as container:
         return [(p.stream.type, p.pts, bytes(p)) for p in container.demux() if p.size]
+
+
+def test_a_job_that_continues_shows_the_model_the_same_earlier_frames(tmp_path, monkeypatch):
+    class Remembering(Counting):
+        def between(self, first, last):
+            at = super().between(first, last)
+            shown.setdefault(first.tobytes(), set()).add(b"".join(grey.tobytes() for grey in first.earlier))
+            return at
+
+    shown = {}
+    monkeypatch.setattr(footage, "LEAD_IN", 1)  # what is read for the sake of cuts must not be needed
+    (frames := tmp_path / "frames").mkdir()
+    for number, frame in enumerate(pan(1, 30, (1, 0), SMALL)):
+        cv2.imwrite(frames / f"{number}.png", frame)
+    adaconv.interpolate_video(frames, tmp_path / "unbroken.mp4", interpolator=Remembering())
+    with pytest.raises(KeyboardInterrupt):
+        adaconv.interpolate_video(frames, tmp_path / "out.mp4", interpolator=Remembering(stop_at=28))
+    adaconv.interpolate_video(frames, tmp_path / "out.mp4", interpolator=Remembering())
+    assert len(shown) == 29 and all(len(histories) == 1 for histories in shown.values())
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".webm"])

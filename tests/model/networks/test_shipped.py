@@ -88,6 +88,35 @@ def test_the_picture_does_not_bleed_into_bars(quality, upright, grey):
     assert cv2.absdiff(made[bars], frames[1, bars]).max() <= 3 and score(made, frames[1]).psnr > 36
 
 
+def test_a_subtitle_that_appears_in_a_bar_lets_nothing_bleed_into_it():
+    frames = pan(7, 3, (0, 12), (320, 240)) // 2 + 60
+    frames[:, :43] = frames[:, 197:] = 0
+    cv2.putText(frames[2], "Subtitle", (90, 232), cv2.FONT_HERSHEY_PLAIN, 1.2, (255, 255, 255))
+    for given in (frames, frames[:, ::-1]):
+        made = Interpolator()(given[0], given[2])
+        assert made[np.r_[30:43, 197:210]].max() <= 3
+
+
+def test_what_moves_in_a_bar_is_followed_however_faint():
+    """A night sky over a level horizon."""
+    frames = pan(3, 3, (5, 0), (320, 240)) // 2 + 60
+    frames[:, :120] = 8
+    for step, frame in enumerate(frames):
+        cv2.circle(frame, (150 + 3 * step, 60), 8, (20, 20, 20), -1)
+    sky = np.s_[40:80, 130:180]
+    blend = frames[0] // 2 + frames[2] // 2
+    assert error(Interpolator()(frames[0], frames[2])[sky], frames[1][sky]) < error(blend[sky], frames[1][sky]) / 3
+
+
+@pytest.mark.parametrize("upright", [False, True])
+def test_a_panel_that_slides_over_a_plain_background_is_no_picture_between_bars(upright):
+    frames = np.full((3, 270, 480, 3), 240, np.uint8)
+    for step, frame in enumerate(frames):
+        frame[70:130, 40 + 6 * step : 200 + 6 * step] = (30, 60, 200)
+    first, middle, last = frames.swapaxes(1, 2) if upright else frames
+    assert score(Interpolator()(first, last), middle).psnr > 50
+
+
 def test_background_that_shows_in_both_frames_makes_no_hole_in_what_crosses_it():
     """Posts at uneven distances, before a plain wall."""
     step = 12
