@@ -18,7 +18,8 @@ PARTIAL_PREFIX = ".partial-"
 LFS_REMEDY = "it only names the real file; fetch that with `git lfs pull`"
 _LFS_START = b"version https://git-lfs."
 HASHED_BYTES = 64 << 20  # of one source, at most
-PIECES = 16  # that are hashed of a larger file
+PIECES, PIECE_BYTES = 16, 4096  # that are hashed of a larger one
+RENAME_WAITS = (0.05, 0.2, 1, 4)  # seconds
 
 
 def partial_name(suffix: str = "") -> str:
@@ -51,11 +52,12 @@ def atomic_write(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
 def _rename(source: Path, target: Path) -> None:
     """Windows refuses while another process, such as a virus scanner, has either file open."""
-    for wait in (0.05, 0.2, 1, 4) if sys.platform == "win32" else ():
-        with suppress(PermissionError):
-            source.replace(target)
-            return
-        time.sleep(wait)
+    if sys.platform == "win32":
+        for wait in RENAME_WAITS:
+            with suppress(PermissionError):
+                source.replace(target)
+                return
+            time.sleep(wait)
     source.replace(target)
 
 
@@ -104,18 +106,20 @@ def content_stamp(files: list[Path]) -> str:
 
     Of large ones, only some pieces are read, and their times of modification stand for the rest.
     """
-    digest, sizes = hashlib.sha256(), [file.stat().st_size for file in files]
+    digest = hashlib.sha256()
+    sizes = [file.stat().st_size for file in files]
+    is_small = sum(sizes) <= HASHED_BYTES
     for path, size in zip(files, sizes, strict=True):
         digest.update(b"%d|" % size)
         with path.open("rb") as file:
-            if sum(sizes) <= HASHED_BYTES:
+            if is_small:
                 digest.update(file.read())
                 continue
             digest.update(b"%d|" % path.stat().st_mtime_ns)
             pieces = max(1, PIECES // len(files))
             for piece in range(pieces):
                 file.seek(size * (2 * piece + 1) // (2 * pieces))
-                digest.update(file.read(4096))
+                digest.update(file.read(PIECE_BYTES))
     return digest.hexdigest()
 
 
@@ -143,9 +147,8 @@ def check_target(out: Path, *inputs: Path) -> None:
         (folder / out.name).lstat()
     except OSError as error:
         require(error.errno != errno.ENAMETOOLONG, f"the name of the output {out} is too long")
-    for path in inputs if out.exists() else ():
-        if path.exists() and out.samefile(path):
-            raise AdaconvError(f"the output {out} is also an input; give it another name")
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise AdaconvError(f"the output {out} is also an input; give it another name")
     require(not out.is_dir(), f"the output {out} is a folder; give a file name")
 
 

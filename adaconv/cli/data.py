@@ -49,9 +49,12 @@ def dataset(
         scheduler=scheduler_file or scheduler,
         format_version=format_version,
     )
-    screening, size = manifest.funnel[0], size_text(sum(shard.size for shard in manifest.shards))
-    lost = ", ".join(f"{count:,} {reason}" for reason, count in screening.dropped.items())
-    videos = f"{screening.kept:,} of {screening.entered:,} videos" + (f" (left out: {lost})" if lost else "")
+    size = size_text(sum(shard.size for shard in manifest.shards))
+    screening = manifest.funnel[0]
+    videos = f"{screening.kept:,} of {screening.entered:,} videos"
+    if screening.dropped:
+        lost = ", ".join(f"{count:,} {reason}" for reason, count in screening.dropped.items())
+        videos += f" (left out: {lost})"
     say(f"{out}: {manifest.samples:,} samples, {size}, from {videos}")
 
 
@@ -68,16 +71,14 @@ def inspect(
 
     if html:
         page.check_page(html)
-    if verify and (problems := adaconv.verify(path)):
-        if as_json:
-            print(json.dumps({"problems": [asdict(problem) for problem in problems]}, indent=1))
-        else:
-            print(*(plain(f"{problem.subject}: {problem.problem}") for problem in problems), sep="\n")
-        log.warning("%s failed verification; run the same `adaconv dataset` command again to repair it", path)
-        raise typer.Exit(1)
+    if verify:
+        _verify_or_exit(path, as_json)
     report = adaconv.inspect(path)
     if as_json:
-        print(json.dumps(asdict(report) | ({"problems": []} if verify else {}), indent=1))
+        figures = asdict(report)
+        if verify:
+            figures["problems"] = []
+        print(json.dumps(figures, indent=1))
     else:
         if shards:
             terminal.print_shards(report, stdout)
@@ -89,6 +90,19 @@ def inspect(
     if html:
         adaconv.write_html(path, html, report)
         log.info("Wrote %s", html)
+
+
+def _verify_or_exit(path: Path, as_json: bool) -> None:
+    problems = adaconv.verify(path)
+    if not problems:
+        return
+    if as_json:
+        print(json.dumps({"problems": [asdict(problem) for problem in problems]}, indent=1))
+    else:
+        for problem in problems:
+            print(plain(f"{problem.subject}: {problem.problem}"))
+    log.warning("%s failed verification; run the same `adaconv dataset` command again to repair it", path)
+    raise typer.Exit(1)
 
 
 def export(

@@ -1,10 +1,14 @@
-"""Turning an options dataclass into command-line flags, so that each option is declared once."""
+"""Turning an options dataclass into command-line flags, so that each option is declared once.
+
+Typer reads only a function's parameters. The libraries that read dataclasses bring a command line of their own.
+"""
 
 import ast
 import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import Field, fields, is_dataclass
+from inspect import Parameter
 from itertools import pairwise
 from typing import Annotated, Any
 
@@ -14,19 +18,20 @@ import typer
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Replace each parameter that is a dataclass by its fields. Their docstrings become the help."""
     signature = inspect.signature(command)
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in signature.parameters.items() if is_dataclass(p.annotation)
-    }
-    parameters = [inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)]
+    groups: dict[str, Any] = {}  # the dataclasses, by the parameter that takes each
+    parameters = [Parameter("context", Parameter.KEYWORD_ONLY, annotation=typer.Context)]
     for name, parameter in signature.parameters.items():
-        parameters += _flags(groups[name]) if name in groups else [parameter.replace(kind=parameter.KEYWORD_ONLY)]
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += _flags(parameter.annotation)
+        else:
+            parameters.append(parameter.replace(kind=Parameter.KEYWORD_ONLY))
 
     @functools.wraps(command)
     def wrapper(context: typer.Context, **values: Any) -> None:
         for name, group in groups.items():
             flags = {field.name: values.pop(field.name) for field in _flag_fields(group)}
-            typed = (flag for flag in flags if getattr(context.get_parameter_source(flag), "name", "") != "DEFAULT")
-            values[name] = group(**{flag: flags[flag] for flag in typed})
+            values[name] = group(**{flag: value for flag, value in flags.items() if _was_given(flag, context)})
         command(**values)
 
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
@@ -34,24 +39,33 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
+def _was_given(flag: str, context: typer.Context) -> bool:
+    source = context.get_parameter_source(flag)
+    return source is None or source.name != "DEFAULT"
+
+
 def _flag_fields(group: Any) -> list[Field]:
     return [field for field in fields(group) if field.metadata.get("flag", True)]
 
 
-def _flags(group: Any) -> list[inspect.Parameter]:
-    body = ast.parse(inspect.getsource(group)).body[0].body  # type: ignore[attr-defined]
-    helps = {
-        ast.unparse(field.target): ast.literal_eval(text.value)
-        for field, text in pairwise(body)
-        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
-    }
+def _flags(group: Any) -> list[Parameter]:
+    helps = _field_docstrings(group)
     flags = []
     for field in _flag_fields(group):
-        name, kind = field.name.replace("_", "-"), field.metadata.get("typed_as", field.type)
+        name = field.name.replace("_", "-")
+        kind = field.metadata.get("typed_as", field.type)
         spelling = f"--{name}/--no-{name}" if kind == bool | None else f"--{name}"
         option = typer.Option(spelling, help=helps[field.name], show_default=field.metadata.get("show_default", True))
         annotation = Annotated[kind, option]  # type: ignore[valid-type]
-        flags.append(
-            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation)
-        )
+        flags.append(Parameter(field.name, Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation))
     return flags
+
+
+def _field_docstrings(group: Any) -> dict[str, str]:
+    """Python drops the string under a field, so it is read from the source."""
+    statements = ast.parse(inspect.getsource(group)).body[0].body  # type: ignore[attr-defined]
+    return {
+        ast.unparse(field.target): ast.literal_eval(text.value)
+        for field, text in pairwise(statements)
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }

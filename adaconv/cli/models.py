@@ -55,10 +55,11 @@ def train(
         log.info("Saved at step %d", result.steps)
         raise typer.Exit(INTERRUPTED)
     if os.environ.get("RANK", "0") == "0":
-        best, scores = result.best, ""
+        line = f"{result.model}: {result.steps:,} steps in {result.seconds / 60:.1f} min"
+        best = result.best
         if best and best.psnr is not None:
-            scores = f"; validation PSNR {best.psnr:.2f} dB at step {best.step:,}, blend {best.blend_psnr:.2f} dB"
-        say(f"{result.model}: {result.steps:,} steps in {result.seconds / 60:.1f} min{scores}")
+            line += f"; validation PSNR {best.psnr:.2f} dB at step {best.step:,}, blend {best.blend_psnr:.2f} dB"
+        say(line)
 
 
 def interpolate(
@@ -86,7 +87,9 @@ def interpolate(
         return
     require(time is None, "a video takes --factor, --fps or --slow, not --time")
     interpolator = _interpolator(model, inference)
-    source = sequence_in(inputs[0], Path(out)) if inputs[0].is_dir() and names_folder(out) else inputs[0]
+    source: Path | None = inputs[0]
+    if inputs[0].is_dir() and names_folder(out):
+        source = sequence_in(inputs[0], Path(out))  # None for a folder of videos
     if source:
         _report(out, adaconv.interpolate_video(source, out, video, interpolator=interpolator))
         return
@@ -98,11 +101,10 @@ def interpolate(
 
 
 def _report(out: object, result: "VideoResult") -> None:
-    times = ", ".join(f"{int(time // 60)}:{time % 60:06.3f}" for time in result.cut_times)
-    say(
-        f"{out}: {result.frames:,} frames at {float(result.rate):.5g} fps; cuts kept: {result.cuts:,}"
-        + f", at {times}" * bool(times)
-    )
+    line = f"{out}: {result.frames:,} frames at {float(result.rate):.5g} fps; cuts kept: {result.cuts:,}"
+    if result.cut_times:
+        line += ", at " + ", ".join(f"{int(time // 60)}:{time % 60:06.3f}" for time in result.cut_times)
+    say(line)
 
 
 def evaluate(
@@ -147,11 +149,7 @@ def kernels(
 ) -> None:
     """Draw the kernels that make some pixels of the frame between two images."""
     _check_figure(out)
-    points = []
-    for text in at:
-        if not (found := re.fullmatch(r"\s*(-?\d+)\s*,\s*(-?\d+)\s*", text)):
-            raise AdaconvError(f"--at {text} is not a pixel; write X,Y such as 120,80")
-        points.append((int(found[1]), int(found[2])))
+    points = [_pixel(text) for text in at]
     for kernel in adaconv.plot_kernels(first, last, points, out, interpolator=adaconv.Interpolator(model)):
         parts = [
             f"frame {number} gives {share:.0%} from {dx:+.1f},{dy:+.1f}"
@@ -159,6 +157,13 @@ def kernels(
         ]
         say(f"{kernel.x},{kernel.y}: {'; '.join(parts)}")
     log.info("Wrote %s", out)
+
+
+def _pixel(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"\s*(-?\d+)\s*,\s*(-?\d+)\s*", text)
+    if not found:
+        raise AdaconvError(f"--at {text} is not a pixel; write X,Y such as 120,80")
+    return int(found[1]), int(found[2])
 
 
 def doctor(

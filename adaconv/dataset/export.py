@@ -2,6 +2,7 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -21,7 +22,8 @@ def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
 
     Returns the number of triplets. Raises `AdaconvError` if the dataset cannot be read or `out` is not empty.
     """
-    data, out = open_dataset(Path(dataset)), Path(out).absolute()
+    data = open_dataset(Path(dataset))
+    out = Path(out).absolute()
     empty = not out.exists() or (out.is_dir() and all(is_partial(path.name) for path in out.iterdir()))
     require(empty, f"{out} is not empty; give a new --out")
     check_target(out / "sequences")
@@ -37,7 +39,7 @@ def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
             sequences = [f"{number:05d}/{row + 1:04d}" for row in range(shard.samples)]
             names[shard.split] += sequences
             places = [folder / name for name in sequences]
-            for _ in pool.map(_write_triplet, [patches] * len(places), range(len(places)), places):
+            for _ in pool.map(partial(_write_triplet, patches), range(shard.samples), places):
                 bar.advance()
     if (data.folder / "attribution.csv").exists():
         shutil.copy(data.folder / "attribution.csv", out)

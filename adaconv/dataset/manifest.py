@@ -99,7 +99,7 @@ class Manifest:
 
     @property
     def files(self) -> list[FileRecord]:
-        return [*self.shards, *filter(None, [self.sidecar])]
+        return [*self.shards, self.sidecar] if self.sidecar else [*self.shards]
 
     @property
     def is_one_group(self) -> bool:

@@ -60,4 +60,4 @@ class DatasetSettings:
 
     @property
     def sample_bytes(self) -> int:
-        return 9 * self.patch_size**2
+        return 3 * 3 * self.patch_size**2  # frames, channels and pixels

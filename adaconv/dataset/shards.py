@@ -44,9 +44,10 @@ def in_format(rows: np.ndarray, format_version: int) -> np.ndarray:
 
 def with_all_columns(columns: Any, names: Iterable[str], dtype: np.dtype) -> np.ndarray:
     """Rows of `dtype`, from anything that gives columns by name and has those in `names`."""
-    rows, names = np.empty(len(columns["frame"]), dtype), set(names)
+    rows = np.empty(len(columns["frame"]), dtype)
+    missing = ADDED_IN_FORMAT_2.keys() - set(names)
     for name in dtype.names or ():
-        rows[name] = ADDED_IN_FORMAT_2[name] if name in ADDED_IN_FORMAT_2.keys() - names else columns[name][:]
+        rows[name] = ADDED_IN_FORMAT_2[name] if name in missing else columns[name][:]
     return rows
 
 

@@ -1,5 +1,6 @@
 """`statistics.h5`: what the report needs to know about the candidates that were not kept."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from adaconv.dataset.shards import open_shard
 from adaconv.files import atomic_write
 
 # Bin edges. Values beyond the last edge count in the last bin.
+FLOW_BINS, USUAL_FLOW_END = 20, 40.0  # pixels
 FLOW_EDGES = np.arange(0, 42, 2.0)
 ENTROPY_EDGES = np.arange(0, 8.1, 0.4)
 
@@ -28,6 +30,17 @@ class Sidecar:
     flow_counts: list[int]  # of all candidates
     entropy_counts: list[int]
     examples: list[Example]
+    flow_end: float = USUAL_FLOW_END  # where the last bin of `flow_counts` ends
+
+
+def flow_edges(end: float) -> np.ndarray:
+    return np.linspace(0, end, FLOW_BINS + 1)
+
+
+def flow_end_for(flows: np.ndarray, max_flow: float = math.inf) -> float:
+    """The limit on flow; or, where that lies far beyond these flows, a round number beyond them."""
+    beyond_all = FLOW_BINS * math.ceil(float(flows.max(initial=0)) / FLOW_BINS)
+    return min(max_flow, max(USUAL_FLOW_END, beyond_all))
 
 
 def bin_counts(values: np.ndarray, edges: np.ndarray) -> list[int]:
@@ -37,6 +50,8 @@ def bin_counts(values: np.ndarray, edges: np.ndarray) -> list[int]:
 def write_sidecar(path: Path, sidecar: Sidecar) -> None:
     with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
         file.create_dataset("flow_counts", data=sidecar.flow_counts, track_times=False)
+        if sidecar.flow_end != USUAL_FLOW_END:
+            file.attrs["flow_end"] = sidecar.flow_end
         file.create_dataset("entropy_counts", data=sidecar.entropy_counts, track_times=False)
         for number, example in enumerate(sidecar.examples):
             data = np.frombuffer(example.jpeg, np.uint8)
@@ -48,4 +63,5 @@ def read_sidecar(path: Path) -> Sidecar:
     with open_shard(path) as file:
         stored = [file[name] for name in sorted(file) if name.startswith("example-")]
         examples = [Example(item.attrs["reason"], item.attrs["video"], item[:].tobytes()) for item in stored]
-        return Sidecar(file["flow_counts"][:].tolist(), file["entropy_counts"][:].tolist(), examples)
+        flow_end = float(file.attrs.get("flow_end", USUAL_FLOW_END))
+        return Sidecar(file["flow_counts"][:].tolist(), file["entropy_counts"][:].tolist(), examples, flow_end)

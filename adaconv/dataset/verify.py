@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from adaconv.console import progress
-from adaconv.dataset.manifest import SPLITS, FileRecord, ShardRecord, open_dataset
+from adaconv.dataset.manifest import SPLITS, FileRecord, Manifest, ShardRecord, StoredDataset, open_dataset
 from adaconv.dataset.shards import read_columns
 from adaconv.files import LFS_REMEDY, is_lfs_pointer, sha256
 
@@ -50,10 +50,25 @@ def verify(path: str | PathLike[str]) -> list[Problem]:
                 if len(ids) != file.samples:
                     problems.append(Problem(file.path, f"holds {len(ids)} samples, not {file.samples}"))
             bar.advance()
-    present = {p.relative_to(dataset.folder).as_posix() for s in SPLITS for p in dataset.folder.glob(f"{s}/shard-*.h5")}
-    unlisted = set() if dataset.publishing else present - {file.path for file in files}
-    problems += [Problem(name, "not in the manifest") for name in sorted(unlisted)]
-    if not dataset.manifest.is_one_group:
-        groups = [{video.group for video in dataset.manifest.videos if video.id in videos[split]} for split in SPLITS]
-        problems += [Problem(name, "its group feeds both splits") for name in sorted(groups[0] & groups[1] - {""})]
-    return problems + [Problem(video, "feeds both splits") for video in sorted(videos["train"] & videos["val"])]
+    return problems + _unlisted_shards(dataset) + _leaks(dataset.manifest, videos["train"], videos["val"])
+
+
+def _unlisted_shards(dataset: StoredDataset) -> list[Problem]:
+    if dataset.publishing:  # the previous build's are still there
+        return []
+    shards = (path for split in SPLITS for path in dataset.folder.glob(f"{split}/shard-*.h5"))
+    present = {path.relative_to(dataset.folder).as_posix() for path in shards}
+    listed = {file.path for file in dataset.manifest.files}
+    return [Problem(name, "not in the manifest") for name in sorted(present - listed)]
+
+
+def _leaks(manifest: Manifest, train: set[str], val: set[str]) -> list[Problem]:
+    """The groups and the videos that feed both splits, given each split's video ids."""
+
+    def groups_of(ids: set[str]) -> set[str]:
+        return {video.group for video in manifest.videos if video.id in ids and video.group}
+
+    problems = []
+    if not manifest.is_one_group:
+        problems += [Problem(name, "its group feeds both splits") for name in sorted(groups_of(train) & groups_of(val))]
+    return problems + [Problem(video, "feeds both splits") for video in sorted(train & val)]

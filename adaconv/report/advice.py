@@ -42,10 +42,11 @@ def warnings_for(manifest: Manifest, fast_share: float, uneven_share: float = 0.
 def _about_samples(manifest: Manifest, fast_share: float) -> list[str]:
     warnings = []
     if fast_share < FAST_SHARE:
-        slow = ", or try --frame-gap auto if it is slow motion or 60 fps" * (manifest.settings.frame_gap == 1)
+        remedy = "Ask for fewer --samples so that the draw can be choosier, or add fast footage"
+        if manifest.settings.frame_gap == 1:
+            remedy += ", or try --frame-gap auto if it is slow motion or 60 fps"
         warnings.append(
-            f"Little large motion: {fast_share:.1%} of pixels move 20 px or more (the paper has 10%). "
-            f"Ask for fewer --samples so that the draw can be choosier, or add fast footage{slow}."
+            f"Little large motion: {fast_share:.1%} of pixels move 20 px or more (the paper has 10%). {remedy}."
         )
     top = max(manifest.videos, key=lambda video: video.samples)
     if top.samples > DOMINANT_SHARE * manifest.samples:

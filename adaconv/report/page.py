@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from adaconv.dataset.manifest import open_dataset
+from adaconv.dataset.manifest import StoredDataset, open_dataset
 from adaconv.dataset.shards import PatchArray, read_columns
 from adaconv.dataset.sidecar import read_sidecar
 from adaconv.errors import require
@@ -21,6 +21,8 @@ from adaconv.report.templating import render
 GALLERY = 24
 GALLERY_SHARDS = 4  # each is a fair sample of its split, so a few are enough
 TOP_VIDEOS = 10
+ROSE_RADIUS = 80  # as in the template
+PETAL_WIDTH = 0.92  # of a sector
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,7 @@ def write_html(path: str | PathLike[str], file: str | PathLike[str], report: Rep
     if report.kind == "dataset":
         dataset = open_dataset(Path(path) if Path(path).is_dir() else Path(path).parent)
         shards = [dataset.locate(shard) for shard in dataset.shards()[:GALLERY_SHARDS]]
-        sidecar = dataset.manifest.sidecar
-        for example in read_sidecar(dataset.locate(sidecar)).examples if sidecar else []:
-            examples.setdefault(example.reason, []).append(_clip(example.jpeg, "", titles.get(example.video, "")))
+        examples = _dropped_examples(dataset, titles)
     by_samples = sorted(report.videos, key=lambda video: -video.samples)
     page = render(
         "report.html.jinja",
@@ -75,6 +75,15 @@ def _clip(jpeg: bytes, caption: str, title: str) -> Clip:
     return Clip(f"data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}", max(1, width / 3 / height), caption, title)
 
 
+def _dropped_examples(dataset: StoredDataset, titles: dict[str, str]) -> dict[str, list[Clip]]:
+    """By the reason for which they were dropped."""
+    examples: dict[str, list[Clip]] = {}
+    if dataset.manifest.sidecar:
+        for example in read_sidecar(dataset.locate(dataset.manifest.sidecar)).examples:
+            examples.setdefault(example.reason, []).append(_clip(example.jpeg, "", titles.get(example.video, "")))
+    return examples
+
+
 def _gallery(shards: list[Path], titles: dict[str, str]) -> list[Clip]:
     """Samples at evenly spaced ranks of flow, from slow to fast."""
     samples = []
@@ -95,8 +104,8 @@ def _petals(counts: list[int]) -> list[tuple[str, int]]:
     """An SVG path for each sector of the rose, with an area that follows its count."""
     petals = []
     for sector, count in enumerate(counts):
-        radius = 80 * math.sqrt(count / max(1, *counts))
-        angles = [2 * math.pi * (sector + side) / len(counts) for side in (-0.46, 0.46)]
+        radius = ROSE_RADIUS * math.sqrt(count / max(1, *counts))
+        angles = [2 * math.pi * (sector + side) / len(counts) for side in (-PETAL_WIDTH / 2, PETAL_WIDTH / 2)]
         start, end = (f"{radius * math.cos(a):.1f} {radius * math.sin(a):.1f}" for a in angles)
         petals.append((f"M0 0L{start}A{radius:.1f} {radius:.1f} 0 0 1 {end}Z", count))
     return petals

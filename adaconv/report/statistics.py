@@ -1,16 +1,19 @@
 """The figures of a dataset, from its manifest and stored columns. No pixel is read."""
 
+import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from adaconv.dataset.manifest import (
     MANIFEST,
     PROGRESS,
+    SPLITS,
     Manifest,
     Split,
     Stage,
@@ -21,7 +24,7 @@ from adaconv.dataset.manifest import (
 )
 from adaconv.dataset.settings import SHORT_SIDE, DatasetSettings
 from adaconv.dataset.shards import COLUMNS, FAST_FLOW, open_shard, read_columns
-from adaconv.dataset.sidecar import ENTROPY_EDGES, FLOW_EDGES, Sidecar, bin_counts, read_sidecar
+from adaconv.dataset.sidecar import ENTROPY_EDGES, Sidecar, bin_counts, flow_edges, flow_end_for, read_sidecar
 from adaconv.files import printable
 from adaconv.report.advice import warnings_for
 
@@ -136,85 +139,115 @@ def inspect(path: str | PathLike[str]) -> Report:
     Raises `AdaconvError` if it is none of those, or is damaged or too new.
     """
     path = Path(path)
-    path = path.parent if path.name == MANIFEST and path.is_file() else path
+    if path.name == MANIFEST and path.is_file():
+        path = path.parent
     if path.is_file():
         return _of_shard(path)
     if (path / PROGRESS).is_file() and not is_finished(path):
         notice = "This build has not finished. If it is not running, run the same command to continue it."
-        return _report(path, "build in progress", read_manifest(path / PROGRESS), [], [], None, [notice])
+        return _report(path, "build in progress", read_manifest(path / PROGRESS), notices=[notice])
     dataset = open_dataset(path)
     manifest = dataset.manifest
-    read = [_read(dataset.locate(shard), shard.path, shard.split) for shard in manifest.shards]
+    shards = [_read(dataset.locate(shard), shard.path, shard.split) for shard in manifest.shards]
     sidecar = read_sidecar(dataset.locate(manifest.sidecar)) if manifest.sidecar else None
-    notice = "A newer build here has not finished; this is the previous one. Run that command to continue it."
-    notices = [notice] if (path / PROGRESS).exists() else []
-    return _report(path, "dataset", manifest, [s for s, _, _ in read], [r for _, r, _ in read], sidecar, notices)
+    notices = []
+    if (path / PROGRESS).exists():
+        notices = ["A newer build here has not finished; this is the previous one. Run that command to continue it."]
+    return _report(path, "dataset", manifest, shards, sidecar, notices)
 
 
-def _read(file: Path, name: str, split: Split | None) -> tuple[ShardSummary, np.ndarray, Counter[str]]:
+class _Shard(NamedTuple):
+    summary: ShardSummary
+    rows: np.ndarray
+    videos: Counter[str]  # samples of each
+
+
+def _read(file: Path, name: str, split: Split | None) -> _Shard:
     ids, rows = read_columns(file)
     videos = Counter(ids.tolist())
-    means = (_mean(rows["flow"]), _mean(rows["entropy"]))
-    return ShardSummary(name, split, len(rows), len(videos), file.stat().st_size, *means), rows, videos
+    size = file.stat().st_size
+    summary = ShardSummary(name, split, len(rows), len(videos), size, _mean(rows["flow"]), _mean(rows["entropy"]))
+    return _Shard(summary, rows, videos)
 
 
 def _of_shard(file: Path) -> Report:
+    """What its dataset knows of the videos is used, if the shard still lies in one."""
     folder = file.absolute().parent
-    splits: dict[str, Split] = {"train": "train", "val": "val"}
-    summary, rows, counts = _read(file, file.name, splits.get(folder.name))
-    known = {v.id: v for v in open_dataset(folder.parent).manifest.videos} if is_finished(folder.parent) else {}
+    shard = _read(file, file.name, next((split for split in SPLITS if split == folder.name), None))
+    known = {}
+    if is_finished(folder.parent):
+        known = {video.id: video for video in open_dataset(folder.parent).manifest.videos}
     videos = [
         replace(known.get(video) or VideoRecord(id=video, source=video, status="used"), samples=count)
-        for video, count in sorted(counts.items())
+        for video, count in sorted(shard.videos.items())
     ]
-    with open_shard(file) as shard:
-        version = int(shard.attrs.get("format_version", 1))
+    with open_shard(file) as stored:
+        version = int(stored.attrs.get("format_version", 1))
     manifest = Manifest(format_version=version, settings=DatasetSettings(), seed=0, videos=videos)
-    return replace(_report(file, "shard", manifest, [summary], [rows], None, []), settings=None, warnings=[])
+    return replace(_report(file, "shard", manifest, [shard]), settings=None, warnings=[])
 
 
 def _report(
     path: Path,
     kind: Literal["dataset", "shard", "build in progress"],
     manifest: Manifest,
-    shards: list[ShardSummary],
-    columns: list[np.ndarray],
-    sidecar: Sidecar | None,
-    notices: list[str],
+    shards: Sequence[_Shard] = (),
+    sidecar: Sidecar | None = None,
+    notices: Sequence[str] = (),
 ) -> Report:
-    rows = np.concatenate([np.empty(0, COLUMNS), *columns])
-    flow, entropy = _flow(rows, sidecar), rows["entropy"]
-    histogram = Histogram(
-        ENTROPY_EDGES.round(3).tolist(), bin_counts(entropy, ENTROPY_EDGES), sidecar.entropy_counts if sidecar else None
-    )
-    licences: Counter[str] = Counter()
-    groups: dict[str, list[str]] = {}
-    for video in manifest.videos:
-        licences[video.licence] += video.samples
-        if video.group:
-            groups.setdefault(video.group, []).append(video.id)
+    rows = np.concatenate([np.empty(0, COLUMNS), *(shard.rows for shard in shards)])
+    summaries = [shard.summary for shard in shards]
+    flow = _flow(rows, sidecar)
     time = _time(rows) if manifest.format_version >= 2 and len(rows) else None
-    enlarged = sum(video.samples for video in manifest.videos if video.lines < SHORT_SIDE)
-    sizes_known = len(rows) and all(video.lines for video in manifest.videos if video.samples)
     return Report(
         path=printable(path),
         kind=kind,
         settings=manifest.settings,
         samples=len(rows),
-        validation_samples=sum(shard.samples for shard in shards if shard.split == "val"),
+        validation_samples=sum(summary.samples for summary in summaries if summary.split == "val"),
         flow=flow,
-        entropy=Entropy(
-            _mean(entropy), float(entropy.min()) if len(rows) else 0, float(entropy.max(initial=0)), histogram
-        ),
+        entropy=_entropy(rows["entropy"], sidecar),
         paper=PaperFigures(),
         funnel=manifest.funnel,
-        shards=shards,
+        shards=summaries,
         videos=manifest.videos,
-        licences=dict((+licences).most_common()),
-        warnings=notices + warnings_for(manifest, flow.pixel_fast_share, time.uneven_share if time else 0),
+        licences=_samples_by_licence(manifest.videos),
+        warnings=[*notices, *warnings_for(manifest, flow.pixel_fast_share, time.uneven_share if time else 0)],
         time=time,
-        groups=sorted(groups.values(), key=len, reverse=True),
-        enlarged_share=enlarged / len(rows) if sizes_known else None,
+        groups=_groups(manifest.videos),
+        enlarged_share=_enlarged_share(manifest.videos, len(rows)),
+    )
+
+
+def _samples_by_licence(videos: list[VideoRecord]) -> dict[str, int]:
+    counts: Counter[str] = Counter()
+    for video in videos:
+        counts[video.licence] += video.samples
+    return {licence: count for licence, count in counts.most_common() if count}
+
+
+def _groups(videos: list[VideoRecord]) -> list[list[str]]:
+    groups: dict[str, list[str]] = {}
+    for video in videos:
+        if video.group:
+            groups.setdefault(video.group, []).append(video.id)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+def _enlarged_share(videos: list[VideoRecord], samples: int) -> float | None:
+    sizes_known = all(video.lines for video in videos if video.samples)
+    if not (samples and sizes_known):
+        return None
+    return sum(video.samples for video in videos if video.lines < SHORT_SIDE) / samples
+
+
+def _entropy(values: np.ndarray, sidecar: Sidecar | None) -> Entropy:
+    candidates = sidecar.entropy_counts if sidecar else None
+    return Entropy(
+        mean=_mean(values),
+        min=float(values.min()) if len(values) else 0,
+        max=float(values.max(initial=0)),
+        histogram=Histogram(ENTROPY_EDGES.round(3).tolist(), bin_counts(values, ENTROPY_EDGES), candidates),
     )
 
 
@@ -222,16 +255,16 @@ def _flow(rows: np.ndarray, sidecar: Sidecar | None) -> Flow:
     flow = rows["flow"]
     moving = rows[np.hypot(rows["flow_x"], rows["flow_y"]) >= 1]
     sectors = np.rint(np.arctan2(moving["flow_y"], moving["flow_x"]) / (2 * np.pi) * DIRECTIONS).astype(int)
+    top5_count = math.ceil(len(flow) / 20)
+    edges = flow_edges(sidecar.flow_end if sidecar else flow_end_for(flow))
     return Flow(
         mean=_mean(flow),
         max=float(flow.max(initial=0)),
-        top5_mean=_mean(np.sort(flow)[-len(flow) // 20 :]),
+        top5_mean=_mean(np.sort(flow)[-top5_count:]),
         fast_share=_mean(flow >= FAST_FLOW),
         pixel_fast_share=_mean(rows["fast_share"]),
         pixel_max=float(rows["flow_peak"].max(initial=0)),
-        histogram=Histogram(
-            FLOW_EDGES.tolist(), bin_counts(flow, FLOW_EDGES), sidecar.flow_counts if sidecar else None
-        ),
+        histogram=Histogram(edges.round(3).tolist(), bin_counts(flow, edges), sidecar.flow_counts if sidecar else None),
         directions=np.bincount(sectors % DIRECTIONS, minlength=DIRECTIONS).tolist(),
     )
 

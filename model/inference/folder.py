@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
@@ -90,48 +91,77 @@ def interpolate_folder(
     A format that cannot be written becomes .mp4. Returns what was written, skipped as done, and failed; a bad
     file stops nothing. Raises `AdaconvError` if `source` holds no video, or an output would replace one.
     """
-    source, out, options, result = Path(source), Path(out), options or VideoOptions(), FolderResult()
-    require(
-        source.is_dir() and bool(videos := videos_in(source, out)), f"{source} is no folder of videos; check the path"
-    )
+    source, out = Path(source), Path(out)
+    options = options or VideoOptions()
+    videos = videos_in(source, out) if source.is_dir() else []
+    require(bool(videos), f"{source} is no folder of videos; check the path")
     require(source.resolve() != out.resolve(), f"the output {out} is also the input; give another folder")
     names = _output_names([video.relative_to(source) for video in videos])
+    jobs = [_Job(video, out / name, name.as_posix()) for video, name in zip(videos, names, strict=True)]
     check_target(out / RECORD)
-    interpolator, done = interpolator or Interpolator(), _read_record(out)
-    targets = [out / name for name in names]
+    batch = _Batch(out, options, interpolator or Interpolator())
+
+    protected = list(videos)
     # Where `out` lies in `source`, a video there is the user's own unless we have made it.
-    inside = options.overwrite and out.resolve().is_relative_to(source.resolve())
-    _refuse_inputs(targets, videos + [out / name for name in names if inside and name.as_posix() not in done])
+    if options.overwrite and out.resolve().is_relative_to(source.resolve()):
+        protected += [job.target for job in jobs if job.name not in batch.done]
+    _refuse_inputs([job.target for job in jobs], protected)
 
-    def fail(video: Path, error: Exception) -> None:
-        result.failed[video] = str(error) if isinstance(error, AdaconvError) else f"{type(error).__name__}: {error}"
-        log.warning("%s failed: %s", printable(video), result.failed[video])
+    due = [job for job in jobs if batch.is_due(job)]
+    for number, job in enumerate(due, 1):
+        log.info("%d of %d: %s", number, len(due), printable(job.video))
+        batch.run(job)
+    return batch.result
 
-    jobs = []
-    for video, name, target in zip(videos, names, targets, strict=True):
+
+class _Job(NamedTuple):
+    video: Path
+    target: Path
+    name: str  # of the target, in the record
+
+
+class _Batch:
+    """The jobs of one call: what becomes of each, and the record of those that are done."""
+
+    def __init__(self, out: Path, options: VideoOptions, interpolator: Interpolator) -> None:
+        self._out, self._options, self._interpolator = out, options, interpolator
+        self.done = _read_record(out)
+        self.result = FolderResult()
+
+    def is_due(self, job: _Job) -> bool:
+        """If it is not, it is noted as skipped or failed."""
         try:
-            check_target(target)
-            if target.exists() and done.get(name.as_posix()) == job_key([video], options, interpolator):
-                result.skipped.append(target)
-            else:
-                refuse_to_replace(target, options)
-                jobs.append((video, name, target))
+            check_target(job.target)
+            if job.target.exists() and self.done.get(job.name) == self._key(job):
+                self.result.skipped.append(job.target)
+                return False
+            refuse_to_replace(job.target, self._options)
         except (AdaconvError, OSError) as error:
-            fail(video, error)
-    for number, (video, name, target) in enumerate(jobs, 1):
-        log.info("%d of %d: %s", number, len(jobs), printable(video))
+            self._fail(job, error)
+            return False
+        return True
+
+    def run(self, job: _Job) -> None:
         try:
-            if _is_text(video):
+            if _is_text(job.video):
                 log.info("It is text, so passing over it")
-                continue
-            key = job_key([video], options, interpolator)
-            result.written[target] = run_job(video, partial(file_output, target), options, interpolator)
+                return
+            key = self._key(job)
+            make_output = partial(file_output, job.target)
+            self.result.written[job.target] = run_job(job.video, make_output, self._options, self._interpolator)
         except Exception as error:  # whatever a damaged file sets off, the others are still to be done
-            fail(video, error)
-            continue
-        done[name.as_posix()] = key
-        write_text(out / RECORD, json.dumps(done))
-    return result
+            self._fail(job, error)
+            return
+        self.done[job.name] = key
+        write_text(self._out / RECORD, json.dumps(self.done))
+
+    def _key(self, job: _Job) -> str:
+        return job_key([job.video], self._options, self._interpolator)
+
+    def _fail(self, job: _Job, error: Exception) -> None:
+        message = str(error) if isinstance(error, AdaconvError) else f"{type(error).__name__}: {error}"
+        self.result.failed[job.video] = message
+        log.warning("%s failed: %s", printable(job.video), message)
 
 
 def _output_names(videos: list[Path]) -> list[Path]:
@@ -141,7 +171,8 @@ def _output_names(videos: list[Path]) -> list[Path]:
         return str(name).casefold()
 
     stems = Counter(folded(video.with_suffix("")) for video in videos)
-    names, taken = [], {folded(video) for video in videos}
+    taken = {folded(video) for video in videos}
+    names = []
     for name in videos:
         if name.suffix.lower() not in SUFFIXES:
             alone = stems[folded(name.with_suffix(""))] == 1

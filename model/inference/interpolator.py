@@ -61,7 +61,8 @@ class Interpolator:
         if not self.options.half_scale:
             return self._within_memory(first, last)
         height, width = first.shape[:2]
-        small = (cv2.resize(f, (-(-width // 2), -(-height // 2)), interpolation=cv2.INTER_AREA) for f in (first, last))
+        half_size = (width + 1) // 2, (height + 1) // 2
+        small = (cv2.resize(frame, half_size, interpolation=cv2.INTER_AREA) for frame in (first, last))
         at = self._within_memory(*small)
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
 
@@ -170,7 +171,8 @@ def unpremultiply(values: np.ndarray) -> np.ndarray:
 def _to_model(frame: np.ndarray) -> np.ndarray:
     values = np.atleast_3d(frame).astype(np.float32) / _white(frame)
     if values.shape[2] <= 2:
-        values = values[..., [0, 0, 0, 1][: values.shape[2] + 2]]
+        grey, alpha = values[..., :1], values[..., 1:]
+        values = np.dstack([grey, grey, grey, alpha])
     return np.ascontiguousarray(premultiply(values))
 
 

@@ -28,7 +28,8 @@ class Journal:
     """Holds the frames so far, and notes what reading the source up to there has found."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._file = folder, folder / "notes.txt"
+        self.folder = folder
+        self._file = folder / "notes.txt"
         self._notes = set(self._file.read_text().split("\n")[:-1]) if self._file.exists() else set()
 
     def __contains__(self, note: str) -> bool:
@@ -44,7 +45,7 @@ class Journal:
 
     @property
     def cuts(self) -> list[Fraction]:
-        return sorted(Fraction(note[4:]) for note in self._notes if note.startswith("cut "))
+        return sorted(Fraction(note.removeprefix("cut ")) for note in self._notes if note.startswith("cut "))
 
 
 @contextmanager

@@ -1,10 +1,13 @@
 """Jobs that no one means to start, and results that are not what the source implies."""
 
+from pathlib import Path
+
 import numpy as np
 
 from adaconv.console import log
 from adaconv.errors import require
 from adaconv.model.inference.outputs import Output
+from adaconv.video.reading.survey import Survey
 
 LONGEST_PAUSE = 6 * 3600  # seconds between two frames
 MOST_FRAMES = 12_000_000  # over a day at 120 fps
@@ -27,19 +30,22 @@ def check_job(output: Output) -> None:
         f"{source} would become {output.expected_frames:,} frames; the limit is {MOST_FRAMES:,}. "
         "Ask for fewer, or take a part with --start and --duration",
     )
-    if found := footage.survey:
-        if found.stated_duration > (end := max(found.ends.values())) + HEADER_TOLERANCE:
-            log.warning(
-                "%s is cut short: it holds %.1f s of the %.1f s that it states", source, end, found.stated_duration
-            )
-        if found.successor is not None:
-            log.warning(
-                "%s goes on in video track %d, which is not interpolated; split it into its recordings",
-                source,
-                found.successor,
-            )
-        if found.unlisted:
-            log.warning("Leaving out %d tracks that begin too late in %s to be found", found.unlisted, source)
+    if footage.survey:
+        _warn_of_missing_parts(source, footage.survey)
+
+
+def _warn_of_missing_parts(source: Path, found: Survey) -> None:
+    end = max(found.ends.values())
+    if found.stated_duration > end + HEADER_TOLERANCE:
+        log.warning("%s is cut short: it holds %.1f s of the %.1f s that it states", source, end, found.stated_duration)
+    if found.successor is not None:
+        log.warning(
+            "%s goes on in video track %d, which is not interpolated; split it into its recordings",
+            source,
+            found.successor,
+        )
+    if found.unlisted:
+        log.warning("Leaving out %d tracks that begin too late in %s to be found", found.unlisted, source)
 
 
 def check_frame_count(output: Output) -> None:

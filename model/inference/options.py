@@ -21,7 +21,7 @@ class InferenceOptions:
     """How an `Interpolator` runs its model. Raises `AdaconvError` for a bad value."""
 
     quality: Quality = "balanced"
-    """Trades time for accuracy, in pyramid and aligned models."""
+    """Trades time for accuracy, in the shipped model and other aligned or pyramid ones."""
     kernel_stride: int = field(default=_Default(1), metadata={"show_default": False})
     """paper and compact models: estimate kernels 1, 2, 4 or 8 pixels apart. Default: 8 with matching, else 1."""
     half_scale: bool = False
@@ -59,7 +59,7 @@ class VideoOptions:
     deinterlace: bool = False
     """Make a frame of each field first."""
     crf: int = 16
-    """Quality of the encoding: lower is better and larger, 0 is lossless in H.264."""
+    """Quality of the encoding, from 0 to 51: lower is better and larger. 0 is lossless in H.264 and WebP."""
     overwrite: bool = False
     """Replace files that have the output's names."""
     cuts: Cuts = "hold"
@@ -75,7 +75,7 @@ class VideoOptions:
     compare: bool = False
     """Put the original on the left of the result."""
     full_colour: bool = False
-    """Keep 4:2:2, 4:4:4, RGB's full colour, over 8 bits and odd sizes, which some players refuse. --crf 0 does too."""
+    """Keep the source's chroma resolution, depth and odd size, though some players refuse them. On with --crf 0."""
 
     def __post_init__(self) -> None:
         given = sum(value is not None for value in (self.factor, self.fps, self.slow))
@@ -127,4 +127,7 @@ def _seconds(flag: str, text: object) -> Fraction | None:
         bool(re.fullmatch(r"(\d+:){0,2}(\d+\.?\d*|\.\d+)", written)),
         f"--{flag} {text} is not a time; write 90, 1.5 or 1:30",
     )
-    return sum((Fraction(part) * 60**place for place, part in enumerate(reversed(written.split(":")))), Fraction(0))
+    seconds = Fraction(0)
+    for part in written.split(":"):
+        seconds = 60 * seconds + Fraction(part)
+    return seconds

@@ -44,35 +44,42 @@ class Output:
     store: ImageStore | SegmentStore
 
     def __init__(self, path: Path, footage: Footage, options: VideoOptions) -> None:
-        slow, (start, duration) = Fraction(options.slow or 1).limit_denominator(1000), options.window
+        self.path, self.options = path, options
+        slow = Fraction(options.slow or 1).limit_denominator(1000)
         parts = slow if options.slow else Fraction(options.factor or 2)  # of the output's frames, for each original
         moving = moving_rate(footage.times, footage.info.rate, int(parts))
-        self.path, self.options = path, options
         self.footage = replace(footage, info=replace(footage.info, rate=moving))
+        start, duration = options.window
         self.retiming = Retiming(rate=options.rate or moving * parts / slow, slow=slow, start=start, duration=duration)
         self.ticks = self._ticks()
-        self.placement = None
-        if isinstance(self.ticks, EvenTicks) and not options.deinterlace:
-            multiple = 1 / moving / self.ticks.interval
-            if multiple.denominator == 1 and multiple >= parts:
-                self.placement = Placement(footage.times, start, self.ticks.interval, int(multiple))
-        self.colour = colour = ColourPath.of(footage.first.data, footage.info.orientation)
+        self.placement = self._placement(parts)
+        self.colour = ColourPath.of(footage.first.data, footage.info.orientation)
         if options.compare:
-            self.colour = replace(colour, size=(2 * colour.size[0], colour.size[1]))
+            width, height = self.colour.size
+            self.colour = replace(self.colour, size=(2 * width, height))
 
     def _ticks(self) -> Ticks:
         retiming = self.retiming
-        return EvenTicks(
-            retiming.start,
-            1 / (retiming.rate * retiming.slow),
-            retiming.duration and retiming.start + retiming.duration,
-        )
+        end = retiming.start + retiming.duration if retiming.duration else None
+        return EvenTicks(retiming.start, 1 / (retiming.rate * retiming.slow), end)
+
+    def _placement(self, parts: Fraction) -> Placement | None:
+        """Originals are moved onto the output's frames only if its rate is a multiple of theirs."""
+        if not isinstance(self.ticks, EvenTicks) or self.options.deinterlace:
+            return None
+        multiple = 1 / self.footage.info.rate / self.ticks.interval
+        if multiple.denominator != 1 or multiple < parts:
+            return None
+        return Placement(self.footage.times, self.retiming.start, self.ticks.interval, int(multiple))
 
     @property
     def expected_frames(self) -> int:
         """By the source's packets and the options, whatever decoding gives."""
-        length, last = Fraction(self.footage.length), Fraction(self.footage.times[-1])
-        return self.ticks.count_before(length + (self.placement(last) - last if self.placement else 0))
+        length = Fraction(self.footage.length)
+        if self.placement:  # the end moves with the last frame
+            last = Fraction(self.footage.times[-1])
+            length += self.placement(last) - last
+        return self.ticks.count_before(length)
 
     def check(self) -> None:
         """That the output can be written, and nothing would be lost by it."""
@@ -85,10 +92,13 @@ class Output:
 
     def _open_store(self, journal: Journal) -> None:
         self.store = ImageStore(journal.folder, self.colour)
-        found = self.footage.survey
-        contents = read_contents(self.footage.files[0], found.probing) if found else None
-        kinds = {track.kind for track in contents.tracks} - {"video"} if contents else set()
-        if kinds := kinds - ({"audio"} if self.options.sound == "drop" else set()):
+        kinds = set()
+        if self.footage.survey:
+            contents = read_contents(self.footage.files[0], self.footage.survey.probing)
+            kinds = {track.kind for track in contents.tracks} - {"video"}
+        if self.options.sound == "drop":
+            kinds.discard("audio")
+        if kinds:
             log.warning("Images cannot hold the other tracks: %s", ", ".join(sorted(kinds)))
         if self.colour.coding.hdr:
             log.warning("The images keep the HDR signal as it is, without its tags, so they will look flat")
@@ -123,7 +133,8 @@ class VideoOutput(Output):
 
 class AnimationOutput(Output):
     def _ticks(self) -> Ticks:
-        shortest, options, retiming = SHORTEST_DELAYS[self.path.suffix.lower()], self.options, self.retiming
+        shortest = SHORTEST_DELAYS[self.path.suffix.lower()]
+        options, retiming = self.options, self.retiming
         if self.footage.delays and not options.fps and not retiming.trimmed:  # each frame keeps its own delay
             parts = round(options.slow or options.factor or 2)
             return ListedTicks(split_delays(self.footage.delays, parts, shortest / retiming.slow), None)
@@ -143,11 +154,8 @@ class AnimationOutput(Output):
             self.store.frames -= 1
         files = [self.store.file(index) for index in range(self.store.frames)]
         self.check()  # again, since a file may have come while the frames were made
-        write_animation(
-            self.path,
-            Animation(files, times, self.colour.size, self.colour.alpha, self.footage.plays),
-            self.options.crf,
-        )
+        animation = Animation(files, times, self.colour.size, self.colour.alpha, self.footage.plays)
+        write_animation(self.path, animation, self.options.crf)
 
 
 class SequenceOutput(Output):
@@ -202,4 +210,6 @@ def output_for(out: str | PathLike[str], footage: Footage, options: VideoOptions
 
 def file_output(path: Path, footage: Footage, options: VideoOptions) -> Output:
     require(path.suffix.lower() in SUFFIXES, f"{path} must end in / or in one of {', '.join(SUFFIXES)}")
-    return (VideoOutput if path.suffix.lower() in CONTAINERS else AnimationOutput)(path, footage, options)
+    if path.suffix.lower() in CONTAINERS:
+        return VideoOutput(path, footage, options)
+    return AnimationOutput(path, footage, options)

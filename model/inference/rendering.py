@@ -36,6 +36,11 @@ class _Decoded(NamedTuple):
         return derived(self.shared(), to_grey)
 
 
+class _Planned(NamedTuple):
+    picture: np.ndarray | Future[np.ndarray]
+    original: np.ndarray  # that is showing at its time
+
+
 def _decode(colour: ColourPath, data: av.VideoFrame) -> _Decoded:
     rgb = colour.to_rgb(data)
     return _Decoded(rgb, premultiply(rgb), {})
@@ -73,33 +78,39 @@ class Renderer:
             if self.end == self._ticks.end:
                 return
 
-    def _plan(
-        self, span: Span, pool: Executor, on_cut: Callable[[Fraction], None]
-    ) -> Iterator[tuple[np.ndarray | Future[np.ndarray], np.ndarray]]:
-        """Each of the span's frames, with the original that is showing then."""
+    def _plan(self, span: Span, pool: Executor, on_cut: Callable[[Fraction], None]) -> Iterator[_Planned]:
+        """Each of the span's frames."""
         earlier = [frame.data for frame in self._recent if span.end.time - frame.time <= LOOK_BACK]
         self._recent.append(span.start)
         count = self._ticks.count_before(span.end.time)
         if span.cut and count >= max(1, self._planned):  # earlier spans only lead in
             on_cut(span.end.time)
-        if not (numbers := range(self._planned, count)):
+        numbers = range(self._planned, count)
+        if not numbers:
             return iter(())
         self._planned = count
-        held, moving = span.cut or span.start.data is span.end.data, min(span.end.time - span.start.time, self._longest)
-        times = [0 if held else float(1 - (span.end.time - self._ticks[number]) / moving) for number in numbers]
+        times = [self._time_in(span, self._ticks[number]) for number in numbers]
         greys = [self._grey(data) for data in (*earlier, span.start.data)]  # this span's too, while it is at hand
         start, end = self._decoded(span.start.data), self._decoded(span.end.data)
         first, last = start.rgb, end.rgb
         if any(NEAR <= t <= 1 - NEAR for t in times):
             between = pool.submit(self._between, start.shared(tuple(greys[:-1])), end.shared())
 
-        def paint(t: float) -> np.ndarray:
-            return between.result()(t)
+        def frame_at(t: float) -> _Planned:
+            if t < NEAR:
+                return _Planned(first, first)
+            if t > 1 - NEAR:
+                return _Planned(last, last)
+            return _Planned(pool.submit(lambda: between.result()(t)), first)
 
-        return (
-            (first, first) if t < NEAR else (last, last) if t > 1 - NEAR else (pool.submit(paint, t), first)
-            for t in times
-        )
+        return map(frame_at, times)  # lazily, so that a long span does not start all its frames at once
+
+    def _time_in(self, span: Span, tick: Fraction) -> float:
+        """1 at the span's end. It is 0 or less for as long as the first picture is held."""
+        if span.cut or span.start.data is span.end.data:
+            return 0
+        moving = min(span.end.time - span.start.time, self._longest)
+        return float(1 - (span.end.time - tick) / moving)
 
     def _between(self, first: np.ndarray, last: np.ndarray) -> Between:
         at = self._interpolator.between(first, last)

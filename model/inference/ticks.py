@@ -23,7 +23,8 @@ class EvenTicks:
     def count_before(self, time: Fraction) -> int:
         if time <= self.start:
             return 0
-        return max(1, math.ceil((min(time, self.end or time) - self.start) / self.interval - NEAR))
+        until = min(time, self.end) if self.end else time
+        return max(1, math.ceil((until - self.start) / self.interval - NEAR))
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class ListedTicks:
         return self.times[index]
 
     def count_before(self, time: Fraction) -> int:
-        return bisect_left(self.times, min(time, self.end or time))
+        return bisect_left(self.times, min(time, self.end) if self.end else time)
 
 
 Ticks = EvenTicks | ListedTicks

@@ -23,6 +23,7 @@ from adaconv.video.reading.footage import Footage, open_footage
 from adaconv.video.reading.timeline import Reading, spans
 
 LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap the picture is held, then moves
+LONGEST_MOVE_FRAMES = 3  # or this many intervals, in a video so slow that they are longer
 CLOCK_RESET = "timestamps go back"
 
 
@@ -101,8 +102,9 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
         loop=options.loop,
         on_reset=partial(journal.note, CLOCK_RESET),
     )
-    colour, info = ColourPath.of(footage.first.data, footage.info.orientation), footage.info
-    renderer = Renderer(colour, interpolator, ticks, max(LONGEST_MOVE, 3 / info.rate), compare=options.compare)
+    colour = ColourPath.of(footage.first.data, footage.info.orientation)
+    longest_move = max(LONGEST_MOVE, LONGEST_MOVE_FRAMES / footage.info.rate)
+    renderer = Renderer(colour, interpolator, ticks, longest_move, compare=options.compare)
     with (
         progress("Interpolating", output.expected_frames - store.frames or None) as bar,
         closing(renderer.pictures(spans(footage, reading), store.frames, journal.note_cut)) as pictures,

@@ -43,4 +43,4 @@ def is_empty(box: Box) -> bool:
 
 
 def round_up(length: int, step: int) -> int:
-    return -(-length // step) * step
+    return (length + step - 1) // step * step

@@ -15,6 +15,7 @@ from adaconv.model.motion.block_matching import REACH, match_costs, pixel_weight
 
 BLOCK, STRIDE = 8, 4
 PIXELS_PER_SEARCH = 256  # caps the work: one block in 16
+FEWEST_SEARCHES = 8
 SMALLEST_ERROR = 0.002  # a block's mean squared colour distance, below which the flow is trusted
 LARGEST_RESIDUE = 0.5  # of the flow's error, that a match may leave
 SHORTEST_DETOUR = 1.5  # matches nearer to the flow's add nothing
@@ -35,21 +36,26 @@ def match_blocks(images: np.ndarray, errors: np.ndarray, flow: np.ndarray) -> Bl
     if not len(y):
         return BlockMatches(*(np.empty(shape, np.float32) for shape in ((0, 2), (0, 2), 0)))
     places = (np.column_stack([x, y])[:, None, None] + np.indices((BLOCK, BLOCK)).T).astype(np.float32)
-    blocks, before = _windows(images[0], BLOCK)[y, x], _windows(errors[0], BLOCK)[y, x]
+    blocks = _windows(images[0], BLOCK)[y, x]
+    before = _windows(errors[0], BLOCK)[y, x]  # each pixel's squared distance by the flow
     weights = pixel_weights(torch.from_numpy(before)).numpy()
-    error, expected = (weights * before).sum((1, 2)), flow[y + BLOCK // 2, x + BLOCK // 2]
+    error = (weights * before).sum((1, 2))
+    expected = flow[y + BLOCK // 2, x + BLOCK // 2]
 
+    # Search around where the flow leads each block.
     corners = np.rint(places[:, 0, 0] + expected).astype(int).clip(0, np.subtract(flow.shape[1::-1], BLOCK))
     image = np.ascontiguousarray(images[1].transpose(2, 0, 1))
     arguments = blocks, weights[:, None], error[:, None, None], image, errors[1][None], corners
     costs = match_costs(*(torch.from_numpy(part).contiguous()[None] for part in arguments))[0].numpy()
     motions = (corners - REACH + _lowest(costs) - places[:, 0, 0]).astype(np.float32)
 
+    # Keep the matches that fit far better than the flow, and differ from it.
     targets = (places + motions[:, None, None]).reshape(len(y), -1, 2)
-    matched, there = (cv2.remap(image, targets, None, cv2.INTER_LINEAR) for image in (images[1], errors[1]))
-    after = np.square(matched.reshape(-1, BLOCK, BLOCK, 3).transpose(0, 3, 1, 2) - blocks).sum(1)
+    matched = cv2.remap(images[1], targets, None, cv2.INTER_LINEAR).reshape(-1, BLOCK, BLOCK, 3)
+    after = np.square(matched.transpose(0, 3, 1, 2) - blocks).sum(1)  # each pixel's squared distance by the match
+    there = cv2.remap(errors[1], targets, None, cv2.INTER_LINEAR).reshape(after.shape)  # and by the other flow
     residue = (weights * after).sum((1, 2)) / error
-    gains = ((before**0.5 + there.reshape(after.shape) ** 0.5) / 2 - after**0.5) * (1 - residue[:, None, None])
+    gains = ((before**0.5 + there**0.5) / 2 - after**0.5) * (1 - residue[:, None, None])
     kept = (residue < LARGEST_RESIDUE) & (abs(motions - expected).max(1) > SHORTEST_DETOUR)
     return BlockMatches(places[kept].reshape(-1, 2), motions[kept].repeat(BLOCK**2, 0), gains[kept].ravel().clip(0))
 
@@ -60,10 +66,10 @@ def paint(forward: BlockMatches, backward: BlockMatches, t: float, background: n
     Where there is none, the motion is `background`'s and the gain is 0.
     """
     places = np.concatenate([forward.places + t * forward.motions, backward.places + (1 - t) * backward.motions])
-    values = np.column_stack(
-        [np.concatenate([forward.motions, -backward.motions]), np.r_[forward.gains, backward.gains]]
-    )
-    order = values[:, 2].argsort(kind="stable")
+    motions = np.concatenate([forward.motions, -backward.motions])
+    gains = np.concatenate([forward.gains, backward.gains])
+    values = np.column_stack([motions, gains])
+    order = gains.argsort(kind="stable")
     x, y = np.rint(places[order]).astype(int).clip(0, np.subtract(background.shape[1::-1], 1)).T
     canvas = np.dstack([background, np.zeros_like(background[..., 0])])
     canvas[y, x] = values[order]  # of several at one pixel, the last stays
@@ -73,7 +79,7 @@ def paint(forward: BlockMatches, backward: BlockMatches, t: float, background: n
 def _worst_blocks(error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = (max(0, side - BLOCK + 1) for side in error.shape)
     scores = cv2.boxFilter(error, -1, (BLOCK, BLOCK), anchor=(0, 0))[:rows:STRIDE, :columns:STRIDE]
-    worst = np.argsort(-scores, None, kind="stable")[: error.size // PIXELS_PER_SEARCH + 8]
+    worst = np.argsort(-scores, None, kind="stable")[: error.size // PIXELS_PER_SEARCH + FEWEST_SEARCHES]
     y, x = np.divmod(worst[scores.flat[worst] > SMALLEST_ERROR], max(1, scores.shape[1]))
     return STRIDE * y, STRIDE * x
 

@@ -51,13 +51,18 @@ def solve(motion: Tensor, terms: Tensor, links: Tensor, steps: int) -> Tensor:
     total = ties[0] + ties[1] + ties[2] + ties[3]
     damping = DAMPING * total + 1e-3
     diagonal, cross, target = terms.split([2, 1, 2], 1)
-    diagonal, target = diagonal + (total + damping), torch.addcmul(target, damping, motion)
-    inverse = 1 / (diagonal[:, :1] * diagonal[:, 1:] - cross * cross)
-    diagonal, cross, before = diagonal.flip(1) * inverse, -cross * inverse, motion
+    diagonal = diagonal + (total + damping)
+    target = torch.addcmul(target, damping, motion)
+    # From here on they are the inverse of each pixel's 2x2 matrix.
+    scale = 1 / (diagonal[:, :1] * diagonal[:, 1:] - cross * cross)
+    diagonal, cross = diagonal.flip(1) * scale, -cross * scale
+    before = motion
     for step in range(steps):
         pull = target
         for neighbour, tie in zip(neighbours(motion), ties, strict=True):
             pull = torch.addcmul(pull, neighbour, tie)
         solved = torch.addcmul(diagonal * pull, cross, pull.flip(1))
-        before, motion = motion, torch.lerp(before, solved, OVER_RELAXATION) if step else solved
+        if step > 0:
+            solved = torch.lerp(before, solved, OVER_RELAXATION)
+        before, motion = motion, solved
     return motion

@@ -39,7 +39,9 @@ def grid_at(offsets: Tensor, scale: Tensor | float = 1.0) -> Tensor:
 
 def grid_along(motions: Tensor, t: Tensor) -> Tensor:
     """Where each of (batch, 2, k, h, w) motions, or one (batch, 2, h, w) motion, meets the two frames."""
-    return grid_at((motions if motions.dim() == 5 else motions[:, :, None])[:, None], travel_from(t))
+    if motions.dim() == 4:
+        motions = motions[:, :, None]
+    return grid_at(motions[:, None], travel_from(t))
 
 
 def outside(grid: Tensor) -> Tensor:
@@ -58,7 +60,8 @@ def grid_sample(images: Tensor, grid: Tensor, mode: Mode) -> Tensor:
     """`F.grid_sample` with the border repeated, also where the device lacks that, as MPS does before torch 2.10."""
     if _has_grid_sample(images.device, mode):
         return F.grid_sample(images, grid, mode, "border", align_corners=False)
-    (height, width), total = images.shape[2:], images.new_zeros(())
+    height, width = images.shape[2:]
+    total = images.new_zeros(())
     across, down = (_taps(grid[..., axis], side, mode) for axis, side in enumerate((width, height)))
     for (x, weight_x), (y, weight_y) in product(across, down):
         places = (y * width + x).flatten(1)[:, None].expand(-1, images.shape[1], -1)
@@ -78,12 +81,19 @@ def _has_grid_sample(device: torch.device, mode: Mode) -> bool:
 
 def _taps(grid: Tensor, side: int, mode: Mode) -> list[tuple[Tensor, Tensor]]:
     """Along one axis, the pixels that a position reads and their weights. The cubic is Keys', with a = -0.75."""
-    position, taps = ((grid + 1) * side - 1) / 2, []
-    for step in (0, 1) if mode == "bilinear" else (-1, 0, 1, 2):
+    position = ((grid + 1) * side - 1) / 2
+    steps = (0, 1) if mode == "bilinear" else (-1, 0, 1, 2)
+    taps = []
+    for step in steps:
         pixel = position.floor() + step
-        d = (position - pixel).abs()
-        cubic = (1.25 * d - 2.25) * d * d + 1 if step in (0, 1) else -0.75 * (d - 1) * (d - 2) ** 2
-        taps.append((pixel.clamp(0, side - 1).long(), 1 - d if mode == "bilinear" else cubic))
+        distance = (position - pixel).abs()
+        if mode == "bilinear":
+            weight = 1 - distance
+        elif step in (0, 1):
+            weight = (1.25 * distance - 2.25) * distance * distance + 1
+        else:
+            weight = -0.75 * (distance - 1) * (distance - 2) ** 2
+        taps.append((pixel.clamp(0, side - 1).long(), weight))
     return taps
 
 

@@ -6,6 +6,7 @@ The builder may drop whatever looks like a cut. A player may not, since each fal
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -18,6 +19,23 @@ PAN_REACH = 0.55  # share of the frame, in each direction
 PAN_SURGE = 4.0  # a shift this many times that of the steps beside it is a jump, and no pan
 TONE_CHANGE = 2.0  # grey levels of mean or contrast that a step of a fade or a flash changes, at least
 PLAIN = 6.0  # grey levels of contrast; a picture with less has nothing to recognise
+UNRELATED_SURGE = 1.5  # unrelated pictures are a cut if they leave this many times a neighbour's residual
+CONTINUED_SHARE = 1 / 8  # of a change of tone; a neighbour with more continues it
+SHORTEST_PAN, LONGEST_TONAL_PAN = 0.02, 0.1  # shares of the width
+
+PAN_WIDTH = 48  # pixels, at which pans are searched for
+LEAST_OVERLAP = 0.35  # share of the picture
+SMALL_OVERLAP_COST = 0.2  # off the correlation, at no overlap; a small one matches by chance more easily
+LEAST_VARIANCE = 0.01  # of ranks
+
+
+class Shift(NamedTuple):
+    length: float  # as a share of the width
+    correlation: float
+
+    @property
+    def same_picture(self) -> bool:
+        return self.correlation > SAME_PICTURE
 
 
 @dataclass(frozen=True)
@@ -39,26 +57,35 @@ class Change:
         return float(max(new_mean - mean, new_contrast - contrast, key=abs))
 
     @cached_property
-    def pan(self) -> tuple[float, float]:
-        """The length of the whole picture's best shift, as a share of its width, and the correlation there.
+    def pan(self) -> Shift:
+        """The whole picture's best shift.
 
         The networks' pan finders compare colours, so they cannot say whether a fade or a flash shows the same picture.
         """
-        size = (48, max(8, 48 * len(self.before) // self.before.shape[1]))
-        a, b = (_ranks(cv2.resize(x, size, interpolation=cv2.INTER_AREA)) for x in (self.before, self.after))
+        size = (PAN_WIDTH, max(8, PAN_WIDTH * len(self.before) // self.before.shape[1]))
+        before, after = (_ranks(cv2.resize(x, size, interpolation=cv2.INTER_AREA)) for x in (self.before, self.after))
         across, down = (int(PAN_REACH * side) for side in size)
+        correlation, shared = _correlate(before, after, across, down)
+        scores = correlation - SMALL_OVERLAP_COST * (1 - shared / before.size)
+        y, x = np.unravel_index(scores.argmax(), scores.shape)
+        length = float(np.hypot(x - across, y - down)) / PAN_WIDTH
+        overlaps_enough = shared[y, x] > LEAST_OVERLAP * before.size
+        return Shift(length, float(correlation[y, x]) if overlaps_enough else 0.0)
 
-        def total(first: np.ndarray, last: np.ndarray) -> np.ndarray:
-            return cv2.matchTemplate(np.pad(last, [(down, down), (across, across)]), first, cv2.TM_CCORR)
 
-        one = np.ones_like(a)
-        count = total(one, one)
-        mean_a, mean_b = total(a, one) / count, total(one, b) / count
-        spread = (total(a * a, one) / count - mean_a**2).clip(0.01) * (total(one, b * b) / count - mean_b**2).clip(0.01)
-        correlation = (total(a, b) / count - mean_a * mean_b) / np.sqrt(spread)
-        # A small overlap matches by chance more easily.
-        y, x = np.unravel_index((correlation - 0.2 * (1 - count / a.size)).argmax(), count.shape)
-        return float(np.hypot(x - across, y - down)) / size[0], float(correlation[y, x] * (count[y, x] > 0.35 * a.size))
+def _correlate(a: np.ndarray, b: np.ndarray, across: int, down: int) -> tuple[np.ndarray, np.ndarray]:
+    """At each shift up to so far: the correlation of the pixels that two pictures share, and their count."""
+
+    def total(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return cv2.matchTemplate(np.pad(last, [(down, down), (across, across)]), first, cv2.TM_CCORR)
+
+    one = np.ones_like(a)
+    count = total(one, one)
+    mean_a, mean_b = total(a, one) / count, total(one, b) / count
+    variance_a = (total(a * a, one) / count - mean_a**2).clip(LEAST_VARIANCE)
+    variance_b = (total(one, b * b) / count - mean_b**2).clip(LEAST_VARIANCE)
+    covariance = total(a, b) / count - mean_a * mean_b
+    return covariance / np.sqrt(variance_a * variance_b), count
 
 
 def _ranks(grey: np.ndarray) -> np.ndarray:
@@ -72,34 +99,36 @@ def breaks_shot(change: Change, neighbours: list[Change]) -> bool:
 
 
 def _stands_out(change: Change, neighbours: list[Change]) -> bool:
-    step, steps = change.step, []
-    for other in neighbours:  # a longer gap allows a larger change
-        longer = max(1.0, float(change.seconds / other.seconds))
-        steps.append(
-            replace(other.step, difference=longer * other.step.difference, residual=longer * other.step.residual)
-        )
+    step = change.step
     if step.unrelated:
-        return not neighbours or any(step.residual > 1.5 * other.step.residual for other in neighbours)
-    return step.residual > VISIBLE_CUT and bool(steps) and all(is_cut(step, other) for other in steps)
+        return not neighbours or any(step.residual > UNRELATED_SURGE * other.step.residual for other in neighbours)
+    if step.residual <= VISIBLE_CUT or not neighbours:
+        return False
+    return all(is_cut(step, _stretched(other, change.seconds)) for other in neighbours)
+
+
+def _stretched(change: Change, seconds: Fraction) -> Step:
+    """Its step as it would be over a longer time."""
+    longer = max(1.0, float(seconds / change.seconds))
+    return replace(change.step, difference=longer * change.step.difference, residual=longer * change.step.residual)
 
 
 def _is_pan(change: Change, neighbours: list[Change]) -> bool:
     """The picture has moved as a whole, and is doing so in a step beside this one too."""
-    length, likeness = change.pan
-    beside = [
-        other.pan[0] * float(change.seconds / other.seconds) for other in neighbours if other.pan[1] > SAME_PICTURE
-    ]
-    return likeness > SAME_PICTURE and 0.02 < length <= PAN_SURGE * max(beside, default=0)
+    pans = [other for other in neighbours if other.pan.same_picture]
+    beside = max((other.pan.length * float(change.seconds / other.seconds) for other in pans), default=0)
+    return change.pan.same_picture and SHORTEST_PAN < change.pan.length <= PAN_SURGE * beside
 
 
 def _is_tonal(change: Change, neighbours: list[Change]) -> bool:
     """A flash, or a step of a fade or a dissolve."""
     if any(is_fade(change.step, other.step) for other in neighbours):
         return True
-    if abs(change.tone) < TONE_CHANGE:
+    tone = abs(change.tone)
+    if tone < TONE_CHANGE:
         return False
-    continued = any(abs(other.tone) > max(TONE_CHANGE, abs(change.tone) / 8) for other in neighbours)
+    continued = any(abs(other.tone) > max(TONE_CHANGE, CONTINUED_SHARE * tone) for other in neighbours)
     if change.step.contrast < PLAIN:  # straight to or from a plain picture is a cut, unless the tone keeps changing
         return continued
-    length, likeness = change.pan
-    return likeness > SAME_PICTURE and length < 0.1 and (continued or abs(change.tone) > change.step.residual / 2)
+    in_place = change.pan.same_picture and change.pan.length < LONGEST_TONAL_PAN
+    return in_place and (continued or tone > change.step.residual / 2)

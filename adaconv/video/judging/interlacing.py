@@ -14,6 +14,8 @@ import numpy as np
 COLUMNS = 96  # sampled across the frame; every row is kept
 MOTION = 0.12  # extra combing, as a share of the frame's own, below which a frame says nothing
 BALANCE = 0.3  # the lesser weave's extra combing over the greater's: near 1 progressive, near 0 not
+NOISE = 0.05  # squared grey levels a pixel
+FEWEST_ROWS = 16
 CHANGE = 4.0  # grey levels that mark a pixel as moving
 FIELD_CONTRAST = 1.6  # under 1 in progressive pictures, and 1 in pure noise
 WINDOW, WINDOW_VOTES = 12, 4  # this many of so many telling frames in a row condemn the file
@@ -31,7 +33,7 @@ def bottom_field_lead(before: np.ndarray, frame: np.ndarray, after: np.ndarray) 
 
 def looks_interlaced(before: np.ndarray, frame: np.ndarray, after: np.ndarray) -> bool | None:
     """The verdict on three consecutive unscaled luma planes, or None when too little moves."""
-    if not before.shape == frame.shape == after.shape or len(frame) < 16:
+    if not before.shape == frame.shape == after.shape or len(frame) < FEWEST_ROWS:
         return None
     size = (min(COLUMNS, frame.shape[1]), len(frame) // 2 * 2)
     before, frame, after = (
@@ -44,7 +46,8 @@ def looks_interlaced(before: np.ndarray, frame: np.ndarray, after: np.ndarray) -
         bottom = cv2.norm(between[1::2], bottom_from[3:-2:2], cv2.NORM_L2SQR)
         return bottom + cv2.norm(between[0::2], top_from[2:-2:2], cv2.NORM_L2SQR)
 
-    own, noise = combing(frame, frame), 0.05 * frame.size
+    own = combing(frame, frame)
+    noise = NOISE * frame.size
     # In very fast motion every weave combs alike, but a moving row then differs more from the rows
     # next to it than from those of its own field.
     moving = cv2.compare(cv2.absdiff(before[2:-2], after[2:-2]), CHANGE, cv2.CMP_GT)  # type: ignore[call-overload]

@@ -19,7 +19,8 @@ def are_frames(files: list[Path]) -> bool:
     if len(files) < 2 or len({re.sub(r"\d+", "0", file.name) for file in files}) > 1:
         return False
     starts = sorted({(len(files) - 1) * turn // PAIRS for turn in range(PAIRS)})
-    return 2 * sum(_follows(*files[start : start + 2]) for start in starts) > len(starts)
+    following = sum(_follows(files[start], files[start + 1]) for start in starts)
+    return following > len(starts) / 2
 
 
 def _follows(first: Path, second: Path) -> bool:

@@ -8,10 +8,13 @@ import cv2
 import numpy as np
 
 # Red and blue luma weights by ITU-T H.273 matrix code. Untagged video is BT.601, as in FFmpeg.
-_BT601 = (0.299, 0.114)
-_LUMA_WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
-_LUMA_WEIGHTS[10] = _LUMA_WEIGHTS[9]
-_FULL_RANGE, _BT2020_PRIMARIES, _PQ, _HLG = 2, 9, 16, 18
+_BT601, _BT709, _BT2020 = (0.299, 0.114), (0.2126, 0.0722), (0.2627, 0.0593)
+_FCC, _SMPTE240 = (0.30, 0.11), (0.212, 0.087)
+_LUMA_WEIGHTS = {1: _BT709, 4: _FCC, 7: _SMPTE240, 9: _BT2020, 10: _BT2020}
+BT709_MATRIX = 1
+_FULL_RANGE = 2
+_BT2020_PRIMARIES = 9
+_PQ, _HLG = 16, 18  # transfers
 _BT2020_TO_BT709 = np.array(
     [[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]], np.float32
 )
@@ -41,6 +44,11 @@ class Coding:
     @property
     def hdr(self) -> bool:
         return self.transfer in (_PQ, _HLG)
+
+    @property
+    def neutral(self) -> int:
+        """The chroma of grey."""
+        return 2 ** (self.bits - 1)
 
     @property
     def luma_levels(self) -> tuple[float, float]:
@@ -81,8 +89,7 @@ def rgb_matrix(coding: Coding) -> np.ndarray:
     )
     chroma_span = span if coding.full_range else span * 224 / 219
     linear = linear / [span, chroma_span, chroma_span]
-    neutral = 2 ** (coding.bits - 1)
-    return np.column_stack([linear, -linear @ [black, neutral, neutral]])
+    return np.column_stack([linear, -linear @ [black, coding.neutral, coding.neutral]])
 
 
 def _to_light(signal: np.ndarray, transfer: int) -> np.ndarray:

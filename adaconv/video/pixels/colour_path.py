@@ -6,9 +6,9 @@ import av
 import cv2
 import numpy as np
 
-from adaconv.video.pixels.colour import Coding, rgb_matrix
+from adaconv.video.pixels.colour import BT709_MATRIX, Coding, rgb_matrix
 from adaconv.video.pixels.orientation import Orientation
-from adaconv.video.pixels.picture import as_planar, planes_of
+from adaconv.video.pixels.picture import as_planar, has_alpha, planes_of
 
 
 @dataclass(frozen=True)
@@ -26,16 +26,20 @@ class ColourPath:
 
     @classmethod
     def of(cls, frame: av.VideoFrame, orientation: Orientation) -> "ColourPath":
-        alpha, frame = any(part.is_alpha for part in frame.format.components), as_planar(frame)
+        alpha = has_alpha(frame)
+        frame = as_planar(frame)
         coding, planes = Coding.of(frame), planes_of(frame)
         size = (frame.height, frame.width) if orientation.transpose else (frame.width, frame.height)
-        subsampling = (2, 2)
-        if len(planes) == 3 and planes[1].shape[0] == frame.height:
-            subsampling = (1, 1) if planes[1].shape[1] == frame.width or orientation.transpose else (2, 1)
+        if len(planes) < 3 or planes[1].shape[0] < frame.height:
+            subsampling = (2, 2)
+        elif planes[1].shape[1] == frame.width or orientation.transpose:
+            subsampling = (1, 1)
+        else:
+            subsampling = (2, 1)
         if size[0] % subsampling[0] or size[1] % subsampling[1]:  # H.264 has no odd sizes but in 4:4:4
             subsampling = (1, 1)
         if coding.rgb:
-            coding = replace(coding, rgb=False, full_range=False, matrix=1)
+            coding = replace(coding, rgb=False, full_range=False, matrix=BT709_MATRIX)
         bits = next((bits for bits in (8, 10) if coding.bits <= bits), 12)
         return cls(size, orientation, replace(coding, bits=bits), subsampling, alpha, len(planes) == 1)
 
@@ -48,13 +52,19 @@ class ColourPath:
     @property
     def pixel_format(self) -> str:
         layout = {(2, 2): "420", (2, 1): "422", (1, 1): "444"}[self.subsampling]
-        return f"yuv{'a' * self.alpha}{layout}p" + (f"{self.coding.bits}le" if self.coding.bits > 8 else "")
+        planes = "yuva" if self.alpha else "yuv"
+        depth = f"{self.coding.bits}le" if self.coding.bits > 8 else ""
+        return f"{planes}{layout}p{depth}"
 
     def to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
-        opacity, frame = self._opacity(frame) if self.alpha else None, as_planar(frame)
-        coding, (luma, *chroma) = Coding.of(frame), planes_of(frame)
+        opacity = self._opacity(frame) if self.alpha else None
+        frame = as_planar(frame)
+        coding = Coding.of(frame)
+        luma, *chroma = planes_of(frame)
+        if not chroma:
+            chroma = 2 * [np.full_like(luma, coding.neutral)]
         channels = [luma]
-        for plane in chroma or 2 * [np.full_like(luma, 2 ** (coding.bits - 1))]:
+        for plane in chroma:
             down, across = (round(luma.shape[axis] / plane.shape[axis]) for axis in (0, 1))
             plane = cv2.resize(plane, None, fx=across, fy=down, interpolation=cv2.INTER_NEAREST)
             channels.append(plane[: frame.height, : frame.width])
@@ -82,9 +92,11 @@ class ColourPath:
         if (wider, higher) != self.size:
             picture = np.pad(picture, [(0, higher - height), (0, wider - width), (0, 0)], "edge")
         rgb, opacity = picture, []
-        if picture.shape[2] == 4:
-            rgb = np.ascontiguousarray(picture[..., :3]) if self.alpha else picture[..., :3] * picture[..., 3:]
-            opacity = [picture[..., 3] * (2**self.coding.bits - 1)] if self.alpha else []
+        if picture.shape[2] == 4 and self.alpha:
+            rgb = np.ascontiguousarray(picture[..., :3])
+            opacity = [picture[..., 3] * (2**self.coding.bits - 1)]
+        elif picture.shape[2] == 4:
+            rgb = picture[..., :3] * picture[..., 3:]
         inverse = np.linalg.inv(np.vstack([rgb_matrix(self.coding), [0, 0, 0, 1]]))[:3]
         luma, *chroma = cv2.split(cv2.transform(rgb, inverse))
         small = (wider // self.subsampling[0], higher // self.subsampling[1])

@@ -26,8 +26,12 @@ def dis_flow(first: np.ndarray, last: np.ndarray, search: FlowSearch) -> np.ndar
     dis.setFinestScale(search.finest_scale)
     dis.setCoarsestScale(search.coarsest_scale)
     dis.setPatchSize(search.block)
-    dis.setPatchStride(search.block // 2 if search.refinements else search.block * 3 // 4)
-    dis.setGradientDescentIterations(16 if search.refinements else 8)
+    if search.refinements:
+        dis.setPatchStride(search.block // 2)
+        dis.setGradientDescentIterations(16)
+    else:
+        dis.setPatchStride(search.block * 3 // 4)
+        dis.setGradientDescentIterations(8)
     dis.setVariationalRefinementIterations(search.refinements)
     dis.setVariationalRefinementAlpha(12)  # less smoothness and more colour constancy than the default,
     dis.setVariationalRefinementDelta(12)  # which interpolates better

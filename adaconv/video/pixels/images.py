@@ -25,7 +25,8 @@ _TURNS = {
     7: Orientation(True, flip_x=True, flip_y=True),
     8: Orientation(True, flip_y=True),
 }
-_DEEP, _WITH_ALPHA = {".png", ".tif", ".tiff"}, {".png", ".tif", ".tiff", ".webp"}
+_DEEP = {".png", ".tif", ".tiff"}
+_WITH_ALPHA = _DEEP | {".webp"}
 SUFFIXES = sorted(_WITH_ALPHA | {".jpg", ".jpeg", ".bmp"})
 
 
@@ -54,10 +55,14 @@ def read_image(path: Path) -> np.ndarray:
     image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
     if image is None or image.dtype not in (np.uint8, np.uint16):
         raise AdaconvError(f"{path} is not an 8- or 16-bit image; give two images, or one video")
-    turn = 1
-    with suppress(OSError, Image.DecompressionBombError), Image.open(io.BytesIO(data)) as tags:
-        turn = 1 if tags.format == "TIFF" else tags.getexif().get(_EXIF_ORIENTATION, 1)  # OpenCV turns TIFF
-    return _TURNS.get(turn, Orientation()).apply(_swap_red_and_blue(np.atleast_3d(image)))
+    return _exif_orientation(data).apply(_swap_red_and_blue(np.atleast_3d(image)))
+
+
+def _exif_orientation(data: bytes) -> Orientation:
+    with suppress(OSError, Image.DecompressionBombError), Image.open(io.BytesIO(data)) as image:
+        if image.format != "TIFF":  # which OpenCV has turned already
+            return _TURNS.get(image.getexif().get(_EXIF_ORIENTATION, 1), Orientation())
+    return Orientation()
 
 
 def read_rgb(path: Path) -> np.ndarray:
@@ -94,6 +99,7 @@ def eight_bit(image: np.ndarray) -> np.ndarray:
 
 
 def widen(image: np.ndarray, channels: int, dtype: np.dtype | None) -> np.ndarray:
+    """With at least this many channels, and this depth. It never narrows."""
     if dtype == np.uint16 and image.dtype == np.uint8:
         image = image.astype(np.uint16) * 257
     if image.shape[2] == 1 and channels > 1:

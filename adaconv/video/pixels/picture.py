@@ -13,6 +13,10 @@ from adaconv.video.pixels.orientation import Orientation
 THUMBNAIL_STEP = 8  # rescaled pixels per thumbnail pixel
 
 
+def has_alpha(frame: av.VideoFrame) -> bool:
+    return any(part.is_alpha for part in frame.format.components)
+
+
 def as_planar(frame: av.VideoFrame) -> av.VideoFrame:
     planar = _planar_format(frame.format.name)
     return frame if planar == frame.format.name else frame.reformat(format=planar, threads=1)
@@ -90,7 +94,7 @@ class Picture:
         box = (y, x, height, width) if turn.transpose else (x, y, width, height)
         channels = [self._resample(plane, *box) for plane in self._planes]
         if len(channels) == 1:
-            channels += 2 * [np.full_like(channels[0], 2 ** (self.coding.bits - 1))]
+            channels += 2 * [np.full_like(channels[0], self.coding.neutral)]
         return np.ascontiguousarray(turn.apply(to_rgb(cv2.merge(channels), self.coding)))
 
     def _resample(self, plane: np.ndarray, x: int, y: int, width: int, height: int) -> np.ndarray:
@@ -98,8 +102,9 @@ class Picture:
         across, down = (round(self.luma.shape[axis] / plane.shape[axis]) for axis in (1, 0))
         step_x = self.luma.shape[1] / across / self._stored_size[0]  # plane samples per output pixel
         step_y = self.luma.shape[0] / down / self._stored_size[1]
-        left = x * step_x + self._chroma_on_left * (across - 1) / (2 * across)
-        top = y * step_y
+        left, top = x * step_x, y * step_y
+        if self._chroma_on_left:
+            left += (across - 1) / (2 * across)
         if step_x == step_y == 1 and across == 1:
             return plane[y : y + height, x : x + width]
         margin = int(2 * max(step_x, step_y, 1)) + 2

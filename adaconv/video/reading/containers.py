@@ -19,14 +19,9 @@ LFS_POINTER = "Git LFS pointer"  # a verdict
 # FFmpeg opens these as video, but they are text, still pictures, or lists that name other files.
 _NOT_VIDEO_FORMATS = {"tty", "bin", "xbin", "adf", "idf", "image2", "concat", "hls", "dash"}
 _JPEG_FRAMES = "jpeg_pipe"  # one picture, or bare Motion JPEG
-_PHOTO_SUFFIXES = {
-    ".jpg",
-    ".jpeg",
-    ".jpe",
-    ".jfif",
-    ".mpo",
-    ".thm",
-}  # these may hold a second JPEG, as of depth
+# A photo may hold a second JPEG, such as a depth map, and is still no video.
+_PHOTO_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".thm"}
+_DEFAULT_STREAM_BONUS = 5_000_000  # pixels
 
 
 def open_container(path: Path, *, skip_frame: str = "default", probing: dict[str, str] | None = None) -> InputContainer:
@@ -37,7 +32,8 @@ def open_container(path: Path, *, skip_frame: str = "default", probing: dict[str
         raise UnusableVideo(LFS_POINTER, LFS_REMEDY)
     container = _open(path, {"max_pixels": str(MAX_PIXELS), "skip_frame": skip_frame}, probing or {})
     name = container.format.name
-    if name in _NOT_VIDEO_FORMATS or (name.endswith("_pipe") and not (name == _JPEG_FRAMES and _is_motion_jpeg(path))):
+    is_picture = name.endswith("_pipe") and not (name == _JPEG_FRAMES and _is_motion_jpeg(path))
+    if name in _NOT_VIDEO_FORMATS or is_picture:
         container.close()
         raise not_footage()
     return container
@@ -88,7 +84,12 @@ def main_stream(container: InputContainer) -> av.VideoStream:
     streams = [s for s in streams if s.codec_context is not None]
     if not streams:
         raise UnusableVideo("not a video", "no decoder for its codec")
-    return max(streams, key=lambda s: s.width * s.height + 5e6 * bool(s.disposition & Disposition.default))
+    return max(streams, key=_rank)
+
+
+def _rank(stream: av.VideoStream) -> int:
+    bonus = _DEFAULT_STREAM_BONUS if stream.disposition & Disposition.default else 0
+    return stream.width * stream.height + bonus
 
 
 def check_size(width: int, height: int) -> None:

@@ -21,6 +21,7 @@ FLAGS = (
     "captions",
     "descriptions",
 )
+CHAPTER_TOLERANCE = 0.05  # seconds
 # Tags that describe the old file's encoding, and not its content.
 _BOOKKEEPING = re.compile(
     r"encoder|major_brand|minor_version|compatible_brands|handler_name|vendor_id|duration|alpha_mode|rotate"
@@ -56,27 +57,25 @@ class Contents:
 
 def read_contents(path: Path, probing: dict[str, str] | None = None) -> Contents:
     with open_container(path, probing=probing) as container:
-        chapters = [
-            Chapter(c["start"] * (c["time_base"] or 0), c["end"] * (c["time_base"] or 0), c["metadata"])  # type: ignore[arg-type]
-            for c in container.chapters()
-        ]
-        tracks = [_track(stream) for stream in container.streams]
-        if chapters and "mp4" in container.format.name:  # it keeps the chapters' titles in a text track
-            tracks = [
-                t
-                for t, s in zip(tracks, container.streams, strict=True)
-                if t.kind != "data" or "timecode" in s.metadata
-            ]
-        return Contents(Fraction(container.start_time or 0, av.time_base), tracks, chapters, _tags(container.metadata))
+        chapters = []
+        for chapter in container.chapters():
+            tick = chapter["time_base"] or Fraction(0)
+            chapters.append(Chapter(chapter["start"] * tick, chapter["end"] * tick, chapter["metadata"]))
+        streams = list(container.streams)
+        if chapters and "mp4" in container.format.name:  # it keeps the chapters' titles in a data track
+            streams = [stream for stream in streams if stream.type != "data" or "timecode" in stream.metadata]
+        start = Fraction(container.start_time or 0, av.time_base)
+        return Contents(start, [_track(stream) for stream in streams], chapters, _tags(container.metadata))
 
 
 def _track(stream: av.stream.Stream) -> Track:
-    context, cover = stream.codec_context, bool(stream.disposition & Disposition.attached_pic)
+    context = stream.codec_context
+    cover = bool(stream.disposition & Disposition.attached_pic)
     return Track(
         index=stream.index,
         kind="cover" if cover else str(stream.type),
         codec=context.codec.canonical_name if context else "",
-        flags=tuple(flag for flag in FLAGS if stream.disposition & Disposition[flag] and not cover),
+        flags=() if cover else tuple(flag for flag in FLAGS if stream.disposition & Disposition[flag]),
         tags={"title" if name == "name" else name: value for name, value in _tags(stream.metadata).items()},
         channels=context.channels if isinstance(context, av.AudioCodecContext) else 0,
         file_tags={name: value for name, value in stream.metadata.items() if name in ("filename", "mimetype")},
@@ -97,22 +96,35 @@ def paired(wanted: list[Track], found: list[Track]) -> list[Track | None]:
 def differences(wanted: Contents, found: Contents) -> list[str]:
     """What `found` lacks of `wanted`, or has otherwise, as phrases."""
     lost = [f"the tag {name}" for name, value in wanted.tags.items() if found.tags.get(name) != value]
-    if [chapter.tags.get("title", "") for chapter in wanted.chapters] != [
-        c.tags.get("title", "") for c in found.chapters
-    ]:
-        lost.append("the chapters")
-    elif any(abs(a.start - b.start) > 0.05 for a, b in zip(wanted.chapters, found.chapters, strict=True)):
-        lost.append("the chapters' times")
+    lost += _chapter_differences(wanted.chapters, found.chapters)
     for track, other in zip(wanted.tracks, paired(wanted.tracks, found.tracks), strict=True):
-        name = f"{track.kind} track {track.index}"
-        if other is None:
-            lost.append(name)
-            continue
-        lost += [f"the {tag} of {name}" for tag, value in track.tags.items() if other.tags.get(tag) != value]
-        # MP4 marks every track as on or off, and a lone video or sound track is played either way.
-        lone = track.kind != "subtitle" and sum(t.kind == track.kind for t in wanted.tracks) == 1
-        flags = (set(track.flags) ^ set(other.flags)) - ({"default"} if lone else set())
-        lost += [f"the {flag} flag of {name} {'on' if flag in track.flags else 'off'}" for flag in sorted(flags)]
-        if track.channels not in (0, other.channels):
-            lost.append(f"the {track.channels} channels of {name}")
+        is_alone = sum(peer.kind == track.kind for peer in wanted.tracks) == 1
+        lost += _track_differences(track, other, is_alone)
+    return lost
+
+
+def _chapter_differences(wanted: list[Chapter], found: list[Chapter]) -> list[str]:
+    def titles(chapters: list[Chapter]) -> list[str]:
+        return [chapter.tags.get("title", "") for chapter in chapters]
+
+    if titles(wanted) != titles(found):
+        return ["the chapters"]
+    if any(abs(one.start - other.start) > CHAPTER_TOLERANCE for one, other in zip(wanted, found, strict=True)):
+        return ["the chapters' times"]
+    return []
+
+
+def _track_differences(wanted: Track, found: Track | None, is_alone: bool) -> list[str]:
+    """`is_alone` if no other track is of its kind."""
+    name = f"{wanted.kind} track {wanted.index}"
+    if found is None:
+        return [name]
+    lost = [f"the {tag} of {name}" for tag, value in wanted.tags.items() if found.tags.get(tag) != value]
+    changed_flags = set(wanted.flags) ^ set(found.flags)
+    # MP4 marks every track as on or off, and a lone video or sound track is played either way.
+    if is_alone and wanted.kind != "subtitle":
+        changed_flags.discard("default")
+    lost += [f"the {flag} flag of {name} {'on' if flag in wanted.flags else 'off'}" for flag in sorted(changed_flags)]
+    if wanted.channels not in (0, found.channels):
+        lost.append(f"the {wanted.channels} channels of {name}")
     return lost

@@ -54,7 +54,8 @@ class Restarts:
     def __init__(self, container: InputContainer, stream: Stream) -> None:
         # Elsewhere FFmpeg may guess the decoding times, and wrongly; but a key frame is shown after all before it.
         self._by_decoding = container.format.name in STREAM_FORMATS
-        self._set_back, self._latest = SET_BACK / float(stream.time_base or 1), -math.inf
+        self._set_back = SET_BACK / float(stream.time_base or 1)  # in ticks
+        self._latest = -math.inf
 
     def at(self, packet: av.Packet, stamp: int | None) -> bool:
         time = packet.dts if self._by_decoding else stamp
@@ -97,12 +98,15 @@ def _noted_packets(
     shifts: Mapping[int, Fraction],
 ) -> Iterator[av.Packet]:
     """Each packet's number takes the place of its timestamp, so that a frame tells which packet it came from."""
-    tick, shift, recording = stream.time_base or Fraction(0), Fraction(0), 0
+    tick = stream.time_base or Fraction(0)
+    shift = Fraction(0)
+    recording = 0
     restarts = Restarts(container, stream)
     for number, (packet, damaged) in enumerate(_with_damage(container, stream)):
         shift = shifts.get(number, shift)
         stamp = shown_at(packet, container)
-        recording += restarts.at(packet, stamp)
+        if restarts.at(packet, stamp):
+            recording += 1
         if not packet.is_discard:
             time = stamp * tick + shift if clocked and tick and stamp is not None else None
             notes[number] = _Note(recording, time, damaged)
@@ -116,10 +120,11 @@ def _with_damage(container: InputContainer, stream: av.VideoStream) -> Iterator[
     In a transport stream, the demuxer's flag comes on the packet before. It also flags the last packet of a recording
     that has another joined to it, though nothing is missing there.
     """
-    flags_early, flagged, damaged = container.format.name == "mpegts", False, False
+    flags_early = container.format.name == "mpegts"
+    flagged = damaged = False
     for packet, following in pairwise(chain(packets(container, stream), [None])):
         assert packet is not None
-        lacks_data = flagged and not _is_join(packet, following) if flags_early else packet.is_corrupt
+        lacks_data = (flagged and not _is_join(packet, following)) if flags_early else packet.is_corrupt
         damaged = lacks_data or (damaged and not packet.is_keyframe)
         flagged = packet.is_corrupt
         yield packet, damaged
@@ -163,7 +168,10 @@ def _in_time_order(
 
     def first_waiting() -> tuple[av.VideoFrame, Fraction | None, bool]:
         data, note, failed = waiting.popleft()
-        return data, None if note.time is None else heapq.heappop(stamps)[1], failed or note.damaged
+        time = None
+        if note.time is not None:
+            _, time = heapq.heappop(stamps)
+        return data, time, failed or note.damaged
 
     for data, failed in frames:
         note = notes.pop(data.pts, None) if data.pts is not None else None

@@ -1,6 +1,6 @@
 """What there is to interpolate: a video, an animation, or numbered images. Each is a stream of frames."""
 
-from collections import Counter
+import statistics
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,7 +17,6 @@ from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, refuse_lfs_pointer
 from adaconv.video.pixels import images
 from adaconv.video.pixels.images import image_size
-from adaconv.video.pixels.orientation import Orientation
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.numbering import is_pattern, numbered_images
 from adaconv.video.reading.opening import Clock, VideoInfo, open_video
@@ -28,7 +27,10 @@ Part = tuple[Fraction, Fraction | None]  # the start and the duration of interes
 
 DEFAULT_RATE = Fraction(24)  # of numbered images
 LEAD_IN = 24  # frames that are read before the first one wanted, since cuts and repeats are judged by their neighbours
-FIELD_SAMPLE = 8  # frames
+SEEK_MARGIN = 2  # seconds
+FIELD_SAMPLE = 8  # frames that are decoded to tell whether each field has a packet
+NEARLY_TWICE = 1.9
+# Pixel formats, by the channels and the bytes of each.
 _PACKED = {(1, 1): "gray", (3, 1): "rgb24", (4, 1): "rgba", (1, 2): "gray16le", (3, 2): "rgb48le", (4, 2): "rgba64le"}
 
 
@@ -75,22 +77,27 @@ def _video(path: Path, rate: Fraction | None, part: Part) -> Footage:
     if info.clock == "none":
         log.info("%s states no frame rate, so taking %s; --input-fps sets another", printable(path), info.rate)
     start, duration = part
-    span = (first.time + start, first.time + start + duration if duration else None)
-    found = survey(path, info.stream_index, info.rate, span if start or duration else None)
+    span = None
+    if start or duration:
+        span = (first.time + start, first.time + start + duration if duration else None)
+    found = survey(path, info.stream_index, info.rate, span)
     if info.clock == "stamps":
-        times, length = found.times - float(first.time), found.ends[info.stream_index] - float(first.time)
+        times = found.times - float(first.time)
+        length = found.ends[info.stream_index] - float(first.time)
     else:
-        times, length = np.arange(len(found.times)) / float(info.rate), len(found.times) / float(info.rate)
+        times = np.arange(len(found.times)) / float(info.rate)
+        length = len(found.times) / float(info.rate)
     if _has_packets_of_fields(times, opening_times):
         times = times[::2]
     shifts = found.shifts.get(info.stream_index)
 
     def frames(start: Fraction) -> Iterator[Frame]:
-        latest = first.time + start - LEAD_IN / info.rate
-        if latest - 2 > first.time and not shifts:  # some containers seek only roughly, and some not at all
+        latest = first.time + start - LEAD_IN / info.rate  # at which the frames may begin
+        # Some containers seek only roughly, and some not at all. Then the video is read from its start.
+        if latest - SEEK_MARGIN > first.time and not shifts:
             with (
                 suppress(UnusableVideo, av.PermissionError, av.ArgumentError),
-                open_video(path, threads=0, alpha=True, seek=latest - 2, rate=rate) as video,
+                open_video(path, threads=0, alpha=True, seek=latest - SEEK_MARGIN, rate=rate) as video,
             ):
                 frame = next(video.frames)
                 if frame.data.pts is not None and frame.time <= latest:
@@ -106,59 +113,86 @@ def _video(path: Path, rate: Fraction | None, part: Part) -> Footage:
 def _has_packets_of_fields(packet_times: np.ndarray, frame_times: np.ndarray) -> bool:
     if len(frame_times) < FIELD_SAMPLE:
         return False
-    return bool(np.median(np.diff(frame_times)) > 1.9 * np.median(np.diff(packet_times[: 2 * FIELD_SAMPLE])))
+    frame_interval = np.median(np.diff(frame_times))
+    packet_interval = np.median(np.diff(packet_times[: 2 * FIELD_SAMPLE]))
+    return bool(frame_interval > NEARLY_TWICE * packet_interval)
 
 
 def _animation(path: Path, image: Image.Image) -> Footage:
     delays, transparent = [], False
     for picture in _pictures(image):
         transparent |= picture.convert("RGBA").getchannel("A").getextrema()[0] != 255
-        milliseconds = Fraction(picture.info.get("duration") or 0).limit_denominator(1000)
-        delays.append((milliseconds if milliseconds > 10 else Fraction(100)) / 1000)  # as browsers show them
-    repeats = image.info.get("loop")  # GIF counts the repeats, and the others the plays
-    plays = 1 if repeats is None else repeats + bool(repeats and image.format == "GIF")
+        delays.append(_delay_of(picture))
+    plays = _plays_of(image)
     times = list(accumulate(delays, initial=Fraction(0)))
 
     def frames(start: Fraction) -> Iterator[Frame]:
         with Image.open(path) as again:
             for index, picture in enumerate(_pictures(again)):
-                yield Frame(
-                    index, times[index], False, frame_of(np.asarray(picture.convert("RGBA" if transparent else "RGB")))
-                )
+                pixels = np.asarray(picture.convert("RGBA" if transparent else "RGB"))
+                yield Frame(index, times[index], False, frame_of(pixels))
 
-    rate = 1 / Counter(delays).most_common(1)[0][0]
-    footage = _of_frames(frames, rate, len(delays), [path], "stamps")
+    footage = _of_frames(frames, 1 / statistics.mode(delays), len(delays), [path], "stamps")
     return replace(footage, times=np.array(times[:-1], float), length=float(times[-1]), delays=delays, plays=plays)
+
+
+def _delay_of(picture: Image.Image) -> Fraction:
+    """In seconds, as browsers show it: they take 10 ms or less for 100."""
+    milliseconds = Fraction(picture.info.get("duration") or 0).limit_denominator(1000)
+    return milliseconds / 1000 if milliseconds > 10 else Fraction(1, 10)
+
+
+def _plays_of(image: Image.Image) -> int:
+    """0 is for ever."""
+    loop = image.info.get("loop")
+    if loop is None:
+        return 1
+    if loop and image.format == "GIF":  # it counts the repeats, and the others the plays
+        return loop + 1
+    return loop
 
 
 def _pictures(image: Image.Image) -> Iterator[Image.Image]:
     """An APNG may start with a still for viewers that cannot play it."""
-    return islice(ImageSequence.Iterator(image), int(bool(image.info.get("default_image"))), None)
+    stills = 1 if image.info.get("default_image") else 0
+    return islice(ImageSequence.Iterator(image), stills, None)
 
 
 def _sequence(path: Path, rate: Fraction | None) -> Footage:
-    numbers, files = zip(*found, strict=True) if (found := numbered_images(path)) else ((), ())
+    found = numbered_images(path)
+    files = [file for _, file in found]
     require(len(files) > 1, f"{path} has no two numbered images; give a video, or images such as 1.png and 2.png")
-    steps = [after - before for before, after in pairwise(numbers)]
-    usual = Counter(steps).most_common(1)[0][0]
-    if gaps := [i for i, step in enumerate(steps) if step != usual]:
-        where = f"{files[gaps[0]].name} and {files[gaps[0] + 1].name}"
-        log.warning("The numbers have a gap between %s (%d in all); the images are played evenly", where, len(gaps))
-    sizes = {_size(file): file.name for file in reversed(files)}
-    listed = ", ".join(f"{name} is {width}x{height}" for (width, height), name in islice(reversed(sizes.items()), 3))
-    require(len(sizes) == 1, f"the images of {path} have different sizes: {listed}; resize them")
+    _warn_of_gaps([number for number, _ in found], files)
+    _require_one_size(path, files)
     if rate is None:
         log.info("Taking the images as %s frames a second; --input-fps sets another rate", DEFAULT_RATE)
-    per_second, like = rate or DEFAULT_RATE, images.read_image(files[0])
+    per_second = rate or DEFAULT_RATE
+    like = images.read_image(files[0])
 
     def frames(start: Fraction) -> Iterator[Frame]:
-        for index in range(max(0, min(int(start * per_second), len(files)) - LEAD_IN), len(files)):
+        first_wanted = min(int(start * per_second), len(files))
+        for index in range(max(0, first_wanted - LEAD_IN), len(files)):
             image = images.widen(images.read_image(files[index]), like.shape[2], like.dtype)
             if (image.shape, image.dtype) != (like.shape, like.dtype):
                 raise AdaconvError(f"{files[index]} has more channels or bits than {files[0].name}; convert them alike")
             yield Frame(index, index / per_second, False, frame_of(image))
 
-    return _of_frames(frames, per_second, len(files), list(files), "rate")
+    return _of_frames(frames, per_second, len(files), files, "rate")
+
+
+def _warn_of_gaps(numbers: list[int], files: list[Path]) -> None:
+    steps = [after - before for before, after in pairwise(numbers)]
+    usual = statistics.mode(steps)
+    gaps = [index for index, step in enumerate(steps) if step != usual]
+    if gaps:
+        where = f"{files[gaps[0]].name} and {files[gaps[0] + 1].name}"
+        log.warning("The numbers have a gap between %s (%d in all); the images are played evenly", where, len(gaps))
+
+
+def _require_one_size(path: Path, files: list[Path]) -> None:
+    sizes = {_size(file): file.name for file in reversed(files)}  # the first file of each size
+    listed = ", ".join(f"{name} is {width}x{height}" for (width, height), name in islice(reversed(sizes.items()), 3))
+    require(len(sizes) == 1, f"the images of {path} have different sizes: {listed}; resize them")
 
 
 def _size(file: Path) -> tuple[int, int]:
@@ -178,6 +212,5 @@ def _of_frames(
     frames: Callable[[Fraction], Iterator[Frame]], rate: Fraction, count: int, files: list[Path], clock: Clock
 ) -> Footage:
     first = next(frames(Fraction(0)))
-    data, alpha = first.data, any(part.is_alpha for part in first.data.format.components)
-    info = VideoInfo(0, data.width, data.height, Fraction(1), Orientation(), rate, count, "images", None, alpha, clock)
+    info = VideoInfo.of_images(first.data, rate, count, clock)
     return Footage(info, first, frames, files, np.arange(count) / float(rate), count / float(rate))

@@ -1,5 +1,6 @@
 """Reading numbered images as a video, for a build."""
 
+import errno
 import math
 import re
 from collections import Counter, defaultdict
@@ -7,13 +8,13 @@ from collections.abc import Iterator
 from fractions import Fraction
 from itertools import chain, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from adaconv.errors import AdaconvError, UnusableVideo
 from adaconv.video.judging.sequences import are_frames
 from adaconv.video.pixels.images import SUFFIXES, read_rgb
-from adaconv.video.pixels.orientation import Orientation
 from adaconv.video.reading.containers import check_size
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.footage import DEFAULT_RATE, frame_of
@@ -26,24 +27,47 @@ SAMPLED_CLIPS = 5
 _NUMBER = re.compile(r"([0-9]+)")
 
 
+class _Name(NamedTuple):
+    """A file's stem, cut at its numbers. A text, perhaps empty, stands before and after each."""
+
+    file: Path
+    parts: list[str]
+
+    @classmethod
+    def of(cls, file: Path) -> "_Name":
+        return cls(file, _NUMBER.split(file.stem))
+
+    @property
+    def texts(self) -> list[str]:
+        return self.parts[::2]
+
+    @property
+    def numbers(self) -> list[str]:
+        return self.parts[1::2]
+
+    def around(self, number: int) -> tuple[str, str]:
+        """The name before and after one of its numbers."""
+        at = 2 * number + 1
+        return "".join(self.parts[:at]), "".join(self.parts[at + 1 :]) + self.file.suffix
+
+
 def sequences_among(files: list[Path]) -> dict[Path, list[Path]]:
     """Of one folder's files, each series of numbered images, in order, by its pattern."""
-    alike = defaultdict(list)
-    for file in files:
-        parts = _NUMBER.split(file.stem)  # text and numbers in turn
-        if file.suffix.lower() in SUFFIXES and len(parts) > 1:
-            alike[*parts[::2], file.suffix].append((parts, file))
-    series = defaultdict(list)
+    names = [_Name.of(file) for file in files if file.suffix.lower() in SUFFIXES]
+    alike = defaultdict(list)  # names that differ only in their numbers
+    for name in names:
+        if name.numbers:
+            alike[*name.texts, name.file.suffix].append(name)
+    series = defaultdict(list)  # and those that differ only in the frame's number
     for members in alike.values():
-        at = 2 * _counting([parts[1::2] for parts, _ in members]) + 1
-        for parts, file in members:
-            series["".join(parts[:at]), "".join(parts[at + 1 :]) + file.suffix].append(
-                (int(parts[at]), parts[at], file)
-            )
+        at = _counting([name.numbers for name in members])
+        for name in members:
+            series[name.around(at)].append((int(name.numbers[at]), name.numbers[at], name.file))
     sequences = {}
     for (before, after), frames in series.items():
         _, digits, first = min(frames)
-        pattern = first.with_name(f"{before}%0{len(digits)}d{after}" if len(digits) > 1 else f"{before}%d{after}")
+        placeholder = f"%0{len(digits)}d" if len(digits) > 1 else "%d"
+        pattern = first.with_name(before + placeholder + after)
         if len(frames) >= FEWEST_FRAMES and is_pattern(pattern):
             sequences[pattern] = [file for _, _, file in sorted(frames)]
     return sequences
@@ -52,10 +76,11 @@ def sequences_among(files: list[Path]) -> dict[Path, list[Path]]:
 def _counting(numbers: list[list[str]]) -> int:
     """Which of the numbers in some names counts the frames: the last one that runs furthest with the others fixed."""
 
-    def longest_run(at: int) -> tuple[int, int]:
-        return max(Counter((*row[:at], *row[at + 1 :]) for row in numbers).values()), at
+    def longest_run(at: int) -> int:
+        others = Counter((*row[:at], *row[at + 1 :]) for row in numbers)
+        return max(others.values())
 
-    return max(range(len(numbers[0])), key=longest_run)
+    return max(reversed(range(len(numbers[0]))), key=longest_run)
 
 
 def short_clips(folder: Path) -> list[list[Path]]:
@@ -64,9 +89,8 @@ def short_clips(folder: Path) -> list[list[Path]]:
     Together they count as one video. Neighbouring clips come from one source, and so stay on one side of the split.
     """
     clips = []
-    for child in sorted(
-        (child for child in folder.glob("[0-9]*") if child.name.isdecimal()), key=lambda c: int(c.name)
-    ):
+    children = [child for child in folder.glob("[0-9]*") if child.name.isdecimal()]
+    for child in sorted(children, key=lambda child: int(child.name)):
         found = list(sequences_among(list(child.glob("[!.]*"))).values())
         if len(found) > 1 or (found and len(found[0]) > LONGEST_CLIP):
             return []
@@ -88,7 +112,7 @@ def clips_of(path: Path) -> list[list[Path]]:
     """Of a pattern, which is one clip, or a folder of short clips. Raises `FileNotFoundError` if it has no image."""
     clips = short_clips(path) if path.is_dir() else [[file for _, file in numbered_images(path)]]
     if not any(clips):
-        raise FileNotFoundError(2, "No such images", str(path))
+        raise FileNotFoundError(errno.ENOENT, "No such images", str(path))
     return clips
 
 
@@ -99,31 +123,39 @@ def open_images(path: Path) -> Video:
         raise UnusableVideo("not a video", "its images differ in size, or do not follow on from one another")
     frames = _frames(clips)
     first = next(frames)
-    width, height, count = first.data.width, first.data.height, sum(map(len, clips))
-    check_size(width, height)
-    info = VideoInfo(0, width, height, Fraction(1), Orientation(), DEFAULT_RATE, count, "images", None, False, "rate")
+    check_size(first.data.width, first.data.height)
+    info = VideoInfo.of_images(first.data, DEFAULT_RATE, sum(map(len, clips)), "rate")
     return Video(info, chain([first], frames))
 
 
 def _frames(clips: list[list[Path]]) -> Iterator[Frame]:
-    """Times follow the numbers, so a missing image makes them uneven. A bad one gives a damaged frame."""
-    readable = (image for clip in clips for file in clip if (image := _read(file)) is not None)
-    if (like := next(readable, None)) is None:
-        raise UnusableVideo("not a video", "none of its images can be read")
+    """A bad image gives a damaged frame."""
+    like = _first_readable(clips)
     index = 0
     for clip_number, clip in enumerate(clips):
-        named = [_NUMBER.findall(file.stem) for file in clip]
-        at = _counting(named)
-        numbers = [int(row[at]) for row in named]
-        step = Counter(after - before for before, after in pairwise(numbers)).most_common(1)[0][0] or 1
-        for number, file in zip(numbers, clip, strict=True):
-            image = _read(file)
-            damaged = image is None or image.shape != like.shape
-            data = frame_of(like if image is None or damaged else image)
-            yield Frame(
-                index, Fraction(number, step) / DEFAULT_RATE, damaged, data, clip_number if len(clips) > 1 else None
-            )
+        for time, file in zip(_times(clip), clip, strict=True):
+            image, damaged = _read(file), False
+            if image is None or image.shape != like.shape:
+                image, damaged = like, True
+            yield Frame(index, time, damaged, frame_of(image), clip_number if len(clips) > 1 else None)
             index += 1
+
+
+def _first_readable(clips: list[list[Path]]) -> np.ndarray:
+    for file in chain.from_iterable(clips):
+        image = _read(file)
+        if image is not None:
+            return image
+    raise UnusableVideo("not a video", "none of its images can be read")
+
+
+def _times(clip: list[Path]) -> list[Fraction]:
+    """They follow the numbers in the names, so a missing image makes them uneven."""
+    named = [_Name.of(file).numbers for file in clip]
+    at = _counting(named)
+    numbers = [int(row[at]) for row in named]
+    step = Counter(after - before for before, after in pairwise(numbers)).most_common(1)[0][0] or 1
+    return [Fraction(number, step) / DEFAULT_RATE for number in numbers]
 
 
 def _read(file: Path) -> np.ndarray | None:

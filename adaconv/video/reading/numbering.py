@@ -34,5 +34,10 @@ def numbered_images(path: Path) -> list[tuple[int, Path]]:
     """The images of a folder or a pattern, each with its number, in natural order."""
     folder, pattern = (path, None) if path.is_dir() else (path.parent, path)
     files = [file for file in folder.glob("[!.]*") if file.suffix.lower() in SUFFIXES and file.is_file()]
-    files.sort(key=lambda file: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", file.name))])
+    files.sort(key=_natural_order)
     return [(number, file) for file in files if (number := number_in(file, pattern)) is not None]
+
+
+def _natural_order(file: Path) -> list[int | str]:
+    """9 comes before 10."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", file.name)]

@@ -13,6 +13,7 @@ from av.container import InputContainer
 
 from adaconv.errors import UnusableVideo
 from adaconv.video.pixels.orientation import Orientation, orientation_of
+from adaconv.video.pixels.picture import has_alpha
 from adaconv.video.reading.containers import (
     MAX_PIXELS,
     check_size,
@@ -29,6 +30,7 @@ Clock = Literal["stamps", "rate", "none"]  # what gives the frames their times: 
 
 MAX_ASPECT = 8.0  # long side over short side
 BARE_RATE = Fraction(25)  # of a stream that states none, as in FFmpeg
+GUESSED_RATE = 30  # for a rough count of frames
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own ignore the alpha plane
 
 
@@ -47,6 +49,22 @@ class VideoInfo:
     time_base: Fraction | None
     has_alpha: bool
     clock: Clock = "stamps"
+
+    @classmethod
+    def of_images(cls, first: av.VideoFrame, rate: Fraction, count: int, clock: Clock) -> "VideoInfo":
+        return cls(
+            stream_index=0,
+            width=first.width,
+            height=first.height,
+            pixel_aspect=Fraction(1),
+            orientation=Orientation(),
+            rate=rate,
+            frames=count,
+            codec="images",
+            time_base=None,
+            has_alpha=has_alpha(first),
+            clock=clock,
+        )
 
     @property
     def display_size(self) -> tuple[float, float]:
@@ -81,12 +99,7 @@ def open_video(
     with open_container(path) as container:
         stream = main_stream(container)
         check_size(stream.width, stream.height)
-        codec, hidden_alpha = stream.codec_context.codec.canonical_name, "alpha_mode" in map(str.lower, stream.metadata)
-        decoder: Any = stream.codec_context
-        if alpha and hidden_alpha and _ALPHA_DECODERS.get(codec) in av.codecs_available:
-            decoder = av.CodecContext.create(_ALPHA_DECODERS[codec], "r")
-        decoder.thread_count, decoder.thread_type = threads, "AUTO"
-        decoder.options = {"max_pixels": str(MAX_PIXELS)}
+        decoder = _decoder(stream, threads, alpha)
         if seek is not None and stream.time_base:
             container.seek(int(seek / stream.time_base), stream=stream)
         clock = _clock(container, stream, rate)
@@ -96,7 +109,8 @@ def open_video(
             rate = _stated_rate(stream)
             frames = decode_as_format_2(container, stream, decoder, rate)
         else:
-            rate = _stated_rate(stream) if clock == "stamps" else rate or stream.codec_context.framerate or BARE_RATE
+            unclocked_rate = rate or stream.codec_context.framerate or BARE_RATE
+            rate = _stated_rate(stream) if clock == "stamps" else unclocked_rate
             frames = decode(container, stream, decoder, rate, clocked=clock == "stamps", shifts=shifts or {})
         first = next(frames, None)
         if first is None:
@@ -110,14 +124,26 @@ def open_video(
             orientation=orientation_of(first.data),
             rate=rate,
             frames=stream.frames or round((container.duration or 0) / av.time_base * rate),
-            codec=codec,
+            codec=stream.codec_context.codec.canonical_name,
             time_base=stream.time_base if clock == "stamps" else None,
-            has_alpha=any(part.is_alpha for part in first.data.format.components),
+            has_alpha=has_alpha(first.data),
             clock=clock,
         )
         if max(info.display_size) > MAX_ASPECT * min(info.display_size):
             raise UnusableVideo("too large", f"one side is over {MAX_ASPECT:g} times the other")
         yield Video(info, chain([first], frames))
+
+
+def _decoder(stream: av.VideoStream, threads: int, alpha: bool) -> av.VideoCodecContext:
+    decoder: Any = stream.codec_context
+    alpha_decoder = _ALPHA_DECODERS.get(decoder.codec.canonical_name, "")
+    hides_alpha = "alpha_mode" in map(str.lower, stream.metadata)
+    if alpha and hides_alpha and alpha_decoder in av.codecs_available:
+        decoder = av.CodecContext.create(alpha_decoder, "r")
+    decoder.thread_count = threads
+    decoder.thread_type = "AUTO"
+    decoder.options = {"max_pixels": str(MAX_PIXELS)}
+    return decoder
 
 
 def _clock(container: InputContainer, stream: av.VideoStream, rate: Fraction | None) -> Clock:
@@ -140,7 +166,8 @@ def extent(path: Path) -> tuple[int, int, int]:
     try:
         with open_container(path, skip_frame="all") as container:
             stream = main_stream(container)
-            return stream.width, stream.height, stream.frames or 30 * (container.duration or 0) // av.time_base
+            frames = stream.frames or GUESSED_RATE * (container.duration or 0) // av.time_base
+            return stream.width, stream.height, frames
     except UnusableVideo:
         return 0, 0, 0
 

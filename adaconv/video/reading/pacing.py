@@ -2,11 +2,13 @@
 
 import math
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 
 SAME_TIME = 0.002  # seconds; VP9 stamps a hidden frame as little before the one that it serves
 JITTER = 0.013  # seconds between two frames' errors, when each is stamped within 6 ms of its time
+LEAST_REACH, MOST_REACH = 0.55, 0.8  # shares of an interval, between which that is kept
 BURST = 0.0035  # seconds; only a slow-motion camera films frames closer together
 MOSTLY = 0.8  # share of the intervals; if so many are even, the others do not count
 STRETCH = 8  # intervals over which a rate must last
@@ -48,36 +50,48 @@ def moving_rate(times: np.ndarray, stated: Fraction, parts: int) -> Fraction:
     for share in FAST_SHARES:
         typical = float(np.quantile(stretches, share, method="lower"))
         as_fast = np.abs(stretches - typical) <= 2 * NEAR_RATE * typical + JITTER / length
-        rate = _usual_rate(np.diff(times)[np.convolve(as_fast, np.ones(length)) > 0], typical, stated)
+        in_fast_stretch = np.convolve(as_fast, np.ones(length)) > 0  # for each interval
+        rate = _usual_rate(np.diff(times)[in_fast_stretch], typical, stated)
         tick = float(1 / rate / parts)
-        if (tick * places(times, tick, parts) - times).max() <= max(MOST_LATE, tick):
+        lateness = tick * places(times, tick, parts) - times
+        if lateness.max() <= max(MOST_LATE, tick):
             break
     return rate
 
 
 def _usual_rate(intervals: np.ndarray, typical: float, stated: Fraction) -> Fraction:
     """Of the intervals that are near a typical one, as a camera's maker would give it."""
+    alike = _intervals_like(typical, intervals)
+    typical = float(alike.mean())
+
+    def drift(rate: Fraction) -> float:
+        """In seconds, over all those intervals."""
+        return abs(typical - 1 / rate) * len(alike)
+
+    is_near_stated = abs(typical * stated - 1) <= NEAR_RATE
+    if drift(stated) <= SAME_TIME or (stated in _camera_rates(stated) and is_near_stated):
+        return stated
+    candidates = _camera_rates(1 / typical)
+    if stated.denominator == 1001:  # NTSC's first
+        candidates.reverse()
+    steady = np.ptp(alike) <= SAME_TIME  # only then can a short video tell 29.97 from 30
+    tolerances = (SAME_TIME, JITTER) if steady else (JITTER,)
+    for tolerance, rate in product(tolerances, candidates):
+        if drift(rate) <= tolerance:
+            return min(rate, FASTEST)
+    return min(Fraction(1 / typical).limit_denominator(1000 if typical < 1 else 10**6), FASTEST)
+
+
+def _intervals_like(typical: float, intervals: np.ndarray) -> np.ndarray:
+    """Those that differ from it only by jitter, and not by a dropped frame."""
     for _ in range(3):  # each time around a better centre
-        reach = np.clip(JITTER, 0.55 * typical, 0.8 * typical)
+        reach = np.clip(JITTER, LEAST_REACH * typical, MOST_REACH * typical)
         alike = intervals[np.abs(intervals - typical) <= reach]
         if not len(alike):
             alike = intervals[intervals <= typical]
         typical = float(alike.mean())
-    if (even := np.abs(alike - np.median(alike)) <= SAME_TIME).mean() >= MOSTLY:  # the rest are of another rate
-        alike = alike[even]
-        typical = float(alike.mean())
-
-    def drift(rate: Fraction) -> float:
-        return abs(typical - 1 / rate) * len(alike)
-
-    if drift(stated) <= SAME_TIME or (stated in _camera_rates(stated) and abs(typical * stated - 1) <= NEAR_RATE):
-        return stated
-    steady = np.ptp(alike) <= SAME_TIME  # only then can a short video tell 29.97 from 30
-    for allowed in (SAME_TIME, JITTER) if steady else (JITTER,):
-        for rate in _camera_rates(1 / typical)[:: -1 if stated.denominator == 1001 else 1]:
-            if drift(rate) <= allowed:
-                return min(rate, FASTEST)
-    return min(Fraction(1 / typical).limit_denominator(1000 if typical < 1 else 10**6), FASTEST)
+    even = np.abs(alike - np.median(alike)) <= SAME_TIME
+    return alike[even] if even.mean() >= MOSTLY else alike  # the few that are not even are of another rate
 
 
 def _camera_rates(near: float | Fraction) -> list[Fraction]:
@@ -90,14 +104,19 @@ def places(times: np.ndarray, tick: float, parts: int) -> np.ndarray:
 
     A frame goes whole steps of `parts` after the last wherever that is near its time, so jitter causes no judder.
     """
-    tolerance = max(0.501, min(JITTER / tick, 0.8 * parts))  # in ticks
+    tolerance = max(0.501, min(JITTER / tick, MOST_REACH * parts))  # in ticks, and always over half of one
     exact = (times / tick).tolist()
     found = [math.floor(exact[0] + 0.5)]
     for place in exact[1:]:
         last = found[-1]
-        steps = (last + parts, last + parts * max(1, round((place - last) / parts)))
-        near = (step for step in steps if abs(step - place) <= tolerance)
-        found.append(next(near, max(last + 1, math.floor(place + 0.5))))
+        one_step = last + parts
+        whole_steps = last + parts * max(1, round((place - last) / parts))
+        if abs(one_step - place) <= tolerance:
+            found.append(one_step)
+        elif abs(whole_steps - place) <= tolerance:
+            found.append(whole_steps)
+        else:
+            found.append(max(last + 1, math.floor(place + 0.5)))
     return np.array(found)
 
 

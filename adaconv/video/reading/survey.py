@@ -26,6 +26,7 @@ SOUND_OVERHANG = 0.25  # seconds that may be cut from a recording's sound, to ke
 MARGIN = 5  # seconds that are surveyed on either side of a part
 FEW_UNSTAMPED = 0.1  # share of the frames
 HELD_BACK = 3  # packets of a stream that the demuxer may give only at the end of the file
+MPEG_CLOCK = 90_000  # ticks a second
 EMPTY_CUE = 2  # bytes; MP4 fills the gaps between subtitles with such
 DEEPEST_PROBE = 1 << 30  # bytes, which FFmpeg holds in memory
 DEEP_PROBING = {"probesize": str(DEEPEST_PROBE), "analyzeduration": str(1 << 40), "scan_all_pmts": "1"}
@@ -64,7 +65,9 @@ class _Run:
         """Give times to the frames that have none, as a bare or a program stream has them."""
         if not self.unstamped:
             return
-        count, self.start = len(self.shown) + self.unstamped, self.start if self.shown else 0
+        count = len(self.shown) + self.unstamped
+        if not self.shown:
+            self.start = 0
         self.end = max(self.end, self.start + count * interval)
         if self.unstamped > FEW_UNSTAMPED * count:
             self.shown = np.linspace(self.start, self.end, count, endpoint=False).tolist()
@@ -73,14 +76,20 @@ class _Run:
 
 
 class _Track:
+    """One stream's packets, gathered into runs."""
+
     def __init__(
         self, container: InputContainer, stream: Stream, interval: float, jump: float, *, is_main: bool
     ) -> None:
-        self.kind, self.runs = stream.type, list[_Run]()
-        self._tick, self._is_main, self._jump = float(stream.time_base or 0), is_main, jump
-        self._interval = interval if is_main else 0.0
-        self.packets, self._decoded, self._restarts = 0, inf, Restarts(container, stream)
+        self.kind = stream.type
+        self.runs: list[_Run] = []
+        self.packets = 0
         self.begins_after = 0  # so many packets of the main video
+        self._is_main, self._jump = is_main, jump
+        self._tick = float(stream.time_base or 0)
+        self._interval = interval if is_main else 0.0  # how long a packet lasts, if it does not say
+        self._decoded = inf  # the latest decoding time
+        self._restarts = Restarts(container, stream)
 
     def add(self, packet: av.Packet, stamp: int | None, recording: int) -> None:
         if self._breaks(packet, stamp, recording) or not self.runs:
@@ -88,7 +97,8 @@ class _Track:
         run = self.runs[-1]
         run.beside[recording] += 1
         self.packets += 1
-        self._decoded = self._decoded if packet.dts is None else packet.dts * self._tick
+        if packet.dts is not None:
+            self._decoded = packet.dts * self._tick
         if packet.is_discard or (self.kind == "subtitle" and packet.size <= EMPTY_CUE):
             return
         if stamp is None:
@@ -96,7 +106,8 @@ class _Track:
             return
         shown = stamp * self._tick
         run.start = min(run.start, shown)
-        run.end = max(run.end, shown + ((packet.duration or 0) * self._tick or self._interval))
+        duration = (packet.duration or 0) * self._tick
+        run.end = max(run.end, shown + (duration or self._interval))
         if self._is_main:
             run.shown.append(shown)
 
@@ -116,27 +127,39 @@ def survey(path: Path, video: int, rate: Fraction, part: tuple[Fraction, Fractio
             tracks = _read(container, video, rate, JUMP if joinable else inf, part if by_its_clock else None)
             stated = (container.duration or 0) / av.time_base if by_its_clock and not part else 0
             unlisted = _count_streams(container) - len(container.streams)
-            if not unlisted and all(s.channels or not tracks[s.index].runs for s in _decodable_sound(container)):
+            unprobed_sound = any(tracks[s.index].runs and not s.channels for s in _decodable_sound(container))
+            if not (unlisted or unprobed_sound):
                 break
     offsets = _offsets(tracks[video], [track for track in tracks.values() if track.kind == "audio"])
     if part and by_its_clock and any(offsets):  # shifts count their packets from the file's start
         return survey(path, video, rate)
 
-    def offset(index: int, number: int, run: _Run) -> float:
-        return offsets[number if index == video else run.recording]
-
     starts, ends, shifts = {}, {}, {}
     for index, track in tracks.items():
-        moved = [(run, offset(index, number, run)) for number, run in enumerate(track.runs)]
-        if (end := max((run.end + by for run, by in moved), default=-inf)) > -inf:
-            starts[index], ends[index] = min(run.start + by for run, by in moved), end
-        shifts[index] = {run.first_packet: Fraction(by).limit_denominator(90_000) for run, by in moved}
+        run_offsets = offsets if index == video else [offsets[run.recording] for run in track.runs]
+        moved = list(zip(track.runs, run_offsets, strict=True))
+        shifts[index] = {run.first_packet: Fraction(by).limit_denominator(MPEG_CLOCK) for run, by in moved}
+        end = max((run.end + by for run, by in moved), default=-inf)
+        if end > -inf:
+            starts[index] = min(run.start + by for run, by in moved)
+            ends[index] = end
     times = [np.add(run.shown, by) for run, by in zip(tracks[video].runs, offsets, strict=True)]
-    frames = np.sort(np.concatenate([[], *times]))
+    return Survey(
+        times=np.sort(np.concatenate([[], *times])),
+        starts=starts,
+        ends=ends,
+        shifts=shifts if any(offsets) else {},
+        probing=probing,
+        stated_duration=stated,
+        unlisted=unlisted,
+        successor=_successor(tracks, video) if joinable else None,
+    )
+
+
+def _successor(tracks: dict[int, _Track], video: int) -> int | None:
     nearly_all = max(HELD_BACK, tracks[video].packets - HELD_BACK)
     later = (index for index, track in tracks.items() if track.kind == "video" and track.begins_after >= nearly_all)
-    successor = next(later, None) if joinable else None
-    return Survey(frames, starts, ends, shifts if any(offsets) else {}, probing, stated, unlisted, successor)
+    return next(later, None)
 
 
 def _count_streams(container: InputContainer) -> int:
@@ -159,15 +182,18 @@ def _read(
     container: InputContainer, video: int, rate: Fraction, jump: float, part: tuple[Fraction, Fraction | None] | None
 ) -> dict[int, _Track]:
     tracks = {s.index: _Track(container, s, float(1 / rate), jump, is_main=s.index == video) for s in container.streams}
-    main, last = tracks[video], part[1] + MARGIN if part and part[1] is not None else inf
-    if part and part[0] > MARGIN:
+    main = tracks[video]
+    start, end = part or (0, None)
+    last = inf if end is None else end + MARGIN
+    if start > MARGIN:
         with suppress(av.FFmpegError):
-            container.seek(int((part[0] - MARGIN) * av.time_base))
+            container.seek(int((start - MARGIN) * av.time_base))
     with progress("Reading", None) as bar:
         for count, packet in enumerate(packets(container)):
             track = tracks[packet.stream_index]
             stamp = shown_at(packet, container) if track is main else packet.pts
-            track.begins_after = track.begins_after if track.runs else main.packets
+            if not track.runs:
+                track.begins_after = main.packets
             track.add(packet, stamp, max(0, len(main.runs) - 1))
             if track is main and main.runs[-1].shown and main.runs[-1].shown[-1] > last:
                 break

@@ -18,11 +18,13 @@ from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.footage import Footage
 from adaconv.video.reading.opening import VideoInfo, scaled_size
 from adaconv.video.reading.pacing import Placement
+from adaconv.video.reading.survey import MPEG_CLOCK
 
 MAX_REPEATS = 3  # more copies of one picture in a row are a pause, not a frame-rate conversion
 SNAP = Fraction(11, 10_000)  # seconds; Matroska rounds timestamps to milliseconds
 MOST_SET_BACK = Fraction(1, 4)  # seconds; a frame that is stamped less early than this only shares another's time
 LOOK_AHEAD = 12  # frames examined for the field order
+INTERLACED = "This video is interlaced, and new frames will be combed; add --deinterlace"
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,10 @@ class Reading:
 
 def spans(footage: Footage, reading: Reading) -> Iterator[Span]:
     """Unless it loops, the last span holds the last picture until the end."""
-    info, interval = footage.info, 1 / footage.info.rate / (2 if reading.deinterlace else 1)
+    info = footage.info
+    interval = 1 / info.rate
+    if reading.deinterlace:
+        interval /= 2
 
     def pictures(start: Fraction) -> Iterator[Frame]:
         if reading.deinterlace:
@@ -67,9 +72,14 @@ def spans(footage: Footage, reading: Reading) -> Iterator[Span]:
         return _watched(footage.frames(start)) if footage.survey else footage.frames(start)
 
     timed = _on_clock(pictures(reading.start), footage.first.time, interval, reading.on_reset)
-    last, frames = _peek(_placed(timed, reading.placement) if reading.placement else timed)
-    moves, before = _moves(frames, info), None
-    for move, after in pairwise(chain(moves if reading.keep_repeats else _without_repeats(moves), [None])):
+    if reading.placement:
+        timed = _placed(timed, reading.placement)
+    last, frames = _peek(timed)
+    moves = _moves(frames, info)
+    if not reading.keep_repeats:
+        moves = _without_repeats(moves)
+    before = None
+    for move, after in pairwise(chain(moves, [None])):
         assert move
         cut = reading.find_cuts and breaks_shot(move.change, [other.change for other in (before, after) if other])
         yield Span(move.start, move.end, cut)
@@ -137,18 +147,20 @@ def _without_repeats(moves: Iterator[_Move]) -> Iterator[_Move]:
 
 def _watched(frames: Iterator[Frame]) -> Iterator[Frame]:
     """Pass frames through, and warn once if they are interlaced."""
-    votes, recent, warned = InterlaceVotes(), [], False
-    for frame in chain(frames, [None]):
-        if frame:
-            recent.append(planes_of(as_planar(frame.data))[0])
+    votes = InterlaceVotes()
+    recent = []
+    warned = False
+    for frame in frames:
+        recent.append(planes_of(as_planar(frame.data))[0])
         if len(recent) == 3:
             votes.add(looks_interlaced(*recent))
             recent.clear()
-        if not warned and (votes.certain if frame else votes.interlaced):
-            log.warning("This video is interlaced, and new frames will be combed; add --deinterlace")
+        if votes.certain and not warned:
+            log.warning(INTERLACED)
             warned = True
-        if frame:
-            yield frame
+        yield frame
+    if votes.interlaced and not warned:
+        log.warning(INTERLACED)
 
 
 def _bottom_field_first(footage: Footage) -> bool:
@@ -160,7 +172,8 @@ def _bottom_field_first(footage: Footage) -> bool:
 def _fields(frames: Iterator[Frame], bottom_first: bool, interval: Fraction) -> Iterator[Frame]:
     """A frame for each field, by bwdif. A second field comes within `interval` of the first, even before a pause."""
     first, frames = _peek(frames)
-    template, tick = as_planar(first.data), Fraction(1, 90_000)
+    template = as_planar(first.data)
+    tick = Fraction(1, MPEG_CLOCK)
     graph = av.filter.Graph()
     source = graph.add_buffer(width=template.width, height=template.height, format=template.format, time_base=tick)
     bwdif = graph.add("bwdif", f"mode=send_field:deint=all:parity={'bff' if bottom_first else 'tff'}")

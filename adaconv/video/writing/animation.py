@@ -27,6 +27,14 @@ SHORTEST_DELAYS = {
     ".png": Fraction(11, 1000),
     ".apng": Fraction(11, 1000),
 }
+LONGEST_DELAY = 0xFFFF  # ticks
+
+GIF_EIGHT_BITS = 0x70  # in the header: the colours' depth, and no global palette
+GIF_TRANSPARENT = 255  # the palette's last entry
+GIF_CLEAR_AFTER = 2  # a frame's disposal method
+WEBP_ANIMATED, WEBP_ALPHA = 0x02, 0x10  # the file's flags
+WEBP_NO_BLENDING = b"\x02"  # a frame's flags
+RIFF_HEADER_BYTES, VP8X_BYTES = 12, 18
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Animation:
     def delays(self, per_second: int) -> Iterator[int]:
         """Times are rounded, and not delays, so the duration is kept."""
         ticks = (int(time * per_second + Fraction(1, 2)) for time in self.times)
-        return (min(end - start, 0xFFFF) for start, end in pairwise(ticks))
+        return (min(end - start, LONGEST_DELAY) for start, end in pairwise(ticks))
 
     def pictures(self) -> Iterator[Image.Image]:
         return (Image.fromarray(eight_bit(widen(read_image(file), 3, None))) for file in self.files)
@@ -57,38 +65,48 @@ def write_animation(path: Path, animation: Animation, crf: int) -> None:
 
 
 def _write_gif(file: IO[bytes], animation: Animation) -> None:
-    """Each frame has its own palette, whose last entry is the transparent one."""
-    file.write(b"GIF89a" + struct.pack("<HHBBB", *animation.size, 0x70, 0, 0))
+    """Each frame has its own palette."""
+    file.write(b"GIF89a" + struct.pack("<HHBBB", *animation.size, GIF_EIGHT_BITS, 0, 0))
     if animation.plays != 1:
-        file.write(b"!\xff\x0bNETSCAPE2.0\x03\x01" + struct.pack("<HB", max(0, animation.plays - 1), 0))
+        repeats = max(0, animation.plays - 1)
+        file.write(b"!\xff\x0bNETSCAPE2.0\x03\x01" + struct.pack("<HB", repeats, 0))
     for picture, delay in zip(animation.pictures(), animation.delays(100), strict=True):
-        indexed, options = picture.convert("RGB").quantize(255), {}
+        indexed = picture.convert("RGB").quantize(GIF_TRANSPARENT)
         palette = indexed.getpalette() or []
-        indexed.putpalette(palette + [0] * (768 - len(palette)))
+        indexed.putpalette(palette + [0] * (3 * 256 - len(palette)))
+        options = {"duration": 10 * delay, "include_color_table": True}
         if animation.alpha:
-            indexed.paste(255, mask=Image.fromarray(np.asarray(picture)[..., 3] < 128))
-            options = {"transparency": 255, "disposal": 2}
-        file.writelines(
-            GifImagePlugin.getdata(indexed, (0, 0), duration=10 * delay, include_color_table=True, **options)
-        )
+            indexed.paste(GIF_TRANSPARENT, mask=Image.fromarray(np.asarray(picture)[..., 3] < 128))
+            options |= {"transparency": GIF_TRANSPARENT, "disposal": GIF_CLEAR_AFTER}
+        file.writelines(GifImagePlugin.getdata(indexed, (0, 0), **options))
     file.write(b";")
 
 
 def _write_webp(file: IO[bytes], animation: Animation, crf: int) -> None:
     def chunk(name: bytes, data: bytes) -> bytes:
-        return name + struct.pack("<I", len(data)) + data + b"\0" * (len(data) % 2)
+        padding = bytes(len(data) % 2)
+        return name + struct.pack("<I", len(data)) + data + padding
 
+    flags = WEBP_ANIMATED | WEBP_ALPHA if animation.alpha else WEBP_ANIMATED
+    corner = bytes(6)  # x and y are 0
     size = b"".join((side - 1).to_bytes(3, "little") for side in animation.size)
-    file.write(b"RIFF\0\0\0\0WEBP" + chunk(b"VP8X", struct.pack("<I", 0x02 | 0x10 * animation.alpha) + size))
+    file.write(b"RIFF\0\0\0\0WEBP")  # the length is filled in at the end
+    file.write(chunk(b"VP8X", struct.pack("<I", flags) + size))
     file.write(chunk(b"ANIM", struct.pack("<IH", 0, animation.plays)))
     for picture, delay in zip(animation.pictures(), animation.delays(1000), strict=True):
-        picture.save(still := io.BytesIO(), "WEBP", lossless=not crf, quality=100 - crf)
-        data = still.getvalue()[12:]
-        data = data[18:] if data.startswith(b"VP8X") else data
-        file.write(chunk(b"ANMF", bytes(6) + size + delay.to_bytes(3, "little") + b"\x02" + data))  # 2: no blending
+        header = corner + size + delay.to_bytes(3, "little") + WEBP_NO_BLENDING
+        file.write(chunk(b"ANMF", header + _webp_picture_chunks(picture, crf)))
     length = file.tell() - 8
     file.seek(4)
     file.write(struct.pack("<I", length))
+
+
+def _webp_picture_chunks(picture: Image.Image, crf: int) -> bytes:
+    """A still WebP file without its headers."""
+    still = io.BytesIO()
+    picture.save(still, "WEBP", lossless=crf == 0, quality=100 - crf)
+    chunks = still.getvalue()[RIFF_HEADER_BYTES:]
+    return chunks[VP8X_BYTES:] if chunks.startswith(b"VP8X") else chunks
 
 
 def _write_apng(file: IO[bytes], animation: Animation) -> None:
@@ -100,11 +118,15 @@ def _write_apng(file: IO[bytes], animation: Animation) -> None:
     file.write(png.MAGIC)
     sequence = count()
     for index, (still, delay) in enumerate(zip(animation.files, animation.delays(1000), strict=True)):
-        chunks = list(png.chunks(still.read_bytes()))
-        if not index:
-            write(*chunks[0])
+        header, *chunks = png.chunks(still.read_bytes())
+        pixels = b"".join(data for name, data in chunks if name == b"IDAT")
+        if index == 0:
+            write(*header)
             write(b"acTL", struct.pack(">II", len(animation.files), animation.plays))
+        # Its number, size, corner, delay as a fraction, and neither disposal nor blending.
         write(b"fcTL", struct.pack(">5I2H2B", next(sequence), *animation.size, 0, 0, delay, 1000, 0, 0))
-        data = b"".join(data for name, data in chunks if name == b"IDAT")
-        write(*((b"fdAT", struct.pack(">I", next(sequence)) + data) if index else (b"IDAT", data)))
+        if index == 0:
+            write(b"IDAT", pixels)
+        else:
+            write(b"fdAT", struct.pack(">I", next(sequence)) + pixels)
     write(b"IEND", b"")

@@ -10,10 +10,15 @@ import ffmpeg
 
 from adaconv.console import log
 from adaconv.video.ffmpeg import has_option
+from adaconv.video.pixels.colour import Coding
 from adaconv.video.pixels.colour_path import ColourPath
 from adaconv.video.reading.opening import VideoInfo
 
 WITH_ALPHA = (".mov", ".webm")
+X264_MOST_BITS = 10
+UNSPECIFIED = 2  # as a code of ITU-T H.273
+CHROMATICITY_UNITS, LUMINANCE_UNITS = 50_000, 10_000  # in 1, and in 1 cd/m2
+_X265_NAMES = {"mastering_display": "master-display", "content_light": "max-cll"}
 # What frames may carry for a player, and new frames cannot.
 _NOT_KEPT = {
     "A53_CC": "closed captions",
@@ -59,37 +64,39 @@ def choose_encoding(
     for name, what in _NOT_KEPT.items():
         if first.side_data.get(name):
             log.warning("The output does not keep the %s", what)
-    coding, light = colour.coding, _light_levels(first)
-    aspect = 1 / info.pixel_aspect if info.orientation.transpose else info.pixel_aspect
-    tags = f"colorspace={coding.matrix or 2}:color_primaries={coding.primaries or 2}:color_trc={coding.transfer or 2}"
-    options: dict[str, Any] = {
-        "vf": f"setparams=range={'pc' if coding.full_range else 'tv'}:{tags},setsar=r={aspect}:max=65535",
-        "fps_mode": "passthrough",
-    }
-    hevc = suffix != ".webm" and not colour.alpha and (coding.hdr or coding.bits > 10)  # x264 stops at 10 bits
+    light = _light_levels(first)
+    hevc = suffix != ".webm" and not colour.alpha and (colour.coding.hdr or colour.coding.bits > X264_MOST_BITS)
     stated = light if has_option("mastering_display") else {}  # a recent ffmpeg also puts them in the container
     if light and not (stated or hevc):
         log.warning("The output does not keep the HDR mastering metadata, which needs a newer ffmpeg")
+    options: dict[str, Any] = {"vf": _tagging_filters(colour.coding, info), "fps_mode": "passthrough"}
     if suffix == ".webm":
         options |= {"c:v": "libvpx-vp9", "crf": crf, "b:v": 0, "cpu-used": 4, "row-mt": 1}
         if colour.alpha:  # VP9 has it in one pixel format only
-            colour = replace(colour, subsampling=(1, 1), coding=replace(coding, bits=8))
+            colour = _unsubsampled(colour, bits=8)
             options |= {"pix_fmt": "yuva420p", "auto-alt-ref": 0}
     elif colour.alpha:
-        colour = replace(colour, subsampling=(1, 1), coding=replace(coding, bits=10))
+        colour = _unsubsampled(colour, bits=10)
         options |= {"c:v": "prores_ks", "profile:v": "4444"}
     elif hevc:
-        parameters = ["log-level=error", *(f"{_X265_NAMES[name]}={value}" for name, value in light.items())]
-        options |= {
-            "c:v": "libx265",
-            "crf": crf,
-            "preset": "fast",
-            "x265-params": ":".join(parameters),
-            "tag:v": "hvc1",
-        }
+        parameters = ":".join(["log-level=error", *(f"{_X265_NAMES[name]}={value}" for name, value in light.items())])
+        options |= {"c:v": "libx265", "crf": crf, "preset": "fast", "x265-params": parameters, "tag:v": "hvc1"}
     else:
         options |= {"c:v": "libx264", "crf": crf, "preset": "fast"}
     return Encoding(colour, rate, suffix if suffix in WITH_ALPHA else ".mp4", stated, options)
+
+
+def _tagging_filters(coding: Coding, info: VideoInfo) -> str:
+    """They mark raw frames with their colour coding and their pixels' shape."""
+    levels = "pc" if coding.full_range else "tv"
+    matrix, primaries, transfer = (code or UNSPECIFIED for code in (coding.matrix, coding.primaries, coding.transfer))
+    aspect = 1 / info.pixel_aspect if info.orientation.transpose else info.pixel_aspect
+    tags = f"range={levels}:colorspace={matrix}:color_primaries={primaries}:color_trc={transfer}"
+    return f"setparams={tags},setsar=r={aspect}:max=65535"
+
+
+def _unsubsampled(colour: ColourPath, bits: int) -> ColourPath:
+    return replace(colour, subsampling=(1, 1), coding=replace(colour.coding, bits=bits))
 
 
 def _playable(colour: ColourPath) -> ColourPath:
@@ -107,23 +114,21 @@ def _playable(colour: ColourPath) -> ColourPath:
     return playable
 
 
-_X265_NAMES = {"mastering_display": "master-display", "content_light": "max-cll"}
-
-
 def _light_levels(frame: av.VideoFrame) -> dict[str, str]:
     """HDR10's static metadata, spelt as both ffmpeg and x265 take it."""
     found = {}
     if display := frame.side_data.get("MASTERING_DISPLAY_METADATA"):
-        numbers = struct.unpack(
-            "20i", bytes(display)[:80]
-        )  # ten fractions: red, green, blue, white, darkest, brightest
-        values = [top / (bottom or 1) for top, bottom in zip(numbers[::2], numbers[1::2], strict=True)]
-        red, green, blue, white = (
-            f"({round(50_000 * values[i])},{round(50_000 * values[i + 1])})" for i in range(0, 8, 2)
-        )
-        found["mastering_display"] = (
-            f"G{green}B{blue}R{red}WP{white}L({round(10_000 * values[9])},{round(10_000 * values[8])})"
-        )
+        found["mastering_display"] = _mastering_display(bytes(display))
     if levels := frame.side_data.get("CONTENT_LIGHT_LEVEL"):
-        found["content_light"] = "{},{}".format(*struct.unpack("2I", bytes(levels)[:8]))
+        brightest_pixel, brightest_frame = struct.unpack_from("2I", bytes(levels))
+        found["content_light"] = f"{brightest_pixel},{brightest_frame}"
     return found
+
+
+def _mastering_display(data: bytes) -> str:
+    """From FFmpeg's ten fractions: x and y of red, green, blue and white, then the darkest and brightest level."""
+    fractions = struct.iter_unpack("2i", data[:80])
+    *places, darkest, brightest = (top / (bottom or 1) for top, bottom in fractions)
+    units = [round(CHROMATICITY_UNITS * value) for value in places]
+    red, green, blue, white = (f"({x},{y})" for x, y in zip(units[::2], units[1::2], strict=True))
+    return f"G{green}B{blue}R{red}WP{white}L({round(LUMINANCE_UNITS * brightest)},{round(LUMINANCE_UNITS * darkest)})"

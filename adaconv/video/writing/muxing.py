@@ -21,14 +21,14 @@ from adaconv.video.writing.read_back import Span, check_lengths
 from adaconv.video.writing.rejoining import LEAD, changes_format, rejoin
 from adaconv.video.writing.tracks import COPY, QUICKTIME, Options, Retiming, carry, encoded_sound
 
-TAGS = 0  # the number of that file among ffmpeg's inputs
+TAGS = 0  # the number of the file of tags among ffmpeg's inputs
 _ITUNES_TAGS = {"title", "artist", "album", "comment", "description", "genre", "copyright", "date"}
 _IN_EVERY_MP4 = {"creation_time", "location", "location-eng"}  # whichever kind of tags it has
 
 
 @dataclass(frozen=True)
 class _Input:
-    """One of ffmpeg's."""
+    """A file that ffmpeg reads, and the flags that go before it."""
 
     name: str
     flags: tuple[str, ...]
@@ -36,6 +36,8 @@ class _Input:
 
 @dataclass(frozen=True)
 class _Carried:
+    """A track that goes into the output."""
+
     track: Track
     options: Options
     origin: _Input
@@ -44,33 +46,46 @@ class _Carried:
 
 def mux(segments: list[tuple[Path, int]], footage: Footage, out: Path, retiming: Retiming, *, keep_sound: bool) -> None:
     """`segments` lie in one folder, each with its count of frames. `out` gets its name only once it is whole."""
-    folder, suffix, source = segments[0][0].parent, out.suffix.lower(), footage.files[0]
-    contents = Contents(tracks=[Track(0, "video", "", (), {})])
-    if footage.survey:
-        contents = read_contents(source, footage.survey.probing)
+    folder = segments[0][0].parent
+    suffix = out.suffix.lower()
+    contents = _contents_of(footage)
     delay = _picture_delay(footage, contents, retiming)
     zero = footage.first.time + retiming.start - delay / retiming.slow  # the source's time at the output's start
     pictures = _Input("segments.txt", ("-f", "concat", "-auto_convert", "0", "-itsoffset", _seconds(delay)))
+    _write_segment_list(folder / pictures.name, segments, retiming.rate)
+
     carried = []
     for track in contents.tracks:
         if track.index == footage.info.stream_index:
             carried.append(_Carried(track, COPY, pictures, 0))
-        elif keep_sound or track.kind != "audio":
-            carried += filter(None, [_other_track(track, footage, folder, suffix, retiming, zero)])
-    wanted = replace(
-        contents, tracks=[one.track for one in carried], chapters=_retimed(contents.chapters, zero, retiming)
-    )
+        elif track.kind == "audio" and not keep_sound:
+            continue
+        elif other := _other_track(track, footage, folder, suffix, retiming, zero):
+            carried.append(other)
+    chapters = _retimed(contents.chapters, zero, retiming)
+    wanted = replace(contents, tracks=[one.track for one in carried], chapters=chapters)
 
-    _write_segment_list(folder / pictures.name, segments, retiming.rate)
-    command = _command(carried, wanted, source, folder, suffix)
+    command = _command(carried, wanted, footage.files[0], folder, suffix)
     if footage.info.has_alpha and suffix == ".webm":
         command += ["-metadata:s:v:0", "alpha_mode=1"]
     with atomic_write(out) as temporary:
         run_arguments([*command, file_url(temporary)], folder=folder)
-        spans = [(track, _span_of(track, footage, retiming)) for track in wanted.tracks]
-        check_lengths(temporary, sum(frames for _, frames in segments), retiming.rate, spans, float(retiming.slow))
-        for loss in differences(wanted, read_contents(temporary, footage.survey.probing if footage.survey else None)):
-            log.warning("%s cannot keep %s", suffix, loss)
+        _check_result(temporary, sum(frames for _, frames in segments), wanted, footage, retiming)
+
+
+def _contents_of(footage: Footage) -> Contents:
+    """Images and animations have only their pictures."""
+    if footage.survey:
+        return read_contents(footage.files[0], footage.survey.probing)
+    return Contents(tracks=[Track(0, "video", "", (), {})])
+
+
+def _check_result(result: Path, frames: int, wanted: Contents, footage: Footage, retiming: Retiming) -> None:
+    spans = [(track, _span_of(track, footage, retiming)) for track in wanted.tracks]
+    check_lengths(result, frames, retiming.rate, spans, float(retiming.slow))
+    probing = footage.survey.probing if footage.survey else None
+    for loss in differences(wanted, read_contents(result, probing)):
+        log.warning("%s cannot keep %s", result.suffix.lower(), loss)
 
 
 def _command(carried: list[_Carried], wanted: Contents, source: Path, folder: Path, suffix: str) -> list[str]:
@@ -109,24 +124,33 @@ def _other_track(
     """None, with a warning, if it has to be left out."""
     assert footage.survey
     source, found = footage.files[0], footage.survey
+
+    def leave_out(why: str) -> None:
+        log.warning("Leaving out %s track %d (%s), which %s", track.kind, track.index, track.codec or "unknown", why)
+
     options = carry(track, source, suffix, retiming)
     if track.kind == "audio" and track.codec and not track.channels:
-        why = "has no sound that can be read"
-    elif options is None:
-        why = "cannot be retimed" if track.kind == "video" and retiming.changes_times else f"{suffix} cannot take"
-    elif not found.shifts or track.kind in ("cover", "attachment") or track.index not in found.ends:
+        leave_out("has no sound that can be read")
+        return None
+    if options is None:
+        leave_out("cannot be retimed" if track.kind == "video" and retiming.changes_times else f"{suffix} cannot take")
+        return None
+
+    crosses_joins = found.shifts and track.kind not in ("cover", "attachment") and track.index in found.ends
+    if not crosses_joins:
         flags = ["-itsoffset", _seconds(-zero), "-protocol_whitelist", "file"]
         for name, value in found.probing.items():
             flags += [f"-{name}", value]
         return _Carried(track, options, _Input(file_url(source), tuple(flags)), track.index)
-    else:
-        varies = track.kind == "audio" and changes_format(source, track.index, found)
-        if rejoin(source, track.index, found, file := folder / f"track-{track.index}", trust_durations=not varies):
-            options = encoded_sound(track, suffix, retiming) if varies else options
-            return _Carried(track, options, _Input(file.name, ("-itsoffset", _seconds(-zero - LEAD))), 0)
-        why = "cannot be carried across the joins"
-    log.warning("Leaving out %s track %d (%s), which %s", track.kind, track.index, track.codec or "unknown", why)
-    return None
+
+    rejoined = folder / f"track-{track.index}"
+    varies = track.kind == "audio" and changes_format(source, track.index, found)
+    if not rejoin(source, track.index, found, rejoined, trust_durations=not varies):
+        leave_out("cannot be carried across the joins")
+        return None
+    if varies:
+        options = encoded_sound(track, suffix, retiming)
+    return _Carried(track, options, _Input(rejoined.name, ("-itsoffset", _seconds(-zero - LEAD))), 0)
 
 
 def _span_of(track: Track, footage: Footage, retiming: Retiming) -> Span | None:
@@ -135,14 +159,21 @@ def _span_of(track: Track, footage: Footage, retiming: Retiming) -> Span | None:
         return None
     if track.kind == "cover" or (track.kind == "subtitle" and retiming.trimmed):
         return None
-    origin, found = float(footage.first.time + retiming.start), footage.survey
-    start, end = (min(max(0, times[track.index] - origin), retiming.end) for times in (found.starts, found.ends))
-    return (float(retiming.slow) * start, float(retiming.slow) * end) if start < end else None
+    origin = float(footage.first.time + retiming.start)
+
+    def moved(time: float) -> float:
+        return float(retiming.slow) * min(max(0, time - origin), retiming.end)
+
+    start, end = moved(footage.survey.starts[track.index]), moved(footage.survey.ends[track.index])
+    return (start, end) if start < end else None
 
 
 def _retimed(chapters: list[Chapter], zero: Fraction, retiming: Retiming) -> list[Chapter]:
     def moved(time: Fraction) -> Fraction:
-        return retiming.slow * max(Fraction(0), min(time - zero, retiming.duration or time - zero))
+        elapsed = max(Fraction(0), time - zero)
+        if retiming.duration:
+            elapsed = min(elapsed, retiming.duration)
+        return retiming.slow * elapsed
 
     found = [Chapter(moved(chapter.start), moved(chapter.end), chapter.tags) for chapter in chapters]
     return [chapter for chapter in found if chapter.end > chapter.start or not retiming.trimmed]
@@ -176,12 +207,13 @@ def _track_flags(number: int, origin: str, track: Track, options: Options) -> li
     flags = ["-map", origin, f"-map_metadata:s:{number}", f"{TAGS}:s:{number}"]
     for name, value in options.items():
         flags += [f"-{name}:{number}", value]
-    disposition = "attached_pic" if track.kind == "cover" else "+".join(track.flags) or "0"
-    return [*flags, f"-disposition:{number}", disposition]
+    dispositions = ("attached_pic",) if track.kind == "cover" else track.flags
+    return [*flags, f"-disposition:{number}", "+".join(dispositions) or "0"]
 
 
 def _cover_flags(number: int, track: Track, source: Path, folder: Path) -> list[str]:
-    name, kind = f"cover-{number}", "png" if track.codec == "png" else "jpeg"
+    name = f"cover-{number}"
+    kind = "png" if track.codec == "png" else "jpeg"
     with open_container(source) as container:
         (folder / name).write_bytes(bytes(next(container.demux(container.streams[track.index]))))
     flags = ["-attach", name, f"-map_metadata:s:{number}", f"{TAGS}:s:{number}"]

@@ -32,7 +32,8 @@ def changes_format(source: Path, index: int, found: Survey) -> bool:
     with open_container(source, probing=found.probing) as container:
         first = None
         for number, packet in enumerate(packets(container, container.streams[index])):
-            first = number if number in found.shifts[index] else first
+            if number in found.shifts[index]:  # a recording begins
+                first = number
             if first is not None and number < first + FORMAT_PACKETS:
                 with suppress(av.FFmpegError):
                     frames = (frame for frame in packet.decode() if isinstance(frame, av.AudioFrame))
@@ -46,8 +47,11 @@ def _copy(source: Path, index: int, found: Survey, out: Path, format_name: str, 
         av.open(file_url(out), "w", format_name) as output,
     ):
         stream = container.streams[index]
-        copy, tick = output.add_stream_from_template(stream), stream.time_base or Fraction(1)
-        shift, played, last = 0, 0, 0  # in ticks: `played` is where the sound so far ends
+        copy = output.add_stream_from_template(stream)
+        tick = stream.time_base or Fraction(1)
+        shift = 0  # in ticks, like the next two
+        played = 0  # where the sound so far ends
+        last = 0  # the decoding time of the last packet written
         for number, packet in enumerate(packets(container, stream)):
             if number in found.shifts[index]:
                 shift = round((found.shifts[index][number] + LEAD) / tick)
@@ -61,7 +65,9 @@ def _copy(source: Path, index: int, found: Survey, out: Path, format_name: str, 
                 if packet.pts <= played + duration / 2:
                     packet.pts = packet.dts = played
                 played = packet.pts + duration
-            played = played if trust_durations else packet.pts + (packet.duration or 0)
+            elif not trust_durations:
+                played = packet.pts + (packet.duration or 0)
             if packet.dts > last:
-                last, packet.stream = packet.dts, copy
+                last = packet.dts
+                packet.stream = copy
                 output.mux(packet)

@@ -1,9 +1,9 @@
 """Where frames wait until the last one is made. After any kind of stop, a store knows how many it has."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from itertools import count, takewhile
+from itertools import count
 from pathlib import Path
 from typing import IO
 
@@ -18,6 +18,16 @@ from adaconv.video.writing.encoding import Encoding
 from adaconv.video.writing.signature import signed
 
 SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
+CHECKSUM_BYTES = 4  # after each spooled frame
+
+
+def _count_files(file_of: Callable[[int], Path]) -> int:
+    """How many exist, from number 0 on."""
+    return next(number for number in count() if not file_of(number).exists())
+
+
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
 
 
 class ImageStore:
@@ -25,7 +35,7 @@ class ImageStore:
 
     def __init__(self, folder: Path, colour: ColourPath) -> None:
         self._folder, self._colour = folder, colour
-        self.frames = sum(1 for _ in takewhile(lambda index: self.file(index).exists(), count()))
+        self.frames = _count_files(self.file)
         while self.frames and not self._is_whole(self.frames - 1):  # a power cut may have spoilt the last few
             self.frames -= 1
 
@@ -57,14 +67,13 @@ class SegmentStore:
     def __init__(self, folder: Path, encoding: Encoding) -> None:
         self._folder, self._encoding = folder, encoding
         width, height = encoding.colour.size
-        self._frame_bytes = len(
-            encoding.colour.to_bytes(np.zeros((height, width, 3 + encoding.colour.alpha), np.float32))
-        )
+        blank = np.zeros((height, width, 4 if encoding.colour.alpha else 3), np.float32)
+        self._frame_bytes = len(encoding.colour.to_bytes(blank))
         self._length = max(1, min(SEGMENT_FRAMES, SPOOL_BYTES // self._frame_bytes))
         self._stack: ExitStack | None = None  # of the segment that is being encoded
         self._pipe: IO[bytes]
         self._spool: IO[bytes]
-        self._done = sum(1 for _ in takewhile(lambda number: self._segment(number).exists(), count()))
+        self._done = _count_files(self._segment)
         self.frames = self._done * self._length + sum(1 for _ in self._spooled())
 
     def write(self, picture: np.ndarray) -> None:
@@ -72,7 +81,7 @@ class SegmentStore:
             self._end_segment()
         self._begin_segment()
         data = self._encoding.colour.to_bytes(picture)
-        self._spool.write(data + zlib.crc32(data).to_bytes(4))
+        self._spool.write(data + _checksum(data))
         self._spool.flush()
         self.frames += 1
         self._feed(data)
@@ -81,15 +90,15 @@ class SegmentStore:
         """Each segment, with its count of frames. The last one keeps its spool, and a name of its own."""
         segments = [(self._segment(number), self._length) for number in range(self._done)]
         if rest := self.frames - self._done * self._length:
-            self._end_segment(last := self._folder / f"last{self._encoding.suffix}")
+            last = self._folder / f"last{self._encoding.suffix}"
+            self._end_segment(last)
             segments.append((last, rest))
         return segments
 
     def close(self) -> None:
         """Stop the encoder, and keep the spool."""
         if self._stack:
-            stack, self._stack = self._stack, None
-            stack.__exit__(KeyboardInterrupt, KeyboardInterrupt(), None)
+            self._take_stack().__exit__(KeyboardInterrupt, KeyboardInterrupt(), None)
 
     def _segment(self, number: int) -> Path:
         return self._folder / f"{number}{self._encoding.suffix}"
@@ -101,7 +110,7 @@ class SegmentStore:
     def _spooled(self) -> Iterator[bytes]:
         if self._spool_file.exists():
             with self._spool_file.open("rb") as file:
-                while (data := file.read(self._frame_bytes)) and zlib.crc32(data).to_bytes(4) == file.read(4):
+                while (data := file.read(self._frame_bytes)) and _checksum(data) == file.read(CHECKSUM_BYTES):
                     yield data
 
     def _begin_segment(self) -> None:
@@ -109,26 +118,28 @@ class SegmentStore:
             return
         self._stack = stack = ExitStack()
         self._spool = stack.enter_context(self._spool_file.open("ab"))
-        self._spool.truncate((self.frames - self._done * self._length) * (self._frame_bytes + 4))
+        self._spool.truncate((self.frames - self._done * self._length) * (self._frame_bytes + CHECKSUM_BYTES))
         self._encoded = self._folder / partial_name(self._encoding.suffix)
         self._pipe = stack.enter_context(feeding(self._encoding.graph(self._encoded.name), self._folder))
         for data in self._spooled():
             self._feed(data)
 
+    def _take_stack(self) -> ExitStack:
+        """What holds the open segment's encoder and spool, for the caller to close."""
+        stack, self._stack = self._stack, None
+        assert stack
+        return stack
+
     def _feed(self, data: bytes) -> None:
         try:
             self._pipe.write(data)
         except OSError as error:  # `feeding` turns it into ffmpeg's own message
-            stack, self._stack = self._stack, None
-            assert stack
-            stack.__exit__(type(error), error, None)
+            self._take_stack().__exit__(type(error), error, None)
             raise
 
     def _end_segment(self, name: Path | None = None) -> None:
         self._begin_segment()
-        stack, self._stack = self._stack, None
-        assert stack
-        stack.close()
+        self._take_stack().close()
         with atomic_write(name or self._segment(self._done)) as temporary:
             self._encoded.replace(temporary)
         if name is None:

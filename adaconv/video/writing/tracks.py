@@ -20,7 +20,9 @@ class _Container:
     covers: bool = False
 
     def takes(self, codec: str) -> bool:
-        return codec not in _NOT_IN_MATROSKA if self.copied is None else codec in self.copied
+        if self.copied is None:
+            return codec not in _NOT_IN_MATROSKA
+        return codec in self.copied
 
 
 _MP4 = frozenset({"h264", "hevc", "mpeg4", "aac", "mp3", "ac3", "eac3", "alac", "mov_text"})
@@ -117,7 +119,8 @@ def _subtitles(track: Track, container: _Container, retiming: Retiming) -> Optio
         options = {"c": container.text_subtitles}
     else:
         return None
-    filters, slow = [], float(retiming.slow)
+    filters = []
+    slow = float(retiming.slow)
     if retiming.trimmed:
         filters.append(f"noise=drop=lt(pts\\,0)+gte(pts*tb\\,{retiming.end})")
     if slow != 1:

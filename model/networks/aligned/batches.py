@@ -11,6 +11,9 @@ from adaconv.model.motion.alignment import FINE, ROUGH, STANDARD, STILL, estimat
 
 MARGIN = 40  # pixels by which the frames exceed the supervised window, if the patches allow
 SYNTHETIC_SHARE = 0.4
+UNEVEN_SHARE = 0.5  # of the synthetic scenes are at another time than the middle
+MOST_LAYERS = 5  # of a synthetic scene
+SHRUNK_SHARE = 0.5  # of the real patches
 SEARCH_SHARES = (0.3, 0.5, 0.2)  # of the rough, standard and fine search: one network must refine them all
 
 
@@ -25,10 +28,13 @@ class AlignedBatches(Batches):
 
     def _example(self, position: int, textures: list[np.ndarray], random: np.random.Generator) -> list[np.ndarray]:
         side = min(self.crop + MARGIN, len(textures[0]) // 4 * 4)
-        t, search, followed = 0.5, STANDARD, np.zeros(2)
+        t = 0.5
+        search = STANDARD
+        followed = np.zeros(2)  # the motion that the crop takes out
         if self.sharding.training and random.random() < SYNTHETIC_SHARE:
-            t = random.uniform(0.05, 0.95) if random.random() < 0.5 else 0.5
-            layers = [textures[i] for i in random.integers(len(textures), size=random.integers(1, 6))]
+            if random.random() < UNEVEN_SHARE:
+                t = random.uniform(0.05, 0.95)
+            layers = [textures[i] for i in random.integers(len(textures), size=random.integers(1, MOST_LAYERS + 1))]
             frames, truth = layered_scene(layers, side, t, random)
         else:
             frames, followed = self._real(position, side, random)
@@ -47,7 +53,7 @@ class AlignedBatches(Batches):
         """A crop that follows the patch's mean motion, as estimating on the whole frame would, and that motion."""
         triplet, motion = self.samples.triplet(position), self.samples.mean_motion(position)
         size = triplet.shape[1]
-        if self.sharding.training and random.random() < 0.5:
+        if self.sharding.training and random.random() < SHRUNK_SHARE:
             smaller = int(random.integers(side, size + 1))
             triplet = np.stack([cv2.resize(f, (smaller, smaller), interpolation=cv2.INTER_AREA) for f in triplet])
             motion, size = motion * smaller / size, smaller

@@ -21,7 +21,9 @@ from adaconv.model.motion.warping import travel_from
 
 # 3x3; the centre sharpened across, and down, since resampling softens; and a streak along the motion,
 # since a thing that speeds up or slows down is not where a steady one would be.
-TAPS, CENTRE_TAP = 12, 4
+TAPS = 12
+CENTRE_TAP, ACROSS_TAP, DOWN_TAP, STREAK_TAP = 4, 9, 10, 11
+PLACES = 4
 STREAK = (-0.21, -0.07, 0.07, 0.21)  # shares of the motion
 OUTSIDE_PENALTY = 8  # on the log weight of a sample that has left its frame
 MATCH_SHARE, MATCH_GAIN = 0.8, 0.1  # with no network: the most that a match counts, and the gain that earns half
@@ -57,7 +59,7 @@ class AlignedKernels:
     def stencil(self) -> list[Tensor]:
         """(batch, 1, h, w) weights: nine in reading order, with the sharpened taps written out, then the streak's."""
         *weights, across, down, streak = self.taps.split(1, 1)
-        weights[4] = torch.add(weights[4], across + down, alpha=3)
+        weights[CENTRE_TAP] = torch.add(weights[CENTRE_TAP], across + down, alpha=3)
         for side, sharpened in ((1, down), (3, across), (5, across), (7, down)):
             weights[side] = weights[side] - sharpened
         return [*weights, streak]

@@ -12,6 +12,7 @@ from adaconv.model.networks.aligned.network import AlignedNetwork
 from adaconv.model.networks.kind import Scored
 
 MOTION_WEIGHT, CHOICE_WEIGHT = 0.35, 0.5
+MOTION_KNEE = 0.3  # pixels; beyond it, the loss grows only with the error's logarithm
 
 
 def score_batch(network: AlignedNetwork, batch: Sequence[Tensor], gradient_weight: float) -> Scored:
@@ -19,7 +20,8 @@ def score_batch(network: AlignedNetwork, batch: Sequence[Tensor], gradient_weigh
     frames, hypotheses, cues, t, origin, truth, motion = batch
     frames, truth = frames / 255, truth / 255
     kernels = network(frames, hypotheses, cues, t, origin)
-    predicted, (to_first, to_last) = kernels.apply(), kernels.offsets[..., 1::2, 1::2].unbind(1)
+    predicted = kernels.apply()
+    to_first, to_last = kernels.offsets[..., 1::2, 1::2].unbind(1)
     assert kernels.choices
     loss = losses.log_error(predicted, truth) + CHOICE_WEIGHT * choice_loss(kernels.choices, truth, t)
     loss = loss + MOTION_WEIGHT * motion_loss(to_last - to_first, motion[..., 1::2, 1::2])
@@ -28,7 +30,8 @@ def score_batch(network: AlignedNetwork, batch: Sequence[Tensor], gradient_weigh
         loss = loss + gradient_weight * losses.gradient_loss(*around)
     if network.training:
         return Scored(loss, predicted.detach(), truth, None)
-    side, blends = truth.shape[2], torch.lerp(frames[:, 0], frames[:, 1], t[:, None, None, None])
+    side = truth.shape[2]
+    blends = torch.lerp(frames[:, 0], frames[:, 1], t[:, None, None, None])
     windows = [
         blend[:, y : y + side, x : x + side] for blend, (x, y) in zip(blends, origin.int().tolist(), strict=True)
     ]
@@ -41,8 +44,8 @@ def motion_loss(hypotheses: Tensor, truth: Tensor) -> Tensor:
     The nearer hypothesis is pulled harder, which leaves the other free to follow a second surface.
     """
     errors = (hypotheses - truth.nan_to_num()[:, None]).abs().sum(2)
-    errors = (errors.mean(1) + errors.amin(1)) / 2 * ~truth[:, 0].isnan()
-    return torch.log1p(errors.mean((1, 2)) / 0.3).mean()
+    errors = ((errors.mean(1) + errors.amin(1)) / 2).masked_fill(truth[:, 0].isnan(), 0)
+    return torch.log1p(errors.mean((1, 2)) / MOTION_KNEE).mean()
 
 
 def choice_loss(choices: Choices, truth: Tensor, t: Tensor) -> Tensor:

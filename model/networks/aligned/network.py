@@ -14,7 +14,16 @@ from adaconv.model.motion.planes import box_blur, halve, squash
 from adaconv.model.motion.sampling import enlarge, sample
 from adaconv.model.motion.warping import travel_from
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
-from adaconv.model.networks.aligned.kernels import OUTSIDE_PENALTY, TAPS, AlignedKernels, Choices
+from adaconv.model.networks.aligned.kernels import (
+    ACROSS_TAP,
+    CENTRE_TAP,
+    DOWN_TAP,
+    OUTSIDE_PENALTY,
+    PLACES,
+    TAPS,
+    AlignedKernels,
+    Choices,
+)
 from adaconv.model.networks.kind import Network
 
 MULTIPLE = 16  # the output's sides must be multiples of this
@@ -33,6 +42,8 @@ COST_FLOOR = 0.004  # mean colour difference; candidates that fit better than th
 FLAT_SLOPE = 0.01  # of grey, a pixel; on flatter places the Lucas-Kanade step is damped
 LEAST_SHARE = 1e-4  # of the further frame, however near the time is to the other
 SLOPE = 0.1  # of the leaky ReLUs
+OTHER_EVIDENCE = 40  # channels that the motion stage reads, besides each candidate's cost, x and y
+KERNEL_FEATURES = 22  # channels that the kernel stage reads, besides the context
 CONTEXT = 10  # channels that the motion stage hands to the kernel stage
 
 
@@ -44,23 +55,25 @@ class AlignedNetwork(Network):
         self.architecture = architecture
         half, quarter, eighth, sixteenth = architecture.channels
         count = len(CANDIDATES)
-        self.read = nn.Conv2d(3 * count + 40, quarter, 1)
+        self.read = nn.Conv2d(3 * count + OTHER_EVIDENCE, quarter, 1)
         self.down4 = _block(quarter, quarter, layers=2)
         self.down8 = _block(quarter, eighth, layers=2, stride=2)
         self.down16 = nn.Sequential(_block(eighth, sixteenth, layers=3, stride=2), nn.Conv2d(sixteenth, eighth, 1))
         self.up8 = nn.Sequential(_block(eighth, eighth, layers=1), nn.Conv2d(eighth, quarter, 1))
         self.up4 = _block(quarter, quarter, layers=2)
-        self.motion_head = nn.Conv2d(quarter, 2 * count + 8, 3, padding=1)
+        self.motion_head = nn.Conv2d(quarter, 2 * count + 2 * PLACES, 3, padding=1)
         self.context_head = nn.Conv2d(quarter, CONTEXT, 1)
-        self.kernel_body = _block(22 + CONTEXT, half, layers=2)
-        self.kernel_head = nn.Conv2d(half, 4 * (4 + TAPS), 1)
+        self.kernel_body = _block(KERNEL_FEATURES + CONTEXT, half, layers=2)
+        self.kernel_head = nn.Conv2d(half, 4 * (PLACES + TAPS), 1)
         with torch.no_grad():  # untrained, it leans on its two hypotheses, and its blurring and sharpening cancel
             for head in (self.motion_head, self.kernel_head):
                 head.weight.mul_(0.1)
                 head.get_parameter("bias").zero_()
             choices = self.motion_head.get_parameter("bias")[: 2 * count].view(2, count)
             choices[:, :4] = torch.tensor([[1.0, 0, -1, -2], [0, 1, -1, -2]])
-            self.kernel_head.get_parameter("bias").view(-1, 4)[[8, 13, 14]] = torch.tensor([[3.0], [1.1], [1.1]])
+            taps = self.kernel_head.get_parameter("bias").view(-1, 4)[PLACES:]  # each for 2x2 pixels
+            taps[CENTRE_TAP] = 3.0
+            taps[[ACROSS_TAP, DOWN_TAP]] = 1.1
 
     def forward(self, frames: Tensor, hypotheses: Tensor, cues: Tensor, t: Tensor, origin: Tensor) -> AlignedKernels:
         """Kernels for an h x w window of the frame at time `t`.
@@ -89,7 +102,7 @@ class AlignedNetwork(Network):
             self.kernel_head.weight.flatten(1).expand(len(hidden), -1, -1),
             hidden.flatten(2),
         ).unflatten(2, hidden.shape[2:])
-        places, taps = F.pixel_shuffle(logits, 2).float().split([4, TAPS], 1)
+        places, taps = F.pixel_shuffle(logits, 2).float().split([PLACES, TAPS], 1)
         # The nearer frame counts for more, and a centre that has left its frame for next to nothing.
         prior = torch.sub(
             travel.flip(1).abs().clamp_min(LEAST_SHARE).log()[..., 0, :, :], outside, alpha=OUTSIDE_PENALTY
@@ -112,7 +125,7 @@ class AlignedNetwork(Network):
         """Corrections to the offsets, (batch, frame, hypothesis, 2, h / 4, w / 4), and features of the same size."""
         candidates, colours, prior, evidence = _evidence(frames, hypotheses, cues, travel, origin)
         outputs, context = self.motion_stage(self.read(evidence))
-        choice, nudge = outputs.float().contiguous().split([2 * len(CANDIDATES), 8], 1)
+        choice, nudge = outputs.float().contiguous().split([2 * len(CANDIDATES), 2 * PLACES], 1)
         weights = (choice.unflatten(1, (2, -1)) + prior[:, None]).softmax(2)
         change = (weights[:, :, :, None] * candidates[:, None]).sum(2) - candidates[:, :2]
         corrections = travel * (change[:, None] + 2 * nudge.unflatten(1, (2, 2, 2)))

@@ -1,5 +1,7 @@
 """A window of a frame, made as `whole_frame.TorchFrames` makes it."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -43,11 +45,12 @@ class CpuFrames:
         """The motion stage takes the window whole. The kernels take far more memory, so they come in strips."""
         if not torch.is_autocast_enabled("cpu"):  # in bfloat16, torch's convolutions are the faster
             network = with_winograd(network)
-        refined, shrink = refine_motion(network, self._levels, window, t), self._shrink
+        shrink = self._shrink
+        refined = refine_motion(network, self._levels, window, t)
         held = find(as_tensor(self._at_full_size(enlarge(refined.motion, 2)))[0]) if find else None
         height, width = (2 * side for side in refined.motion.shape[:2])
         canvas = Canvas(shrink * height, shrink * width, self._channels)
-        strips = -(-height * width * shrink**2 // STRIP_PIXELS)
+        strips = math.ceil(height * width * shrink**2 / STRIP_PIXELS)
         rows = round_up(height, 4 * strips) // strips
         for top in range(0, height, rows):
             bottom = min(top + rows, height)

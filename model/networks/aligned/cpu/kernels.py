@@ -8,11 +8,11 @@ import torch
 from adaconv.model.jit import compiled, in_parts
 from adaconv.model.motion.frames import halve
 from adaconv.model.networks.aligned.cpu.sampling import bicubic, bilinear, bordered, double, outside
-from adaconv.model.networks.aligned.kernels import STREAK, AlignedKernels
+from adaconv.model.networks.aligned.kernels import ACROSS_TAP, DOWN_TAP, PLACES, STREAK, STREAK_TAP, AlignedKernels
 from adaconv.model.simd import load4, store
 
-FIRST_TAP = 4  # of a pixel's 16 weights; those before are its places' shares
-ACROSS, DOWN, STREAKED = FIRST_TAP + 9, FIRST_TAP + 10, FIRST_TAP + 11
+FIRST_TAP = PLACES  # of a pixel's 16 weights; those before are its places' shares
+ACROSS, DOWN, STREAKED = FIRST_TAP + ACROSS_TAP, FIRST_TAP + DOWN_TAP, FIRST_TAP + STREAK_TAP
 HALF_SIZE_STREAK = np.array(STREAK, np.float32) / 2
 
 

@@ -4,6 +4,7 @@ torch's own is already at the CPU's peak, so only doing less is faster. Each 6x6
 transformed, multiplied point by point, summed over the channels, and transformed back to 4x4 outputs.
 """
 
+import math
 from copy import deepcopy
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -65,7 +66,7 @@ class WinogradConv(nn.Module):
         image = planes[0].permute(1, 2, 0).contiguous().numpy()
         height, width = image.shape[:2]
         result = torch.empty(height, width, len(self._bias))
-        tiles = -(-height // TILE) * -(-width // TILE)
+        tiles = math.ceil(height / TILE) * math.ceil(width / TILE)
         in_parts(_convolve, tiles, image, self._filters, self._bias, self._slope, result.numpy())
         return result[None, :, :, : self._outputs].permute(0, 3, 1, 2)
 
