@@ -6,7 +6,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from adaconv.video.reading.opening import count_pixels
+from adaconv.pipeline.extract.opening import count_pixels
 from benchmarks.harness import ADACONV, ffmpeg, parser, scratch, seconds, videos_in
 
 

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from scenedetect import AdaptiveDetector, detect
 from scipy.stats import spearmanr
 
 import adaconv
@@ -113,6 +112,8 @@ def cuts(videos: list[Path], folder: Path) -> None:
 
 
 def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) -> None:
+    from scenedetect import AdaptiveDetector, detect  # only `make bench` installs it
+
     tally: Counter[tuple[str, bool]] = Counter()
     mined = candidates(paths, out)
     for path, shot_ends, rows in zip(paths, ends, mined, strict=True):

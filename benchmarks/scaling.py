@@ -1,4 +1,4 @@
-"""Time, memory and scratch disk at ten times the footage, on a long 4K video, and selection at full size."""
+"""Time, memory and scratch disk at ten times the footage, length or number of videos; selection at full size."""
 
 import time
 from pathlib import Path
@@ -11,16 +11,20 @@ from adaconv.pipeline.select import draw
 from adaconv.pipeline.select.groups import find_groups
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 
+MANY_VIDEOS, FEW_FRAMES = 3000, 6
+
 
 def compare(name: str, small: list[Path], large: list[Path], samples: int) -> None:
+    """`small` and `large` are the sources of two builds."""
     found = []
     for videos in (small, large):
         with scratch() as out:
             usage = watched([*ADACONV, "dataset", *videos, "--out", out, "--samples", samples], out / ".work")
             report = adaconv.inspect(out)
+            frames = sum(video.frames for video in report.videos)
             found.append(usage)
             print(
-                f"{name}, {sum(video.frames for video in report.videos)} frames: {usage.seconds:.1f} s, "
+                f"{name}, {len(report.videos)} videos, {frames} frames: {usage.seconds:.1f} s, "
                 f"{usage.total:.0f} MB in all, {usage.largest:.0f} MB in the largest process, "
                 f"scratch {usage.disk * 1e6 / report.size:.2f} times the dataset",
                 flush=True,
@@ -28,6 +32,26 @@ def compare(name: str, small: list[Path], large: list[Path], samples: int) -> No
     print(
         f"{name} at 10x: time {found[1].seconds / found[0].seconds:.1f}x, memory {found[1].total / found[0].total:.2f}x"
     )
+
+
+def cut_many(videos: list[Path], folder: Path) -> tuple[Path, Path]:
+    """Two folders of tiny videos, each from another place in the footage: a tenth of `MANY_VIDEOS`, and all."""
+    many, few = folder / "many", folder / "many" / "few"
+    few.mkdir(parents=True)
+    for number, video in enumerate(videos):
+        size = "scale=426:240,setsar=1"
+        splitting = ("-g", FEW_FRAMES, "-sc_threshold", 0, "-f", "segment", "-segment_time", 0.01)
+        for flip in ("null", "hflip"):
+            pattern = many / f"{number}-{flip}-%04d.mp4"
+            ffmpeg("-i", video, "-vf", f"{size},{flip}", *X264, *splitting, "-reset_timestamps", 1, pattern)
+    pieces = sorted(many.glob("*.mp4"))
+    if len(pieces) < MANY_VIDEOS:
+        raise SystemExit(f"the footage gives only {len(pieces)} pieces of {FEW_FRAMES} frames")
+    for piece in pieces[MANY_VIDEOS:]:
+        piece.unlink()
+    for piece in pieces[:MANY_VIDEOS:10]:
+        piece.rename(few / piece.name)
+    return few, many
 
 
 def select_from_millions() -> None:
@@ -68,6 +92,8 @@ def main() -> None:
         ffmpeg("-i", base[0], "-vf", "scale=3840:2160", "-frames:v", 57, *X264, short)
         ffmpeg("-stream_loop", 9, "-i", short, "-c", "copy", long)
         compare("one 4K video", [short], [long], 10)
+        few, many = cut_many(videos_in(options.source), folder)
+        compare("tiny videos", [few], [many], 100)
     select_from_millions()
     group_thousands()
 

@@ -1,5 +1,6 @@
 """The manual's examples run, and its links and paths lead somewhere."""
 
+import importlib
 import inspect
 import re
 import shutil
@@ -12,7 +13,7 @@ from adaconv.pipeline.extract import filters
 from tests.clips import encode, pan
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_examples_of_the_api_page_run_in_order(videos, tmp_path, monkeypatch):
@@ -30,6 +31,14 @@ def test_the_examples_of_the_api_page_run_in_order(videos, tmp_path, monkeypatch
 def test_an_exported_name_has_a_docstring_and_is_on_the_api_page(name):
     assert not (inspect.getdoc(getattr(adaconv, name)) or f"{name}(").startswith(f"{name}(")  # a dataclass's own
     assert f"`{name}" in (ROOT / "docs/api.md").read_text()
+
+
+def test_every_benchmark_imports_and_make_knows_it():
+    scripts = {path.stem for path in (ROOT / "benchmarks").glob("*.py") if "def main" in path.read_text()}
+    listed = re.search(r"^BENCH +\?= (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1].split()
+    assert set(listed) == scripts - {"score_runs"}
+    for name in listed:
+        assert callable(importlib.import_module(f"benchmarks.{name}").main)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
