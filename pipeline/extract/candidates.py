@@ -35,7 +35,7 @@ class Patch:
     pixels: np.ndarray  # uint8 (3, size, size, 3)
     flow: FlowSummary
     to_last: np.ndarray  # the flow from the first frame to the last, at half the size
-    matched: bool  # whether that maps one onto the other
+    matched: bool  # whether that flow really carries the first patch onto the last
 
     @classmethod
     def of(cls, triplet: Triplet, pixels: np.ndarray, x: int, y: int, settings: DatasetSettings) -> "Patch | None":
@@ -50,12 +50,22 @@ class Patch:
         """Where the middle frame really lies. Format 1 does not measure it."""
         if self.triplet.format_version < 2:
             return Timing()
-        x, y, side, pictures = self.x, self.y, len(self.to_last), self.triplet.pictures
-        greys = np.stack([picture.half[y // 2 : y // 2 + side, x // 2 : x // 2 + side] for picture in pictures])
-        to_middle = flow_to_middle(greys, pictures[1], self.to_last, x, y)
+        pictures = self.triplet.pictures
+        left, top = self.x // 2, self.y // 2  # at half the size
+        side = len(self.to_last)
+        greys = np.stack([picture.half[top : top + side, left : left + side] for picture in pictures])
+        to_middle = flow_to_middle(greys, pictures[1], self.to_last, self.x, self.y)
         return measure_timing(greys, to_middle, self.to_last, self.triplet.timing)
 
     def measures(self) -> Measures:
-        flow, middle = self.flow, self.middle
-        scores = (flow.mean, scoring.entropy(self.pixels), scoring.histogram_distance(self.pixels))
-        return Measures(*scores, flow.x, flow.y, flow.peak, flow.fast_share, middle.time, middle.off_line)
+        return Measures(
+            flow=self.flow.mean,
+            entropy=scoring.entropy(self.pixels),
+            histogram_distance=scoring.histogram_distance(self.pixels),
+            flow_x=self.flow.x,
+            flow_y=self.flow.y,
+            flow_peak=self.flow.peak,
+            fast_share=self.flow.fast_share,
+            time=self.middle.time,
+            off_line=self.middle.off_line,
+        )

@@ -1,6 +1,7 @@
 """The default recipe's filters. A new one is a class, and an entry in `FILTERS`.
 
-Each triplet, and then each patch of those that pass, meets them in order, and is counted under the first that drops it.
+The filters judge each triplet in their order, and then each patch of the triplets that pass. Whatever is dropped is
+counted under the first filter that drops it.
 """
 
 import hashlib
@@ -14,13 +15,21 @@ from adaconv.pipeline.extract.triplets import Triplet, steps_between
 from adaconv.video.judging.continuity import is_cut, is_fade, is_repeat
 from adaconv.video.judging.interlacing import looks_interlaced
 
+ALL_FORMATS = range(1, FORMAT_VERSION + 1)
+SINCE_FORMAT_2 = range(2, FORMAT_VERSION + 1)
+SINCE_FORMAT_3 = range(3, FORMAT_VERSION + 1)
+
+NTSC_FIELD_RATE = 59.94  # fields a second
+TELECINE_TOLERANCE = 0.002  # seconds
+SHORT_SPAN = 4  # steps between frames
+
 
 @dataclass(frozen=True)
 class Filter:
     """Its name and fields are the key of the cached scores, so a threshold belongs in a field."""
 
     reason: ClassVar[str]  # as the report counts it
-    formats: ClassVar[range] = range(3, FORMAT_VERSION + 1)  # of the datasets that it is for; older ones keep theirs
+    formats: ClassVar[range] = SINCE_FORMAT_3  # of the datasets that use it; older datasets keep their old filters
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         return False
@@ -29,12 +38,10 @@ class Filter:
         return False
 
 
-ALL_FORMATS, SINCE_FORMAT_2 = range(1, FORMAT_VERSION + 1), range(2, FORMAT_VERSION + 1)
-
-
 @dataclass(frozen=True)
 class Damage(Filter):
-    reason, formats = "damaged frame", ALL_FORMATS
+    reason = "damaged frame"
+    formats = ALL_FORMATS
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         return any(frame.damaged for frame in triplet.span)
@@ -50,16 +57,18 @@ def _has_repeat(triplet: Triplet) -> bool:
 class CutAfterStillness(Filter):
     """Stillness and then a jump is a cut, unless the video was moving that fast all along."""
 
-    reason, formats = "cut", ALL_FORMATS
+    reason = "cut"
+    formats = ALL_FORMATS
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
-        large = triplet.steps_by_size[1]
+        large = triplet.larger_step
         return _has_repeat(triplet) and is_cut(large, triplet.step_before or large)
 
 
 @dataclass(frozen=True)
 class Repeat(Filter):
-    reason, formats = "repeated frame", ALL_FORMATS
+    reason = "repeated frame"
+    formats = ALL_FORMATS
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         return _has_repeat(triplet)
@@ -67,42 +76,61 @@ class Repeat(Filter):
 
 @dataclass(frozen=True)
 class UnevenTimestamps(Filter):
-    reason, formats = "uneven timestamps", ALL_FORMATS
+    reason = "uneven timestamps"
+    formats = ALL_FORMATS
     share: float = 0.2  # of two intervals' mean, by which they may differ
-    # Seconds of difference that stamping each frame within 6 ms of its time can cause. From format 3 on, the middle's
-    # measured time decides under that.
+    # Seconds. Stamping each frame within 6 ms of its true time can make two intervals differ by this much. From
+    # format 3 on, a smaller difference passes here, and `MiddleOffCentre` judges it by the pictures instead.
     jitter: float = 0.026
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
-        times, jitter = [float(frame.time) for frame in triplet.span], self.jitter * (triplet.format_version >= 3)
+        times = [float(frame.time) for frame in triplet.span]
+        jitter = self.jitter if triplet.format_version >= 3 else 0.0
         for first, middle, last in zip(times, times[1:], times[2:], strict=False):
             short, long = sorted((middle - first, last - middle))
-            # Soft telecine shows evenly spaced film frames for three fields and two in turn.
-            if triplet.codec == "mpeg2video" and abs(short - 2 / 59.94) < 0.002 and abs(long - 3 / 59.94) < 0.002:
+            if triplet.codec == "mpeg2video" and _is_soft_telecine(short, long):
                 continue
             if short <= 0 or long - short > max(self.share * (long + short) / 2, jitter):
                 return True
         return False
 
 
+def _is_soft_telecine(short: float, long: float) -> bool:
+    """From two intervals in seconds. Soft telecine shows evenly spaced film frames for three fields and two in turn."""
+    lasts_two_fields = abs(short - 2 / NTSC_FIELD_RATE) < TELECINE_TOLERANCE
+    lasts_three_fields = abs(long - 3 / NTSC_FIELD_RATE) < TELECINE_TOLERANCE
+    return lasts_two_fields and lasts_three_fields
+
+
 @dataclass(frozen=True)
 class Cut(Filter):
-    reason, formats = "cut", ALL_FORMATS
+    reason = "cut"
+    formats = ALL_FORMATS
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         small, large = triplet.steps_by_size
-        return is_cut(large, small) or is_cut(small, large) or (triplet.gap > 1 and self._skips_a_cut(triplet))
+        if is_cut(large, small) or is_cut(small, large):
+            return True
+        return triplet.gap > 1 and self._skips_a_cut(triplet)
 
     @staticmethod
     def _skips_a_cut(triplet: Triplet) -> bool:
-        """A cut or a flash stands out from the typical step, also where repeated frames make some steps nil."""
+        """Whether one step between neighbouring frames stands out from the typical one, as a cut or a flash does.
+
+        The typical step is the median. Of the two in the middle, a short span takes the lower, since a flash fills two
+        of its steps; a longer span takes the higher, since repeated frames make some steps nil.
+        """
         steps = sorted(steps_between(triplet.span_pictures), key=lambda step: step.residual)
-        return is_cut(steps[-1], steps[len(steps) // 2 - (len(steps) <= 4)])
+        median = len(steps) // 2
+        if len(steps) <= SHORT_SPAN:
+            median -= 1
+        return is_cut(steps[-1], steps[median])
 
 
 @dataclass(frozen=True)
 class Fade(Filter):
-    reason, formats = "fade or dissolve", SINCE_FORMAT_2
+    reason = "fade or dissolve"
+    formats = SINCE_FORMAT_2
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         return is_fade(*triplet.steps_by_size)
@@ -110,17 +138,18 @@ class Fade(Filter):
 
 @dataclass(frozen=True)
 class CombedClip(Filter):
-    """A video is judged whole, but short clips come from many."""
+    """A video is judged for interlacing as a whole. Short clips come from many videos, so each is judged here."""
 
     reason = "interlaced clip"
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
-        return triplet.of_short_clips and bool(looks_interlaced(*(one.luma for one in triplet.span_pictures[:3])))
+        return triplet.of_short_clips and bool(looks_interlaced(*triplet.first_lumas))
 
 
 @dataclass(frozen=True)
 class BlackBars(Filter):
-    reason, formats = "black bars", ALL_FORMATS
+    reason = "black bars"
+    formats = ALL_FORMATS
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         left, top, right, bottom = triplet.picture_area
@@ -129,7 +158,8 @@ class BlackBars(Filter):
 
 @dataclass(frozen=True)
 class Unmatched(Filter):
-    reason, formats = "motion not found", ALL_FORMATS
+    reason = "motion not found"
+    formats = ALL_FORMATS
 
     def drops_patch(self, patch: Patch, settings: DatasetSettings) -> bool:
         return not patch.matched
@@ -137,7 +167,8 @@ class Unmatched(Filter):
 
 @dataclass(frozen=True)
 class TooFast(Filter):
-    reason, formats = "motion out of reach", ALL_FORMATS
+    reason = "motion out of reach"
+    formats = ALL_FORMATS
 
     def drops_patch(self, patch: Patch, settings: DatasetSettings) -> bool:
         return patch.flow.mean > settings.max_flow
@@ -145,7 +176,8 @@ class TooFast(Filter):
 
 @dataclass(frozen=True)
 class CopiedMiddle(Filter):
-    reason, formats = "copied middle", SINCE_FORMAT_2
+    reason = "copied middle"
+    formats = SINCE_FORMAT_2
 
     def drops_patch(self, patch: Patch, settings: DatasetSettings) -> bool:
         return patch.middle.copied
@@ -153,7 +185,8 @@ class CopiedMiddle(Filter):
 
 @dataclass(frozen=True)
 class MiddleOffCentre(Filter):
-    reason, formats = "middle not half-way", SINCE_FORMAT_2
+    reason = "middle not half-way"
+    formats = SINCE_FORMAT_2
     noise: float = 0.25  # pixels; a middle that is no further than this from half-way is not off, whatever its time
 
     def drops_patch(self, patch: Patch, settings: DatasetSettings) -> bool:
@@ -178,9 +211,13 @@ FILTERS: list[Filter] = [
 
 
 def filters_for(settings: DatasetSettings, format_version: int) -> list[Filter]:
-    return [one for one in FILTERS if format_version in one.formats] if settings.recipe == "default" else []
+    if settings.recipe != "default":
+        return []
+    return [one for one in FILTERS if format_version in one.formats]
 
 
 def cache_key(filters: list[Filter], format_version: int) -> str:
     """Scores that were made with other filters are not used. Those of formats 1 and 2 have no key."""
-    return hashlib.sha256(repr(filters).encode()).hexdigest()[:16] if format_version >= 3 else ""
+    if format_version < 3:
+        return ""
+    return hashlib.sha256(repr(filters).encode()).hexdigest()[:16]

@@ -9,6 +9,7 @@ NEW_VIEW = 50  # bits of 512; a frame that differs by more from the last view st
 MOST_VIEWS = 256  # beyond it, every other view is merged into its neighbour
 PLAIN_SHARE = 0.4  # of the cells; a frame with more that are flat is black or a title card, and says nothing
 FLAT = 0.25  # grey levels
+GRID = 18  # cells a side: the 16 that give bits, and a border
 
 
 class Fingerprint:
@@ -19,16 +20,22 @@ class Fingerprint:
 
     def add(self, thumbnail: np.ndarray) -> None:
         """Count a grey frame, without its black bars, of a triplet that passed the filter."""
-        if (bits := perceptual_hash(thumbnail)) is None:
+        bits = perceptual_hash(thumbnail)
+        if bits is None:
             return
         if self._hashes and np.bitwise_count(bits ^ self._last).sum() <= NEW_VIEW:
             self._triplets[-1] += 1
             return
         if len(self._hashes) == MOST_VIEWS:
-            self._hashes, self._triplets = self._hashes[::2], np.reshape(self._triplets, (-1, 2)).sum(1).tolist()
+            self._merge_neighbours()
         self._hashes.append(bits)
         self._triplets.append(1)
         self._last = bits
+
+    def _merge_neighbours(self) -> None:
+        """Halve the number of views: the first of each pair stands for both."""
+        self._hashes = self._hashes[::2]
+        self._triplets = np.reshape(self._triplets, (-1, 2)).sum(1).tolist()
 
     def views(self) -> np.ndarray:
         return np.array(list(zip(self._hashes, self._triplets, strict=True)), VIEW)
@@ -39,10 +46,11 @@ def perceptual_hash(grey: np.ndarray) -> np.ndarray | None:
 
     Each bit depends on one small area, so a person in front of a fixed camera changes only some.
     """
-    if min(grey.shape) < 18:
+    if min(grey.shape) < GRID:
         return None
-    cells = cv2.resize(grey.astype(np.float32), (18, 18), interpolation=cv2.INTER_AREA)
-    peaks, saddles = (cells - cv2.blur(cells, (3, 3)))[1:-1, 1:-1], np.diff(np.diff(cells[1:, 1:], axis=0), axis=1)
+    cells = cv2.resize(grey.astype(np.float32), (GRID, GRID), interpolation=cv2.INTER_AREA)
+    peaks = (cells - cv2.blur(cells, (3, 3)))[1:-1, 1:-1]
+    saddles = np.diff(np.diff(cells[1:, 1:], axis=0), axis=1)
     if np.count_nonzero(np.abs(peaks) < FLAT) > PLAIN_SHARE * peaks.size:
         return None
     return np.packbits(np.stack([peaks, saddles]) > 0).view(np.uint64)

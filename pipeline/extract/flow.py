@@ -11,7 +11,10 @@ from adaconv.video.pixels.picture import THUMBNAIL_STEP, Picture
 
 GOOD_MATCH = 0.3  # a mismatch above this makes it worth trying other starting points
 NO_MATCH = 0.7  # and above this the two patches do not show the same thing
-START_TIMES = (0, 0.2, 0.35, 0.5, 0.65, 0.8, 1)
+START_TIMES = (0, 0.2, 0.35, 0.5, 0.65, 0.8, 1)  # where the middle frame is looked for: 0 is the first, 1 the last
+SAME_START = 2  # half-size pixels; a starting point this near to the first guess would give the same flow
+SHIFT_REACH = 24  # half-size pixels, each way, over which the whole patch is slid to find a starting point
+LARGE_PATCH = 64  # half-size pixels a side, from which DIS skips its finest scale
 GRAIN = 4.0  # grey levels; keeps the mismatch of flat, noisy patches low
 
 
@@ -46,7 +49,8 @@ def summarise(flow: np.ndarray) -> FlowSummary | None:
 
 def simple_flow(patches: np.ndarray) -> FlowSummary | None:
     """SimpleFlow (Tao et al., 2012) between the first and last patch. Five levels reach 38 px."""
-    return summarise(cv2.optflow.calcOpticalFlowSF(patches[0], patches[2], 5, 2, 4))
+    layers, averaging_block_size, max_flow = 5, 2, 4  # OpenCV's names
+    return summarise(cv2.optflow.calcOpticalFlowSF(patches[0], patches[2], layers, averaging_block_size, max_flow))
 
 
 def guided_flow(
@@ -61,12 +65,13 @@ def guided_flow(
     """
     left, top, side = x // 2, y // 2, size // 2
     patch = first.half[top : top + side, left : left + side]
-    cell = [slice(start // THUMBNAIL_STEP, (start + size) // THUMBNAIL_STEP) for start in (y, x)]
-    guess = np.median(coarse[cell[0], cell[1]].reshape(-1, 2), axis=0) * THUMBNAIL_STEP / 2
+    rows = slice(y // THUMBNAIL_STEP, (y + size) // THUMBNAIL_STEP)
+    columns = slice(x // THUMBNAIL_STEP, (x + size) // THUMBNAIL_STEP)
+    guess = np.median(coarse[rows, columns].reshape(-1, 2), axis=0) * THUMBNAIL_STEP / 2  # half-size pixels
     flow, mismatch = _refine(patch, last.half, left, top, guess)
     if mismatch > GOOD_MATCH:  # fine or repetitive texture misleads the thumbnails
         for start in (_best_shift(patch, last.half, left, top), np.zeros(2)):
-            if np.abs(start - guess).max() > 2:
+            if np.abs(start - guess).max() > SAME_START:
                 other_flow, other_mismatch = _refine(patch, last.half, left, top, start)
                 if other_mismatch < mismatch:
                     flow, mismatch = other_flow, other_mismatch
@@ -78,13 +83,17 @@ def flow_to_middle(patches: np.ndarray, middle: Picture, to_last: np.ndarray, x:
 
     Of a few times along `to_last`, the one that fits best gives the start, and DIS finds the rest.
     """
-    shift, side = np.array(cv2.mean(to_last)[:2]) / 2, len(to_last)
+    left, top = x // 2, y // 2
+    side = len(to_last)
+    shift = np.array(cv2.mean(to_last)[:2]) / 2  # half-size pixels
     starts = {tuple(np.rint(time * shift)) for time in START_TIMES}
 
     def misfit(start: tuple[float, ...]) -> float:
-        return cv2.norm(patches[0], _window(middle.half, x // 2, y // 2, side, np.array(start)), cv2.NORM_L1)
+        return cv2.norm(patches[0], _window(middle.half, left, top, side, np.array(start)), cv2.NORM_L1)
 
-    return 2 * _refine(patches[0], middle.half, x // 2, y // 2, np.array(min(sorted(starts), key=misfit)))[0]
+    best_start = min(sorted(starts), key=misfit)
+    flow, _ = _refine(patches[0], middle.half, left, top, np.array(best_start))
+    return 2 * flow
 
 
 def _window(frame: np.ndarray, left: int, top: int, side: int, shift: np.ndarray) -> np.ndarray:
@@ -94,16 +103,24 @@ def _window(frame: np.ndarray, left: int, top: int, side: int, shift: np.ndarray
 
 def _refine(patch: np.ndarray, frame: np.ndarray, left: int, top: int, guess: np.ndarray) -> tuple[np.ndarray, float]:
     """The patch's flow, and the error left after warping as a share of the patch's contrast."""
-    side, shift = len(patch), np.rint(guess).astype(np.float32)
+    side = len(patch)
+    shift = np.rint(guess).astype(np.float32)
     window = _window(frame, left, top, side, shift)
-    flow = dis_flow(patch, window, FlowSearch(finest_scale=1 if side >= 64 else 0))
-    error = cv2.meanStdDev(cv2.subtract(patch, warp(window, flow), dtype=cv2.CV_16S))[1].item()
-    return flow + shift, error / (cv2.meanStdDev(patch)[1].item() + GRAIN)
+    flow = dis_flow(patch, window, FlowSearch(finest_scale=1 if side >= LARGE_PATCH else 0))
+    error = _deviation(cv2.subtract(patch, warp(window, flow), dtype=cv2.CV_16S))
+    return flow + shift, error / (_deviation(patch) + GRAIN)
 
 
-def _best_shift(patch: np.ndarray, frame: np.ndarray, left: int, top: int, reach: int = 24) -> np.ndarray:
-    """The whole-patch shift of least squared error, within `reach` half-size pixels."""
+def _deviation(image: np.ndarray) -> float:
+    _, deviation = cv2.meanStdDev(image)
+    return deviation.item()
+
+
+def _best_shift(patch: np.ndarray, frame: np.ndarray, left: int, top: int) -> np.ndarray:
+    """The whole-patch shift of least squared error, in half-size pixels."""
     side = len(patch)
     centre = (left + (side - 1) / 2, top + (side - 1) / 2)
-    area = cv2.getRectSubPix(frame, (side + 2 * reach, side + 2 * reach), centre)
-    return np.array(cv2.minMaxLoc(cv2.matchTemplate(area, patch, cv2.TM_SQDIFF))[2]) - reach
+    area = cv2.getRectSubPix(frame, (side + 2 * SHIFT_REACH, side + 2 * SHIFT_REACH), centre)
+    errors = cv2.matchTemplate(area, patch, cv2.TM_SQDIFF)
+    _, _, place_of_least, _ = cv2.minMaxLoc(errors)
+    return np.array(place_of_least) - SHIFT_REACH

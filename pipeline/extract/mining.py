@@ -16,7 +16,7 @@ from adaconv.pipeline.extract.filters import Filter, Unmatched
 from adaconv.pipeline.extract.fingerprint import Fingerprint
 from adaconv.pipeline.extract.opening import open_input
 from adaconv.pipeline.extract.previews import Previews
-from adaconv.pipeline.extract.triplets import Triplet, group
+from adaconv.pipeline.extract.triplets import Area, Triplet, group
 from adaconv.pipeline.runtime.sandbox import heartbeat
 from adaconv.pipeline.runtime.workspace import CANDIDATE, CacheQuota, MiningResult, Workspace
 from adaconv.pipeline.select import keys
@@ -28,7 +28,8 @@ from adaconv.video.reading.opening import Video, VideoInfo, scaled_size
 PAPER_SIZE = (1280, 720)
 # Interlacing is judged on each of the first triplets, then on every third. Nine frames apart, the
 # samples visit every phase of telecine's cycle of five.
-EARLY_TRIPLETS, INTERLACE_INTERVAL = 12, 3
+EARLY_TRIPLETS = 12
+INTERLACE_INTERVAL = 3  # triplets
 
 
 def frame_size(info: VideoInfo, settings: DatasetSettings) -> tuple[int, int]:
@@ -64,8 +65,9 @@ def recut(path: Path, video_id: str, settings: DatasetSettings, work: Workspace,
         for frame in video.frames:
             heartbeat()
             if here := wanted.pop(frame.index, []):
-                between = 2 * (int(here[0]["gap"]) if work.format_version >= 2 else 1)
-                if len(span := [frame, *islice(video.frames, between)]) <= between:
+                gap = int(here[0]["gap"]) if work.format_version >= 2 else 1
+                span = [frame, *islice(video.frames, 2 * gap)]
+                if len(span) <= 2 * gap:  # the video has ended
                     break
                 triplet = Triplet.of(span, video.info, frame_size(video.info, settings))
                 for row in here:
@@ -100,16 +102,19 @@ class _Miner:
         self._dropped_patches: Counter[str] = Counter()
 
     def run(self) -> tuple[MiningResult, np.ndarray]:
-        info, settings = self._video.info, self._settings
-        if self._filtered and min(info.width, info.height) < settings.min_lines:
-            detail = f"{info.width}x{info.height}; --min-lines is {settings.min_lines}"
-            raise UnusableVideo("too small", detail)
+        info = self._video.info
+        settings = self._settings
+        lines = min(info.width, info.height)
+        if self._filtered and lines < settings.min_lines:
+            raise UnusableVideo("too small", f"{info.width}x{info.height}; --min-lines is {settings.min_lines}")
         triplets = frames = 0
         grouped = group(self._video, frame_size(info, settings), settings.frame_gap, self._work.format_version)
-        for triplets, triplet in enumerate(grouped, 1):
+        for triplet in grouped:
+            triplets += 1
             frames += len(triplet.span)
             heartbeat()
-            if not triplet.of_short_clips and (triplets <= EARLY_TRIPLETS or triplets % INTERLACE_INTERVAL == 0):
+            is_due = triplets <= EARLY_TRIPLETS or triplets % INTERLACE_INTERVAL == 0
+            if is_due and not triplet.of_short_clips:
                 self._watch_interlacing(triplet)
             self._mine(triplet)
         if not triplets:
@@ -120,7 +125,7 @@ class _Miner:
         mined = MiningResult(
             id=self._id,
             frames=frames,
-            lines=min(info.width, info.height),
+            lines=lines,
             views=self._fingerprint.views(),
             triplets=triplets - self._dropped_triplets.total(),
             candidates=len(rows),
@@ -129,8 +134,13 @@ class _Miner:
         )
         return mined, rows
 
+    @property
+    def _candidates(self) -> int:
+        """How many there are so far."""
+        return len(self._rows) // CANDIDATE.itemsize
+
     def _watch_interlacing(self, triplet: Triplet) -> None:
-        verdict = looks_interlaced(*(picture.luma for picture in triplet.span_pictures[:3]))
+        verdict = looks_interlaced(*triplet.first_lumas)
         self._votes.add(verdict)
         if verdict:
             self._previews.of_combing(triplet)
@@ -142,50 +152,63 @@ class _Miner:
         return UnusableVideo("interlaced", detail)
 
     def _mine(self, triplet: Triplet) -> None:
-        size = self._settings.patch_size
-        if reason := next((one.reason for one in self._filters if one.drops_triplet(triplet, self._settings)), ""):
-            self._dropped_triplets[reason] += 1
-            self._previews.of_frames(reason, triplet)
-            return
-        left, top, right, bottom = triplet.picture_area if self._filtered else (0, 0, *triplet.pictures[0].size)
-        area = np.s_[top // THUMBNAIL_STEP : bottom // THUMBNAIL_STEP, left // THUMBNAIL_STEP : right // THUMBNAIL_STEP]
+        for one in self._filters:
+            if one.drops_triplet(triplet, self._settings):
+                self._dropped_triplets[one.reason] += 1
+                self._previews.of_frames(one.reason, triplet)
+                return
+        area = triplet.picture_area if self._filtered else Area(0, 0, *triplet.pictures[0].size)
+        self._add_to_fingerprint(triplet, area)
+        for (x, y), token in self._place_patches(triplet, area).items():
+            heartbeat()
+            self._score(triplet, token, x, y)
+
+    def _add_to_fingerprint(self, triplet: Triplet, area: Area) -> None:
         if max(step.peak for step in triplet.steps) > REPEAT_PEAK:  # a still picture may be a title card
-            self._fingerprint.add(triplet.pictures[1].thumbnail[area])
+            left, top, right, bottom = (edge // THUMBNAIL_STEP for edge in area)
+            self._fingerprint.add(triplet.pictures[1].thumbnail[top:bottom, left:right])
+
+    def _place_patches(self, triplet: Triplet, area: Area) -> dict[tuple[int, int], int]:
+        """Random top-left corners (x, y) for patches inside the area, each with its patch's token."""
+        size = self._settings.patch_size
         tokens = keys.tokens(self._token, triplet.index, self._settings.patches_per_triplet)
-        xs = left + keys.uniform(tokens, keys.Purpose.X) * (right - left - size + 1)
-        ys = top + keys.uniform(tokens, keys.Purpose.Y) * (bottom - top - size + 1)
+        xs = area.left + keys.uniform(tokens, keys.Purpose.X) * (area.right - area.left - size + 1)
+        ys = area.top + keys.uniform(tokens, keys.Purpose.Y) * (area.bottom - area.top - size + 1)
         places: dict[tuple[int, int], int] = {}
         for token, x, y in zip(tokens, xs, ys, strict=True):
             places.setdefault((int(x), int(y)), int(token))
         self._dropped_patches["same place twice"] += len(tokens) - len(places)
-        for (x, y), token in places.items():
-            heartbeat()
-            self._score(triplet, token, x, y)
+        return places
 
     def _score(self, triplet: Triplet, token: int, x: int, y: int) -> None:
         patches = triplet.cut(x, y, self._settings.patch_size)
         patch = Patch.of(triplet, patches, x, y, self._settings)
-        reasons = (one.reason for one in self._filters if patch and one.drops_patch(patch, self._settings))
-        reason = next(reasons, "") if patch else Unmatched.reason
-        if reason or patch is None:
-            self._dropped_patches[reason] += 1
-            self._previews.of_patches(reason, patches)
+        if patch is None:
+            self._drop_patch(Unmatched.reason, patches)
             return
+        for one in self._filters:
+            if one.drops_patch(patch, self._settings):
+                self._drop_patch(one.reason, patches)
+                return
         row = np.array([(token, triplet.index, x, y, *patch.measures(), triplet.gap)], CANDIDATE)
         key = keys.draw_keys(row["token"], row["flow"]).item()
-        self._previews.of_candidate(len(self._rows) // CANDIDATE.itemsize, row[0], key, patches)
+        self._previews.of_candidate(self._candidates, row[0], key, patches)
         self._rows += row.tobytes()
         self._cache(key, token, patches)
+
+    def _drop_patch(self, reason: str, patches: np.ndarray) -> None:
+        self._dropped_patches[reason] += 1
+        self._previews.of_patches(reason, patches)
 
     def _cache(self, key: float, token: int, patches: np.ndarray) -> None:
         """Keep the pixels of the best draw keys that the quota has room for."""
         planned = self._video.info.frames // 3 * self._settings.patches_per_triplet
-        expected = max(planned, len(self._rows) // CANDIDATE.itemsize)
+        expected = max(planned, self._candidates)
         room = min(self._quota.count + int(self._quota.share * expected), self._quota.most)
         if key < self._quota.floor:
             return
         if len(self._cached) >= room:
-            loser = heapq.heappushpop(self._cached, (key, token))[1]
+            _, loser = heapq.heappushpop(self._cached, (key, token))
             if loser == token:
                 return
             self._work.drop_pixels(self._id, loser)

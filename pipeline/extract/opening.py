@@ -3,6 +3,7 @@
 import math
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from adaconv.errors import AdaconvError
 from adaconv.video.pixels.images import image_size
@@ -10,8 +11,18 @@ from adaconv.video.reading.image_video import clips_of, names_images, open_image
 from adaconv.video.reading.opening import Video, extent, open_video
 
 
+class _Extent(NamedTuple):
+    """Each is 0 if the headers do not say."""
+
+    width: int
+    height: int
+    frames: int
+
+
 def open_input(path: Path, format_version: int) -> AbstractContextManager[Video]:
-    return nullcontext(open_images(path)) if names_images(path) else open_video(path, as_format_2=format_version <= 2)
+    if names_images(path):
+        return nullcontext(open_images(path))
+    return open_video(path, as_format_2=format_version <= 2)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -29,14 +40,14 @@ def count_pixels(path: Path) -> int:
 
 
 def count_frames(path: Path) -> int:
-    """Likewise, its frames."""
-    return _extent(path)[2]
+    """Roughly how many it holds, from headers alone; 0 if they do not say."""
+    return _extent(path).frames
 
 
-def _extent(path: Path) -> tuple[int, int, int]:
+def _extent(path: Path) -> _Extent:
     if not names_images(path):
-        return extent(path)
+        return _Extent(*extent(path))
     files = files_of(path)
     with suppress(OSError, AdaconvError):
-        return *image_size(files[0]), len(files)
-    return 0, 0, len(files)
+        return _Extent(*image_size(files[0]), len(files))
+    return _Extent(0, 0, len(files))

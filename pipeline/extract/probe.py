@@ -9,6 +9,8 @@ from adaconv.files import stamp, write_text
 from adaconv.pipeline.extract.opening import count_pixels, files_of
 from adaconv.pipeline.runtime import sandbox
 
+BLOCK_BYTES = 1 << 20  # hashed between heartbeats
+
 
 @dataclass(frozen=True)
 class Probe:
@@ -20,13 +22,14 @@ def probe(path: Path) -> Probe:
     digest = hashlib.sha256()
     for name in files_of(path):
         with name.open("rb") as file:
-            while block := file.read(1 << 20):
+            while block := file.read(BLOCK_BYTES):
                 digest.update(block)
                 sandbox.heartbeat()
     return Probe(digest.hexdigest()[:16], count_pixels(path))
 
 
 def _stamp(path: Path) -> str:
+    """Changes whenever one of the input's files does. Empty if they cannot be reached."""
     try:
         stamps = [stamp(file) for file in files_of(path)]
     except OSError:

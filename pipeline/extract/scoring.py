@@ -19,7 +19,11 @@ def histogram_distance(patches: np.ndarray) -> float:
 
     The distance is the share of pixels that would have to change bin, averaged over the channels.
     """
-    counts = np.array(
-        [[cv2.calcHist([patch], [c], None, [HISTOGRAM_BINS], [0, 256]) for c in range(3)] for patch in patches]
-    ).reshape(3, -1)
-    return float(np.abs(np.diff(counts, axis=0)).sum(axis=1).max() / (2 * patches[0].size))
+    counts = np.array([_colour_histogram(patch) for patch in patches])
+    changes = np.abs(np.diff(counts, axis=0)).sum(axis=1)  # a pixel that moves counts in two bins
+    return float(changes.max() / (2 * patches[0].size))
+
+
+def _colour_histogram(patch: np.ndarray) -> np.ndarray:
+    """The bins of the three channels, one after another."""
+    return np.ravel([cv2.calcHist([patch], [channel], None, [HISTOGRAM_BINS], [0, 256]) for channel in range(3)])

@@ -9,13 +9,16 @@ from adaconv.video.pixels.picture import THUMBNAIL_STEP
 
 CELL = 5  # half-size pixels a side; each cell of a patch has one vote
 STILL_FLOW = 2.5  # pixels, first frame to last; cells that move less have no vote
-FLAT = 1.0  # grey levels a pixel; flow is not trusted where slopes along it are far under this
+FLAT = 1.0  # grey levels a pixel; flow is not trusted where the picture's slope along it is far under this
 CAMERA_VOTES = 0.25  # share of the cells; where the whole frame moves, its time has that many votes
 QUORUM = 1.0  # cells' worth of votes, under which the patch counts as still
-COPY_TIME = 0.15  # a cell this near to time 0 or 1 is a copy of that frame,
-COPY_CHANGE = 0.3  # if it also changes under this share as much in one step as in the other
-COPY_SHARE = 0.15  # of the votes; with more from copies, the patch is one
-FROZEN_SHARE = 0.25  # of the cells; so is a patch with this many more that stand still in one step than in the other
+# A cell is a copy of the first or last frame if its time is within COPY_TIME of 0 or 1, and it also changes less than
+# COPY_CHANGE times as much in one step as in the other.
+COPY_TIME = 0.15
+COPY_CHANGE = 0.3
+COPY_SHARE = 0.15  # of the votes; if more come from cells that are copies, the whole patch is a copy
+FROZEN_SHARE = 0.25  # of the cells; a patch is a copy too if this many more stand still in one step than in the other
+TINY = 1e-6  # keeps a divisor above zero
 
 
 @dataclass(frozen=True)
@@ -34,38 +37,66 @@ def measure_timing(patches: np.ndarray, to_middle: np.ndarray, to_last: np.ndarr
     The whole frame's timing, `camera`, votes too, and so decides where the patch has too little texture.
     """
     first, middle, last = patches
-    slopes = [cv2.Sobel(first, cv2.CV_32F, dx, 1 - dx, scale=1 / 8) for dx in (1, 0)]
-    along = _cells(np.abs(slopes[0] * to_last[..., 0] + slopes[1] * to_last[..., 1]))
-    steps = _cells(cv2.absdiff(first, middle)), _cells(cv2.absdiff(middle, last))
+    first_change = _cells(cv2.absdiff(first, middle))
+    second_change = _cells(cv2.absdiff(middle, last))
+
     # Where a thing passes over a still background, some cells are frozen in each step, and they cancel.
-    frozen = [np.count_nonzero((a < COPY_CHANGE / 2 * b) & (b > 4 * FLAT)) for a, b in (steps, steps[::-1])]
-    if abs(frozen[0] - frozen[1]) > FROZEN_SHARE * len(along):
-        return Timing(time=float(frozen[1] > frozen[0]), copied=True)
-    part, whole = _cells(to_middle), _cells(to_last)
-    length = np.hypot(*whole.T) + 1e-6
-    votes = (length > STILL_FLOW) * _saturate(along / length, FLAT) * _saturate(steps[0] + steps[1], 2 * FLAT)
-    camera_votes = CAMERA_VOTES * len(votes) * bool(camera.travel)
+    frozen_first = _count_frozen(first_change, second_change)
+    frozen_second = _count_frozen(second_change, first_change)
+    if abs(frozen_first - frozen_second) > FROZEN_SHARE * len(first_change):
+        return Timing(time=1.0 if frozen_second > frozen_first else 0.0, copied=True)
+
+    part, whole = _cells(to_middle), _cells(to_last)  # (cells, 2)
+    length = np.hypot(*whole.T) + TINY
+    votes = _votes(first, to_last, length, first_change + second_change)
+    camera_votes = CAMERA_VOTES * len(votes) if camera.travel else 0.0
     if votes.sum() < QUORUM:
         return camera if camera_votes else Timing()
+
     times = (part * whole).sum(1) / length**2
-    time = float(np.clip(_median(np.append(times, camera.time), np.append(votes, camera_votes)), 0, 1))
-    copies = (np.abs(np.abs(times - 0.5) - 0.5) < COPY_TIME) & (np.minimum(*steps) < COPY_CHANGE * np.maximum(*steps))
+    median = _median(np.append(times, camera.time), np.append(votes, camera_votes))
+    time = float(np.clip(median, 0, 1))
+    squared_misses = np.square(part - time * whole).sum(1)
+    votes_of_copies = votes @ _are_copies(times, first_change, second_change)
     return Timing(
         time=time,
-        off_line=float(np.sqrt(np.average(np.square(part - time * whole).sum(1), weights=votes))),
+        off_line=float(np.sqrt(np.average(squared_misses, weights=votes))),
         travel=float(np.average(length, weights=votes)),
-        copied=bool(votes @ copies > COPY_SHARE * (votes.sum() + camera_votes)),
+        copied=bool(votes_of_copies > COPY_SHARE * (votes.sum() + camera_votes)),
     )
+
+
+def _count_frozen(change: np.ndarray, other_change: np.ndarray) -> int:
+    """How many cells hardly change in one step, though they clearly do in the other."""
+    return int(np.count_nonzero((change < COPY_CHANGE / 2 * other_change) & (other_change > 4 * FLAT)))
+
+
+def _votes(first: np.ndarray, to_last: np.ndarray, length: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Each cell's weight, from 0 to 1. To count, it has to move, have texture along its motion, and visibly change."""
+    slope_x = cv2.Sobel(first, cv2.CV_32F, 1, 0, scale=1 / 8)  # grey levels a pixel
+    slope_y = cv2.Sobel(first, cv2.CV_32F, 0, 1, scale=1 / 8)
+    slope_along_flow = _cells(np.abs(slope_x * to_last[..., 0] + slope_y * to_last[..., 1])) / length
+    trust = _saturate(slope_along_flow, FLAT) * _saturate(change, 2 * FLAT)
+    return np.where(length <= STILL_FLOW, 0, trust)
+
+
+def _are_copies(times: np.ndarray, first_change: np.ndarray, second_change: np.ndarray) -> np.ndarray:
+    """For each cell, whether the middle frame repeats the first or the last one there."""
+    from_nearer_end = np.abs(np.abs(times - 0.5) - 0.5)
+    is_lopsided = np.minimum(first_change, second_change) < COPY_CHANGE * np.maximum(first_change, second_change)
+    return (from_nearer_end < COPY_TIME) & is_lopsided
 
 
 def camera_timing(first_step: np.ndarray, second_step: np.ndarray) -> Timing:
     """A whole frame's, from the thumbnail flows of its two steps. It is still unless most of the frame moves."""
     part, rest = (flow[2::4, 2::4].reshape(-1, 2) * THUMBNAIL_STEP for flow in (first_step, second_step))
     whole = part + rest
-    squares = np.square(whole).sum(1) + 1e-6
-    if (travel := float(np.sqrt(np.median(squares)))) <= STILL_FLOW:
+    squares = np.square(whole).sum(1) + TINY
+    travel = float(np.sqrt(np.median(squares)))
+    if travel <= STILL_FLOW:
         return Timing()
-    return Timing(time=float(np.clip(_median((part * whole).sum(1) / squares, squares), 0, 1)), travel=travel)
+    times = (part * whole).sum(1) / squares
+    return Timing(time=float(np.clip(_median(times, squares), 0, 1)), travel=travel)
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
@@ -82,4 +113,5 @@ def _cells(image: np.ndarray) -> np.ndarray:
 
 
 def _saturate(values: np.ndarray, half: float) -> np.ndarray:
+    """Rises from 0 towards 1, and is 0.5 at `half`."""
     return values**2 / (values**2 + half**2)
