@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from distributed import Client, Future
 
@@ -16,8 +17,18 @@ from adaconv.files import partial_name
 from adaconv.pipeline.runtime.identity import AS_IMPORTED
 
 RECHECK_SECONDS = 60  # after which a worker that failed is asked again; its mount may have been slow
-QUIET_SECONDS, REMINDER_SECONDS = 2, 60  # without a worker: until the first message, and between later ones
+QUIET_SECONDS = 2  # without a worker, until the first message says so
+REMINDER_SECONDS = 60  # between later messages
+POLL_SECONDS = 0.05  # between looks for the first worker
 RESULT_SECONDS = 10  # for an answer from the scheduler, or a finished task's result
+CHECK_PRIORITY = 2  # ahead of downloads and of mining
+
+
+class _Refusal(NamedTuple):
+    """Why a worker failed its check, and when."""
+
+    problem: str
+    time: float
 
 
 def _check_function() -> Callable[[str, list[str], list[str]], str]:
@@ -46,20 +57,20 @@ def _check_function() -> Callable[[str, list[str], list[str]], str]:
 
 
 class Admission:
-    """Workers are known by their addresses. They must be able to write in some folders, and read some files."""
+    """A worker passes if it has this code, and can write in `writable` and read `readable`. Its address names it."""
 
     def __init__(self, client: Client, address: str, writable: list[Path], readable: list[Path]) -> None:
         self._client, self._readable = client, readable
         self._markers = [folder / partial_name() for folder in writable]
         self._address = address
-        self.present: dict[str, int] = {}  # with their threads
+        self.present: dict[str, int] = {}  # each worker's number of threads
         self._passed: set[str] = set()
         self._running: set[str] = set()  # not paused by Dask, nor retiring
-        self._answering = True  # the scheduler
-        self._failed: dict[str, tuple[str, float]] = {}  # with the problem, and when it was found
-        self._checks: dict[str, Future] = {}
-        self._demand: Future | None = None
-        self._named: set[tuple[str, str]] = set()
+        self._scheduler_answers = True
+        self._failed: dict[str, _Refusal] = {}
+        self._checks: dict[str, Future] = {}  # that are under way, by worker
+        self._demand: Future | None = None  # an empty task, which makes an adaptive cluster start a worker
+        self._named: set[tuple[str, str]] = set()  # the workers and problems that the user has been told of
         self._next_reminder = time.monotonic() + QUIET_SECONDS
 
     @property
@@ -75,11 +86,11 @@ class Admission:
             marker.parent.mkdir(parents=True, exist_ok=True)
             marker.touch()
         while not self._passed:
-            time.sleep(0.05)
+            time.sleep(POLL_SECONDS)
             self._check_workers()
             if self._failed and not self._passed and not self._checks:
-                worker, (problem, _) = min(self._failed.items())
-                raise AdaconvError(f"worker {worker} {problem}")
+                worker = min(self._failed)
+                raise AdaconvError(f"worker {worker} {self._failed[worker].problem}")
             self._ask_for_workers()
         self._name_failed()
 
@@ -98,31 +109,43 @@ class Admission:
             marker.unlink(missing_ok=True)
 
     def _check_workers(self) -> None:
-        client = self._client
         try:
-            present = client.nthreads(callback_timeout=RESULT_SECONDS)
-            running = client.sync(client.scheduler.ncores_running, callback_timeout=RESULT_SECONDS)  # type: ignore[union-attr]
+            present = self._client.nthreads(callback_timeout=RESULT_SECONDS)
+            running = running_workers(self._client)
         except TimeoutError:
-            self._answering = False
+            self._scheduler_answers = False
             return
-        for worker in sorted(self._passed - present.keys()):
-            log.info("Worker %s has gone", worker)
-        self.present, self._running, self._answering = present, set(running), True
-        self._passed &= present.keys()
-        self._failed = {worker: found for worker, found in self._failed.items() if worker in self.present}
-        self._checks = {worker: check for worker, check in self._checks.items() if worker in self.present}
+        self._scheduler_answers = True
+        self.present = present
+        self._running = running
+        self._forget_departed()
         for worker, check in list(self._checks.items()):
             if check.done():
                 self._take_answer(worker, check)
-        if due := [worker for worker in self.present if self._is_due(worker)]:
-            # What this machine cannot read either is no worker's fault.
-            paths = [str(path) for path in self._readable if os.access(path, os.R_OK)]
-            call = (_check_function(), AS_IMPORTED, list(map(str, self._markers)), paths)
-            for worker in due:
-                self._checks[worker] = self._client.submit(*call, workers=[worker], pure=False, priority=2)
+        self._start_checks()
+
+    def _forget_departed(self) -> None:
+        for worker in sorted(self._passed - self.present.keys()):
+            log.info("Worker %s has gone", worker)
+        self._passed &= self.present.keys()
+        self._failed = {worker: found for worker, found in self._failed.items() if worker in self.present}
+        self._checks = {worker: check for worker, check in self._checks.items() if worker in self.present}
+
+    def _start_checks(self) -> None:
+        due = [worker for worker in self.present if self._is_due(worker)]
+        if not due:
+            return
+        markers = [str(marker) for marker in self._markers]
+        # What this machine cannot read either is no worker's fault.
+        paths = [str(path) for path in self._readable if os.access(path, os.R_OK)]
+        check = _check_function()
+        for worker in due:
+            self._checks[worker] = self._client.submit(
+                check, AS_IMPORTED, markers, paths, workers=[worker], pure=False, priority=CHECK_PRIORITY
+            )
 
     def _is_due(self, worker: str) -> bool:
-        if worker in self._failed and time.monotonic() - self._failed[worker][1] < RECHECK_SECONDS:
+        if worker in self._failed and time.monotonic() - self._failed[worker].time < RECHECK_SECONDS:
             return False
         return worker not in self._passed and worker not in self._checks
 
@@ -135,7 +158,7 @@ class Admission:
             problem = f"cannot run a task ({type(error).__name__}: {error}); give it this machine's Python and Dask"
         del self._checks[worker]
         if problem:
-            self._failed[worker] = (problem, time.monotonic())
+            self._failed[worker] = _Refusal(problem, time.monotonic())
         else:
             self._failed.pop(worker, None)
             self._passed.add(worker)
@@ -147,19 +170,33 @@ class Admission:
                 log.warning("Giving no work to worker %s, which %s", worker, problem)
 
     def _ask_for_workers(self) -> None:
-        """While no work can be done, say why from time to time."""
-        if self.usable and self._answering:
-            self._demand, self._next_reminder = None, time.monotonic() + QUIET_SECONDS
+        """While no work can be done, keep a task waiting, and say why from time to time."""
+        if self.usable and self._scheduler_answers:
+            self._demand = None
+            self._next_reminder = time.monotonic() + QUIET_SECONDS
             return
         if not self.present and (self._demand is None or self._demand.done()):
             self._demand = self._client.submit(int, pure=False)  # an adaptive cluster grows only while a task waits
         if time.monotonic() >= self._next_reminder:
             self._next_reminder = time.monotonic() + REMINDER_SECONDS
-            if not self._answering:
-                log.warning("Waiting for the scheduler at %s, which does not answer", self._address)
-            elif paused := self.present.keys() - self._running:
-                log.warning("Waiting for worker %s, which Dask has paused; it may need more memory", min(paused))
-            elif self._checks:
-                log.info("Waiting for worker %s to answer its check", min(self._checks))
-            else:
-                log.info("Waiting for a worker to join %s; Ctrl-C stops, and loses nothing", self._address)
+            self._explain_wait()
+
+    def _explain_wait(self) -> None:
+        paused = self.present.keys() - self._running
+        if not self._scheduler_answers:
+            log.warning("Waiting for the scheduler at %s, which does not answer", self._address)
+        elif paused:
+            log.warning("Waiting for worker %s, which Dask has paused; it may need more memory", min(paused))
+        elif self._checks:
+            log.info("Waiting for worker %s to answer its check", min(self._checks))
+        else:
+            log.info("Waiting for a worker to join %s; Ctrl-C stops, and loses nothing", self._address)
+
+
+def running_workers(client: Client) -> set[str]:
+    """Those that are neither paused nor retiring. Raises `TimeoutError` if the scheduler does not answer.
+
+    `ncores_running` is not in Dask's public API. `Client.scheduler_info`, which is, takes no timeout.
+    """
+    ask = client.scheduler.ncores_running  # type: ignore[union-attr]
+    return set(client.sync(ask, callback_timeout=RESULT_SECONDS))

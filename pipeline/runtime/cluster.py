@@ -61,7 +61,7 @@ def local_cluster(workers: int | None, preload: str) -> Iterator[Cluster]:
         )
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        stack.callback(sandbox.stop_children)  # first, or closing would wait for running tasks
+        stack.callback(sandbox.stop_children)  # this one runs first, or closing Dask would wait for running tasks
         yield Cluster(client)
 
 
@@ -71,7 +71,6 @@ def remote_cluster(
 ) -> Iterator[Cluster]:
     """Connect, and wait for a worker that has this adaconv and sees the same files."""
     from distributed import Client
-    from distributed.comm import CommClosedError
 
     from adaconv.pipeline.runtime.admission import Admission
 
@@ -85,13 +84,22 @@ def remote_cluster(
             admission.start()
             yield Cluster(client, admission)
         except Exception as error:
-            broke = isinstance(error, CancelledError | CommClosedError | ConnectionError | ImportError)
-            if isinstance(error, AdaconvError) or not (broke or client.status != "running"):
+            if not _is_the_clusters_fault(error, client):
                 raise
             cause = error if client.status == "running" else "its scheduler has gone"
             raise AdaconvError(
                 f"the cluster at {address} failed ({cause}); fix it, then run the same command to continue"
             ) from None
+
+
+def _is_the_clusters_fault(error: Exception, client: "Client") -> bool:
+    from distributed.comm import CommClosedError
+
+    if isinstance(error, AdaconvError):  # it already says what is wrong
+        return False
+    if client.status != "running":
+        return True
+    return isinstance(error, CancelledError | CommClosedError | ConnectionError | ImportError)
 
 
 def _connect(scheduler: str | os.PathLike[str]) -> "Client":

@@ -14,7 +14,8 @@ def identity() -> str:
 
     A version alone would not do: every commit between two releases has the same one.
     """
-    package, pipeline = Path(adaconv.__file__).parent, Path(__file__).parents[1]
+    package = Path(adaconv.__file__).parent
+    pipeline = Path(__file__).parents[1]
     files = sorted(package.glob("*.py"))
     for folder in (package / "dataset", package / "video", pipeline):
         files += sorted(folder.rglob("[!.]*.py"), key=Path.as_posix)

@@ -2,6 +2,9 @@
 
 A Dask task borrows a child and waits for its answer. Children are kept between tasks, and end as soon
 as their parent does, however it ends.
+
+The pools of `multiprocessing` and `concurrent.futures` would not do: neither can kill one task that hangs, a crash
+loses the task for ever or breaks the whole pool, and where they spawn they run the user's `__main__` again.
 """
 
 import atexit
@@ -16,13 +19,25 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import IO, Any, TypeVar
+from typing import IO, Any, Literal, NamedTuple, TypeVar
 
 import cloudpickle  # it also sends a filter that a user's script defines
 
 T = TypeVar("T")
 STALL_SECONDS = 60.0  # without a call to `heartbeat`
-_END = ("end", None)
+HEARTBEAT_SECONDS = 0.25  # at least, between two that are sent
+MEBIBYTE = 1 << 20
+STDOUT, STDERR = 1, 2  # file descriptors
+
+
+class _Message(NamedTuple):
+    """What goes through the pipes. A child gets a job, and sends beats and then a result or an error."""
+
+    kind: Literal["job", "beat", "result", "error", "end"]
+    value: Any = None
+
+
+_END = _Message("end")  # the pipe has closed
 
 
 class DecoderDied(Exception):
@@ -47,8 +62,8 @@ class _Child:
             "OPENBLAS_NUM_THREADS": "1",
             "OPENCV_FOR_THREADS_NUM": "1",
             # Without these, glibc hands each frame's buffers back to the system and faults them in again.
-            "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-            "MALLOC_TRIM_THRESHOLD_": str(128 << 20),
+            "MALLOC_MMAP_THRESHOLD_": str(32 * MEBIBYTE),
+            "MALLOC_TRIM_THRESHOLD_": str(128 * MEBIBYTE),
         }
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-c", f"import {__name__} as sandbox; sandbox.serve({preload!r})"],
@@ -60,14 +75,16 @@ class _Child:
         self._messages: queue.SimpleQueue = queue.SimpleQueue()
         threading.Thread(target=_forward, args=(self.process.stdout, self._messages), daemon=True).start()
 
-    def ask(self, job: bytes, patience: float) -> tuple[str, Any]:
+    def ask(self, job: bytes, patience: float) -> _Message:
+        """Its result or error. `patience` is the seconds to wait for each sign of life."""
         assert self.process.stdin
         with suppress(OSError):  # a dead child: a broken pipe, or EINVAL on Windows
-            self.process.stdin.write(pickle.dumps(("job", job)))
+            self.process.stdin.write(pickle.dumps(_Message("job", job)))
             self.process.stdin.flush()
         try:
-            while (message := self._messages.get(timeout=patience))[0] == "beat":
-                pass
+            message = self._messages.get(timeout=patience)
+            while message.kind == "beat":
+                message = self._messages.get(timeout=patience)
         except queue.Empty:
             raise DecoderHung(f"no frame for {patience:g} s") from None
         if message == _END:
@@ -103,18 +120,19 @@ def call(function: Callable[..., T], *args: object, patience: float = STALL_SECO
         child = _Child(function.__module__)
     _busy.add(child)
     try:
-        kind, value = child.ask(cloudpickle.dumps((function, args)), patience)
+        answer = child.ask(cloudpickle.dumps((function, args)), patience)
     except BaseException:
         child.stop()
         raise
     finally:
         _busy.discard(child)
     _idle.append(child)
-    if kind == "error":
-        raise value
-    return value
+    if answer.kind == "error":
+        raise answer.value
+    return answer.value
 
 
+# The rest of this file runs in a child.
 _parent: IO[bytes] | None = None
 _last_beat = 0.0
 
@@ -122,36 +140,36 @@ _last_beat = 0.0
 def heartbeat() -> None:
     """Tell the parent that the job is moving. Outside a child it does nothing."""
     global _last_beat
-    if _parent and time.monotonic() - _last_beat > 0.25:
+    if _parent and time.monotonic() - _last_beat > HEARTBEAT_SECONDS:
         _last_beat = time.monotonic()
-        _send("beat", None)
+        _send(_Message("beat"))
 
 
-def _send(kind: str, value: object) -> None:
+def _send(message: _Message) -> None:
     assert _parent
-    _parent.write(pickle.dumps((kind, value)))
+    _parent.write(pickle.dumps(message))
     _parent.flush()
 
 
 def serve(preload: str) -> None:
     """A child's whole life."""
     global _parent
-    _parent = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a library that prints must not garble the answers
+    _parent = os.fdopen(os.dup(STDOUT), "wb")
+    os.dup2(STDERR, STDOUT)  # a library that prints must not garble the answers
     jobs: queue.SimpleQueue = queue.SimpleQueue()
 
     def listen() -> None:
         _forward(sys.stdin.buffer, jobs)
-        os._exit(0)
+        os._exit(0)  # the parent has gone, so stop even in the middle of a job
 
     threading.Thread(target=listen, daemon=True).start()
     importlib.import_module(preload)
     gc.freeze()
     while (message := jobs.get()) != _END:
         try:
-            function, args = pickle.loads(message[1])
-            _send("result", function(*args))
+            function, args = pickle.loads(message.value)
+            _send(_Message("result", function(*args)))
         except OSError as error:  # PyAV's subclasses do not survive pickling
-            _send("error", OSError(error.errno, error.strerror, error.filename))
+            _send(_Message("error", OSError(error.errno, error.strerror, error.filename)))
         except Exception as error:
-            _send("error", RuntimeError(f"{type(error).__name__}: {error}"))
+            _send(_Message("error", RuntimeError(f"{type(error).__name__}: {error}")))

@@ -1,6 +1,9 @@
 """The tasks that Dask is running, and what to do as each one ends.
 
 Any task may run twice: after its worker is lost, or while a worker that was thought lost is still at it.
+
+Dask's `as_completed` is not enough here. Each task is pinned to the workers that have passed their check, and Dask
+would leave it waiting for ever once those had gone; this pool sends it again to the workers that there are now.
 """
 
 import os
@@ -16,7 +19,7 @@ from uuid import uuid4
 
 from distributed import Future, KilledWorker, get_worker
 
-from adaconv.pipeline.runtime.admission import RESULT_SECONDS
+from adaconv.pipeline.runtime.admission import RESULT_SECONDS, Admission
 from adaconv.pipeline.runtime.cluster import Cluster
 from adaconv.pipeline.runtime.tasks import UNREACHABLE, Failure
 
@@ -33,7 +36,7 @@ class _Task:
     priority: int
     reads: Path | None
     allowed: set[str] = field(default_factory=set)  # the workers that had passed their check when it was sent
-    losses: int = 0  # how often all of those have gone
+    losses: int = 0  # how many times all of its `allowed` workers have gone
     failed_on: set[str] = field(default_factory=set)
 
 
@@ -51,14 +54,20 @@ class TaskPool:
         return self.load.total()
 
     def submit(
-        self, resource: str, then: Callable[[Any], None], *call: Any, priority: int = 0, reads: Path | None = None
+        self,
+        resource: str,
+        then: Callable[[Any], None],
+        function: Callable[..., Any],
+        *args: Any,
+        priority: int = 0,
+        reads: Path | None = None,
     ) -> None:
-        """Start a function on its arguments. `collect` passes its result, or a `Failure`, to `then`.
+        """Start `function(*args)`. `collect` passes its result, or a `Failure`, to `then`.
 
         A worker that fails to reach the file that it `reads`, though this machine can, is checked again.
         """
         self.load[resource] += 1
-        self._send(_Task(resource, then, partial(call[0], *call[1:]), priority, reads))
+        self._send(_Task(resource, then, partial(function, *args), priority, reads))
 
     def collect(self, timeout: float) -> None:
         """Handle one task that has ended, waiting up to `timeout` seconds for it."""
@@ -69,7 +78,8 @@ class TaskPool:
             future = self._finished.get(timeout=timeout)
         except queue.Empty:
             return
-        if (task := self._running.pop(future, None)) is None:  # it has been sent again
+        task = self._running.pop(future, None)
+        if task is None:  # it has been sent again
             return
         try:
             worker, result = future.result(RESULT_SECONDS if self._admission else None)
@@ -117,19 +127,29 @@ class TaskPool:
         if self._admission is None or time.monotonic() - self._tended < TEND_SECONDS:
             return
         self._admission.update()
-        self._tended, self.slots = time.monotonic(), self._cluster.slots()
-        tasks, self._unsent, usable = self._unsent, [], self._admission.usable
-        for future, task in list(self._running.items()):
-            lost = task.allowed.isdisjoint(self._admission.present)
-            if lost or (usable and task.allowed.isdisjoint(usable) and not future.done()):
-                task.losses += lost
-                tasks.append(self._running.pop(future))
-                future.cancel()
+        self._tended = time.monotonic()
+        self.slots = self._cluster.slots()
+        tasks = self._unsent + self._recall_stranded(self._admission)
+        self._unsent = []
         for task in tasks:
             if task.losses > MOST_LOSSES:
                 self._end(task, WORKER_LOST)
             else:
                 self._send(task)
+
+    def _recall_stranded(self, admission: Admission) -> list[_Task]:
+        """Take back from Dask the tasks whose workers have all gone, or all cannot work while others can."""
+        usable = admission.usable
+        stranded = []
+        for future, task in list(self._running.items()):
+            is_lost = task.allowed.isdisjoint(admission.present)
+            is_stuck = bool(usable) and task.allowed.isdisjoint(usable) and not future.done()
+            if is_lost:
+                task.losses += 1
+            if is_lost or is_stuck:
+                stranded.append(self._running.pop(future))
+                future.cancel()
+        return stranded
 
 
 def _run(call: Callable[[], Any]) -> tuple[str, Any]:
@@ -137,6 +157,12 @@ def _run(call: Callable[[], Any]) -> tuple[str, Any]:
 
 
 def _may_be_the_workers_fault(task: _Task, worker: str, result: object) -> bool:
-    """Not if the same worker has failed it before, and passed its check in between."""
-    unreachable = isinstance(result, Failure) and result.reason in UNREACHABLE
-    return unreachable and worker not in task.failed_on and task.reads is not None and os.access(task.reads, os.R_OK)
+    """Whether the worker could not reach a file that this machine can.
+
+    It is not the worker's fault if it has failed the same task before, and passed its check in between.
+    """
+    if not (isinstance(result, Failure) and result.reason in UNREACHABLE):
+        return False
+    if worker in task.failed_on or task.reads is None:
+        return False
+    return os.access(task.reads, os.R_OK)

@@ -37,6 +37,7 @@ def sandboxed(function: Callable[..., T], path: Path, *args: object) -> T | Fail
     except OSError as error:
         if error.errno in DISK_FULL:
             raise
-        return Failure("failed", "missing" if error.errno == errno.ENOENT else "unreadable", error.strerror or "")
+        reason = "missing" if error.errno == errno.ENOENT else "unreadable"
+        return Failure("failed", reason, error.strerror or "")
     except RuntimeError as error:
         return Failure("failed", "decoder error", str(error))

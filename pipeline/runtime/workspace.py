@@ -5,6 +5,7 @@ more than a cache: whatever is missing at the end is decoded again.
 """
 
 import json
+import math
 import shutil
 import zlib
 from contextlib import suppress
@@ -19,6 +20,7 @@ from adaconv.files import atomic_write
 
 CANDIDATE = np.dtype([("token", "<u8"), *COLUMNS.descr])
 VIEW = np.dtype([("hash", "<u8", 8), ("triplets", "<i4")])  # one row of a fingerprint
+CHECKSUM_BYTES = 4  # a CRC-32 ends each file of cached pixels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +53,7 @@ class CacheQuota:
 class Workspace:
     dataset: Path
     format_version: int = FORMAT_VERSION  # of the dataset; it decides the rules of mining too
-    filters: str = ""  # the key of those that the scores are made with
+    filters: str = ""  # the `cache_key` of the filters that the scores are made with
 
     @property
     def folder(self) -> Path:
@@ -64,8 +66,10 @@ class Workspace:
         """Record a finished video. A preview is named by a drop reason, or by its row number."""
         arrays = {f"preview {name}": np.frombuffer(jpeg, np.uint8) for name, jpeg in previews.items()}
         fields = asdict(mined)
-        arrays |= {"views": fields.pop("views"), "rows": in_format(rows, self.format_version)}
-        arrays |= {"filters": np.array(self.filters)} if self.filters else {}
+        arrays["views"] = fields.pop("views")
+        arrays["rows"] = in_format(rows, self.format_version)
+        if self.filters:
+            arrays["filters"] = np.array(self.filters)
         with atomic_write(self._scores(mined.id)) as temporary:
             np.savez(temporary, allow_pickle=False, mined=json.dumps(fields), **arrays)
 
@@ -73,9 +77,11 @@ class Workspace:
         """A finished video's verdict and candidates; None if it has to be mined."""
         try:
             with np.load(self._scores(video_id)) as file:
-                if (file["filters"].item() if "filters" in file else "") != self.filters:
+                filters = file["filters"].item() if "filters" in file else ""
+                if filters != self.filters:
                     return None
-                views, rows = file["views"] if self.format_version >= 2 else np.empty(0, VIEW), file["rows"]
+                views = file["views"] if self.format_version >= 2 else np.empty(0, VIEW)
+                rows = file["rows"]
                 mined = MiningResult(**json.loads(file["mined"].item()), views=views)
                 return mined, with_all_columns(rows, rows.dtype.names, CANDIDATE)
         except Exception:  # missing or damaged in any way: mining again is the remedy for all
@@ -92,18 +98,20 @@ class Workspace:
     def keep_pixels(self, video_id: str, token: int, patches: np.ndarray) -> None:
         with atomic_write(self._pixels(video_id, token), durable=False) as temporary, temporary.open("wb") as file:
             file.write(patches.data)
-            file.write(zlib.crc32(patches.data).to_bytes(4))
+            file.write(_checksum(patches.data))
 
     def read_pixels(self, video_id: str, token: int, size: int) -> np.ndarray | None:
-        """The cached patches; None if they are gone, or if a power cut spoilt them, and then they go."""
+        """The cached patches, or None if they are gone. Any that a power cut has spoilt are deleted, and so gone."""
         try:
             data = memoryview(self._pixels(video_id, token).read_bytes())
         except FileNotFoundError:
             return None
-        if len(data) != 9 * size**2 + 4 or zlib.crc32(data[:-4]).to_bytes(4) != data[-4:]:
+        pixels, checksum = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
+        shape = (3, size, size, 3)
+        if len(pixels) != math.prod(shape) or _checksum(pixels) != checksum:
             self.drop_pixels(video_id, token)
             return None
-        return np.frombuffer(data[:-4], np.uint8).reshape(3, size, size, 3)
+        return np.frombuffer(pixels, np.uint8).reshape(shape)
 
     def drop_pixels(self, video_id: str, token: int) -> None:
         self._pixels(video_id, token).unlink(missing_ok=True)
@@ -121,3 +129,7 @@ class Workspace:
     def clear_pixels(self, video_id: str = "") -> None:
         """Empty the cache of one video, or of all."""
         shutil.rmtree(self.folder / "pixels" / video_id, ignore_errors=True)
+
+
+def _checksum(pixels: memoryview) -> bytes:
+    return zlib.crc32(pixels).to_bytes(CHECKSUM_BYTES)
