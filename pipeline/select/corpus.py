@@ -60,7 +60,7 @@ class Corpus:
 
     @property
     def triplets_per_video(self) -> float:
-        """That gave candidates, as a mean over the videos that are used."""
+        """The mean number of triplets that gave candidates, over the videos that are used."""
         return self.candidates / self.settings.patches_per_triplet / max(1, len(self.rows))
 
     def table(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +82,9 @@ class Corpus:
         by_folder = defaultdict(list)
         for video_id in sorted(self.rows):
             path = self._originals[video_id].entry.path
-            if folder := path and folder_of_clip(path, self.mined[video_id].frames):
+            if path is None:
+                continue
+            if folder := folder_of_clip(path, self.mined[video_id].frames):
                 by_folder[folder].append(video_id)
         return list(by_folder.values())
 
@@ -92,16 +94,18 @@ class Corpus:
     def _record(self, item: Input) -> VideoRecord:
         entry = item.entry
         status: Status = "rejected"
+        # Only the input that counts has its content's id and figures. Any other is named by its source.
         mined = MiningResult(id=hashlib.sha256(entry.source.encode()).hexdigest()[:16])
         if item.failure:
             status, reason, detail = item.failure.status, item.failure.reason, item.failure.detail
-        elif (original := self._originals[item.id]) is item:
+        elif self._originals[item.id] is item:
             mined = self.mined[item.id]
-            status, reason, detail = "rejected" if mined.rejection else "used", mined.rejection, mined.detail
-        elif (duplicate := self.mined[item.id]).rejection:
-            reason, detail = duplicate.rejection, duplicate.detail
+            status = "rejected" if mined.rejection else "used"
+            reason, detail = mined.rejection, mined.detail
+        elif self.mined[item.id].rejection:
+            reason, detail = self.mined[item.id].rejection, self.mined[item.id].detail
         else:
-            reason, detail = "duplicate", f"the same content as {original.entry.source}"
+            reason, detail = "duplicate", f"the same content as {self._originals[item.id].entry.source}"
         return VideoRecord(
             id=mined.id,
             source=entry.source,
@@ -122,8 +126,11 @@ class Corpus:
         """The stages before selection."""
         lost = Counter(record.reason for record in self.records() if record.status != "used")
         used = [self.mined[video_id] for video_id in self.rows]
-        triplets = sum((Counter(mined.dropped_triplets) for mined in used), Counter[str]())
-        patches = sum((Counter(mined.dropped_patches) for mined in used), Counter[str]())
+        triplets: Counter[str] = Counter()
+        patches: Counter[str] = Counter()
+        for mined in used:
+            triplets += Counter(mined.dropped_triplets)
+            patches += Counter(mined.dropped_patches)
         return [
             Stage.of("screening", "videos", len(used), lost),
             Stage.of("triplets", "triplets", sum(mined.triplets for mined in used), triplets),

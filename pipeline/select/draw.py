@@ -11,6 +11,9 @@ from adaconv.pipeline.select.keys import Purpose, draw_keys, uniform
 # looked for cuts in the whole frame, so its limit only has to catch the blatant ones.
 HISTOGRAM_LIMITS = {"paper": 0.35, "default": 0.7}
 LARGE_CORPUS = 10  # videos from which the length of any one is capped
+CAP_SHARE = 0.1  # of all candidates, that one video may bring
+CAP_VIDEOS = 3  # or as many as this number of average videos bring, if that is more
+CANDIDATES_PER_SAMPLE = 4  # without --samples
 
 
 class DropReason(IntEnum):
@@ -26,7 +29,9 @@ class DropReason(IntEnum):
 
 
 def sample_count(settings: DatasetSettings, candidates: int) -> int:
-    return settings.samples or max(1, min(PAPER_SAMPLES, candidates // 4))
+    if settings.samples:
+        return settings.samples
+    return max(1, min(PAPER_SAMPLES, candidates // CANDIDATES_PER_SAMPLE))
 
 
 def select(rows: np.ndarray, lengths: np.ndarray, settings: DatasetSettings) -> np.ndarray:
@@ -41,13 +46,14 @@ def select(rows: np.ndarray, lengths: np.ndarray, settings: DatasetSettings) -> 
 
 def cap_long_videos(rows: np.ndarray, lengths: np.ndarray, settings: DatasetSettings) -> np.ndarray:
     """This and the next three steps return the indices of the rows that they keep."""
-    return (
-        np.flatnonzero(~_beyond_share(rows["token"], lengths)) if settings.recipe == "default" else np.arange(len(rows))
-    )
+    if settings.recipe != "default":
+        return np.arange(len(rows))
+    return np.flatnonzero(~_beyond_share(rows["token"], lengths))
 
 
 def draw_by_flow(rows: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
-    return among[_highest(draw_keys(rows["token"][among], rows["flow"][among]), count)]
+    keys = draw_keys(rows["token"][among], rows["flow"][among])
+    return among[_highest(keys, count)]
 
 
 def drop_shot_boundaries(rows: np.ndarray, among: np.ndarray, settings: DatasetSettings) -> np.ndarray:
@@ -59,7 +65,7 @@ def keep_highest_entropy(rows: np.ndarray, among: np.ndarray, count: int) -> np.
 
 
 def drop_reasons(count: int, *survivors: np.ndarray) -> np.ndarray:
-    """From the indices that each of the four steps kept."""
+    """From the indices that each of the four steps kept. A row is dropped by the step after the last that kept it."""
     reasons = np.full(count, DropReason.LONG_VIDEO, np.uint8)
     following = (DropReason.NOT_DRAWN, DropReason.SHOT_BOUNDARY, DropReason.LOW_ENTROPY, DropReason.CHOSEN)
     for kept, reason in zip(survivors, following, strict=True):
@@ -73,25 +79,31 @@ def _highest(values: np.ndarray, count: int) -> np.ndarray:
         return np.arange(len(values))
     bound = np.partition(values, -count)[-count]
     above = np.flatnonzero(values > bound)
-    return np.sort(np.concatenate([above, np.flatnonzero(values == bound)[: count - len(above)]]))
+    equal = np.flatnonzero(values == bound)
+    return np.sort(np.concatenate([above, equal[: count - len(above)]]))
 
 
 def length_cap(lengths: np.ndarray) -> int:
     """The most candidates that one video may bring: a tenth of the pool, or three videos' worth."""
-    cap, videos = int(lengths.max(initial=0)), np.count_nonzero(lengths)
+    cap = int(lengths.max(initial=0))
+    videos = np.count_nonzero(lengths)
     if videos < LARGE_CORPUS:
         return cap
-    share = max(0.1, 3 / videos)
-    while (allowed := int(share * np.minimum(lengths, cap).sum())) < cap:
+    share = max(CAP_SHARE, CAP_VIDEOS / videos)
+    while True:  # a lower cap shrinks the pool, which may lower the cap again
+        allowed = int(share * np.minimum(lengths, cap).sum())
+        if allowed >= cap:
+            return cap
         cap = allowed
-    return cap
 
 
 def _beyond_share(token: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Marks the candidates that thinning the longest videos evenly, down to the cap, removes."""
-    beyond, cap = np.zeros(len(token), bool), length_cap(lengths)
+    beyond = np.zeros(len(token), bool)
+    cap = length_cap(lengths)
     for end, length in zip(np.cumsum(lengths), lengths, strict=True):
         if length > cap:
             start = end - length
-            beyond[start + _highest(uniform(token[start:end], Purpose.THIN), length - cap)] = True
+            lots = uniform(token[start:end], Purpose.THIN)
+            beyond[start + _highest(lots, length - cap)] = True
     return beyond

@@ -11,22 +11,49 @@ import numpy as np
 from adaconv.pipeline.runtime.workspace import VIEW
 
 SAME_VIEW = 152  # bits of 512 that may differ. Unrelated views differ in about 256; higher joins more videos
-SORTS, KEY_BITS, NEIGHBOURS = 24, 32, 3  # more sorts or neighbours miss fewer matches, and take longer
-SHARED_SHARE = 0.25  # of either video's triplets; less in common, as with a logo, does not join two videos,
-SHARED_TRIPLETS = 100  # unless it is this many
+HASH_BITS = 512
+KEY_BITS = 32  # of the hash, by which one sort orders the views
+# More sorts or more neighbours miss fewer matches, and take longer.
+SORTS = 24
+NEIGHBOURS = 3
+# Comparisons in each sort. A small corpus spends them on more neighbours, and so finds the weaker likeness of a
+# shared room.
+AFFORDABLE_COMPARISONS = 300_000
+# Two videos are joined if this share of either one's triplets, or this many, show the same views. A logo is not enough.
+SHARED_SHARE = 0.25
+SHARED_TRIPLETS = 100
 
 
 def find_groups(fingerprints: dict[str, np.ndarray], related: Sequence[list[str]] = ()) -> dict[str, str]:
     """From each video's `VIEW` rows, the name of its group: the lowest id in it. `related` ones are joined too."""
     ids = sorted(fingerprints)
-    views = np.concatenate([np.empty(0, VIEW), *(fingerprints[video] for video in ids)])
-    owners = np.repeat(np.arange(len(ids)), [len(fingerprints[video]) for video in ids])
-    view, other = _similar_views(np.ascontiguousarray(views["hash"]), owners, len(ids))
-    pairs, pair_of = np.unique(owners[view] * len(ids) + other, return_inverse=True)
-    shared, totals = np.bincount(pair_of, views["triplets"][view]), np.bincount(owners, views["triplets"], len(ids))
-    enough = shared >= np.minimum(SHARED_SHARE * totals[pairs // max(1, len(ids))], SHARED_TRIPLETS)
+    pairs = _pairs_that_share_footage([fingerprints[video] for video in ids])
+    numbers = {video: number for number, video in enumerate(ids)}
+    for videos in related:
+        pairs += [(numbers[videos[0]], numbers[video]) for video in videos[1:]]
+    lowest = _lowest_of_each_group(len(ids), pairs)
+    return {video: ids[number] for video, number in zip(ids, lowest, strict=True)}
 
-    parents = list(range(len(ids)))
+
+def _pairs_that_share_footage(fingerprints: list[np.ndarray]) -> list[tuple[int, int]]:
+    """A video is known here by its place in the list."""
+    count = len(fingerprints)
+    views = np.concatenate([np.empty(0, VIEW), *fingerprints])
+    owners = np.repeat(np.arange(count), [len(fingerprint) for fingerprint in fingerprints])
+    view, other_video = _similar_views(np.ascontiguousarray(views["hash"]), owners, count)
+
+    # Each pair of videos is packed into one number, so that NumPy can count by pair.
+    pairs, pair_of_view = np.unique(owners[view] * count + other_video, return_inverse=True)
+    first, second = np.divmod(pairs, max(1, count))
+    shared_triplets = np.bincount(pair_of_view, weights=views["triplets"][view])
+    all_triplets = np.bincount(owners, weights=views["triplets"], minlength=count)
+    enough = shared_triplets >= np.minimum(SHARED_SHARE * all_triplets[first], SHARED_TRIPLETS)
+    return list(zip(first[enough].tolist(), second[enough].tolist(), strict=True))
+
+
+def _lowest_of_each_group(count: int, pairs: list[tuple[int, int]]) -> list[int]:
+    """For each of `count` videos, the lowest one that a chain of pairs joins it to (union-find)."""
+    parents = list(range(count))
 
     def root(video: int) -> int:
         while parents[video] != video:
@@ -34,29 +61,41 @@ def find_groups(fingerprints: dict[str, np.ndarray], related: Sequence[list[str]
             video = parents[video]
         return video
 
-    numbers = {video: index for index, video in enumerate(ids)}
-    joined = [divmod(pair, len(ids)) for pair in pairs[enough].tolist()]
-    for pair in joined + [(numbers[videos[0]], numbers[video]) for videos in related for video in videos[1:]]:
+    for pair in pairs:
         low, high = sorted(map(root, pair))
         parents[high] = low
-    return {video: ids[root(index)] for index, video in enumerate(ids)}
+    return [root(video) for video in range(count)]
 
 
 def _similar_views(hashes: np.ndarray, owners: np.ndarray, videos: int) -> tuple[np.ndarray, np.ndarray]:
     """Distinct pairs of a view and another video that has one like it."""
-    random, found = np.random.default_rng(0), [np.empty(0, np.int64)]
-    words = np.ascontiguousarray(hashes.T)
+    random = np.random.default_rng(0)
+    words = np.ascontiguousarray(hashes.T)  # (8, views)
+    neighbours = max(NEIGHBOURS, AFFORDABLE_COMPARISONS // max(1, len(hashes)))
+    pairs = np.empty(0, np.int64)  # each packed as view * videos + other video
     for _ in range(SORTS):
-        keys = np.zeros(len(hashes), np.uint64)
-        for bit in random.choice(512, KEY_BITS, replace=False).tolist():
-            keys = keys << np.uint64(1) | words[bit // 64] >> np.uint64(bit % 64) & np.uint64(1)
-        order = np.sort(keys << np.uint64(32) | np.arange(len(keys), dtype=np.uint64)).astype(np.uint32)
-        ranked, ranked_owners = np.ascontiguousarray(hashes[order].T), owners[order]
-        # A small corpus can afford to look much further, and so finds the weaker likeness of a shared room.
-        for distance in range(1, min(len(order), max(NEIGHBOURS, 300_000 // max(1, len(order))) + 1)):
+        order = _order_by_bits(words, random.choice(HASH_BITS, KEY_BITS, replace=False).tolist())
+        ranked = np.ascontiguousarray(hashes[order].T)
+        ranked_owners = owners[order]
+        found = [pairs]
+        for distance in range(1, min(len(order), neighbours + 1)):
             different = np.bitwise_count(ranked[:, distance:] ^ ranked[:, :-distance]).sum(0, dtype=np.uint16)
-            near = np.flatnonzero((different <= SAME_VIEW) & (ranked_owners[distance:] != ranked_owners[:-distance]))
+            of_two_videos = ranked_owners[distance:] != ranked_owners[:-distance]
+            near = np.flatnonzero((different <= SAME_VIEW) & of_two_videos)
             for one, other in ((near, near + distance), (near + distance, near)):
                 found.append(order[one].astype(np.int64) * videos + ranked_owners[other])
-        found = [np.unique(np.concatenate(found))]
-    return np.divmod(found[0], max(1, videos))
+        pairs = np.unique(np.concatenate(found))
+    return np.divmod(pairs, max(1, videos))
+
+
+def _order_by_bits(words: np.ndarray, bits: list[int]) -> np.ndarray:
+    """The views' indices, sorted by these bits of their hashes."""
+    count = words.shape[1]
+    keys = np.zeros(count, np.uint64)
+    for bit in bits:
+        word, place = divmod(bit, 64)
+        value = (words[word] >> np.uint64(place)) & np.uint64(1)
+        keys = (keys << np.uint64(1)) | value
+    # With the index in the low 32 bits, a plain sort does the work of a stable argsort.
+    keys_and_indices = (keys << np.uint64(32)) | np.arange(count, dtype=np.uint64)
+    return np.sort(keys_and_indices).astype(np.uint32)

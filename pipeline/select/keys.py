@@ -8,6 +8,10 @@ from enum import IntEnum
 
 import numpy as np
 
+GOLDEN_GAMMA = 0x9E3779B97F4A7C15  # SplitMix64's step between seeds
+PATCH_BITS = 16  # of a token's input that number the patch; the frame's number lies above them
+LEAST_FLOW = 1e-9  # pixels; keeps the key of a still patch finite
+
 
 class Purpose(IntEnum):
     """Keeps the random numbers of different choices independent."""
@@ -25,12 +29,14 @@ def video_token(seed: int, video_id: str) -> int:
 
 def tokens(video: int, frame: int, count: int) -> np.ndarray:
     """A 64-bit name for each of the `count` patches of the triplet that starts at `frame`."""
-    return _mix(np.uint64(video) ^ _mix(np.arange(count, dtype=np.uint64) + np.uint64(frame << 16)))
+    positions = np.arange(count, dtype=np.uint64) + np.uint64(frame << PATCH_BITS)
+    return _mix(np.uint64(video) ^ _mix(positions))
 
 
 def uniform(token: np.ndarray, purpose: Purpose) -> np.ndarray:
     """One number in (0, 1) for each token."""
-    bits = _mix(token + np.uint64(0x9E3779B97F4A7C15 * purpose % 2**64)) >> np.uint64(12)
+    offset = np.uint64(GOLDEN_GAMMA * purpose % 2**64)
+    bits = _mix(token + offset) >> np.uint64(12)  # the top 52, which a float64 holds exactly
     return (bits + 0.5) / 2**52
 
 
@@ -43,7 +49,7 @@ def _mix(x: np.ndarray) -> np.ndarray:
 
 def draw_keys(token: np.ndarray, flow: np.ndarray) -> np.ndarray:
     """The k highest keys are a draw of k without replacement, weighted by flow (Efraimidis and Spirakis)."""
-    return np.log(uniform(token, Purpose.DRAW)) / np.maximum(flow, 1e-9, dtype=np.float64)
+    return np.log(uniform(token, Purpose.DRAW)) / np.maximum(flow, LEAST_FLOW, dtype=np.float64)
 
 
 def shuffled(token: np.ndarray) -> np.ndarray:

@@ -27,22 +27,21 @@ _STAGES = {
 class Selection:
     def __init__(self, corpus: Corpus, reasons: np.ndarray) -> None:
         """`reasons` has the `DropReason` of each of `corpus.table()`."""
-        self._corpus, settings = corpus, corpus.settings
+        self._corpus = corpus
         self._ids = sorted(corpus.rows)
         self._rows, lengths = corpus.table()
-        self._starts = dict(zip(self._ids, np.cumsum(lengths) - lengths, strict=True))
+        ends = np.cumsum(lengths)
+        self._starts = dict(zip(self._ids, ends - lengths, strict=True))  # each video's first row
         self._reasons = reasons
         chosen = np.flatnonzero(self._reasons == DropReason.CHOSEN)
         self._chosen = chosen[keys.shuffled(self._rows["token"][chosen])]
-        self._videos = np.array(self._ids)[np.searchsorted(np.cumsum(lengths), self._chosen, side="right")]
+        self._videos = np.array(self._ids)[np.searchsorted(ends, self._chosen, side="right")]  # of each chosen row
         self._samples = Counter(self._videos.tolist())
-        self._groups = (
-            find_groups(
-                {video_id: corpus.mined[video_id].views for video_id in self._ids}, corpus.clips_of_one_folder()
-            )
-            if corpus.format_version >= 2
-            else {}
-        )
+        self._groups: dict[str, str] = {}
+        if corpus.format_version >= 2:
+            fingerprints = {video_id: corpus.mined[video_id].views for video_id in self._ids}
+            self._groups = find_groups(fingerprints, corpus.clips_of_one_folder())
+        settings = corpus.settings
         self._held_out = hold_out_groups(self._samples, self._groups, settings.validation_share, settings.seed)
 
     def samples(self) -> dict[Split, tuple[np.ndarray, np.ndarray]]:
@@ -52,7 +51,8 @@ class Selection:
         return {split: (self._videos[member], self._rows[self._chosen[member]]) for split, member in members}
 
     def records(self) -> list[VideoRecord]:
-        records, sizes = [], Counter(self._groups.values())
+        records = []
+        sizes = Counter(self._groups.values())
         for video in self._corpus.records():
             if video.status == "used" and sizes[self._groups.get(video.id, "")] > 1:
                 video = replace(video, group=self._groups[video.id])
@@ -62,7 +62,8 @@ class Selection:
         return records
 
     def funnel(self) -> list[Stage]:
-        stages, left = self._corpus.funnel(), len(self._rows)
+        stages = self._corpus.funnel()
+        left = len(self._rows)
         for name, reason in _STAGES.items():
             dropped = int(np.count_nonzero(self._reasons == reason))
             left -= dropped
@@ -72,16 +73,23 @@ class Selection:
     def sidecar(self, work: Workspace) -> Sidecar:
         examples: dict[str, dict[str, Example]] = {}  # by reason, then by video
         for video_id in sorted(self._corpus.mined)[:EXAMPLE_VIDEOS]:
-            rejection = self._corpus.mined[video_id].rejection
             for name, jpeg in work.previews(video_id).items():
-                reason = name
-                if name.isdigit() and not rejection:
-                    reason = DropReason(self._reasons[self._starts[video_id] + int(name)]).reason
-                counted = reason == rejection if rejection else reason not in ("interlaced", DropReason.CHOSEN.reason)
-                if counted and len(examples.setdefault(reason, {})) < EXAMPLES_PER_REASON:
+                reason = self._reason_shown_by(video_id, name)
+                if reason and len(examples.setdefault(reason, {})) < EXAMPLES_PER_REASON:
                     examples[reason][video_id] = Example(reason, video_id, jpeg)
         return Sidecar(
             bin_counts(self._rows["flow"], FLOW_EDGES),
             bin_counts(self._rows["entropy"], ENTROPY_EDGES),
             [example for reason in sorted(examples) for example in examples[reason].values()],
         )
+
+    def _reason_shown_by(self, video_id: str, preview: str) -> str | None:
+        """The drop reason of which a preview, named by a reason or a row number, is an example; None if of none."""
+        if rejection := self._corpus.mined[video_id].rejection:
+            return rejection if preview == rejection else None
+        if preview == "interlaced":  # some frames looked combed, but the video passed
+            return None
+        if not preview.isdigit():
+            return preview
+        outcome = DropReason(self._reasons[self._starts[video_id] + int(preview)])
+        return None if outcome is DropReason.CHOSEN else outcome.reason
