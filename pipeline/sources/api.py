@@ -19,8 +19,13 @@ T = TypeVar("T")
 CONNECT_SECONDS = 4.0
 
 
+def without_key(text: str) -> str:
+    return re.sub(r"api_key=[^&\s]+", "api_key=...", text)
+
+
 def _hide_key(record: logging.LogRecord) -> bool:
-    record.msg, record.args = re.sub(r"api_key=[^&\s]+", "api_key=...", record.getMessage()), ()
+    record.msg = without_key(record.getMessage())
+    record.args = ()
     return True
 
 
@@ -30,7 +35,8 @@ for _name in ("urllib3.connectionpool", "urllib3.connection"):  # they log whole
 
 class Api:
     def __init__(self, limiter: RateLimiter, contact: str | None) -> None:
-        self._limiter, self._contact, self.folder = limiter, contact, limiter.folder
+        self._limiter, self._contact = limiter, contact
+        self.folder = limiter.folder
 
     @cached_property
     def _session(self) -> "requests.Session":
@@ -45,7 +51,8 @@ class Api:
 
         def attempt() -> dict:
             response = self._request(url, params=parameters)
-            if (status := response.status_code) >= 400:
+            status = response.status_code
+            if status >= 400:
                 raise AdaconvError(f"{host_of(url)} refused the search (HTTP {status}); check --contact and any proxy")
             try:
                 answer = response.json()

@@ -14,6 +14,7 @@ from yt_dlp.utils import ContentTooShortError, YoutubeDLError
 from adaconv.errors import UnusableVideo
 from adaconv.pipeline.runtime.tasks import DISK_FULL
 from adaconv.pipeline.sources import commons, flickr, rate_limits
+from adaconv.pipeline.sources.api import without_key
 from adaconv.pipeline.sources.rate_limits import RateLimiter
 from adaconv.pipeline.sources.retries import LONGEST_WAIT_SECONDS, TransientError
 from adaconv.pipeline.sources.services import host_of, policy_for, service_of
@@ -22,6 +23,7 @@ SHORT_WAIT_SECONDS = 10  # a file that is asked to wait longer gives way to its 
 PATIENCE_SECONDS = 60  # and so does one whose short waits add up to more
 INSISTENT_PAUSE = 15  # seconds to which short waits grow, for a file that keeps being refused
 MOST_PAUSED_SECONDS = 600  # for which one video may close its host to the others, in all
+LONGEST_MESSAGE = 300  # characters
 _UNREACHABLE = r"resolve|Name or service|nodename|getaddrinfo|Connection refused|unreachable|proxy"
 # yt-dlp drops Flickr's error codes and keeps their messages.
 _TRANSIENT = r"unavailable|not currently available|Failed to parse JSON|timed out|bytes|Connection|IncompleteRead"
@@ -41,6 +43,7 @@ class Client(YoutubeDL):
     """For one video."""
 
     def __init__(self, source: str, limiter: RateLimiter, agent: str) -> None:
+        self._extractors: dict[str, Any] = {}  # by key; `YoutubeDL.__init__` adds them
         super().__init__(
             {
                 "logger": _Silent(),
@@ -60,9 +63,21 @@ class Client(YoutubeDL):
         self._failure: Exception | None = None  # the last request's, since yt-dlp's errors lose it
         self._paused = 0.0  # seconds, over all the pauses that its requests have called for
         self._gone = policy_for(source).gone
-        if service_of(source) is flickr.SERVICE:  # the extractor's own table has no versions, and ends at id 10
-            extractor = self.get_info_extractor("Flickr")
-            extractor._LICENSES = getattr(extractor, "_LICENSES", {}) | flickr.LICENCES
+        if service_of(source) is flickr.SERVICE:
+            self._teach_flickr_licences()
+
+    def add_info_extractor(self, ie: Any) -> None:
+        """yt-dlp has no public list of the extractors that it will try, so note each one as it is added."""
+        super().add_info_extractor(ie)
+        self._extractors[ie.ie_key()] = ie
+
+    def _teach_flickr_licences(self) -> None:
+        """The extractor's own table has no versions, and ends at id 10.
+
+        The table is private, but there is no public way: the extractor gives out only the name, never Flickr's id.
+        """
+        extractor = self.get_info_extractor("Flickr")
+        extractor._LICENSES = getattr(extractor, "_LICENSES", {}) | flickr.LICENCES
 
     def urlopen(self, request: Request | str) -> Any:
         request = Request(request) if isinstance(request, str) else request
@@ -96,7 +111,8 @@ class Client(YoutubeDL):
             raise
 
     def has_extractor_for(self, url: str) -> bool:
-        return any(kind.suitable(url) for name, kind in self._ies.items() if name != "Generic")
+        """Whether yt-dlp knows the site. Its generic extractor takes any URL, and so does not count."""
+        return any(extractor.suitable(url) for key, extractor in self._extractors.items() if key != "Generic")
 
     @contextmanager
     def sorting_errors(self, *, transfer: bool, signed: bool = False, last_choice: bool = True) -> Iterator[None]:
@@ -107,28 +123,44 @@ class Client(YoutubeDL):
         try:
             yield
         except (YoutubeDLError, ContentTooShortError) as error:
-            message, failure = message_of(error), self._failure
-            for code in DISK_FULL:
-                if os.strerror(code) in message:
-                    raise OSError(code, os.strerror(code)) from None
-            if isinstance(failure, TransientError):
-                too_long = failure.retry_after > (LONGEST_WAIT_SECONDS if last_choice else SHORT_WAIT_SECONDS)
-                too_long |= bool(failure.retry_after) and not last_choice and self._paused > PATIENCE_SECONDS
-                if failure.pause and (self.has_cost_too_much or too_long):
-                    raise Throttled(f"{failure}, with a wait of {failure.retry_after or failure.pause:.0f} s") from None
-                raise failure from None
-            status = failure.status if isinstance(failure, HTTPError) else 0
-            if signed and status in (403, 410):
-                raise TransientError(message) from None
-            if status in self._gone or "Photo not found" in message:
-                raise UnusableVideo("gone", f"HTTP {status}" if status else "Flickr no longer has it") from None
-            if status:
-                raise YoutubeDLError(f"HTTP {status}") from None
-            if re.search("not a video|Unsupported URL", message):
-                raise UnusableVideo("not a video", "the address holds a photo or a page with no video") from None
-            raise (TransientError if transfer or re.search(_TRANSIENT, message) else YoutubeDLError)(message) from None
+            raise self._sorted(message_of(error), transfer=transfer, signed=signed, last_choice=last_choice) from None
+
+    def _sorted(self, message: str, *, transfer: bool, signed: bool, last_choice: bool) -> Exception:
+        """The error to raise in place of one of yt-dlp's."""
+        for code in DISK_FULL:
+            if os.strerror(code) in message:
+                return OSError(code, os.strerror(code))
+        failure = self._failure
+        if isinstance(failure, TransientError):
+            if failure.pause and not self._is_worth_waiting(failure, last_choice):
+                return Throttled(f"{failure}, with a wait of {failure.retry_after or failure.pause:.0f} s")
+            return failure
+        status = failure.status if isinstance(failure, HTTPError) else 0
+        if signed and status in (403, 410):
+            return TransientError(message)
+        if status in self._gone or "Photo not found" in message:
+            return UnusableVideo("gone", f"HTTP {status}" if status else "Flickr no longer has it")
+        if status:
+            return YoutubeDLError(f"HTTP {status}")
+        if re.search("not a video|Unsupported URL", message):
+            return UnusableVideo("not a video", "the address holds a photo or a page with no video")
+        if transfer or re.search(_TRANSIENT, message):
+            return TransientError(message)
+        return YoutubeDLError(message)
+
+    def _is_worth_waiting(self, failure: TransientError, last_choice: bool) -> bool:
+        """A rendition that has another behind it gets far less patience than the last one."""
+        if self.has_cost_too_much:
+            return False
+        if last_choice:
+            return failure.retry_after <= LONGEST_WAIT_SECONDS
+        if not failure.retry_after:  # the host has named no time
+            return True
+        return failure.retry_after <= SHORT_WAIT_SECONDS and self._paused <= PATIENCE_SECONDS
 
 
 def message_of(error: Exception) -> str:
-    text = " ".join(str(error).removeprefix("ERROR: ").split("; please report")[0].split())
-    return re.sub(r"api_key=[^&\s]+", "api_key=...", text)[:300]
+    """On one line, without yt-dlp's request for a bug report."""
+    text, _, _ = str(error).removeprefix("ERROR: ").partition("; please report")
+    line = " ".join(text.split())
+    return without_key(line)[:LONGEST_MESSAGE]

@@ -8,7 +8,7 @@ from adaconv.console import log
 from adaconv.errors import AdaconvError
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.licences import licence_kind
-from adaconv.pipeline.sources.options import DownloadOptions
+from adaconv.pipeline.sources.options import MEGABYTE, DownloadOptions
 from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
 from adaconv.pipeline.sources.retries import TransientError
 from adaconv.pipeline.sources.service import Policy, Query, Results, Service, Typical
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 API_URL = "https://commons.wikimedia.org/w/api.php"
 LAST_OFFSET = 10_000  # the search engine goes no further
+PER_REQUEST = 50  # results
+FILE_NAMESPACE = 6  # MediaWiki's number for pages named "File:"
 _TRANSIENT_CODES = ("maxlag", "ratelimited", "readonly", "internal_api_error", "cirrussearch-")
 
 
@@ -30,38 +32,32 @@ def search(query: Query) -> list[Results]:
 
 def find(api: "Api", keyword: str, kinds: set[str], limits: DownloadOptions) -> Results:
     """Authors and their videos, most relevant first. An entry's source is the original file."""
+    for page in _pages(api, keyword):
+        info = (page.get("videoinfo") or [{}])[0]
+        entry = _entry(page, info, kinds, limits)
+        if entry:
+            yield _owner(info, entry), entry
+
+
+def _pages(api: "Api", keyword: str) -> Iterator[dict]:
+    """The API's account of each file that the search finds."""
     query = {
         "action": "query",
         "format": "json",
         "generator": "search",
-        "gsrnamespace": 6,
+        "gsrnamespace": FILE_NAMESPACE,
         "gsrsearch": f"filetype:video {keyword}",
-        "gsrlimit": 50,
+        "gsrlimit": PER_REQUEST,
         "prop": "videoinfo",
         "viprop": "url|size|user|extmetadata|derivatives",
     }
-    onward: dict = {}
+    onward: dict = {}  # the parameters that ask for the next batch
     while int(onward.get("gsroffset", 0)) < LAST_OFFSET:
         answer = api.get(API_URL, query | onward, _check)
         pages = answer.get("query", {}).get("pages", [])
-        for page in sorted(pages.values() if isinstance(pages, dict) else pages, key=lambda p: p.get("index", 0)):
-            info = (page.get("videoinfo") or [{}])[0]
-            if not info.get("url") or _metadata(info, "DeletionReason"):
-                continue
-            licence, seconds = _metadata(info, "LicenseShortName"), float(info.get("duration") or 0)
-            files = best_first(_renditions(info, seconds), 1e6 * limits.max_megabytes)
-            if files and licence_kind(licence) in kinds and seconds <= 60 * limits.max_minutes:
-                artist = _metadata(info, "Artist")
-                entry = Entry(
-                    _bare(info["url"]),
-                    title=str(page.get("title", "")).removeprefix("File:"),
-                    author=_metadata(info, "Attribution") or artist,
-                    page=info.get("descriptionurl", ""),
-                    licence=licence,
-                    files=tuple(file.name for file in files),
-                )
-                named = "" if re.match("unknown|anonym", artist, re.IGNORECASE) else artist or entry.author
-                yield named.casefold() or f"uploader {info.get('user', '')}", entry
+        if isinstance(pages, dict):
+            pages = list(pages.values())
+        yield from sorted(pages, key=lambda page: page.get("index", 0))
         following = answer.get("continue", onward)
         if "vistart" in following:  # a batch of one file goes on with that file's old revisions
             following = {"gsroffset": int(onward.get("gsroffset", 0)) + max(1, len(pages)), "continue": "gsroffset||"}
@@ -70,17 +66,48 @@ def find(api: "Api", keyword: str, kinds: set[str], limits: DownloadOptions) -> 
         onward = following
 
 
+def _entry(page: dict, info: dict, kinds: set[str], limits: DownloadOptions) -> Entry | None:
+    """None for a file that is up for deletion, under another licence, or beyond the limits."""
+    if not info.get("url") or _metadata(info, "DeletionReason"):
+        return None
+    licence = _metadata(info, "LicenseShortName")
+    seconds = float(info.get("duration") or 0)
+    files = best_first(_renditions(info, seconds), MEGABYTE * limits.max_megabytes)
+    is_wanted = licence_kind(licence) in kinds and seconds <= 60 * limits.max_minutes
+    if not files or not is_wanted:
+        return None
+    return Entry(
+        _bare(info["url"]),
+        title=str(page.get("title", "")).removeprefix("File:"),
+        author=_metadata(info, "Attribution") or _metadata(info, "Artist"),
+        page=info.get("descriptionurl", ""),
+        licence=licence,
+        files=tuple(file.name for file in files),
+    )
+
+
+def _owner(info: dict, entry: Entry) -> str:
+    """Whose share of the dataset a video counts towards: its author's, or its uploader's if no author is named."""
+    artist = _metadata(info, "Artist")
+    name = artist or entry.author
+    if not name or re.match("unknown|anonym", artist, re.IGNORECASE):
+        return f"uploader {info.get('user', '')}"
+    return name.casefold()
+
+
 def _metadata(info: dict, name: str) -> str:
     """A field as text; Commons gives HTML."""
     return visible_text(str((info.get("extmetadata") or {}).get(name, {}).get("value", "")))
 
 
 def _renditions(info: dict, seconds: float) -> Iterator[Rendition]:
-    lines, size = lines_of(info.get("width"), info.get("height")), float(info.get("size") or 0)
+    lines = lines_of(info.get("width"), info.get("height"))
+    size = float(info.get("size") or 0)
     yield Rendition(_bare(info["url"]), lines, size, original=True)
     for file in info.get("derivatives") or []:
         if file.get("transcodekey") and file.get("src") and str(file.get("type")).startswith("video/"):
-            size = float(file.get("bandwidth") or 0) / 8 * seconds
+            bits_per_second = float(file.get("bandwidth") or 0)
+            size = bits_per_second / 8 * seconds
             yield Rendition(_bare(file["src"]), lines_of(file.get("width"), file.get("height")), size)
 
 
@@ -104,7 +131,7 @@ SERVICE = Service(
         connections=2,
         interval=0.35,
         anonymous_interval=6.5,  # Wikimedia allows 10 requests a minute to clients that name no contact
-        bytes_per_second=25e6 / 8 / 2,
+        bytes_per_second=25e6 / 8 / 2,  # 25 Mbit/s over the two connections
     ),
     Typical(size=30e6, triplets=900, requests=1),  # 90 s at 2.7 Mbit/s
 )

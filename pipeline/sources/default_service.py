@@ -10,12 +10,16 @@ from adaconv.pipeline.sources.services import service_of
 
 
 def default_service(dataset: Path, query: Query, *, has_keywords: bool, may_ask: bool) -> Service:
-    """A build continues with the one that it began with. Unless it `may_ask`, the archive is taken to be there."""
+    """A build continues with the service that it began with.
+
+    `may_ask` allows requests to see whether the archive can be reached. Without them, it is assumed that it can.
+    """
     usable = [flickr.SERVICE] if flickr.api_key() else []
     usable += [commons.SERVICE] if has_keywords else [flickr_archive.SERVICE, commons.SERVICE]
-    if begun := [service for service in (*usable, flickr.SERVICE) if _has_begun(dataset, service)]:
-        log.info("No source was given, so going on with %s, as this build began", begun[0].policy.name)
-        return begun[0]
+    for service in (*usable, flickr.SERVICE):
+        if _has_begun(dataset, service):
+            log.info("No source was given, so going on with %s, as this build began", service.policy.name)
+            return service
     if usable[0] is flickr.SERVICE:
         log.info("No source was given and %s is set, so searching Flickr", flickr.KEY_VARIABLE)
     elif has_keywords:
@@ -29,7 +33,8 @@ def default_service(dataset: Path, query: Query, *, has_keywords: bool, may_ask:
 
 
 def _has_begun(dataset: Path, service: Service) -> bool:
-    if any((dataset / WORK).glob(f"search-{service.name}-{12 * '[0-9a-f]'}.jsonl")):
+    any_digest = 12 * "[0-9a-f]"  # as `Search.start` names its log
+    if any((dataset / WORK).glob(f"search-{service.name}-{any_digest}.jsonl")):
         return True
     videos = open_dataset(dataset).manifest.videos if is_finished(dataset) else []
     return any(service_of(video.source) is service for video in videos)

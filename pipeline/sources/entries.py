@@ -10,6 +10,8 @@ from adaconv.dataset.manifest import UNKNOWN
 from adaconv.files import write_text
 from adaconv.pipeline.runtime.tasks import Failure
 
+_NOTED_FIELDS = ("source", "title", "author", "page", "licence", "rendition")  # in the note beside each download
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -50,9 +52,7 @@ class Downloaded:
     path: Path
 
     def record(self) -> None:
-        credit = {
-            name: getattr(self.entry, name) for name in ("source", "title", "author", "page", "licence", "rendition")
-        }
+        credit = {name: getattr(self.entry, name) for name in _NOTED_FIELDS}
         write_text(self.path.with_suffix(".json"), json.dumps(credit | {"suffix": self.path.suffix}))
 
     @classmethod
@@ -62,7 +62,8 @@ class Downloaded:
             note = folder / f"{stem_for(name)}.json"
             with suppress(OSError, ValueError, KeyError):
                 credit = json.loads(note.read_bytes())
-                path, found = note.with_suffix(credit.pop("suffix")), Entry(**credit)
+                path = note.with_suffix(credit.pop("suffix"))
+                found = Entry(**credit)
                 if path.is_file() and entry.rendition in ("", found.rendition):
                     return cls(entry.completed_by(found), path)
         return None

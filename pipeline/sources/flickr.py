@@ -22,7 +22,9 @@ PER_PAGE = 500
 RESULT_CAP = 4000  # later pages repeat earlier ones
 SLICE_SIZE = 3000  # under the cap, since `total` can count short
 FIRST_UPLOAD = 1_072_915_200  # January 2004, before Flickr opened
-BAD_KEY, TRANSIENT_CODES = "100", {"0", "10", "105", "201"}
+# Flickr's error codes.
+BAD_KEY = "100"
+TRANSIENT_CODES = {"0", "10", "105", "201"}
 
 # By Flickr's id. Left out: 0, all rights reserved, and 7, "no known restrictions", which is no licence.
 LICENCES = {
@@ -64,7 +66,8 @@ def find(api: "Api", keyword: str, kinds: set[str]) -> Results:
         wanted = licence in licences and row.get("media", "video") == "video"
         if wanted and number.isdecimal() and re.fullmatch(r"[\w@-]+", owner):
             page = f"https://www.flickr.com/photos/{owner}/{number}"
-            author, title = str(row.get("ownername") or owner), str(row.get("title") or "")
+            author = str(row.get("ownername") or owner)
+            title = str(row.get("title") or "")
             yield owner, Entry(page, title=title, author=author, page=page, licence=LICENCES[licence])
 
 
@@ -77,7 +80,8 @@ def _rows(api: "Api", query: dict) -> Iterator[dict]:
         dated = query | {"min_upload_date": start, "max_upload_date": end}
         first = _page(api, dated, 1)
         if _total(first) > SLICE_SIZE and start < end:
-            spans += [(start, (start + end) // 2), ((start + end) // 2 + 1, end)]
+            middle = (start + end) // 2
+            spans += [(start, middle), (middle + 1, end)]
         else:
             yield from _all_pages(api, dated, first)
 
@@ -113,7 +117,8 @@ def _page(api: "Api", query: dict, number: int) -> dict:
 def _check(answer: dict) -> None:
     if answer.get("stat") == "ok" and isinstance(answer.get("photos"), dict):
         return
-    code, message = str(answer.get("code", 0)), str(answer.get("message", "")).replace(api_key(), "...")
+    code = str(answer.get("code", 0))
+    message = str(answer.get("message", "")).replace(api_key(), "...")
     if code in TRANSIENT_CODES:
         raise TransientError(message or "its answer has no results in it")
     remedy = f"check {KEY_VARIABLE}, or use `commons`" if code == BAD_KEY else "check --keywords"

@@ -23,7 +23,11 @@ INDEX_URL = (
 INDEX_SHA256 = "a6b2efc4b071e6c5474f98bd1f23ebcfcd880530ba35a12dcac8070f96a6e2d4"
 INDEX_FILE = ".flickr-archive-index.txt"  # among the downloads
 PROBES = 5  # files, of which one must answer; about one in 800 is missing
-_LINE = re.compile(r"(\d+)\s+(\S+/videos/([\w@-]+)/\S+)\s+\S+/licenses/([a-z-]+)/(\d\.\d)/?\s*")
+_LINE = re.compile(
+    r"(?P<number>\d+)\s+"
+    r"(?P<download_url>\S+/videos/(?P<owner>[\w@-]+)/\S+)\s+"
+    r"\S+/licenses/(?P<terms>[a-z-]+)/(?P<version>\d\.\d)/?\s*"
+)
 
 
 def search(query: Query) -> list[Results]:
@@ -32,24 +36,31 @@ def search(query: Query) -> list[Results]:
 
 def _videos(query: Query) -> Results:
     """In an order that depends on the seed alone."""
-    rows = [found.groups() for line in _index(query).splitlines() if (found := _LINE.fullmatch(line))]
-    rows.sort(key=lambda row: hashlib.sha256(f"{query.seed}/{row[0]}".encode()).digest())
-    for number, download_url, owner, terms, version in rows:
-        licence, page = f"CC {terms.upper()} {version}", f"https://www.flickr.com/photos/{owner}/{number}/"
-        if licence_kind(licence) in query.kinds:
-            yield owner, Entry(file_url(download_url), None, f"Flickr video {number}", owner, page, licence)
+    matches = map(_LINE.fullmatch, _index(query).splitlines())
+    rows = [row for row in matches if row]
+    rows.sort(key=lambda row: hashlib.sha256(f"{query.seed}/{row['number']}".encode()).digest())
+    for row in rows:
+        licence = f"CC {row['terms'].upper()} {row['version']}"
+        if licence_kind(licence) not in query.kinds:
+            continue
+        owner, number = row["owner"], row["number"]
+        page = f"https://www.flickr.com/photos/{owner}/{number}/"
+        url = file_url(row["download_url"])
+        yield owner, Entry(url, title=f"Flickr video {number}", author=owner, page=page, licence=licence)
 
 
 def file_url(download_url: str) -> str:
     """The archive names a file by the MD5 of its Flickr address, with each byte's leading zero dropped."""
-    name = "".join(f"{byte:x}" for byte in hashlib.md5(download_url.encode(), usedforsecurity=False).digest())
+    digest = hashlib.md5(download_url.encode(), usedforsecurity=False).digest()
+    name = "".join(f"{byte:x}" for byte in digest)
     return f"https://{HOST}/data/videos/mp4/{name[:3]}/{name[3:6]}/{name}.mp4"
 
 
 def _index(query: Query) -> str:
     file = query.api.folder / INDEX_FILE
     with suppress(FileNotFoundError):
-        if _is_whole(data := file.read_bytes()):
+        data = file.read_bytes()
+        if _is_whole(data):
             return data.decode()
     status, data = query.api.fetch(INDEX_URL)
     require(status == 200, f"cannot fetch the archive's index: HTTP {status} from {INDEX_URL}; try again later")

@@ -4,8 +4,10 @@ import re
 
 from adaconv.errors import require
 
-KINDS = ("public-domain", "by", "by-sa", "by-nc", "by-nc-sa", "by-nd", "by-nc-nd")
-GROUPS = {"adaptable": KINDS[:5], "commercial": KINDS[:3], "all": KINDS}
+_COMMERCIAL = ("public-domain", "by", "by-sa")
+_ADAPTABLE = (*_COMMERCIAL, "by-nc", "by-nc-sa")
+KINDS = (*_ADAPTABLE, "by-nd", "by-nc-nd")
+GROUPS = {"adaptable": _ADAPTABLE, "commercial": _COMMERCIAL, "all": KINDS}
 _SPELT_OUT = {
     "noncommercial": "NC",
     "sharealike": "SA",
@@ -20,7 +22,9 @@ def short_name(name: str) -> str:
     letters = re.sub(r"[^a-z0-9]", "", name.lower()).removeprefix("creativecommons")
     if letters.startswith(("zero", "publicdomaindedication")):
         return "CC0 1.0"
-    if not (found := re.match(rf"attribution((?:{'|'.join(_SPELT_OUT)})*)(?:\d|licen|$)", letters)):
+    any_term = "|".join(_SPELT_OUT)
+    found = re.match(rf"attribution((?:{any_term})*)(?:\d|licen|$)", letters)
+    if not found:
         return name
     terms = "".join(f"-{short}" for long, short in _SPELT_OUT.items() if long in found[1])
     version = re.search(r"\d\.\d.*", name)

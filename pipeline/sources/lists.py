@@ -6,11 +6,14 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from adaconv.errors import AdaconvError
 from adaconv.text import read_text
 from adaconv.video.reading.suffixes import VIDEO_SUFFIXES
 
+HEADER_ROWS = 20  # at the top of a table, among which its header may be
+_INVISIBLE = "\u200b\ufeff"  # a zero-width space and a byte order mark
 _FORMULA = r"'*\s*[=+\-@]|'*[\t\r]"
 # Header spellings for each field, in order of preference, in lower case and letters only.
 _HEADERS = {
@@ -31,13 +34,26 @@ class Row:
     may_be_heading: bool = False  # so it needs no warning if it names nothing
 
 
+class _Line(NamedTuple):
+    """One line of a table, as it is split by some delimiter."""
+
+    number: int
+    cells: list[str]
+
+
+class _Header(NamedTuple):
+    table: list[_Line]
+    position: int  # in the table
+    columns: dict[str, int]  # of each field that it names
+
+
 def escape_formula(cell: str) -> str:
     """Put an apostrophe before what a spreadsheet would run as a formula. Reading takes it off again."""
     return f"'{cell}" if re.match(_FORMULA, cell) else cell
 
 
 def _clean(cell: str) -> str:
-    cell = cell.strip().strip("\u200b\ufeff")
+    cell = cell.strip().strip(_INVISIBLE)
     return cell[1:] if cell.startswith("'") and re.match(_FORMULA, cell) else cell
 
 
@@ -49,29 +65,35 @@ def read_list(path: Path) -> list[Row]:
     except csv.Error as error:
         raise AdaconvError(f"{path} is not a readable list ({error}); look for an unclosed quote") from None
     lines = text.split("\n")
-    headed = [(found, table) for table in tables if (found := _find_header(table, path))]
-    if not headed:
+    headers = [header for table in tables for header in _possible_headers(table, path)]
+    if not headers:
         return list(_plain_rows(path, lines))
-    (start, columns), table = max(headed, key=lambda pair: len(pair[0][1]))
-    number, header = table[start]
-    above = [replace(row, may_be_heading=True) for row in _plain_rows(path, lines[: number - 1])]
-    return above + list(_rows_under(path, header, table[start + 1 :], columns))
+    header = max(headers, key=lambda header: len(header.columns))
+    lines_above = lines[: header.table[header.position].number - 1]
+    above = [replace(row, may_be_heading=True) for row in _plain_rows(path, lines_above)]
+    return above + list(_rows_under(path, header))
 
 
 def _plain_rows(path: Path, lines: list[str]) -> Iterator[Row]:
     for number, line in enumerate(map(_clean, lines), 1):
-        if line.strip(',;"\t ') and not re.match(r"#|sep=.$", line):
-            delimiter = max(",;\t", key=line.count)
-            cells = [_clean(cell) for cell in next(csv.reader([line], delimiter=delimiter))]
-            # A line of a text file may be one URL with commas in it.
-            cells = cells if path.suffix.lower() == ".csv" else [line, *cells]
-            yield Row(number, cells, {}, may_be_heading=_spelling(line) in _HEADERS["location"])
+        is_blank = not line.strip(',;"\t ')
+        if is_blank or re.match(r"#|sep=.$", line):  # a comment, or Excel's note of the delimiter
+            continue
+        delimiter = max(",;\t", key=line.count)
+        cells = [_clean(cell) for cell in next(csv.reader([line], delimiter=delimiter))]
+        if path.suffix.lower() != ".csv":
+            cells = [line, *cells]  # a line of a text file may be one URL with commas in it
+        yield Row(number, cells, {}, may_be_heading=_spelling(line) in _HEADERS["location"])
 
 
 def without_labels(line: str) -> Iterator[str]:
-    """Its starts that may be a path before labels, longest first: a video's name, or whatever numbers follow."""
+    """For a line that may be a path and then labels, such as "clip.mp4 3", what the path could be, longest first.
+
+    A start of the line counts if it ends as a video's name does, or if only whole numbers follow it.
+    """
     for gap in reversed(list(re.finditer(r"\s+", line))):
-        start, labels = line[: gap.start()].strip('"'), line[gap.end() :].split()
+        start = line[: gap.start()].strip('"')
+        labels = line[gap.end() :].split()
         if Path(start).suffix.lower() in VIDEO_SUFFIXES or all(label.lstrip("-").isdecimal() for label in labels):
             yield start
     if "://" in line and Path(line).suffix.lower() not in VIDEO_SUFFIXES:  # only a file's name has spaces in a URL
@@ -82,39 +104,52 @@ def _spelling(cell: str) -> str:
     return re.sub(r"[ _-]", "", cell.lower().lstrip("#"))
 
 
-def _table(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _table(text: str, delimiter: str) -> Iterator[_Line]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        if any(cells := [_clean(cell) for cell in cells]):
-            yield reader.line_num, cells
+    for raw_cells in reader:
+        cells = [_clean(cell) for cell in raw_cells]
+        if any(cells):
+            yield _Line(reader.line_num, cells)
 
 
-def _find_header(table: list[tuple[int, list[str]]], path: Path) -> tuple[int, dict[str, int]] | None:
-    """Among the first rows, the one that names the most fields, and the column of each.
-
-    In a text file a comment is none, and nor is one word, which may be a folder's name. A table may start with # on it.
-    """
-    found = []
-    for index, (_, cells) in enumerate(table[:20]):
-        names = list(map(_spelling, cells))
-        known = {field: [name for name in spellings if name in names] for field, spellings in _HEADERS.items()}
-        is_comment, is_text = cells[0].startswith("#"), path.suffix.lower() == ".txt"
-        if is_comment and (is_text or index or len(cells) == 1):
+def _possible_headers(table: list[_Line], path: Path) -> Iterator[_Header]:
+    """Those of the first lines that name a column of paths or URLs."""
+    is_text = path.suffix.lower() == ".txt"
+    for position, (_, cells) in enumerate(table[:HEADER_ROWS]):
+        is_one_word = len(cells) == 1
+        if is_text and is_one_word:  # it may be a folder's name
             continue
-        if known["location"] and not (is_text and len(cells) == 1):
-            found.append((index, {field: names.index(seen[0]) for field, seen in known.items() if seen}))
-    return max(found, key=lambda pair: len(pair[1]), default=None)
-
-
-def _rows_under(
-    path: Path, header: list[str], table: list[tuple[int, list[str]]], columns: dict[str, int]
-) -> Iterator[Row]:
-    for line, cells in table:
-        if cells == header or cells[0].startswith("#" if columns["location"] == 0 else "# "):
+        # A line that starts with # is a comment, except that the very first line of a CSV table may be "#url,title".
+        may_have_hash = position == 0 and not is_text and not is_one_word
+        if cells[0].startswith("#") and not may_have_hash:
             continue
-        if any(cells[len(header) :]):
+        columns = _columns_named_by(cells)
+        if "location" in columns:
+            yield _Header(table, position, columns)
+
+
+def _columns_named_by(cells: list[str]) -> dict[str, int]:
+    names = [_spelling(cell) for cell in cells]
+    columns = {}
+    for field, spellings in _HEADERS.items():
+        present = [name for name in spellings if name in names]
+        if present:
+            columns[field] = names.index(present[0])
+    return columns
+
+
+def _rows_under(path: Path, header: _Header) -> Iterator[Row]:
+    headings = header.table[header.position].cells
+    comment = "#" if header.columns["location"] == 0 else "# "  # a title, unlike a URL, may well start with #
+    for line, cells in header.table[header.position + 1 :]:
+        if cells == headings or cells[0].startswith(comment):
+            continue
+        if any(cells[len(headings) :]):
             raise AdaconvError(f"{path}, line {line}: more cells than the header has; quote those with commas")
-        values = {field: cells[column] for field, column in columns.items() if any(cells[column : column + 1])}
-        if "\n" in values.get("location", "") or any(re.search(r"\nhttps?://", cell) for cell in cells):
+        values = {
+            field: cells[column] for field, column in header.columns.items() if column < len(cells) and cells[column]
+        }
+        location = values.pop("location", "")
+        if "\n" in location or any(re.search(r"\nhttps?://", cell) for cell in cells):
             raise AdaconvError(f"{path}, line {line}: a quote before this line is never closed")
-        yield Row(line, [values.pop("location", "")], values)
+        yield Row(line, [location], values)

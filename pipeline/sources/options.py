@@ -6,6 +6,8 @@ from pathlib import Path
 from adaconv.errors import require
 from adaconv.pipeline.sources.licences import allowed_kinds
 
+MEGABYTE = 1e6  # bytes
+
 
 class _Default(int):
     """A number that the user did not give."""

@@ -20,8 +20,9 @@ RELAPSE_SECONDS = 60  # after a pause; a host that asks again so soon, and names
 
 
 def user_agent(contact: str | None) -> str:
-    contact = " ".join((contact or "no contact given").encode("ascii", "ignore").decode().split())
-    return f"adaconv/{__version__} ({contact})"
+    in_ascii = (contact or "no contact given").encode("ascii", "ignore").decode()
+    on_one_line = " ".join(in_ascii.split())
+    return f"adaconv/{__version__} ({on_one_line})"
 
 
 @dataclass(frozen=True)
@@ -51,19 +52,23 @@ class RateLimiter:
         file = self._file(url)
         with taking_turns(file.with_suffix(".lock")):
             with suppress(FileNotFoundError, ValueError):
-                time.sleep(max(0.0, float(file.read_text()) - time.time()))
-            file.write_text(repr(time.time() + policy_for(url, identified=self.identified).interval))
+                free_at = float(file.read_text())
+                time.sleep(max(0.0, free_at - time.time()))
+            interval = policy_for(url, identified=self.identified).interval
+            file.write_text(repr(time.time() + interval))
             yield
 
     def refusal(self, url: str, status: int, retry_after: str | None) -> TransientError | None:
-        """For an answer that may pass, its error, with the `pause` that it calls for."""
+        """If a later try may get past this status, its error, with the `pause` that it calls for. Otherwise None."""
         if status != 429 and status < 500:
             return None
-        failure, policy = TransientError(f"HTTP {status}", retry_after=retry_after), policy_for(url)
+        failure = TransientError(f"HTTP {status}", retry_after=retry_after)
+        policy = policy_for(url)
         if failure.retry_after:
             failure.pause = failure.retry_after
         elif status in policy.slow_down:
-            recent = [w.seconds for w in self.waits() if w.host == host_of(url) and w.left > -RELAPSE_SECONDS]
+            host = host_of(url)
+            recent = [wait.seconds for wait in self.waits() if wait.host == host and wait.left > -RELAPSE_SECONDS]
             failure.pause = max(policy.first_pause, 2 * max(recent, default=0))
         failure.pause = min(failure.pause, LONGEST_WAIT_SECONDS)
         return failure
@@ -71,8 +76,10 @@ class RateLimiter:
     def close_host(self, url: str, failure: TransientError) -> None:
         """Keep everybody from it for the failure's pause. Only within a `turn`."""
         if failure.pause:
-            file, wait = self._file(url), Wait(host_of(url), str(failure), failure.pause, time.time() + failure.pause)
-            file.write_text(repr(max(wait.until, float(file.read_text()))))
+            wait = Wait(host_of(url), str(failure), failure.pause, until=time.time() + failure.pause)
+            file = self._file(url)
+            free_at = float(file.read_text())
+            file.write_text(repr(max(wait.until, free_at)))
             write_text(file.with_suffix(".wait"), json.dumps(asdict(wait)))
 
     def waits(self) -> list[Wait]:
@@ -88,7 +95,8 @@ class RateLimiter:
 
     def throttles_originals(self, url: str) -> bool:
         with suppress(OSError, ValueError):
-            return time.time() - float(self._file(url).with_suffix(".originals").read_text()) < THROTTLE_MEMORY
+            noted_at = float(self._file(url).with_suffix(".originals").read_text())
+            return time.time() - noted_at < THROTTLE_MEMORY
         return False
 
     def _file(self, url: str) -> Path:

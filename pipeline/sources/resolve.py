@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -28,6 +28,8 @@ class Sources:
 
 @dataclass(frozen=True)
 class _Reach:
+    """How far to look for videos, and the places that could not be looked in."""
+
     exclude: Path
     images: bool
     unreachable: set[Path] = field(default_factory=set)
@@ -48,7 +50,9 @@ def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path, images:
     entries: dict[object, Entry] = {}
     reach = _Reach(exclude, images)
     for source in sources:
-        for entry in () if source in SERVICES else _expand(os.fspath(source), reach):
+        if source in SERVICES:
+            continue
+        for entry in _expand(os.fspath(source), reach):
             key = entry.path or entry.source
             entries[key] = entries[key].completed_by(entry) if key in entries else entry
     services = [service for name, service in SERVICES.items() if name in sources]
@@ -105,28 +109,51 @@ def _is_video_name(text: str) -> bool:
 
 
 def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
-    def located(cell: str) -> Path:
-        """Relative paths start from the list's folder, or failing that from the current one."""
-        path = Path(os.path.expanduser(cell))
-        places = (list_file.parent / path, path, list_file.parent / cell.replace("\\", "/"))
-        present = [place for place in places if _exists(place)]
-        for place in () if present else places:
-            reach.note_unreachable(place)
-        return (present or places)[0]
-
-    cells = [cell for cell in row.cells if cell]
-    found = [c for c in cells if (is_url(c) and len(c.split()) == 1) or _exists(located(c))]
-    unlabelled = [start for cell in cells[:1] for start in without_labels(cell)]
-    found += [c for c in unlabelled if _is_video_name(c) and _exists(located(c))]
-    found += [c for c in cells if is_url(c) or _is_video_name(c)]
-    if not found or (is_url(found[0]) and len(found[0].split()) > 1):
-        found = [c for c in unlabelled if is_url(c) or _is_video_name(c) or _exists(located(c))] + found
-    if not found:
+    name = _name_in_row(row, list_file, reach)
+    if name is None:
         if not row.may_be_heading:
             log.warning("%s, line %d: skipped, since it names no URL and no file", list_file, row.line)
-    elif is_url(found[0]):
-        yield replace(Entry(found[0]), **row.credits)  # type: ignore[arg-type]
+        return
+    entries: Iterable[Entry]
+    if is_url(name):
+        entries = [Entry(name)]
     else:
-        path = located(found[0])
-        for entry in _in_folder(path, reach) if os.path.isdir(path) else [_local(path)]:
-            yield replace(entry, **row.credits)  # type: ignore[arg-type]
+        path = _locate(name, list_file, reach)
+        entries = _in_folder(path, reach) if os.path.isdir(path) else [_local(path)]
+    for entry in entries:
+        yield replace(entry, **row.credits)  # type: ignore[arg-type]
+
+
+def _name_in_row(row: Row, list_file: Path, reach: _Reach) -> str | None:
+    """The part of the row that is most likely its URL or path. Each missing place that is tried is noted in `reach`."""
+
+    def exists(text: str) -> bool:
+        return _exists(_locate(text, list_file, reach))
+
+    def has_spaces(text: str) -> bool:
+        return len(text.split()) > 1
+
+    cells = [cell for cell in row.cells if cell]
+    if not cells:
+        return None
+    starts = list(without_labels(cells[0]))
+
+    # From the surest to the least sure.
+    found = [cell for cell in cells if (is_url(cell) and not has_spaces(cell)) or exists(cell)]
+    found += [start for start in starts if _is_video_name(start) and exists(start)]
+    found += [cell for cell in cells if is_url(cell) or _is_video_name(cell)]
+    if not found or (is_url(found[0]) and has_spaces(found[0])):  # labels may follow the name
+        found = [start for start in starts if is_url(start) or _is_video_name(start) or exists(start)] + found
+    return found[0] if found else None
+
+
+def _locate(cell: str, list_file: Path, reach: _Reach) -> Path:
+    """Relative paths start from the list's folder, or failing that from the current one."""
+    path = Path(os.path.expanduser(cell))
+    places = (list_file.parent / path, path, list_file.parent / cell.replace("\\", "/"))
+    for place in places:
+        if _exists(place):
+            return place
+    for place in places:
+        reach.note_unreachable(place)
+    return places[0]

@@ -9,6 +9,7 @@ from tenacity import RetryCallState, Retrying, retry_if_exception_type
 
 T = TypeVar("T")
 ATTEMPTS = 5
+ATTEMPTS_WITHOUT_NETWORK = 2
 FIRST_WAIT_SECONDS = 1.0  # doubles with each attempt
 LONGEST_WAIT_SECONDS = 600.0  # a server that asks for more is left until the next run
 
@@ -42,18 +43,20 @@ def with_retries(attempt: Callable[[], T], attempts: int = ATTEMPTS, *, count_pa
     counted: list[TransientError] = []
 
     def note(state: RetryCallState) -> None:
-        error = state.outcome and state.outcome.exception()
+        assert state.outcome
+        error = state.outcome.exception()
         assert isinstance(error, TransientError)
         failures.append(error)
         if count_pauses or not error.pause:
             counted.append(error)
 
     def wait(_: RetryCallState) -> float:
-        """The rate limiter keeps a pause."""
-        return 0 if failures[-1].pause else FIRST_WAIT_SECONDS * 2 ** (len(counted) - 1)
+        if failures[-1].pause:  # the rate limiter does that waiting
+            return 0
+        return FIRST_WAIT_SECONDS * 2 ** (len(counted) - 1)
 
     def stop(_: RetryCallState) -> bool:
-        most = 2 if failures[-1].unreachable else attempts
+        most = ATTEMPTS_WITHOUT_NETWORK if failures[-1].unreachable else attempts
         return len(counted) >= most or failures[-1].retry_after > LONGEST_WAIT_SECONDS
 
     retry = retry_if_exception_type(TransientError)

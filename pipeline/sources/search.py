@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from threading import Thread
@@ -49,8 +49,10 @@ def query_of(options: SearchOptions, seed: int, downloads: DownloadOptions, data
 
 def spread(streams: Iterable[Iterator[tuple[str, Entry]]], owner_limit: int) -> Iterator[Entry]:
     """Take a new video from each keyword in turn, and few from any one owner while others remain."""
-    turns, seen, taken = deque(streams), set(), Counter[str]()
-    postponed: list[tuple[int, Entry]] = []
+    turns = deque(streams)
+    seen: set[str] = set()
+    taken: Counter[str] = Counter()  # by owner
+    postponed: defaultdict[int, list[Entry]] = defaultdict(list)  # by how many of its owner's came up to it
     while turns:
         stream = turns.popleft()
         for owner, entry in stream:
@@ -62,8 +64,9 @@ def spread(streams: Iterable[Iterator[tuple[str, Entry]]], owner_limit: int) -> 
                 turns.append(stream)
                 yield entry
                 break
-            postponed.append((taken[owner], entry))
-    yield from (entry for _, entry in sorted(postponed, key=lambda pair: pair[0]))
+            postponed[taken[owner]].append(entry)
+    for rank in sorted(postponed):
+        yield from postponed[rank]
 
 
 def _is_denied(failure: Failure | None) -> bool:
@@ -79,7 +82,9 @@ class Search:
 
     def __init__(self, service: Service, wanted: int, live: Iterator[Entry], history: SearchLog) -> None:
         self.service, self.wanted, self.history = service, wanted, history
-        self.open = self.used = self._failures_in_a_row = 0
+        self.open = 0  # results that have been taken and not yet settled
+        self.used = 0
+        self._failures_in_a_row = 0
         self.is_down = False
         self.error: Exception | None = None  # why the service gives no more, if it has not just run dry
         self._live: Iterator[Entry] | None = live
@@ -93,14 +98,18 @@ class Search:
     def start(cls, service: Service, query: Query, videos: int, dataset: Path) -> "Search":
         """It reads its log, and asks the service nothing yet."""
         asked = [query.keywords if service.takes_keywords else query.seed, sorted(query.kinds)]
-        name = f"search-{service.name}-{hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:12]}.jsonl"
-        live = spread(service.search(query), max(1, round(OWNER_SHARE * videos)))
+        digest = hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:12]
+        name = f"search-{service.name}-{digest}.jsonl"
+        live = spread(service.search(query), owner_limit=max(1, round(OWNER_SHARE * videos)))
         return cls(service, videos, live, SearchLog(dataset / WORK / name, query.downloads))
 
     @property
     def missing(self) -> int:
-        more = self._live or self._found or self._logged or self._retries
-        return max(0, self.wanted - self.used - self.open) if more and not self.is_down else 0
+        """How many more results to hand out; 0 if there can be no more."""
+        has_more = self._live or self._found or self._logged or self._retries
+        if self.is_down or not has_more:
+            return 0
+        return max(0, self.wanted - self.used - self.open)
 
     def take(self) -> Entry | None:
         """The next result, if one is wanted and ready. It never waits for the service."""
@@ -109,7 +118,8 @@ class Search:
         if self._logged:
             entry = self._logged.popleft()
         elif self._found:
-            self.history.add(entry := self._found.popleft())
+            entry = self._found.popleft()
+            self.history.add(entry)
         elif self._live:
             if not (self._thread and self._thread.is_alive()):
                 self._thread = Thread(target=self._ask, args=(min(self.missing, BATCH),), daemon=True)
@@ -124,21 +134,26 @@ class Search:
 
     def settle(self, entry: Entry, *, used: bool, failure: Failure | None = None) -> None:
         self.open -= 1
-        self.used += used
+        if used:
+            self.used += 1
         if _is_denied(failure):
             self._denied.append((entry, failure))
         else:
             self.history.record(entry, failure)
 
     def note_download(self, failure: Failure | None) -> None:
-        """A file that is gone or too large has not failed: the service answered.
+        """Count the failures in a row. A file that is gone or too large is not one, since the service answered.
 
-        But a denial may be of every file. It is only put on record as gone once a later file has come.
+        HTTP 403 may mean that one file is gone, or that we are shut out. So it counts as a failure, and the file is
+        put on record as gone only once a later one has arrived.
         """
-        failed = failure is not None and (failure.status == "failed" or _is_denied(failure))
-        while failure is None and self._denied:
-            self.history.record(*self._denied.pop())
-        self._failures_in_a_row = self._failures_in_a_row + 1 if failed else 0
+        if failure is None:
+            while self._denied:
+                self.history.record(*self._denied.pop())
+        if failure and (failure.status == "failed" or _is_denied(failure)):
+            self._failures_in_a_row += 1
+        else:
+            self._failures_in_a_row = 0
         if self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:
             self.is_down = True
             self.error = AdaconvError(
@@ -147,11 +162,13 @@ class Search:
             )
 
     def _ask(self, count: int) -> None:
+        """Find `count` new results. It runs in a thread of its own."""
         try:
             for entry in self._live or ():
                 if not self.history.has(entry):
                     self._found.append(entry)
-                    if (count := count - 1) == 0:
+                    count -= 1
+                    if count == 0:
                         return
             remedy = "give more --keywords" if self.service.takes_keywords else "add `commons` as a source"
             log.warning("The %s search ran dry before %d videos; %s", self.service.name, self.wanted, remedy)

@@ -12,19 +12,25 @@ from adaconv.pipeline.sources.options import DownloadOptions
 
 class SearchLog:
     def __init__(self, file: Path, options: DownloadOptions) -> None:
-        self._file, self._limits = file, [options.max_megabytes, options.max_minutes]
+        self._file = file
+        self._limits = [options.max_megabytes, options.max_minutes]
         self.entries: list[Entry] = []
         self._failures: dict[str, Failure | None] = {}  # by source: what came of the latest try
-        for line in file.read_text().splitlines() if file.exists() else []:
-            with suppress(ValueError):
-                fields = json.loads(line)
-                if "failure" not in fields:
-                    self.entries.append(Entry(**fields | {"files": tuple(fields.get("files", ()))}))
-                else:  # under other limits, the verdict might be another
-                    holds = fields["failure"] and fields["limits"] == self._limits
-                    self._failures[fields["source"]] = Failure(*fields["failure"]) if holds else None
+        if file.exists():
+            for line in file.read_text().splitlines():
+                with suppress(ValueError):  # a blank or torn line
+                    self._replay(json.loads(line))
         self.failed = {source for source, failure in self._failures.items() if failure and failure.status == "failed"}
         self._pages = {entry.page or entry.source for entry in self.entries}
+
+    def _replay(self, fields: dict) -> None:
+        if "failure" not in fields:
+            fields["files"] = tuple(fields.get("files", ()))
+            self.entries.append(Entry(**fields))
+        elif fields["failure"] and fields["limits"] == self._limits:
+            self._failures[fields["source"]] = Failure(*fields["failure"])
+        else:  # it succeeded, or it failed under other limits and might not under these
+            self._failures[fields["source"]] = None
 
     def has(self, entry: Entry) -> bool:
         return (entry.page or entry.source) in self._pages
@@ -41,7 +47,7 @@ class SearchLog:
     def record(self, entry: Entry, failure: Failure | None) -> None:
         if failure != self._failures.get(entry.source):
             self._failures[entry.source] = failure
-            verdict = failure and [failure.status, failure.reason, failure.detail]
+            verdict = [failure.status, failure.reason, failure.detail] if failure else None
             self._append({"source": entry.source, "failure": verdict, "limits": self._limits})
 
     def _append(self, fields: dict) -> None:

@@ -10,7 +10,8 @@ from adaconv.pipeline.sources.options import DownloadOptions
 if TYPE_CHECKING:
     from adaconv.pipeline.sources.api import Api
 
-Results = Iterator[tuple[str, Entry]]  # owners and their videos, best first. It asks for nothing until it is drawn on
+# Owners and their videos, best first. No request is made until the first one is taken.
+Results = Iterator[tuple[str, Entry]]
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,9 @@ class Policy:
     interval: float = 0.05  # seconds between requests to one host
     anonymous_interval: float | None = None  # the same without --contact, if that is longer
     bytes_per_second: float | None = None  # for each connection
-    slow_down: tuple[int, ...] = (429,)  # statuses that close the host even with no Retry-After,
-    first_pause: float = 60  # for so many seconds at first
-    gone: tuple[int, ...] = (404, 410)
+    slow_down: tuple[int, ...] = (429,)  # statuses that close the host even with no Retry-After
+    first_pause: float = 60  # seconds for which they close it the first time
+    gone: tuple[int, ...] = (404, 410)  # statuses that mean that a file no longer exists
 
 
 @dataclass(frozen=True)

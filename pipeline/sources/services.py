@@ -18,8 +18,10 @@ def host_of(url: str) -> str:
 
 def service_of(url: str) -> Service | None:
     host = f".{host_of(url)}"
-    owners = (one for one in SERVICES.values() if any(host.endswith(f".{domain}") for domain in one.policy.domains))
-    return next(owners, None)
+    for service in SERVICES.values():
+        if any(host.endswith(f".{domain}") for domain in service.policy.domains):
+            return service
+    return None
 
 
 def policy_for(url: str, *, identified: bool = True) -> Policy:
@@ -29,6 +31,6 @@ def policy_for(url: str, *, identified: bool = True) -> Policy:
 
 def paced(policy: Policy, *, identified: bool) -> Policy:
     """`identified` is whether requests name a contact."""
-    return (
-        policy if identified or not policy.anonymous_interval else replace(policy, interval=policy.anonymous_interval)
-    )
+    if identified or not policy.anonymous_interval:
+        return policy
+    return replace(policy, interval=policy.anonymous_interval)

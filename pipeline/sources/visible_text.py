@@ -14,6 +14,12 @@ def visible_text(html: str) -> str:
     return " ".join("".join(reader.parts).split())
 
 
+def _hides(tag: str, attributes: dict[str, str | None]) -> bool:
+    if tag in ("style", "script") or "hidden" in attributes:
+        return True
+    return bool(re.search(r"display\s*:\s*none", attributes.get("style") or "", re.IGNORECASE))
+
+
 class _Reader(HTMLParser):
     def __init__(self) -> None:
         super().__init__()
@@ -21,14 +27,15 @@ class _Reader(HTMLParser):
         self._hidden: list[str] = []  # the outermost hidden element's tag, once for each that is open
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        style = dict(attrs).get("style") or ""
-        hides = tag in ("style", "script") or "hidden" in dict(attrs) or re.search(r"display\s*:\s*none", style, re.I)
-        if tag not in _VOID and (tag in self._hidden or (hides and not self._hidden)):
+        is_outermost_hidden = not self._hidden and _hides(tag, dict(attrs))
+        if tag not in _VOID and (is_outermost_hidden or tag in self._hidden):
             self._hidden.append(tag)
-        self.handle_data(" " * (tag in _BREAKS))
+        if tag in _BREAKS:
+            self.handle_data(" ")
 
     def handle_endtag(self, tag: str) -> None:
-        self.handle_data(" " * (tag in _BREAKS))
+        if tag in _BREAKS:
+            self.handle_data(" ")
         if tag in self._hidden:
             self._hidden.pop()
 
