@@ -65,23 +65,16 @@ def build_dataset(
     require(workers is None or workers >= 1, "--workers must be at least 1")
     try:
         with claim(job.work.dataset, job.settings, job.work.format_version) as previous:
-            searches, planner = job.plan(may_ask=True)
-            planner.start()
-            try:
-                with _cluster(workers, scheduler, job, searching=bool(searches)) as cluster:
-                    manifest = _run_stages(job, cluster, searches, planner, previous)
-            except KeyboardInterrupt:
-                entries = job.found.entries + [entry for one in searches for entry in one.history.entries]
-                offer_fetched_videos(entries, job.settings, job.work, job.downloads.folder_for(job.work.dataset))
-                raise
+            manifest = _build(job, workers, scheduler, previous)
     except OSError as error:
         if error.errno not in DISK_FULL:
             raise
         raise AdaconvError(
             f"the disk is full ({error.strerror}); free some space, then run the same command to continue"
         ) from None
-    for advice in filter(None, (shortfall(manifest), one_group(manifest))):
-        log.warning("%s", advice)
+    for advice in (shortfall(manifest), one_group(manifest)):
+        if advice:
+            log.warning("%s", advice)
     return manifest
 
 
@@ -97,7 +90,26 @@ def plan_dataset(
 
     It makes no request and writes nothing. Raises `AdaconvError` if a source does not exist or the size cannot fit.
     """
-    return _Job.of(sources, out, settings, search, downloads, None).plan(may_ask=False)[1].start(dry_run=True)
+    job = _Job.of(sources, out, settings, search, downloads, format_version=None)
+    searches = job.searches(may_ask=False)
+    return job.planner(searches).start(dry_run=True)
+
+
+def _build(
+    job: "_Job", workers: int | None, scheduler: "str | PathLike[str] | Client | None", previous: StoredDataset | None
+) -> Manifest:
+    """Settle the size, start the cluster and run the stages. After Ctrl-C, say how to use what has been fetched."""
+    searches = job.searches(may_ask=True)
+    planner = job.planner(searches)
+    planner.start()
+    try:
+        with _cluster(workers, scheduler, job, searching=bool(searches)) as cluster:
+            return _run_stages(job, cluster, searches, planner, previous)
+    except KeyboardInterrupt:
+        searched = [entry for search in searches for entry in search.history.entries]
+        folder = job.downloads.folder_for(job.work.dataset)
+        offer_fetched_videos(job.found.entries + searched, job.settings, job.work, folder)
+        raise
 
 
 def _run_stages(
@@ -114,11 +126,14 @@ def _run_stages(
     entries = job.found.entries + retention.hidden(job.found)
     corpus = scheduler.run(entries, searches)
     retention.check(corpus)
-    _check_corpus(corpus, previous)
+    _check_has_candidates(corpus)
+    if previous:
+        _check_continues(previous, corpus)
     corpus.settings = planner.fit_samples(corpus.candidates)
 
     # Draw 2N weighted by flow, drop shot boundaries, keep the N of highest entropy.
-    selection = Selection(corpus, select(*corpus.table(), corpus.settings))
+    rows, lengths = corpus.table()
+    selection = Selection(corpus, select(rows, lengths, corpus.settings))
 
     manifest = stage_dataset(cluster, selection, corpus, job.work, previous)
     write_card_and_attribution(job.work.dataset, manifest, _locations(entries))
@@ -132,7 +147,7 @@ class _Job:
     """A build's arguments, with the defaults filled in."""
 
     found: Sources
-    named: bool  # whether any source was
+    named: bool  # whether the user named any source
     filters: list[Filter]
     settings: DatasetSettings
     search: SearchOptions
@@ -149,8 +164,11 @@ class _Job:
         downloads: DownloadOptions | None,
         format_version: int | None,
     ) -> "_Job":
-        settings, downloads, out = settings or DatasetSettings(), downloads or DownloadOptions(), Path(out).absolute()
-        format_version, search = format_for(out, settings, format_version), search or SearchOptions()
+        settings = settings or DatasetSettings()
+        search = search or SearchOptions()
+        downloads = downloads or DownloadOptions()
+        out = Path(out).absolute()
+        format_version = format_for(out, settings, format_version)
         filters = filters_for(settings, format_version)
         work = Workspace(out, format_version, cache_key(filters, format_version))
         settings = replace(settings, samples=settings.samples or remembered_size(work).get("samples"))
@@ -159,24 +177,35 @@ class _Job:
             downloads=downloads.folder_for(out),  # absolute, since workers have their own directory
             contact=downloads.contact or os.environ.get("ADACONV_CONTACT"),
         )
-        sources = [sources] if isinstance(sources, str | PathLike) else sources
+        if isinstance(sources, str | PathLike):
+            sources = [sources]
         found = resolve(sources, exclude=out, images=format_version >= 3)  # older formats keep their samples
-        require(
-            not (search.keywords and found.services) or any(service.takes_keywords for service in found.services),
-            f"{' and '.join(service.name for service in found.services)} cannot be searched by --keywords; "
-            "leave them out, or use `commons`",
-        )
+        _check_keywords(search, found)
         return cls(found, bool(sources), filters, settings, search, downloads, work)
 
-    def plan(self, *, may_ask: bool) -> tuple[list[Search], Planner]:
-        """`may_ask` allows requests."""
-        dataset, services, searches = self.work.dataset, self.found.services, []
-        if services or not self.named:
-            query = query_of(self.search, self.settings.seed, self.downloads, dataset)
+    def searches(self, *, may_ask: bool) -> list[Search]:
+        """One for each service that is named, or for the default one if no source is. `may_ask` allows requests."""
+        services = self.found.services
+        if self.named and not services:
+            return []
+        dataset = self.work.dataset
+        query = query_of(self.search, self.settings.seed, self.downloads, dataset)
+        if not services:
             has_keywords = self.search.keywords is not None
-            services = services or [default_service(dataset, query, has_keywords=has_keywords, may_ask=may_ask)]
-            searches = [Search.start(service, query, self.search.videos, dataset) for service in services]
-        return searches, Planner(self.found.entries, searches, self.settings, self.search, self.downloads, self.work)
+            services = [default_service(dataset, query, has_keywords=has_keywords, may_ask=may_ask)]
+        return [Search.start(service, query, self.search.videos, dataset) for service in services]
+
+    def planner(self, searches: list[Search]) -> Planner:
+        return Planner(self.found.entries, searches, self.settings, self.search, self.downloads, self.work)
+
+
+def _check_keywords(search: SearchOptions, found: Sources) -> None:
+    if search.keywords and found.services:
+        names = " and ".join(service.name for service in found.services)
+        require(
+            any(service.takes_keywords for service in found.services),
+            f"{names} cannot be searched by --keywords; leave them out, or use `commons`",
+        )
 
 
 def _cluster(
@@ -186,7 +215,8 @@ def _cluster(
         return local_cluster(workers, preload="adaconv.pipeline.extract.mining")
     paths = [place_of(entry.path) for entry in job.found.entries if entry.path]
     writable = [job.work.folder]
-    if searching or len(paths) < len(job.found.entries):
+    has_urls = any(not entry.path for entry in job.found.entries)
+    if searching or has_urls:
         writable.append(job.downloads.folder_for(job.work.dataset))
     return remote_cluster(scheduler, writable, paths)
 
@@ -195,20 +225,28 @@ def _locations(entries: list[Entry]) -> dict[str, Path]:
     return {entry.source: entry.path for entry in entries if entry.path}
 
 
-def _check_corpus(corpus: Corpus, previous: StoredDataset | None) -> None:
-    if not corpus.candidates:
-        lost = [record for record in corpus.records() if record.status != "used"]
-        reasons = sum((Counter(stage.dropped) for stage in corpus.funnel()), Counter[str]())
-        why = ", ".join(f"{reason}: {count}" for reason, count in reasons.most_common()) or "none was found"
-        instance = f"; {lost[0].source}: {lost[0].detail or lost[0].reason}" if lost else ""
-        raise AdaconvError(f"no video gave a usable patch ({why}{instance}); fix these or give other videos")
-    if previous:
-        before = {video.id for video in previous.manifest.videos if video.status == "used"}
-        gone = before - set(corpus.rows)
-        if gone == before:
-            (previous.folder / PROGRESS).unlink()  # this build is not one to continue
-            raise AdaconvError(
-                f"{previous.folder} holds a dataset of other videos; name its sources too, or use another --out"
-            )
-        if gone:
-            log.warning("%d videos of the existing dataset are not in these sources and leave it", len(gone))
+def _check_has_candidates(corpus: Corpus) -> None:
+    if corpus.candidates:
+        return
+    reasons: Counter[str] = Counter()
+    for stage in corpus.funnel():
+        reasons += Counter(stage.dropped)
+    why = ", ".join(f"{reason}: {count}" for reason, count in reasons.most_common()) or "none was found"
+    lost = [record for record in corpus.records() if record.status != "used"]
+    if lost:
+        example = lost[0]
+        why += f"; {example.source}: {example.detail or example.reason}"
+    raise AdaconvError(f"no video gave a usable patch ({why}); fix these or give other videos")
+
+
+def _check_continues(previous: StoredDataset, corpus: Corpus) -> None:
+    """Refuse to replace a dataset with one that has none of its videos."""
+    before = {video.id for video in previous.manifest.videos if video.status == "used"}
+    gone = before - set(corpus.rows)
+    if gone == before:
+        (previous.folder / PROGRESS).unlink()  # this build is not one to continue
+        raise AdaconvError(
+            f"{previous.folder} holds a dataset of other videos; name its sources too, or use another --out"
+        )
+    if gone:
+        log.warning("%d videos of the existing dataset are not in these sources and leave it", len(gone))

@@ -20,8 +20,10 @@ from adaconv.pipeline.runtime.workspace import CANDIDATE, Workspace
 from adaconv.pipeline.schedule.cache_budget import CacheBudget
 from adaconv.pipeline.select.corpus import Corpus, Input
 
-DECODER = "decoder"
+DECODER = "decoder"  # the resource that probing and mining share
+PROBES_PER_SLOT = 4  # sent ahead, since a probe is short
 VISIBLE_SECONDS = 70  # NFS may remember for a minute that a file was not there
+POLL_SECONDS = 0.5  # between looks for a worker's results
 
 
 class ProbeQueue:
@@ -39,12 +41,11 @@ class ProbeQueue:
             self._waiting.append(item)
 
     def start_tasks(self) -> None:
-        while self._waiting and self._pool.load[DECODER] <= 4 * self._pool.slots:
+        while self._waiting and self._pool.load[DECODER] <= PROBES_PER_SLOT * self._pool.slots:
             item = self._waiting.popleft()
             assert item.path
-            self._pool.submit(
-                DECODER, partial(self._probed, item), sandboxed, probe, item.path, reads=place_of(item.path)
-            )
+            then = partial(self._probed, item)
+            self._pool.submit(DECODER, then, sandboxed, probe, item.path, reads=place_of(item.path))
 
     def _probed(self, item: Input, result: Probe | Failure) -> None:
         assert item.path
@@ -84,7 +85,7 @@ class MiningQueue:
     def start_tasks(self, unfinished: int) -> None:
         """One task more than the cluster can run, so that no worker waits for the next."""
         while self._waiting and self._pool.load[DECODER] <= self._pool.slots:
-            video_id = heapq.heappop(self._waiting)[1]
+            _, video_id = heapq.heappop(self._waiting)
             quota = self._budget.grant(video_id, min(self._pool.slots, unfinished - 1))
             path = self._inputs[video_id][0].path
             assert path
@@ -95,15 +96,23 @@ class MiningQueue:
         if failure:
             self._work.clear_pixels(video_id)
             self._budget.settle(video_id, np.empty(0, CANDIDATE))
-        deadline = time.monotonic() + VISIBLE_SECONDS
-        while not failure and not self._load(video_id):
-            require(time.monotonic() < deadline, f"a worker's results did not reach {self._work.folder}; is it shared?")
-            time.sleep(0.5)
+        else:
+            self._wait_for_scores(video_id)
         for item in self._inputs.pop(video_id):
             self._on_done(replace(item, failure=failure))
 
+    def _wait_for_scores(self, video_id: str) -> None:
+        deadline = time.monotonic() + VISIBLE_SECONDS
+        while not self._load(video_id):
+            require(time.monotonic() < deadline, f"a worker's results did not reach {self._work.folder}; is it shared?")
+            time.sleep(POLL_SECONDS)
+
     def _load(self, video_id: str) -> bool:
-        if found := self._work.load(video_id):
-            self._corpus.add_content(*found)
-            self._budget.settle(video_id, found[1])
-        return bool(found)
+        """Add the video to the corpus if its scores are in the workspace, and say whether they were."""
+        found = self._work.load(video_id)
+        if found is None:
+            return False
+        mined, rows = found
+        self._corpus.add_content(mined, rows)
+        self._budget.settle(video_id, rows)
+        return True

@@ -35,16 +35,16 @@ class DownloadQueue:
         return [waiting.popleft() for _ in range(len(waiting))]
 
     def start_tasks(self) -> None:
-        load = self._pool.load
         for service, waiting in self._waiting.items():
-            while (
-                waiting
-                and load[service] < policy_for(waiting[0].source).connections
-                and sum(load[name] for name in self._waiting) < MAX_DOWNLOADS
-            ):
+            while waiting and self._has_connection_for(service, waiting[0]):
                 entry = waiting.popleft()
                 then = partial(self._on_done, entry)
                 self._pool.submit(service, then, fetch, entry, self._folder, self._options, priority=1)
+
+    def _has_connection_for(self, service: str, entry: Entry) -> bool:
+        load = self._pool.load
+        in_all = sum(load[name] for name in self._waiting)
+        return load[service] < policy_for(entry.source).connections and in_all < MAX_DOWNLOADS
 
 
 def fetch(entry: Entry, folder: Path, options: DownloadOptions) -> Downloaded | Failure:

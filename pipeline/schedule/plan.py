@@ -7,6 +7,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from adaconv.console import log, size_text
 from adaconv.dataset.manifest import is_finished
@@ -19,7 +20,7 @@ from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select.draw import sample_count
 from adaconv.pipeline.sources import flickr
 from adaconv.pipeline.sources.entries import Downloaded, Entry
-from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
+from adaconv.pipeline.sources.options import MEGABYTE, DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.search import Search
 from adaconv.pipeline.sources.services import SERVICES, paced
 from adaconv.system import free_bytes
@@ -27,6 +28,7 @@ from adaconv.system import free_bytes
 FOOTPRINT = 1.2  # free space that a build needs, over the size of its shards
 NAMED_URL = flickr.SERVICE.typical  # what is assumed of a video that a list names
 FIRST_CORRECTION = 20  # downloads, from which their real sizes replace the planning figures
+SECONDS_PER_HOUR = 3600
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,20 @@ class Plan:
     hours: float  # at least, for the downloads, within the services' limits on requests and bandwidth
 
     def __str__(self) -> str:
-        fetching = f"{size_text(self.download)} to download in {self.hours:.1f} hours or more, " * bool(self.download)
+        fetching = ""
+        if self.download:
+            fetching = f"{size_text(self.download)} to download in {self.hours:.1f} hours or more, "
         return (
             f"{self.videos:,} videos, {fetching}{self.samples:,} samples in {size_text(self.dataset)}; "
             f"it needs {size_text(self.disk)} of the {size_text(self.free)} free"
         )
+
+
+class _Fetching(NamedTuple):
+    """What is left to download from one service."""
+
+    size: float  # bytes
+    hours: float
 
 
 class Planner:
@@ -61,24 +72,26 @@ class Planner:
         downloads: DownloadOptions,
         work: Workspace,
     ) -> None:
-        self._entries, self._searches, self._settings, self._downloads, self._work = (
-            entries,
-            searches,
-            settings,
-            downloads,
-            work,
-        )
-        self._folder, self._videos = downloads.folder_for(work.dataset), int(search.videos)
-        self._open = not search.videos_given and settings.samples is None and not is_finished(work.dataset)
+        self._entries = entries
+        self._searches = searches
+        self._settings = settings
+        self._downloads = downloads
+        self._work = work
+        self._folder = downloads.folder_for(work.dataset)
+        self._may_shrink = not search.videos_given and settings.samples is None and not is_finished(work.dataset)
+        self._videos = int(search.videos)  # from each service
         if not search.videos_given:
             self._videos = remembered_size(work).get("videos", self._videos)
-        self._typical, self._named_triplets = {one.service.name: one.service.typical for one in searches}, 0.0
-        self._sizes: dict[str, list[int]] = {}
+        self._typical = {one.service.name: one.service.typical for one in searches}
+        self._named_triplets = 0.0  # in the videos that the sources name; counted only where it matters
+        self._sizes: dict[str, list[int]] = {}  # bytes of each finished download, by service
         for one in searches:
             fetched = (Downloaded.recall(entry, self._folder) for entry in one.history.entries)
             self._sizes[one.service.name] = [done.path.stat().st_size for done in fetched if done]
-        self._named = [e for e in entries if not e.path and not Downloaded.recall(e, self._folder)]
-        self._next_correction, self._cached = FIRST_CORRECTION, work.cached_bytes()
+        urls = [entry for entry in entries if not entry.path]
+        self._named_to_fetch = [entry for entry in urls if not Downloaded.recall(entry, self._folder)]
+        self._next_correction = FIRST_CORRECTION
+        self._cached = work.cached_bytes()
 
     def start(self, *, dry_run: bool = False) -> Plan:
         """Settle the size. Raises `AdaconvError` if one that was asked for cannot fit."""
@@ -86,11 +99,7 @@ class Planner:
         if dry_run or (asked and FOOTPRINT * asked * self._settings.sample_bytes > free_bytes(self._work.dataset)):
             self._named_triplets = sum(map(_triplets_in, self._entries))
         if not self._fits(self._videos):
-            fetched = max(map(len, self._sizes.values()), default=0)  # those cost nothing more, so they all stay
-            if self._searches and self._open and (videos := max(fetched, self._most_videos())):
-                self._shrink(videos, remember=not dry_run)
-            elif not is_finished(self._work.dataset) and (self._searches or asked):
-                raise AdaconvError(self._refusal())
+            self._shrink_or_refuse(remember=not dry_run)
         for search in self._searches:
             search.wanted = self._videos
         plan = self.estimate(self._videos)
@@ -98,25 +107,38 @@ class Planner:
             log.info("Expect about %s", plan)
         return plan
 
+    def _shrink_or_refuse(self, *, remember: bool) -> None:
+        if self._searches and self._may_shrink:
+            fetched = max(map(len, self._sizes.values()), default=0)  # those cost nothing more, so they all stay
+            videos = max(fetched, self._most_videos())
+            if videos:
+                self._shrink(videos, remember=remember)
+                return
+        if not is_finished(self._work.dataset) and (self._searches or self._settings.samples):
+            raise AdaconvError(self._refusal())
+
     def note_download(self, service: str, size: int) -> None:
         self._sizes[service].append(size)
 
     def correct(self, triplets_per_video: float) -> None:
         """At 20 downloads, and then each time that they have doubled, estimate again from what has come."""
-        if (count := sum(map(len, self._sizes.values()))) < self._next_correction or not triplets_per_video:
+        count = sum(map(len, self._sizes.values()))
+        if count < self._next_correction or not triplets_per_video:
             return
-        self._next_correction, self._cached = 2 * count, self._work.cached_bytes()
+        self._next_correction = 2 * count
+        self._cached = self._work.cached_bytes()
         self._typical = {name: replace(typical, triplets=triplets_per_video) for name, typical in self._typical.items()}
-        if self._open and not self._fits(self._videos):
+        if self._may_shrink and not self._fits(self._videos):
             taken = max(search.used + search.open for search in self._searches)
             self._shrink(max(taken, self._most_videos()), remember=True)
         log.info("From %d downloads, expect %s", count, self.estimate(self._videos))
-        if not self._open and not self._fits(self._videos):
+        if not self._may_shrink and not self._fits(self._videos):
             log.warning("At these sizes %s", self._refusal())
 
     def fit_samples(self, candidates: int) -> DatasetSettings:
-        """The settings, with a count of samples that was left open lowered to what fits, now that it is known."""
-        settings, wanted = self._settings, sample_count(self._settings, candidates)
+        """Return the settings. If they leave the number of samples open and the disk is too small, it is lowered."""
+        settings = self._settings
+        wanted = sample_count(settings, candidates)
         fitting = samples_that_fit(free_bytes(self._work.dataset) + self._work.cached_bytes(), settings)
         if settings.samples or is_finished(self._work.dataset) or not 0 < fitting < wanted:
             return settings
@@ -126,26 +148,40 @@ class Planner:
 
     def downloads_to_come(self) -> float:
         """Bytes that will land on the dataset's disk."""
-        return self.estimate(self._videos).download if self._searches and self._same_disk() else 0
+        if not self._searches or not self._same_disk():
+            return 0
+        return self.estimate(self._videos).download
 
     def estimate(self, videos: int) -> Plan:
         """With this many videos from each service."""
-        download, hours, triplets = 0.0, 0.0, self._named_triplets
-        for service, sizes in self._sizes.items():
-            typical, missing = self._typical[service], max(0, videos - len(sizes))
-            size = sum(sizes) / len(sizes) if len(sizes) >= FIRST_CORRECTION else typical.size
-            size = missing * min(size, 1e6 * self._downloads.max_megabytes)
-            policy = paced(SERVICES[service].policy, identified=bool(self._downloads.contact))
-            transfer = size / ((policy.bytes_per_second or math.inf) * policy.connections)
-            hours = max(hours, transfer / 3600, missing * typical.requests * policy.interval / 3600)
-            download, triplets = download + size, triplets + videos * typical.triplets
-        download += len(self._named) * NAMED_URL.size
+        download = hours = 0.0
+        triplets = self._named_triplets
+        for service in self._sizes:
+            fetching = self._fetching(service, videos)
+            download += fetching.size
+            hours = max(hours, fetching.hours)  # the services are asked side by side
+            triplets += videos * self._typical[service].triplets
+        download += len(self._named_to_fetch) * NAMED_URL.size
         candidates = int(triplets * self._settings.patches_per_triplet)
         samples = min(candidates, sample_count(self._settings, candidates))
         dataset = samples * self._settings.sample_bytes
-        disk = max(0, FOOTPRINT * dataset - self._cached) + download * self._same_disk()
+        disk = max(0, FOOTPRINT * dataset - self._cached) + self._on_dataset_disk(download)
         total = len(self._entries) + videos * len(self._searches)
         return Plan(total, samples, download, dataset, disk, free_bytes(self._work.dataset), hours)
+
+    def _fetching(self, service: str, videos: int) -> _Fetching:
+        sizes = self._sizes[service]
+        typical = self._typical[service]
+        missing = max(0, videos - len(sizes))
+        mean_size = sum(sizes) / len(sizes) if len(sizes) >= FIRST_CORRECTION else typical.size
+        size = missing * min(mean_size, MEGABYTE * self._downloads.max_megabytes)
+        policy = paced(SERVICES[service].policy, identified=bool(self._downloads.contact))
+        transfer_seconds = size / ((policy.bytes_per_second or math.inf) * policy.connections)
+        request_seconds = missing * typical.requests * policy.interval
+        return _Fetching(size, max(transfer_seconds, request_seconds) / SECONDS_PER_HOUR)
+
+    def _on_dataset_disk(self, download: float) -> float:
+        return download if self._same_disk() else 0.0
 
     def _same_disk(self) -> bool:
         return len({os.stat(nearest_existing(place)).st_dev for place in (self._folder, self._work.dataset)}) == 1
@@ -156,6 +192,7 @@ class Planner:
         return nothing_to_add or (plan.disk <= plan.free and plan.download <= free_bytes(self._folder))
 
     def _most_videos(self) -> int:
+        """The largest number under the present one that fits; 0 if none does."""
         return bisect_right(range(1, self._videos), False, key=lambda videos: not self._fits(videos))
 
     def _shrink(self, videos: int, *, remember: bool) -> None:
@@ -172,21 +209,24 @@ class Planner:
             remember_size(self._work, videos=videos)
 
     def _refusal(self) -> str:
-        plan, sizes = self.estimate(self._videos), []
-        if self._searches and (videos := self._most_videos()):
-            sizes.append(f"--videos {videos}")
-        room = plan.free + self._cached - plan.download * self._same_disk()
-        if plan.download <= free_bytes(self._folder) and (samples := samples_that_fit(room, self._settings)) > 0:
-            sizes.append(f"--samples {samples}")
-        remedy = (
-            f"ask for {' or '.join(sizes)}, which would fit"
-            if sizes
-            else "free some space, or lower both --videos and --samples"
-        )
-        place, needed, free = self._work.dataset, plan.disk, plan.free
-        if needed <= free:
+        plan = self.estimate(self._videos)
+        if plan.disk > plan.free:
+            place, needed, free = self._work.dataset, plan.disk, plan.free
+        else:
             place, needed, free = self._folder, plan.download, free_bytes(self._folder)
-        return f"{place} has {size_text(free)} free and the build needs about {size_text(needed)}; {remedy}"
+        return f"{place} has {size_text(free)} free and the build needs about {size_text(needed)}; {self._remedy(plan)}"
+
+    def _remedy(self, plan: Plan) -> str:
+        flags = []
+        if self._searches and (videos := self._most_videos()):
+            flags.append(f"--videos {videos}")
+        room = plan.free + self._cached - self._on_dataset_disk(plan.download)
+        samples = samples_that_fit(room, self._settings)
+        if plan.download <= free_bytes(self._folder) and samples > 0:
+            flags.append(f"--samples {samples}")
+        if not flags:
+            return "free some space, or lower both --videos and --samples"
+        return f"ask for {' or '.join(flags)}, which would fit"
 
 
 def samples_that_fit(room: float, settings: DatasetSettings) -> int:

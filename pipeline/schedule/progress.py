@@ -16,7 +16,9 @@ SAVE_SECONDS = 2.0
 class ProgressReporter:
     def __init__(self, bar: Bar, corpus: Corpus, probes: ProbeCache, dataset: Path, downloads: Path) -> None:
         self._bar, self._corpus, self._probes, self._dataset = bar, corpus, probes, dataset
-        self._saved, self._limiter = time.monotonic(), RateLimiter(downloads, identified=False)
+        self._saved = time.monotonic()
+        self._limiter = RateLimiter(downloads, identified=False)
+        # The waits that need no warning: those that were over before this run, and then each that has had one.
         self._shown = {wait for wait in self._limiter.waits() if wait.left <= 0}
 
     @property

@@ -24,17 +24,16 @@ class Retention:
     def __init__(self, previous: StoredDataset | None, work: Workspace) -> None:
         videos = previous.manifest.videos if previous else []
         used = [video for video in videos if video.status == "used"]
-        places = _places(previous, used) if previous else []
-        self._used = {place: video for video, known in zip(used, places, strict=True) for place in known}
+        self._used: dict[Path | str, VideoRecord] = {}  # by URL, or by each place where its file may be
+        if previous:
+            for video, places in zip(used, _places(previous, used), strict=True):
+                self._used |= dict.fromkeys(places, video)
         self._work = work
-        # Older formats could not read a video in which a track appears. To read it now would displace their samples.
-        unread = [video for video in videos if work.format_version <= 2 and video.detail.startswith("IndexError")]
-        unread = [video for video in unread if not _is_newer(Path(video.source), work.dataset / MANIFEST)]
-        self.verdicts = {video.source: Failure(video.status, video.reason, video.detail) for video in unread}
+        self.verdicts = _standing_verdicts(videos, work)
         self._kept: list[Input] = []
 
     def hidden(self, found: Sources) -> list[Entry]:
-        """Those that lie in a folder which is named, but missing, unreadable or empty, as an unplugged drive's is."""
+        """The dataset's videos in a named folder that is now missing, unreadable or empty, as on an unplugged drive."""
         seen = {self._used[place].id for place in map(_place_of, found.entries) if place in self._used}
         entries = []
         for place, video in self._used.items():
@@ -45,7 +44,7 @@ class Retention:
         return entries
 
     def stand_in(self, item: Input, corpus: Corpus) -> Input | None:
-        """For an input that has come to nothing, the content that the dataset knows under its name."""
+        """If this input cannot be read now, one with the content that the dataset already has under its name."""
         video = self._used.get(_place_of(item.entry))
         if video is None or item.id == video.id or not _is_out_of_reach(item, corpus):
             return None
@@ -74,6 +73,20 @@ class Retention:
             )
 
 
+def _standing_verdicts(videos: list[VideoRecord], work: Workspace) -> dict[str, Failure]:
+    """By source, the failures that are not to be tried again unless the file changes.
+
+    Formats 1 and 2 could not read a video in which a track appears. To read it now would displace their samples.
+    """
+    if work.format_version > 2:
+        return {}
+    return {
+        video.source: Failure(video.status, video.reason, video.detail)
+        for video in videos
+        if video.detail.startswith("IndexError") and not _is_newer(Path(video.source), work.dataset / MANIFEST)
+    }
+
+
 def _is_newer(file: Path, other: Path) -> bool:
     with suppress(OSError):
         return file.stat().st_mtime > other.stat().st_mtime
@@ -87,8 +100,11 @@ def _places(dataset: StoredDataset, used: list[VideoRecord]) -> list[list[Path |
         listed = [dataset.folder / row.cells[0] for row in read_list(dataset.folder / "videos.csv")]
     places: list[list[Path | str]] = []
     for number, video in enumerate(used):
+        if is_url(video.source):
+            places.append([video.source])
+            continue
         names = [str(listed[number]), video.source] if len(listed) == len(used) else [video.source]
-        places.append([video.source] if is_url(video.source) else [Path(os.path.abspath(name)) for name in names])
+        places.append([Path(os.path.abspath(name)) for name in names])
     return places
 
 
@@ -105,4 +121,6 @@ def _reason(item: Input, corpus: Corpus) -> str:
 
 
 def _is_out_of_reach(item: Input, corpus: Corpus) -> bool:
-    return (item.failure is not None and item.failure.status == "failed") or _reason(item, corpus) in WITHOUT_CONTENT
+    if item.failure and item.failure.status == "failed":
+        return True
+    return _reason(item, corpus) in WITHOUT_CONTENT

@@ -40,8 +40,11 @@ class Scheduler:
         retention: Retention,
     ) -> None:
         self._retention = retention
-        self._corpus, self._work, self._pool = Corpus(settings, work.format_version), work, TaskPool(cluster)
-        self._probe_cache, self._planner = ProbeCache(work.folder / "probes.json"), planner
+        self._planner = planner
+        self._work = work
+        self._corpus = Corpus(settings, work.format_version)
+        self._pool = TaskPool(cluster)
+        self._probe_cache = ProbeCache(work.folder / "probes.json")
         self._folder = options.folder_for(work.dataset)
         budget = CacheBudget(settings, work, planner.downloads_to_come)
         self._mining = MiningQueue(self._pool, self._corpus, filters, work, budget, self._finish)
@@ -56,15 +59,7 @@ class Scheduler:
         with progress("Mining videos", None) as bar:
             reporter = ProgressReporter(bar, self._corpus, self._probe_cache, self._work.dataset, self._folder)
             try:
-                while (searching := self._take_results(searches)) or self._unfinished:
-                    self._downloads.start_tasks()
-                    self._probes.start_tasks()
-                    self._mining.start_tasks(len(self._unfinished))
-                    self._pool.collect(POLL_SECONDS if searching else SAVE_SECONDS)
-                    reporter.show(len(self._unfinished) + sum(search.missing for search in searches))
-                    if reporter.save_is_due:
-                        self._planner.correct(self._corpus.triplets_per_video)
-                        reporter.save()
+                self._work_until_done(searches, reporter)
             finally:
                 self._pool.cancel()
                 reporter.save()
@@ -72,6 +67,20 @@ class Scheduler:
             if search.used < search.wanted and search.error:
                 raise search.error
         return self._corpus
+
+    def _work_until_done(self, searches: list[Search], reporter: ProgressReporter) -> None:
+        while True:
+            searching = self._take_results(searches)
+            if not searching and not self._unfinished:
+                return
+            self._downloads.start_tasks()
+            self._probes.start_tasks()
+            self._mining.start_tasks(len(self._unfinished))
+            self._pool.collect(POLL_SECONDS if searching else SAVE_SECONDS)
+            reporter.show(len(self._unfinished) + sum(search.missing for search in searches))
+            if reporter.save_is_due:
+                self._planner.correct(self._corpus.triplets_per_video)
+                reporter.save()
 
     def _take_results(self, searches: list[Search]) -> bool:
         """True while a search is looking for results that there is room for."""
@@ -100,23 +109,27 @@ class Scheduler:
     def _downloaded(self, entry: Entry, result: Downloaded | Failure) -> None:
         if search := self._unfinished[entry.source]:
             search.note_download(result if isinstance(result, Failure) else None)
-            for waiting in self._downloads.withdraw(entry) if search.is_down else ():
-                del self._unfinished[waiting.source]
+            if search.is_down:
+                for waiting in self._downloads.withdraw(entry):
+                    del self._unfinished[waiting.source]
         if isinstance(result, Downloaded):
             if search:
                 self._planner.note_download(search.service.name, result.path.stat().st_size)
             self._probes.add(Input(result.entry, result.path))
             return
-        for member in result.members if isinstance(result, Playlist) else ():
-            self._add(member)
+        if isinstance(result, Playlist):
+            for member in result.members:
+                self._add(member)
         self._finish(Input(entry, failure=result))
 
     def _finish(self, item: Input) -> None:
         if known := self._retention.stand_in(item, self._corpus):
-            self._mining.add(known, 0)
+            self._mining.add(known, pixels=0)
             return
-        used, failure = self._corpus.add_input(item), item.failure
+        used = self._corpus.add_input(item)
+        failure = item.failure
         if failure and failure.status == "failed":
             log.warning("%s: %s (%s)", item.entry.source, failure.reason, failure.detail)
         if search := self._unfinished.pop(item.entry.source):
-            search.settle(item.entry, used=used, failure=None if item.path else failure)
+            download_failure = None if item.path else failure
+            search.settle(item.entry, used=used, failure=download_failure)

@@ -20,34 +20,54 @@ from adaconv.report.templating import render
 
 
 def write_card_and_attribution(dataset: Path, manifest: Manifest, locations: dict[str, Path]) -> None:
-    """They are staged. `locations` gives the absolute path of each source that is a local file."""
+    """Write them under `STAGED`. `locations` gives the absolute path of each source that is a local file."""
     folder = dataset / STAGED
     used = [video for video in manifest.videos if video.status == "used"]
-    credits = [[v.author or UNKNOWN, v.title or UNKNOWN, v.page or UNKNOWN, v.licence, v.id, v.source] for v in used]
-    _write_csv(folder / "attribution.csv", ["author", "title", "page", "licence", "id", "source"], credits)
+    _write_attribution(folder / "attribution.csv", used)
     relative = {source: _seen_from(dataset, path) for source, path in locations.items()}
     write_source_list(folder / "videos.csv", used, relative)
 
-    licences: Counter[str] = Counter()
+    write_text(folder / "README.md", _card(manifest, used, locations))
+
+
+def _write_attribution(path: Path, videos: list[VideoRecord]) -> None:
+    rows = [
+        [video.author or UNKNOWN, video.title or UNKNOWN, video.page or UNKNOWN, video.licence, video.id, video.source]
+        for video in videos
+    ]
+    _write_csv(path, ["author", "title", "page", "licence", "id", "source"], rows)
+
+
+def _card(manifest: Manifest, used: list[VideoRecord], locations: dict[str, Path]) -> str:
+    licences: Counter[str] = Counter()  # samples under each
+    origins: Counter[str] = Counter()  # videos from each
+    credits = set()
     for video in used:
         licences[video.licence] += video.samples
-    card = render(
+        origin = "local files" if video.source in locations else policy_for(video.source).name
+        origins[origin] += 1
+        service = service_of(video.source)
+        if service and service.credit:
+            credits.add(service.credit)
+    return render(
         "card.md.jinja",
         manifest=manifest,
         version=__version__,
         used=len(used),
         size=size_text(sum(shard.size for shard in manifest.shards)),
         val=sum(shard.samples for shard in manifest.shards if shard.split == "val"),
-        origins=Counter("local files" if v.source in locations else policy_for(v.source).name for v in used),
-        credits=sorted({service.credit for v in used if (service := service_of(v.source)) and service.credit}),
+        origins=origins,
+        credits=sorted(credits),
         licences=licences.most_common(),
         flags=flags_of(manifest.settings, manifest.format_version),
     )
-    write_text(folder / "README.md", card)
 
 
 def _seen_from(dataset: Path, video: Path) -> Path:
-    """A path that stays right when both move together. `..` leads out of a link's target, not back along the link."""
+    """The video's path from the dataset's folder, which stays right when both are moved together.
+
+    Where the plain relative path would lead astray, since `..` leaves a link's target, the links are resolved first.
+    """
     try:
         as_named = os.path.relpath(video, dataset)
         if os.path.realpath(dataset / as_named) == os.path.realpath(video):
@@ -58,28 +78,24 @@ def _seen_from(dataset: Path, video: Path) -> Path:
 
 
 def write_source_list(path: Path, videos: Iterable[VideoRecord | Entry], locations: dict[str, Path]) -> None:
-    rows = [
-        [
-            printable(locations[v.source].as_posix()) if v.source in locations else v.source,
-            v.licence,
-            v.author,
-            v.title,
-            v.page,
-            v.rendition,
-        ]
-        for v in videos
-    ]
+    rows = []
+    for video in videos:
+        url = printable(locations[video.source].as_posix()) if video.source in locations else video.source
+        rows.append([url, video.licence, video.author, video.title, video.page, video.rendition])
     _write_csv(path, ["url", "licence", "author", "title", "page", "rendition"], rows)
 
 
 def flags_of(settings: DatasetSettings, format_version: int) -> list[str]:
     """The flags of `adaconv dataset` that give these settings."""
     values = asdict(settings) | {"format_version": format_version}
-    unset = () if format_version >= 2 else SETTINGS_OF_FORMAT_2
-    return [f"--{name.replace('_', '-')} {v}" for name, v in values.items() if v is not None and name not in unset]
+    if format_version < 2:
+        values = {name: value for name, value in values.items() if name not in SETTINGS_OF_FORMAT_2}
+    return [f"--{name.replace('_', '-')} {value}" for name, value in values.items() if value is not None]
 
 
 def _write_csv(path: Path, header: list[str], rows: list[list[str]]) -> None:
     text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_ALL).writerows([map(escape_formula, row) for row in (header, *rows)])
+    writer = csv.writer(text, quoting=csv.QUOTE_ALL)
+    for row in (header, *rows):
+        writer.writerow(map(escape_formula, row))
     write_text(path, text.getvalue(), encoding="utf-8-sig")  # without the mark, Excel misreads UTF-8

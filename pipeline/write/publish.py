@@ -34,12 +34,14 @@ def format_for(out: Path, settings: DatasetSettings, asked: int | None) -> int:
     require(asked is None or 1 <= asked <= FORMAT_VERSION, f"--format-version must be from 1 to {FORMAT_VERSION}")
     version = asked or FORMAT_VERSION
     if is_finished(out) or _has_candidates(out):
-        version = (open_dataset(out).manifest if is_finished(out) else read_manifest(out / PROGRESS)).format_version
+        manifest = open_dataset(out).manifest if is_finished(out) else read_manifest(out / PROGRESS)
+        version = manifest.format_version
         require(asked in (None, version), f"{out} holds a dataset of format {version}; use another --out")
-    require(
-        version >= 2 or all(getattr(settings, name) == getattr(DatasetSettings, name) for name in SETTINGS_OF_FORMAT_2),
-        "format 1 has no --time-tolerance or --frame-gap; leave them out, or build anew in another --out",
-    )
+    if version < 2:
+        require(
+            all(getattr(settings, name) == getattr(DatasetSettings, name) for name in SETTINGS_OF_FORMAT_2),
+            "format 1 has no --time-tolerance or --frame-gap; leave them out, or build anew in another --out",
+        )
     return version
 
 
@@ -50,26 +52,44 @@ def claim(out: Path, settings: DatasetSettings, format_version: int) -> Iterator
     if is_finished(out):
         _check_settings(out, open_dataset(out).manifest.settings, settings)
     elif out.exists() and not (out / SETTINGS).exists():
-        foreign = sorted(path.name for path in out.iterdir() if path.name not in _HARMLESS)
-        foreign += [f"{WORK}/{path.name}" for path in (out / WORK).glob("*") if not _comes_before_settings(path.name)]
-        if foreign:
-            raise AdaconvError(f"{out} holds other files, such as {foreign[0]}; give a new or empty --out")
+        _check_is_empty(out)
     blank = Manifest(format_version=format_version, settings=settings, seed=settings.seed)
     with exclusive(out / WORK / "lock", f"another build is running in {out}; wait for it, or use another --out"):
-        if (out / STAGED / MANIFEST).exists():
-            _move_into_place(out)
-        shutil.rmtree(out / STAGED, ignore_errors=True)
-        for folder in (out, out / WORK, out / WORK / "scores"):
-            remove_partial_files(folder)
-        if (out / SETTINGS).exists() and (found := _begun(out, settings)) != blank:
-            if is_finished(out) or _has_candidates(out):
-                _check_settings(out, found.settings, settings)
-            for stale in ("scores", "pixels"):  # no usable video came of the other settings
-                shutil.rmtree(out / WORK / stale, ignore_errors=True)
+        _tidy_after_last_build(out)
+        if (out / SETTINGS).exists():
+            _reconcile_settings(out, blank)
         write_text(out / SETTINGS, blank.to_json())
         if not (out / PROGRESS).exists():
             write_text(out / PROGRESS, blank.to_json())
         yield open_dataset(out) if is_finished(out) else None
+
+
+def _check_is_empty(out: Path) -> None:
+    """Of all but what systems leave in any folder, and what a build makes before it writes its settings."""
+    foreign = sorted(path.name for path in out.iterdir() if path.name not in _HARMLESS)
+    foreign += [f"{WORK}/{path.name}" for path in (out / WORK).glob("*") if not _comes_before_settings(path.name)]
+    if foreign:
+        raise AdaconvError(f"{out} holds other files, such as {foreign[0]}; give a new or empty --out")
+
+
+def _tidy_after_last_build(out: Path) -> None:
+    """Finish publishing it if it got that far, and delete what it left half-written."""
+    if (out / STAGED / MANIFEST).exists():
+        _move_into_place(out)
+    shutil.rmtree(out / STAGED, ignore_errors=True)
+    for folder in (out, out / WORK, out / WORK / "scores"):
+        remove_partial_files(folder)
+
+
+def _reconcile_settings(out: Path, asked: Manifest) -> None:
+    """Refuse to change the settings of a build that has found something. One that has not starts afresh."""
+    found = _begun(out, asked.settings)
+    if found == asked:
+        return
+    if is_finished(out) or _has_candidates(out):
+        _check_settings(out, found.settings, asked.settings)
+    for stale in ("scores", "pixels"):
+        shutil.rmtree(out / WORK / stale, ignore_errors=True)
 
 
 def _comes_before_settings(name: str) -> bool:
@@ -105,12 +125,14 @@ def publish(out: Path, manifest: Manifest) -> None:
     _move_into_place(out)
 
 
+def _shard_paths(out: Path, manifest: Path) -> set[Path]:
+    return {out / shard.path for shard in read_manifest(manifest).shards}
+
+
 def _move_into_place(out: Path) -> None:
     staged = out / STAGED
-    listed = {out / shard.path for shard in read_manifest(staged / MANIFEST).shards}
-    before = (
-        {out / shard.path for shard in read_manifest(out / MANIFEST).shards} if (out / MANIFEST).exists() else set()
-    )
+    listed = _shard_paths(out, staged / MANIFEST)
+    before = _shard_paths(out, out / MANIFEST) if (out / MANIFEST).exists() else set()
     for split in SPLITS:
         (out / split).mkdir(exist_ok=True)
     for path in sorted(staged.rglob("[!.]*")):

@@ -15,11 +15,14 @@ from adaconv.pipeline.write.card import flags_of, write_source_list
 
 def offer_fetched_videos(entries: Sequence[Entry], settings: DatasetSettings, work: Workspace, downloads: Path) -> None:
     """The list names finished downloads by their URLs, so the credits stay right and no request is made."""
-    fetched = [done.entry for entry in entries if not entry.path and (done := Downloaded.recall(entry, downloads))]
+    recalled = (Downloaded.recall(entry, downloads) for entry in entries if not entry.path)
+    fetched = [done.entry for done in recalled if done]
     if not fetched:
         return
-    local = {entry.source: entry.path for entry in entries if entry.path}
-    write_source_list(file := work.folder / "fetched.csv", fetched + [entry for entry in entries if entry.path], local)
+    local = [entry for entry in entries if entry.path]
+    locations = {entry.source: entry.path for entry in local if entry.path}
+    file = work.folder / "fetched.csv"
+    write_source_list(file, fetched + local, locations)
     flags = " ".join(flags_of(settings, work.format_version)).split()
     words = ["adaconv", "dataset", str(file), "--out", str(work.dataset), "--downloads", str(downloads), *flags]
     command = subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

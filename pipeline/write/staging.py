@@ -1,12 +1,13 @@
 """The second half of a build: gather the chosen samples' pixels and stage the shards, on Dask."""
 
 import hashlib
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +29,17 @@ from adaconv.pipeline.select.selection import Selection
 from adaconv.system import free_bytes
 
 SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
-SPARE = 1.5  # free space, over the size of the shards that are open at once, under which a disk is tight
-MOST_ROUNDS = 3  # of cutting pixels again that give no shard
+SPARE = 1.5  # a disk is tight if it has less free than this many times the shards that are being written at once
+MOST_ROUNDS = 3  # in a row, of cutting lost pixels again, that may give no shard
 Place = tuple[str, int, int, int]  # video, frame, x, y
-Origin = tuple[PatchArray, int]  # a row of one of the previous shards
-Call = tuple[Callable, *tuple[Any, ...]]
+Call = tuple[Callable, *tuple[Any, ...]]  # a function and its arguments
+
+
+class Origin(NamedTuple):
+    """Where one of the previous shards holds a sample."""
+
+    patches: PatchArray
+    row: int
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,8 @@ class ShardPlan:
 
 def plan_shards(split: Split, videos: np.ndarray, rows: np.ndarray, patch_size: int) -> list[ShardPlan]:
     """Divide a split's samples, already in their final order, into shards of equal size."""
-    count = -(-len(rows) * 9 * patch_size**2 // SHARD_BYTES)
+    sample_bytes = 3 * patch_size**2 * 3  # three RGB patches
+    count = math.ceil(len(rows) * sample_bytes / SHARD_BYTES)
     parts = np.array_split(np.arange(len(rows)), count) if count else []
     return [
         ShardPlan(f"{split}/shard-{number:05d}.h5", split, videos[part].tolist(), rows[part])
@@ -67,7 +75,8 @@ def stage_dataset(
         plans += plan_shards(split, videos, in_format(rows, work.format_version), size)
     require(bool(plans), "every drawn patch spans a shot boundary; give videos with continuous shots")
     shards = stage_shards(cluster, plans, corpus, work, previous)
-    write_sidecar(sidecar := work.dataset / STAGED / SIDECAR, selection.sidecar(work))
+    sidecar = work.dataset / STAGED / SIDECAR
+    write_sidecar(sidecar, selection.sidecar(work))
     return replace(
         corpus.manifest(),
         funnel=selection.funnel(),
@@ -85,8 +94,13 @@ def stage_shards(
     Pixels come from the previous shards, else from the cache, and only failing both from the video.
     """
     intact = _intact_shards(cluster, previous) if previous else {}
-    records = {p.path: intact[p.path] for p in plans if p.path in intact and intact[p.path].plan == p.digest}
-    stored = _stored_samples([work.dataset / path for path in intact]) if len(records) < len(plans) else {}
+    records = {}
+    for plan in plans:
+        if plan.path in intact and intact[plan.path].plan == plan.digest:
+            records[plan.path] = intact[plan.path]
+    stored = {}
+    if len(records) < len(plans):
+        stored = _stored_samples([work.dataset / path for path in intact])
     fruitless = 0
     while unwritten := [plan for plan in plans if plan.path not in records]:
         require(fruitless < MOST_ROUNDS, f"the pixels in {work.folder} keep getting lost or damaged; check that disk")
@@ -99,7 +113,7 @@ def stage_shards(
 def _write_shards(
     cluster: Cluster, plans: list[ShardPlan], stored: dict[Place, Origin], corpus: Corpus, work: Workspace
 ) -> list[ShardRecord]:
-    """All but those whose cached pixels turn out to be damaged, or were lost with a worker."""
+    """Return the shards that were written: all but those whose cached pixels turn out to be damaged or lost."""
     reused = [[stored.get(place) for place in _places(plan.videos, plan.rows)] for plan in plans]
     needed: dict[str, list[np.void]] = {video_id: [] for video_id in corpus.rows}
     for plan, origins in zip(plans, reused, strict=True):
@@ -107,7 +121,8 @@ def _write_shards(
             if origin is None:
                 needed[video_id].append(row)
     size = sum(len(plan.rows) for plan in plans) * corpus.settings.sample_bytes
-    if size > (room := free_bytes(work.dataset) + work.cached_bytes()):
+    room = free_bytes(work.dataset) + work.cached_bytes()
+    if size > room:
         raise AdaconvError(
             f"{work.dataset} has room for {size_text(room)} and the shards need {size_text(size)}; "
             "free some space, then run the same command to continue"
@@ -115,7 +130,8 @@ def _write_shards(
     _fill_cache(cluster, needed, corpus, work)
 
     copied = sum(origin is not None for origins in reused for origin in origins) * corpus.settings.sample_bytes
-    tight = free_bytes(work.dataset) < copied + SPARE * min(size, cluster.slots() * SHARD_BYTES)
+    open_at_once = min(size, cluster.slots() * SHARD_BYTES)
+    tight = free_bytes(work.dataset) < copied + SPARE * open_at_once
     calls = [
         (_write, plan, origins, work, corpus.settings.patch_size, tight)
         for plan, origins in zip(plans, reused, strict=True)
@@ -130,14 +146,16 @@ def _write_shards(
 
 def _run_all(cluster: Cluster, title: str, calls: list[Call], reads: list[Path] | None = None) -> list[Any]:
     """Each call's result, or its `Failure`. Few are sent ahead, so that workers that join late get some."""
-    pool, waiting = TaskPool(cluster), deque(enumerate(calls))
+    pool = TaskPool(cluster)
+    waiting = deque(enumerate(calls))
     results: dict[int, Any] = {}
     with progress(title, len(calls)) as bar:
         try:
             while len(results) < len(calls):
                 while waiting and len(pool) <= pool.slots:
                     index, call = waiting.popleft()
-                    pool.submit("", partial(results.__setitem__, index), *call, reads=reads[index] if reads else None)
+                    keep_result = partial(results.__setitem__, index)
+                    pool.submit("", keep_result, *call, reads=reads[index] if reads else None)
                 pool.collect(timeout=1)
                 bar.update(len(results))
         finally:
@@ -147,7 +165,8 @@ def _run_all(cluster: Cluster, title: str, calls: list[Call], reads: list[Path] 
 
 def _intact_shards(cluster: Cluster, dataset: StoredDataset) -> dict[str, ShardRecord]:
     shards = dataset.shards()
-    problems = _run_all(cluster, "Checking shards", [(file_problem, dataset.locate(s), s) for s in shards])
+    calls: list[Call] = [(file_problem, dataset.locate(shard), shard) for shard in shards]
+    problems = _run_all(cluster, "Checking shards", calls)
     return {shard.path: shard for shard, problem in zip(shards, problems, strict=True) if not problem}
 
 
@@ -160,7 +179,7 @@ def _stored_samples(paths: list[Path]) -> dict[Place, Origin]:
     for path in paths:
         videos, rows = read_columns(path)
         patches = PatchArray.of(path)
-        stored |= {place: (patches, row) for row, place in enumerate(_places(videos.tolist(), rows))}
+        stored |= {place: Origin(patches, row) for row, place in enumerate(_places(videos.tolist(), rows))}
     return stored
 
 
@@ -173,11 +192,11 @@ def _fill_cache(cluster: Cluster, needed: dict[str, list[np.void]], corpus: Corp
         for token in cached - {int(row["token"]) for row in rows}:
             work.drop_pixels(video_id, token)
         if missing := [row for row in rows if int(row["token"]) not in cached]:
-            paths.append(corpus.path_of(video_id))
-            calls.append((tasks.sandboxed, recut, paths[-1], video_id, corpus.settings, work, np.array(missing)))
-    for path, failure in zip(
-        paths, _run_all(cluster, "Cutting patches", calls, list(map(place_of, paths))), strict=True
-    ):
+            path = corpus.path_of(video_id)
+            paths.append(path)
+            calls.append((tasks.sandboxed, recut, path, video_id, corpus.settings, work, np.array(missing)))
+    failures = _run_all(cluster, "Cutting patches", calls, reads=[place_of(path) for path in paths])
+    for path, failure in zip(paths, failures, strict=True):
         if failure:
             raise AdaconvError(
                 f"{path} could not be read a second time: {failure.reason} ({failure.detail}); "
@@ -192,7 +211,7 @@ class _PixelsLost(Exception):
 def _write(
     plan: ShardPlan, origins: list[Origin | None], work: Workspace, size: int, tight: bool
 ) -> ShardRecord | None:
-    """None if some of its cached pixels are gone.
+    """Write one shard. Returns None if some of its cached pixels are gone.
 
     They stay until the shard is whole, so that another worker can take over. On a `tight` disk each goes as soon as
     it is read, so that the cache and the shards together take no more than either.
@@ -201,9 +220,9 @@ def _write(
 
     def patches() -> Iterator[np.ndarray]:
         for (video_id, token), origin in zip(samples, origins, strict=True):
-            pixels = origin[0].read(origin[1]) if origin else work.read_pixels(video_id, token, size)
+            pixels = origin.patches.read(origin.row) if origin else work.read_pixels(video_id, token, size)
             if pixels is None:
-                for other in samples:  # a power cut spoils many at once, and reading drops them
+                for other in samples:  # a power cut spoils many at once, and reading deletes those that are spoilt
                     work.read_pixels(*other, size)
                 raise _PixelsLost
             if tight:
