@@ -26,8 +26,12 @@ def finished_videos(out):
     return {path.name: path.stat().st_mtime_ns for path in out.glob(".work/scores/[!.]*.npz")}
 
 
-def start_build(videos, out, *flags):
-    command = [*ADACONV, "dataset", str(videos), "--out", str(out), *FLAGS, *map(str, flags)]
+def start_build(videos, out, *flags, preload=""):
+    """`preload` is code that it runs first."""
+    program = ADACONV
+    if preload:
+        program = [sys.executable, "-c", f"{preload}\nimport runpy\nrunpy.run_module('adaconv', run_name='__main__')"]
+    command = [*program, "dataset", str(videos), "--out", str(out), *FLAGS, *map(str, flags)]
     build = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     deadline = threading.Timer(120, lambda: alive(build) and build.kill())  # so that a hang fails the test
     deadline.daemon = True

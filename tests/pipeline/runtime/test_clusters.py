@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import adaconv
 from adaconv import AdaconvError
-from adaconv.pipeline.runtime import admission
+from adaconv.pipeline.runtime import admission, task_pool
 from adaconv.pipeline.runtime import cluster as clusters
 from adaconv.pipeline.runtime.task_pool import TaskPool
 from adaconv.pipeline.write import staging
@@ -22,6 +22,13 @@ from tests.pipeline.runtime.conftest import finished_videos, start_build, wait_f
 
 ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "threads_per_worker": 1}
 ON_LOOPBACK |= {"protocol": "tcp://", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
+# A build that does not sit out the usual waits for a worker, a lost result or a lost scheduler.
+IMPATIENT = """
+from adaconv.pipeline.runtime import admission, cluster, task_pool
+admission.QUIET_SECONDS = 0
+task_pool.RESULT_SECONDS = 1
+cluster.CONNECT_SECONDS = 3
+"""
 # A worker that lacks the videos, from the start or once it has passed its check.
 BLIND = """
 import os
@@ -57,7 +64,7 @@ def read_until(build, words):
 
 
 def test_a_build_outlasts_its_workers_and_gives_none_work_that_lacks_the_videos(dataset, videos, tmp_path, cluster):
-    build = start_build(videos, tmp_path, "--scheduler-file", cluster.file)
+    build = start_build(videos, tmp_path, "--scheduler-file", cluster.file, preload=IMPATIENT)
     read_until(build, "Waiting for a worker to join")
     first = cluster.worker()
     wait_for(lambda: finished_videos(tmp_path))
@@ -76,6 +83,7 @@ def test_a_build_outlasts_its_workers_and_gives_none_work_that_lacks_the_videos(
 
 def test_a_worker_may_die_while_shards_are_written(videos, tmp_path, cluster, monkeypatch):
     monkeypatch.setattr(staging, "SHARD_BYTES", 2 << 20)
+    monkeypatch.setattr(task_pool, "RESULT_SECONDS", 1)  # for the first shard's result, which may die with its worker
     mortal, collect = cluster.worker(MORTAL), TaskPool.collect
 
     def replacing(pool, timeout):
@@ -121,7 +129,7 @@ def test_every_task_may_run_twice_and_a_shard_may_be_left_half_written(dataset, 
 )
 def test_a_worker_with_other_code_is_named(videos, tmp_path, cluster, change, message):
     root, copy = Path(__file__).parents[3], tmp_path / "site/adaconv"
-    shutil.copytree(root / "adaconv", copy)
+    shutil.copytree(root / "adaconv", copy, ignore=shutil.ignore_patterns("pipeline", "model"))  # they may be links
     shutil.copytree(root / "pipeline", copy / "pipeline")
     with (copy / change).open("a") as file:
         file.write("raise ImportError('broken')" if change == "__init__.py" else "HISTOGRAM_BINS = 8")
@@ -131,7 +139,7 @@ def test_a_worker_with_other_code_is_named(videos, tmp_path, cluster, change, me
 
 
 def test_a_lost_scheduler_gets_one_line(videos, tmp_path, cluster):
-    build = start_build(videos, tmp_path, "--scheduler", cluster.address)
+    build = start_build(videos, tmp_path, "--scheduler", cluster.address, preload=IMPATIENT)
     read_until(build, "Waiting for a worker")
     cluster.scheduler.kill()
     messages = build.communicate()[1]
