@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,7 @@ NAMES = {
 FRAMES = pan(1, 6)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
 @pytest.mark.parametrize("name", NAMES.values(), ids=NAMES)
 def test_a_name_is_only_a_name(tmp_path, monkeypatch, capsys, name):
     (home := tmp_path / name / name).mkdir(parents=True)

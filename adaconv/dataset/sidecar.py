@@ -10,9 +10,10 @@ import numpy as np
 from adaconv.dataset.shards import open_shard
 from adaconv.files import atomic_write
 
-# Bin edges. Values beyond the last edge count in the last bin.
-FLOW_BINS, USUAL_FLOW_END = 20, 40.0  # pixels
-FLOW_EDGES = np.arange(0, 42, 2.0)
+# Values beyond the last edge count in the last bin.
+FLOW_BINS = 20
+USUAL_FLOW_END = 40.0  # pixels
+LONGEST_FLOW_END = 200.0  # pixels; a higher limit on flow is as good as none
 ENTROPY_EDGES = np.arange(0, 8.1, 0.4)
 
 
@@ -38,9 +39,11 @@ def flow_edges(end: float) -> np.ndarray:
 
 
 def flow_end_for(flows: np.ndarray, max_flow: float = math.inf) -> float:
-    """The limit on flow; or, where that lies far beyond these flows, a round number beyond them."""
+    """The limit on flow, or without one, a round number beyond these flows."""
+    if max_flow <= LONGEST_FLOW_END:
+        return float(max_flow)
     beyond_all = FLOW_BINS * math.ceil(float(flows.max(initial=0)) / FLOW_BINS)
-    return min(max_flow, max(USUAL_FLOW_END, beyond_all))
+    return min(max(USUAL_FLOW_END, beyond_all), LONGEST_FLOW_END)
 
 
 def bin_counts(values: np.ndarray, edges: np.ndarray) -> list[int]:

@@ -1,12 +1,21 @@
 """Applying the selection to a corpus: which samples go where, and the account of the rest."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from adaconv.dataset.manifest import SPLITS, Split, Stage, VideoRecord
-from adaconv.dataset.sidecar import ENTROPY_EDGES, FLOW_EDGES, Example, Sidecar, bin_counts
+from adaconv.dataset.sidecar import (
+    ENTROPY_EDGES,
+    USUAL_FLOW_END,
+    Example,
+    Sidecar,
+    bin_counts,
+    flow_edges,
+    flow_end_for,
+)
 from adaconv.pipeline.runtime.workspace import Workspace
 from adaconv.pipeline.select import keys
 from adaconv.pipeline.select.corpus import Corpus
@@ -77,11 +86,20 @@ class Selection:
                 reason = self._reason_shown_by(video_id, name)
                 if reason and len(examples.setdefault(reason, {})) < EXAMPLES_PER_REASON:
                     examples[reason][video_id] = Example(reason, video_id, jpeg)
+        flow_end = self._flow_end()
         return Sidecar(
-            bin_counts(self._rows["flow"], FLOW_EDGES),
-            bin_counts(self._rows["entropy"], ENTROPY_EDGES),
-            [example for reason in sorted(examples) for example in examples[reason].values()],
+            flow_counts=bin_counts(self._rows["flow"], flow_edges(flow_end)),
+            entropy_counts=bin_counts(self._rows["entropy"], ENTROPY_EDGES),
+            examples=[example for reason in sorted(examples) for example in examples[reason].values()],
+            flow_end=flow_end,
         )
+
+    def _flow_end(self) -> float:
+        """Where the histogram of flow ends. The readers of formats 1 and 2 know only one such place."""
+        if self._corpus.format_version <= 2:
+            return USUAL_FLOW_END
+        settings = self._corpus.settings
+        return flow_end_for(self._rows["flow"], settings.max_flow if settings.recipe == "default" else math.inf)
 
     def _reason_shown_by(self, video_id: str, preview: str) -> str | None:
         """The drop reason of which a preview, named by a reason or a row number, is an example; None if of none."""

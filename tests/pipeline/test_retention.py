@@ -1,7 +1,6 @@
 """Running a build again takes nothing from a dataset, or from its folder, by accident."""
 
 import errno
-import fcntl
 import os
 import shutil
 
@@ -93,7 +92,7 @@ def no_locks(request, monkeypatch):
     def refuse(*_):
         raise OSError(request.param, os.strerror(request.param))
 
-    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
 
 
 def test_a_folder_without_locks_still_takes_one_job_at_a_time(no_locks, tmp_path):

@@ -13,7 +13,7 @@ import adaconv
 from adaconv import AdaconvError
 from adaconv.dataset.manifest import open_dataset
 from adaconv.report.advice import warnings_for
-from tests.clips import cli, stored
+from tests.clips import cli, encode, pan, stored
 
 HOSTILE = '<img src=x onerror="document.title=1">[bold]\x1b[2J'
 
@@ -61,6 +61,18 @@ def test_every_figure_equals_one_recomputed_with_plain_h5py(dataset):
     assert entropy[0] == pytest.approx(-sum(p * math.log2(p) for p in shares if p), abs=0.01)
 
 
+@pytest.mark.parametrize(("max_flow", "end"), [(96, 96), (64.5, 64.5), (1000, 80)])
+def test_the_chart_of_flow_reaches_as_far_as_the_limit(tmp_path, max_flow, end):
+    video = encode(tmp_path / "a.mp4", pan(1, 3, (31, 0), (1280, 720)))  # 62 px from first frame to last
+    settings = adaconv.DatasetSettings(max_flow=max_flow, patch_size=256, patches_per_triplet=8, samples=2)
+    adaconv.build_dataset(video, tmp_path / "out", settings, workers=1)
+    histogram = adaconv.inspect(tmp_path / "out").flow.histogram
+    assert histogram.edges[-1] == end
+    assert np.argmax(histogram.samples) == np.argmax(histogram.candidates) == int(20 * 62 / end)
+    adaconv.write_html(tmp_path / "out", tmp_path / "a.html")
+    assert f"<span>{end} px</span></div>" in (tmp_path / "a.html").read_text()
+
+
 def test_one_shard_and_the_summary(dataset, tmp_path):
     lone = shutil.copy(dataset / "val/shard-00000.h5", tmp_path)
     report = adaconv.inspect(lone)
@@ -102,9 +114,11 @@ def test_the_page_in_a_browser(dataset, tmp_path):
         page, requests = browser.new_page(), []
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "a.html").as_uri())
-        for width in (1280, 360):
+        for width in (360, 1280):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+        tops = [page.locator("section", has_text=text).first.bounding_box()["y"] for text in ("Time of", "Beside the")]
+        assert tops[0] == tops[1]
         assert {url.split(":")[0] for url in requests} <= {"file", "data"}
         assert page.locator("img[src=x], a[href^=javascript]").count() == 0
         assert "<img src=x" in page.inner_text("main") and "low entropy" in page.inner_text(".dropped").lower()

@@ -97,6 +97,7 @@ def test_a_stopped_job_continues_to_the_same_video_and_reads_only_the_rest(film,
     assert np.diff(times) == pytest.approx(299 * [1001 / 30000], abs=1e-3 if suffix == ".webm" else 1e-6)
 
 
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_a_killed_job_continues(film, tmp_path):
     script = f"""
 import os, signal, adaconv

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import resource
 import shutil
 import signal
 import time
@@ -17,6 +16,8 @@ from adaconv.pipeline.write import publish, staging
 from tests.clips import cli, encode, pan, shard_bytes, snapshot
 from tests.conftest import SETTINGS
 from tests.pipeline.runtime.conftest import FLAGS, alive, finished_videos, start_build, wait_for
+
+resource = pytest.importorskip("resource", reason="these faults are made with POSIX signals and limits")
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
