@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from adaconv.model.data.mixture import MixedSamples
 
 CACHE_SHARE = 0.9  # of the memory: about what the system can spare to keep files in
+FLIP_X, FLIP_BOTH = 1, -1  # OpenCV's codes
 
 
 def exceeds_memory(shards: list[ShardRecord]) -> bool:
@@ -39,11 +40,12 @@ class Samples:
         """`sparing` asks the disk for no more than each crop needs."""
         self._shards = patch_arrays(dataset, dataset.shards(split))
         self._sizes = tuple(shard.shape[0] for shard in self._shards)
-        self._seed, self._total = seed, sum(self._sizes)
+        self._total = sum(self._sizes)
+        self._seed = seed
         self._sparing = sparing
         self.patch_size = dataset.manifest.settings.patch_size
         self._span = range(0)  # the positions that the open shard serves
-        self._open: tuple[MappedShard, np.ndarray] | None = None
+        self._open: tuple[MappedShard, np.ndarray] | None = None  # that shard, and its rows in shuffled order
 
     def __len__(self) -> int:
         return self._total
@@ -59,7 +61,8 @@ class Samples:
     def mean_motion(self, position: int) -> np.ndarray:
         """Its x and y, in pixels from the first frame to the last."""
         mapped, row = self._seek(position)
-        return np.array(_columns(mapped.shard)[["flow_x", "flow_y"]][row].tolist(), np.float32)
+        record = _columns(mapped.shard)[row]
+        return np.array([record["flow_x"], record["flow_y"]], np.float32)
 
     def time(self, position: int) -> float:
         """Where its middle frame lies, from 0 to 1."""
@@ -67,21 +70,27 @@ class Samples:
         return float(_columns(mapped.shard)["time"][row])
 
     def _seek(self, position: int) -> tuple[MappedShard, int]:
+        """The shard that holds this position of the sequence, and the row in it."""
         if self._open is None or position not in self._span:
-            epoch, within = divmod(position, self._total)
-            order = np.random.default_rng([self._seed, epoch]).permutation(len(self._sizes))
-            ends = np.cumsum(np.take(self._sizes, order))
-            turn = int(np.searchsorted(ends, within, side="right"))
-            shard, end = self._shards[order[turn]], epoch * self._total + int(ends[turn])
-            rows = np.random.default_rng([self._seed, epoch, turn + 1]).permutation(shard.shape[0])
-            self._span, self._open = range(end - len(rows), end), (MappedShard(shard, sparing=self._sparing), rows)
+            self._span, self._open = self._open_shard_at(position)
         mapped, rows = self._open
         return mapped, int(rows[position - self._span.start])
+
+    def _open_shard_at(self, position: int) -> tuple[range, tuple[MappedShard, np.ndarray]]:
+        epoch, within_epoch = divmod(position, self._total)
+        order = np.random.default_rng([self._seed, epoch]).permutation(len(self._sizes))
+        ends = np.cumsum(np.take(self._sizes, order))  # of the shards, in this epoch's order
+        turn = int(np.searchsorted(ends, within_epoch, side="right"))
+        shard = self._shards[order[turn]]
+        rows = np.random.default_rng([self._seed, epoch, turn + 1]).permutation(shard.shape[0])
+        end = epoch * self._total + int(ends[turn])
+        return range(end - len(rows), end), (MappedShard(shard, sparing=self._sparing), rows)
 
 
 @lru_cache(maxsize=16)  # a shard or two of each dataset
 def _columns(shard: PatchArray) -> np.ndarray:
-    return read_columns(shard.path)[1]
+    _, columns = read_columns(shard.path)
+    return columns
 
 
 @dataclass(frozen=True)
@@ -100,26 +109,42 @@ class Batches(torch.utils.data.Dataset):
     """Indexed by step: a uint8 (batch, 3, crop, crop, 3) tensor, with the paper's augmentation."""
 
     def __init__(self, sharding: Sharding, *, size: int, crop: int) -> None:
-        self.sharding, self.samples, self.size, self.crop = sharding, sharding.samples, size, crop
+        self.sharding = sharding
+        self.samples = sharding.samples
+        self.size = size
+        self.crop = crop
 
     def __getitem__(self, step: int) -> tuple[Tensor, ...]:
         number = self.sharding.skipped + step * self.sharding.world_size + self.sharding.rank
+        # With the 1 and the 0, this seed is never one of those that `Samples` shuffles with.
         return self.make(number, np.random.default_rng([self.sharding.seed, 1, 0, number]))
 
     def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
-        crop, batch = self.crop, np.empty((self.size, 3, self.crop, self.crop, 3), np.uint8)
-        places, coins = random.random((self.size, 2)), random.integers(2, size=(self.size, 3)).tolist()
+        """The batch of this number, counting over all ranks. A kind of network may make its own."""
+        crop = self.crop
+        places = random.random((self.size, 2))
+        coins = random.integers(2, size=(self.size, 3)).tolist()
         corners = (places * (self.samples.patch_size - crop + 1)).astype(int).tolist()
         # Every crop is asked for before any is copied, so that a disk has the whole batch to work on.
         triplets = [
             self.samples.triplet(position, slice(y, y + crop))[:, :, x : x + crop]
             for position, (x, y) in enumerate(corners, number * self.size)
         ]
-        for triplet, targets, (flip_x, flip_y, swap) in zip(triplets, batch, coins, strict=True):
-            for source, target in zip(triplet[::-1] if swap else triplet, targets, strict=True):
-                window = source[:: -1 if flip_y and not flip_x else 1]
-                if flip_x:  # NumPy would reverse three bytes at a time
-                    cv2.flip(window, -1 if flip_y else 1, target)
-                else:
-                    target[:] = window
+        batch = np.empty((self.size, 3, crop, crop, 3), np.uint8)
+        for triplet, targets, (flip_x, flip_y, backwards) in zip(triplets, batch, coins, strict=True):
+            sources = triplet[::-1] if backwards else triplet
+            for source, target in zip(sources, targets, strict=True):
+                _copy_flipped(source, target, flip_x, flip_y)
         return (torch.from_numpy(batch),)
+
+
+def _copy_flipped(source: np.ndarray, target: np.ndarray, flip_x: bool, flip_y: bool) -> None:
+    """OpenCV does the flips from left to right, for which NumPy would move three bytes at a time."""
+    if flip_x and flip_y:
+        cv2.flip(source, FLIP_BOTH, target)
+    elif flip_x:
+        cv2.flip(source, FLIP_X, target)
+    elif flip_y:
+        target[:] = source[::-1]
+    else:
+        target[:] = source

@@ -19,7 +19,8 @@ class MappedShard:
     """
 
     def __init__(self, shard: PatchArray, *, sparing: bool) -> None:
-        self.shard, self._sparing = shard, sparing and hasattr(mmap, "MADV_RANDOM")
+        self.shard = shard
+        self._sparing = sparing and hasattr(mmap, "MADV_RANDOM")
         try:
             with shard.path.open("rb") as file:
                 self._memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)

@@ -38,9 +38,12 @@ class Mixture:
         parts, weights = [], []
         for number, dataset in enumerate(self.datasets):
             if dataset.shards(split):
-                parts.append(Samples(dataset, split, seed, sparing=self.exceeds_memory))
-                weights.append(self.shares[number] if self.shares else len(parts[-1]))
-        return parts[0] if len(self.datasets) == 1 else MixedSamples(parts, weights, self.patch_size)
+                part = Samples(dataset, split, seed, sparing=self.exceeds_memory)
+                parts.append(part)
+                weights.append(self.shares[number] if self.shares else len(part))
+        if len(self.datasets) == 1:
+            return parts[0]
+        return MixedSamples(parts, weights, self.patch_size)
 
 
 class MixedSamples:
@@ -50,14 +53,17 @@ class MixedSamples:
     """
 
     def __init__(self, parts: Sequence[Samples], weights: Sequence[int], patch_size: int) -> None:
-        self._parts, self._weights, self.patch_size = parts, weights, patch_size
+        self._parts = parts
+        self._weights = weights
+        self.patch_size = patch_size
 
     def __len__(self) -> int:
         return sum(map(len, self._parts))
 
     def triplet(self, position: int, lines: slice = ALL_LINES) -> np.ndarray:
         part, place = self._locate(position)
-        margin, (top, bottom, _) = (part.patch_size - self.patch_size) // 2, lines.indices(self.patch_size)
+        margin = (part.patch_size - self.patch_size) // 2
+        top, bottom, _ = lines.indices(self.patch_size)
         return part.triplet(place, slice(margin + top, margin + bottom))[:, :, margin : margin + self.patch_size]
 
     def mean_motion(self, position: int) -> np.ndarray:
@@ -69,13 +75,27 @@ class MixedSamples:
         return part.time(place)
 
     def _locate(self, position: int) -> tuple[Samples, int]:
-        """Each part takes its share of the positions, evenly spaced, and leaves the rest to those after it."""
-        # Neighbours swap at random, or a kind of batch that uses every other position might miss a whole dataset.
-        position ^= hashlib.sha256(b"%d" % (position // 2)).digest()[0] & 1
+        """The part that serves this position, and the position within that part.
+
+        Each part takes its share of the positions, evenly spaced, and leaves the rest to those after it.
+        """
+        position = _swapped_at_random(position)
         remaining = sum(self._weights)
         for part, weight in zip(self._parts, self._weights, strict=True):
-            taken = position * weight // remaining
-            if (position + 1) * weight // remaining > taken:
-                return part, taken
-            position, remaining = position - taken, remaining - weight
+            taken_before = position * weight // remaining
+            taken_with_this = (position + 1) * weight // remaining
+            if taken_with_this > taken_before:
+                return part, taken_before
+            position -= taken_before
+            remaining -= weight
         raise AssertionError("the last part takes all that is left")
+
+
+def _swapped_at_random(position: int) -> int:
+    """Positions 2n and 2n + 1 change places for half of all n.
+
+    Otherwise a kind of batch that uses every other position might miss a whole dataset.
+    """
+    pair, place = divmod(position, 2)
+    coin = hashlib.sha256(b"%d" % pair).digest()[0] % 2
+    return 2 * pair + (place + coin) % 2

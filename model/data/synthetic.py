@@ -6,6 +6,16 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+SLOWEST, FASTEST = 1.5, 24  # pixels from the first frame to the last: the typical speed of a scene
+BACKGROUND_PACE, FOREGROUND_PACE = 0.4, 0.7  # shares of that speed
+SMALL_SIDES = (30, 80)  # pixels; the range of a small layer's texture
+DEFORMATION = 0.005  # the most that a layer typically stretches or turns, for each pixel of its pace
+NOISY_SHARE = 0.5  # of the scenes
+EXPOSURE_DRIFT = 0.015  # typical change in brightness from the first frame to the last, as a share
+MOST_NOISE = 2.5  # levels
+EDGE_BLURS = (0.4, 0.5, 0.7, 1.5)  # pixels; each is as likely
+POLYGON, ELLIPSE, STICKS, BLOB = SHAPES = range(4)
+
 
 @dataclass(frozen=True)
 class Mix:
@@ -16,6 +26,42 @@ class Mix:
     small_pace: float | None = 20  # pixels; None lets it follow the scene's speed
 
 
+@dataclass(frozen=True)
+class _Layer:
+    """A square texture that moves and deforms. Every point of it goes in a straight line."""
+
+    texture: np.ndarray
+    mask: np.ndarray | None  # its shape; the background has none
+    turn: np.ndarray  # (2, 2): its rotation at time 0.5
+    centre: np.ndarray  # x and y in the frame at time 0.5
+    velocity: np.ndarray  # pixels from the first frame to the last
+    deformation: np.ndarray  # (2, 2): what is added to `turn` over that time
+
+    def placement(self, time: float) -> np.ndarray:
+        """The (2, 3) affine map from the texture to the frame."""
+        half = len(self.texture) / 2
+        linear = self.turn + (time - 0.5) * self.deformation
+        return np.column_stack([linear, self.centre + (time - 0.5) * self.velocity - linear @ [half, half]])
+
+    def paint(self, frame: np.ndarray, time: float) -> np.ndarray:
+        """Draw it over a square frame, in place. Returns how far it covers each pixel, from 0 to 1."""
+        place, size = self.placement(time), frame.shape[:2]
+        colours = cv2.warpAffine(self.texture, place, size, flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
+        if self.mask is None:
+            frame[:] = colours
+            return np.ones(size, np.float32)
+        cover = cv2.warpAffine(self.mask, place, size)
+        frame[:] = cv2.blendLinear(colours, frame, cover, 1 - cover)
+        return cover
+
+    def motion_at(self, pixels: np.ndarray, time: float) -> np.ndarray:
+        """The first-to-last motion of its points that lie at these (h, w, 2) pixels at this time."""
+        half = len(self.texture) / 2
+        drift = self.deformation @ cv2.invertAffineTransform(self.placement(time))
+        drift[:, 2] += self.velocity - self.deformation @ [half, half]
+        return cv2.transform(pixels, drift)
+
+
 def layered_scene(
     textures: Sequence[np.ndarray], side: int, t: float, random: np.random.Generator, mix: Mix | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -24,58 +70,73 @@ def layered_scene(
     Also the true first-to-last motion of each pixel of the middle frame, (side, side, 2).
     """
     mix = mix or Mix()
-    speed = np.exp(random.uniform(np.log(1.5), np.log(24)))  # pixels; typical of this scene's layers
+    speed = np.exp(random.uniform(np.log(SLOWEST), np.log(FASTEST)))
     frames = np.zeros((3, side, side, 3), np.uint8)
-    motion, pixels = np.zeros((side, side, 2), np.float32), np.indices((side, side), np.float32).T.copy()
+    motion = np.zeros((side, side, 2), np.float32)
+    pixels = np.indices((side, side), np.float32).T.copy()  # (side, side, 2): each one's x and y
     for depth, texture in enumerate(textures):
-        size = int(len(texture) * random.uniform(0.4, 1))  # shrinking sharpens soft, compressed video
-        texture = cv2.resize(texture, (size, size), interpolation=cv2.INTER_AREA)
-        pace = 0.7 * speed if depth else 0.4 * speed * (random.random() > mix.still_share)
-        if depth and random.random() < mix.small_share:
-            size, pace = min(size, int(random.integers(30, 80))), mix.small_pace or 2 * speed**0.75
-            texture = texture[:size, :size]
-        mask = _shape(size, random) if depth else None
-        angle = random.uniform(0, 2 * np.pi)
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        start, velocity = random.uniform(0.1, 0.9, 2) * side, random.normal(0, pace, 2)
-        deformation = random.normal(0, 0.005 * pace * random.random(), (2, 2))
-        for frame, time in zip(frames, (0, t, 1), strict=True):
-            linear = turn + (time - 0.5) * deformation  # every point moves in a straight line
-            place = np.column_stack([linear, start + (time - 0.5) * velocity - linear @ [size / 2, size / 2]])
-            layer = cv2.warpAffine(texture, place, (side, side), flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
-            cover: np.ndarray
-            if mask is None:
-                frame[:], cover = layer, np.ones((side, side), np.float32)
-            else:
-                cover = cv2.warpAffine(mask, place, (side, side))
-                frame[:] = cv2.blendLinear(layer, frame, cover, 1 - cover)
-            if time == t:
-                drift = deformation @ cv2.invertAffineTransform(place)
-                drift[:, 2] += velocity - deformation @ [size / 2, size / 2]
-                cv2.copyTo(cv2.transform(pixels, drift), cv2.compare(cover, 0.5, cv2.CMP_GT), motion)  # type: ignore[call-overload]
-    if random.random() < 0.5:  # sensor noise, and a drift in exposure
-        gain = 1 + random.normal(0, 0.015) * np.array([0, t, 1], np.float32)[:, None, None, None]
-        noise = random.uniform(0, 2.5) * random.standard_normal((3, side, side, 1), np.float32)
-        frames = np.clip(frames * gain + noise + 0.5, 0, 255).astype(np.uint8)
+        layer = _random_layer(texture, side, speed, random, mix, background=depth == 0)
+        layer.paint(frames[0], 0)
+        cover = layer.paint(frames[1], t)
+        layer.paint(frames[2], 1)
+        in_front = cv2.compare(cover, 0.5, cv2.CMP_GT)  # type: ignore[call-overload]
+        cv2.copyTo(layer.motion_at(pixels, t), in_front, motion)
+    if random.random() < NOISY_SHARE:
+        frames = _as_filmed(frames, t, random)
     return frames, motion
+
+
+def _random_layer(
+    texture: np.ndarray, side: int, speed: float, random: np.random.Generator, mix: Mix, *, background: bool
+) -> _Layer:
+    size = int(len(texture) * random.uniform(0.4, 1))  # shrinking sharpens soft, compressed video
+    texture = cv2.resize(texture, (size, size), interpolation=cv2.INTER_AREA)
+    if background:
+        moves = random.random() > mix.still_share
+        pace = BACKGROUND_PACE * speed if moves else 0.0
+    elif random.random() < mix.small_share:
+        size = min(size, int(random.integers(*SMALL_SIDES)))
+        texture = texture[:size, :size]
+        pace = mix.small_pace or 2 * speed**0.75
+    else:
+        pace = FOREGROUND_PACE * speed
+    mask = None if background else _shape(size, random)
+    angle = random.uniform(0, 2 * np.pi)
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    centre = random.uniform(0.1, 0.9, 2) * side
+    velocity = random.normal(0, pace, 2)
+    deformation = random.normal(0, DEFORMATION * pace * random.random(), (2, 2))
+    return _Layer(texture, mask, turn, centre, velocity, deformation)
+
+
+def _as_filmed(frames: np.ndarray, t: float, random: np.random.Generator) -> np.ndarray:
+    """With a sensor's noise, and a drift in exposure."""
+    times = np.array([0, t, 1], np.float32)[:, None, None, None]
+    gain = 1 + random.normal(0, EXPOSURE_DRIFT) * times
+    noise = random.uniform(0, MOST_NOISE) * random.standard_normal((*frames.shape[:3], 1), np.float32)
+    return np.clip(frames * gain + noise + 0.5, 0, 255).astype(np.uint8)
 
 
 def _shape(size: int, random: np.random.Generator) -> np.ndarray:
     """A float mask: a polygon, an ellipse, some sticks or a ragged blob."""
-    mask, kind = np.zeros((size, size), np.uint8), random.integers(4)
+    mask = np.zeros((size, size), np.uint8)
+    kind = random.integers(len(SHAPES))
     radius = size * random.uniform(0.1, 0.48)
-    angles = np.sort(random.uniform(0, 2 * np.pi, random.integers(3, 9)))
+    corner_count = random.integers(3, 9)
+    angles = np.sort(random.uniform(0, 2 * np.pi, corner_count))
     corners = np.column_stack([np.cos(angles), np.sin(angles)]) * radius * random.uniform(0.6, 1, (len(angles), 1))
     points = (size / 2 + corners).astype(np.int32)
-    if kind == 0:
+    if kind == POLYGON:
         cv2.fillPoly(mask, [points], 255, cv2.LINE_AA)
-    elif kind == 1:
+    elif kind == ELLIPSE:
         axes = (int(radius), int(radius * random.uniform(0.3, 1)))
-        cv2.ellipse(mask, (size // 2, size // 2), axes, 0, 0, 360, 255, -1, cv2.LINE_AA)
-    elif kind == 2:
-        cv2.polylines(mask, [random.permutation(points)], False, 255, int(random.integers(2, 14)), cv2.LINE_AA)
+        cv2.ellipse(mask, (size // 2, size // 2), axes, 0, 0, 360, 255, cv2.FILLED, cv2.LINE_AA)
+    elif kind == STICKS:
+        path = random.permutation(points)
+        thickness = int(random.integers(2, 14))
+        cv2.polylines(mask, [path], False, 255, thickness, cv2.LINE_AA)
     else:
         cells = int(random.integers(4, 16))
         field = np.pad(random.standard_normal((cells, cells), np.float32), 1, constant_values=-1)
         mask[cv2.resize(field, (size, size), interpolation=cv2.INTER_CUBIC) > 0.2] = 255
-    return cv2.GaussianBlur(mask.astype(np.float32) / 255, (0, 0), random.choice([0.4, 0.5, 0.7, 1.5]))
+    return cv2.GaussianBlur(mask.astype(np.float32) / 255, (0, 0), random.choice(EDGE_BLURS))

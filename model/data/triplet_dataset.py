@@ -32,8 +32,10 @@ class TripletDataset(torch.utils.data.Dataset):
         return self._starts[-1]
 
     def __getitem__(self, index: int) -> Tensor | tuple[Tensor, Tensor]:
-        index = range(len(self))[index]
+        index = range(len(self))[index]  # as for a list: negative counts from the end, and too large is an IndexError
         shard = bisect_right(self._starts, index) - 1
         row = index - self._starts[shard]
         frames = torch.from_numpy(self._shards[shard].read(row)).permute(0, 3, 1, 2).contiguous() / 255
-        return frames if self._times is None else (frames, torch.tensor(self._times[shard][row]))
+        if self._times is None:
+            return frames
+        return frames, torch.tensor(self._times[shard][row])
