@@ -9,6 +9,9 @@ Precision = Literal["auto", "float32"]
 Quality = Literal["fast", "balanced", "best"]
 Synthesis = Literal["kernel", "direct"]
 
+GRID_BLOCK = 4  # pixels a side, of the blocks that the grid of a `WindowArchitecture` counts
+GRID_MULTIPLE = 4  # such a grid must be a multiple of this
+
 
 class Architecture(Protocol):
     """A frozen dataclass with the sizes of one kind of network. Model files store its fields."""
@@ -31,8 +34,10 @@ class WindowArchitecture:
         return self
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:
-        require((asked or 4) % 4 == 0, "--grid counts 4x4 blocks in this preset; give a multiple of 4")
-        return patch_size // 16 * 4
+        if asked:
+            require(asked % GRID_MULTIPLE == 0, "--grid counts 4x4 blocks in this preset; give a multiple of 4")
+        blocks = patch_size // GRID_BLOCK
+        return blocks - blocks % GRID_MULTIPLE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +45,7 @@ class Recipe:
     architecture: Architecture
     batch_size: int
     learning_rate: float
-    grid: int  # the supervised part of a crop, a side, in the kind's own unit
+    grid: int  # the side of a crop's supervised part: in pixels that lie 8 apart for the paper's kind, else in blocks
     gradient_weight: float = 1.0
     optimiser: Literal["adamax", "muon"] = "muon"
     scheduled: bool = True  # warm up, then decay to zero

@@ -8,7 +8,7 @@ from adaconv.model.networks.recipe import WindowArchitecture
 
 @dataclass(frozen=True, kw_only=True)
 class PyramidArchitecture(WindowArchitecture):
-    """Triples are for the coarse levels, which share weights; the half-size level; and the kernels."""
+    """Each field has a number for each stage: the coarse levels, which share weights; half size; and the kernels."""
 
     family: ClassVar[str] = "pyramid"
     channels: tuple[int, int, int] = (48, 16, 24)

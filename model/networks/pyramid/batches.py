@@ -1,5 +1,7 @@
 """Batches for the pyramid presets: real crops at their true times, and synthetic scenes at any time."""
 
+import math
+
 import cv2
 import numpy as np
 import torch
@@ -10,6 +12,8 @@ from adaconv.model.data.loader import Batches
 from adaconv.model.data.synthetic import Mix, layered_scene
 
 SYNTHETIC_SHARE, OVERLAY_SHARE = 0.5, 0.12  # of the crops
+OFF_CENTRE_SHARE = 0.3  # of the synthetic scenes; the others have their middle frame at time 0.5
+FEWEST_LAYERS, MOST_LAYERS = 2, 6
 SCENES = Mix(still_share=0.35, small_share=0.4, small_pace=None)
 
 
@@ -17,33 +21,70 @@ class PyramidBatches(Batches):
     """Indexed by step: uint8 (batch, 3, 3, crop, crop) triplets, and their (batch,) times."""
 
     def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
-        positions, training = range(number * self.size, (number + 1) * self.size), self.sharding.training
+        training = self.sharding.training
+        positions = range(number * self.size, (number + 1) * self.size)
         textures = [self.samples.triplet(position)[1] for position in positions]
-        triplets, times = np.empty((self.size, 3, 3, self.crop, self.crop), np.uint8), np.empty(self.size, np.float32)
+        triplets = np.empty((self.size, 3, 3, self.crop, self.crop), np.uint8)
+        times = np.empty(self.size, np.float32)
         for index, position in enumerate(positions):
-            if training and (position + 1) * SYNTHETIC_SHARE // 1 > position * SYNTHETIC_SHARE // 1:
-                t = random.uniform(0.05, 0.95) if random.random() < 0.3 else 0.5
-                layers = [decorate(textures[i], random) for i in random.integers(self.size, size=random.integers(2, 7))]
-                frames = layered_scene(layers, self.crop, t, random, SCENES)[0]
+            if training and _is_synthetic(position):
+                frames, t = self._synthetic(textures, random)
             else:
                 frames, t = self._real(position, random)
             if training and random.random() < OVERLAY_SHARE:
                 frames = overlay(frames, random)
-            triplets[index], times[index] = frames.transpose(0, 3, 1, 2), t
+            triplets[index] = frames.transpose(0, 3, 1, 2)
+            times[index] = t
         return torch.from_numpy(triplets), torch.from_numpy(times)
+
+    def _synthetic(self, textures: list[np.ndarray], random: np.random.Generator) -> tuple[np.ndarray, float]:
+        t = random.uniform(0.05, 0.95) if random.random() < OFF_CENTRE_SHARE else 0.5
+        count = random.integers(FEWEST_LAYERS, MOST_LAYERS + 1)
+        layers = [decorate(textures[index], random) for index in random.integers(len(textures), size=count)]
+        frames, _ = layered_scene(layers, self.crop, t, random, SCENES)
+        return frames, t
 
     def _real(self, position: int, random: np.random.Generator) -> tuple[np.ndarray, float]:
         """A crop that is shrunk, which sharpens compressed video, and that follows some of the patch's motion."""
-        triplet, t, side = self.samples.triplet(position), self.samples.time(position), self.crop
-        size = int(random.integers(side, triplet.shape[1] + 1))
-        motion, room = self.samples.mean_motion(position) * size / triplet.shape[1], max(0, size - side - 2)
-        followed = (motion * max(0, random.uniform(-0.6, 1))).clip(-room, room)
-        # Whole-pixel shifts must be in the ratio of the two intervals, or the crop's own motion would be uneven.
-        options = np.rint(followed) + np.arange(-2, 3)[:, None]
-        options = options[np.abs(options * t - np.rint(options * t)).argmin(0), [0, 1]].clip(-room, room)
-        shifts = np.rint(np.outer([-t, 0, 1 - t], options * followed.any())).astype(int)
+        triplet = self.samples.triplet(position)
+        t = self.samples.time(position)
+        side = self.crop
+        size = int(random.integers(side, triplet.shape[1] + 1))  # that the patch is shrunk to
+        motion = self.samples.mean_motion(position) * size / triplet.shape[1]
+        share_followed = max(0, random.uniform(-0.6, 1))
+        shifts = _crop_shifts(motion * share_followed, t, room=max(0, size - side - 2))
         corner = random.integers(-shifts.min(0), size - side - shifts.max(0) + 1)
-        shrunk = (cv2.resize(frame, (size, size), interpolation=cv2.INTER_AREA) for frame in triplet)
-        frames = np.stack([f[y : y + side, x : x + side] for f, (x, y) in zip(shrunk, corner + shifts, strict=True)])
-        frames = np.rot90(frames, int(random.integers(4)), (1, 2))[:, :: random.choice([-1, 1])]
-        return (frames[::-1], 1 - t) if random.integers(2) else (frames, t)
+
+        crops = []
+        for frame, (x, y) in zip(triplet, corner + shifts, strict=True):
+            shrunk = cv2.resize(frame, (size, size), interpolation=cv2.INTER_AREA)
+            crops.append(shrunk[y : y + side, x : x + side])
+
+        turns = int(random.integers(4))
+        mirror = random.choice([-1, 1])
+        frames = np.rot90(np.stack(crops), turns, (1, 2))[:, ::mirror]
+        backwards = random.integers(2)
+        if backwards:
+            return frames[::-1], 1 - t
+        return frames, t
+
+
+def _is_synthetic(position: int) -> bool:
+    """True for `SYNTHETIC_SHARE` of the positions, evenly spaced."""
+    return math.floor((position + 1) * SYNTHETIC_SHARE) > math.floor(position * SYNTHETIC_SHARE)
+
+
+def _crop_shifts(motion: np.ndarray, t: float, room: int) -> np.ndarray:
+    """(frame, 2): the x and y, in whole pixels, by which each frame's crop is shifted to follow about this motion.
+
+    The shifts must be in the ratio of the two intervals, or the crop's own motion would be uneven. So of the whole
+    motions nearby, it takes the one that is nearest to a whole pixel at time `t` too.
+    """
+    motion = motion.clip(-room, room)
+    if not motion.any():
+        return np.zeros((3, 2), int)
+    nearby = np.rint(motion) + np.arange(-2, 3)[:, None]  # (5, 2)
+    rounding = np.abs(nearby * t - np.rint(nearby * t))
+    best_x, best_y = rounding.argmin(0)
+    whole = np.array([nearby[best_x, 0], nearby[best_y, 1]]).clip(-room, room)
+    return np.rint(np.outer([-t, 0, 1 - t], whole)).astype(int)

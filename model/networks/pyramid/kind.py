@@ -1,5 +1,6 @@
 """The pyramid network behind the shared interface: what each --quality does, and strips for large frames."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,15 +15,17 @@ from adaconv.model.networks.kind import Effort, Kind, Points, in_planes
 from adaconv.model.networks.pyramid.batches import PyramidBatches
 from adaconv.model.networks.pyramid.kernels import Kernels
 from adaconv.model.networks.pyramid.loss import score_batch
-from adaconv.model.networks.pyramid.network import MULTIPLE, Level, PyramidNetwork
-from adaconv.model.networks.recipe import Recipe
+from adaconv.model.networks.pyramid.network import MULTIPLE, PyramidNetwork
+from adaconv.model.networks.recipe import GRID_BLOCK, Recipe
 
 STRIP_PIXELS = 1920 * 1088  # larger frames get their kernels in strips; the coarse motion is always found whole
 STRIP_MARGIN = 128  # rows around a strip; a kernel's place that lies further off counts as outside the frame
+STRIP_MULTIPLE = 16  # rows; a strip begins at a multiple of this
+LEAST_KERNEL_RADIUS = 20  # pixels, in the kernel figure; that of the paper's kernels
 
 
 def batches(recipe: Recipe, sharding: Sharding) -> Batches:
-    return PyramidBatches(sharding, size=recipe.batch_size, crop=4 * recipe.grid)
+    return PyramidBatches(sharding, size=recipe.batch_size, crop=GRID_BLOCK * recipe.grid)
 
 
 def between(network: PyramidNetwork, frames: Tensor, effort: Effort) -> Callable[[float], Tensor]:
@@ -37,42 +40,64 @@ def between(network: PyramidNetwork, frames: Tensor, effort: Effort) -> Callable
 
 @torch.no_grad()
 def _frame(network: PyramidNetwork, frames: Tensor, t: float, effort: Effort) -> Tensor:
-    shrink, (height, width) = 2 if effort.quality == "fast" else 1, frames.shape[2:]
-    step, time = shrink * MULTIPLE, frames.new_full((1,), t)
-    frames, strips = _padded(frames, step), []
-    count = -(-height * width // max(1, int(STRIP_PIXELS * effort.tile_share)))
-    rows = -(-frames.shape[3] // (count * 16)) * 16
+    """The (channels, h, w) frame at time `t`. Quality `fast` finds the coarse motion in frames of half the size."""
+    fast = effort.quality == "fast"
+    scale = 2 * MULTIPLE if fast else MULTIPLE  # pixels of the frame to one of the coarse level
+    height, width = frames.shape[2:]
+    time = frames.new_full((1,), t)
+    frames = _padded(frames, scale)
+
+    strip_pixels = max(1, int(STRIP_PIXELS * effort.tile_share))
+    strip_count = math.ceil(height * width / strip_pixels)
+    rows = STRIP_MULTIPLE * math.ceil(frames.shape[3] / (strip_count * STRIP_MULTIPLE))
+    strips = []
     with autocast(frames.device, effort.dtype):
-        coarse = network.find_motion(halve(frames) if shrink > 1 else frames, time)[0]
+        coarse = network.find_motion(halve(frames) if fast else frames, time)[0]
         for top in range(0, height, rows):
             start, end = max(0, top - STRIP_MARGIN), top + rows + STRIP_MARGIN
-            part, level = frames[..., start:end, :], Level(*(x[..., start // step : end // step, :] for x in coarse))
-            kernels, warped = network.make_kernels(part, level, time)
-            strips.append(kernels.apply(part, warped)[0, :, top - start : top - start + rows])
+            part = frames[..., start:end, :]
+            kernels, warped = network.make_kernels(part, coarse.rows(start // scale, end // scale), time)
+            above = top - start  # rows of margin
+            strips.append(kernels.apply(part, warped)[0, :, above : above + rows])
             del kernels, warped
-    return (torch.cat(strips, 1) if len(strips) > 1 else strips[0])[:, :height, :width]
+    whole = torch.cat(strips, 1) if len(strips) > 1 else strips[0]
+    return whole[:, :height, :width]
 
 
 def _padded(frames: Tensor, multiple: int) -> Tensor:
+    """As a batch of one, with sides that are multiples of `multiple`."""
     below, beside = (-side % multiple for side in frames.shape[2:])
-    return (pad(frames, 0, beside, 0, below) if below or beside else frames)[None]
+    if below or beside:
+        frames = pad(frames, 0, beside, 0, below)
+    return frames[None]
 
 
 def kernels(network: PyramidNetwork, frames: Tensor, points: Points, effort: Effort) -> list[np.ndarray]:
     """Given its kernel, a pixel is linear in the frames. So its gradient is that kernel, on the pixel grid."""
-    frames, time = _padded(frames, MULTIPLE), frames.new_full((1,), 0.5)
+    frames = _padded(frames, MULTIPLE)
+    time = frames.new_full((1,), 0.5)
     with torch.no_grad():
-        found = network.make_kernels(frames, network.find_motion(frames, time)[0], time)[0]
+        coarse = network.find_motion(frames, time)[0]
+        found = network.make_kernels(frames, coarse, time)[0]
     found = Kernels(*(part.cpu() for part in found))
-    probe, results = torch.zeros(1, 2, 1, *frames.shape[3:], requires_grad=True), []
+
+    probe = torch.zeros(1, 2, 1, *frames.shape[3:], requires_grad=True)  # stands in for the two frames
+    results = []
     with torch.enable_grad():
-        made = found.apply(probe, read(probe, grid_at(found.offsets[:, :, :, None]), "bicubic")[:, :, :, 0])
+        warped = read(probe, grid_at(found.offsets[:, :, :, None]), "bicubic")[:, :, :, 0]
+        made = found.apply(probe, warped)
         for x, y in points:
-            weights = torch.autograd.grad(made[0, 0, y, x], probe, retain_graph=True)[0][0, :, 0].numpy()
-            radius = max(20, int(np.abs(np.argwhere(weights.any(0)) - (y, x)).max()))
-            padded = np.pad(weights, [(0, 0), (radius, radius), (radius, radius)])
-            results.append(padded[:, y : y + 2 * radius + 1, x : x + 2 * radius + 1])
+            (gradient,) = torch.autograd.grad(made[0, 0, y, x], probe, retain_graph=True)
+            results.append(_around(gradient[0, :, 0].numpy(), x, y))
     return results
+
+
+def _around(weights: np.ndarray, x: int, y: int) -> np.ndarray:
+    """Of (2, h, w) weights, a square with this pixel at its centre that holds all those which are not zero."""
+    used = np.argwhere(weights.any(0))  # (n, 2): y and x
+    radius = max(LEAST_KERNEL_RADIUS, int(np.abs(used - (y, x)).max()))
+    padded = np.pad(weights, [(0, 0), (radius, radius), (radius, radius)])
+    return padded[:, y : y + 2 * radius + 1, x : x + 2 * radius + 1]
 
 
 KIND = Kind(
