@@ -67,7 +67,8 @@ def in_planes(
     """`Kind.between`, from a function that takes (2, channels, h, w) frames on the network's device."""
 
     def for_arrays(network: Network, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
-        at = between(network, to_tensor(first, last, next(network.parameters()).device), effort)
+        device = next(network.parameters()).device
+        at = between(network, to_tensor(first, last, device), effort)
         return lambda t: to_array(at(t))
 
     return for_arrays

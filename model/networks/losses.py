@@ -6,7 +6,7 @@ The paper's two work on neighbourhoods: (..., 3, 9) colours of a pixel and the e
 import torch
 from torch import Tensor
 
-CENTRE = 4
+CENTRE = 4  # the pixel itself, among the nine
 NOISE = 5.0  # squared levels of error that no network can remove; higher attends less to easy crops
 
 
@@ -31,4 +31,5 @@ def log_error(predicted: Tensor, truth: Tensor, noise: float = NOISE) -> Tensor:
 
     It ranks as mean PSNR does, and stops a few hopeless crops from setting the whole gradient.
     """
-    return 0.5 * torch.log(255**2 * (predicted - truth).square().mean((1, 2, 3)) + noise).mean()
+    mean_squares = 255**2 * (predicted - truth).square().mean((1, 2, 3))
+    return 0.5 * torch.log(mean_squares + noise).mean()

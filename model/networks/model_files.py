@@ -6,6 +6,7 @@ import zlib
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
+from typing import BinaryIO
 
 import torch
 from pydantic import TypeAdapter
@@ -20,7 +21,8 @@ from adaconv.model.networks.kind import Network, kind_of
 from adaconv.model.networks.presets import ARCHITECTURES
 from adaconv.model.networks.recipe import Architecture
 
-FORMAT_VERSION, CHECKPOINT_VERSION = 2, 2
+FORMAT_VERSION = 2  # of model files and `run.json`
+CHECKPOINT_VERSION = 2
 LONGEST_HEADER = 100_000_000  # bytes, as in safetensors
 MODEL_FILE = "model.safetensors"
 DEFAULT_MODEL = Path(__file__).with_name("shipped.safetensors")
@@ -45,25 +47,37 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], notes: dict) -> None:
 
 
 def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
-    """Not by `safe_open`, which takes only UTF-8 names, and maps the file so that Windows cannot replace it."""
+    """The tensors and the notes that `write_tensors` wrote. `remedy` ends the message if the file is damaged.
+
+    It avoids `safe_open`, which takes only UTF-8 names, and maps the file so that Windows cannot replace it.
+    """
     refuse_lfs_pointer(path)
     try:
         with path.open("rb") as file:
-            header_size = min(int.from_bytes(file.read(8), "little"), LONGEST_HEADER)
-            notes = json.loads(json.loads(file.read(header_size))["__metadata__"]["adaconv"])
-            check_version(notes["format_version"], FORMAT_VERSION if "family" in notes else CHECKPOINT_VERSION, path)
+            notes = _read_notes(file)
+            is_model = "family" in notes
+            check_version(notes["format_version"], FORMAT_VERSION if is_model else CHECKPOINT_VERSION, path)
             file.seek(0)
-            tensors = {name: tensor.clone() for name, tensor in load(file.read()).items()}  # aligned, as torch's are
+            # The clones are aligned in memory, as torch's own tensors are.
+            tensors = {name: tensor.clone() for name, tensor in load(file.read()).items()}
     except (SafetensorError, KeyError, ValueError, TypeError):
         raise AdaconvError(f"{path} is damaged or was not written by adaconv; {remedy}") from None
     require(notes.get("checksum") == checksum(tensors), f"{path} is damaged: its checksum differs; {remedy}")
     return tensors, notes
 
 
+def _read_notes(file: BinaryIO) -> dict:
+    """A safetensors file starts with its header's length, in eight bytes, and then that header, which is JSON."""
+    header_size = int.from_bytes(file.read(8), "little")
+    header = json.loads(file.read(min(header_size, LONGEST_HEADER)))
+    return json.loads(header["__metadata__"]["adaconv"])
+
+
 def checksum(tensors: dict[str, Tensor]) -> int:
     total = 0
     for name in sorted(tensors):
-        total = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, total)
+        as_bytes = tensors[name].flatten().view(torch.uint8).numpy()
+        total = zlib.crc32(as_bytes.data, total)
     return total
 
 

@@ -51,6 +51,9 @@ DEFAULT_MINUTES = {"compact": 5.0, "aligned": 60.0, "pyramid": 60.0, "pyramid-la
 
 def nearest_preset(architecture: Architecture) -> Preset:
     """The preset of the same kind that has the most sizes in common with it."""
-    sizes = asdict(architecture).items()
-    kin = [name for name, recipe in PRESETS.items() if recipe.architecture.family == architecture.family]
-    return max(kin, key=lambda name: len(asdict(PRESETS[name].architecture).items() & sizes))
+
+    def sizes_in_common(preset: Preset) -> int:
+        return len(asdict(PRESETS[preset].architecture).items() & asdict(architecture).items())
+
+    same_kind = [name for name, recipe in PRESETS.items() if recipe.architecture.family == architecture.family]
+    return max(same_kind, key=sizes_in_common)

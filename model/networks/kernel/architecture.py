@@ -7,6 +7,7 @@ from adaconv.errors import require
 from adaconv.model.networks.recipe import Synthesis
 
 STRIDE = 8  # pixels between neighbouring outputs: three down-convolutions
+TRUNK_FIELD = 55  # pixels a side that one output of the trunk depends on, and so the smallest receptive field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,8 @@ class KernelArchitecture:
 
     def __post_init__(self) -> None:
         side, size = self.receptive_field, self.kernel_size
-        require(side >= 55 and side % 8 == 7, "--receptive-field must be 55, 63, 71, 79, 87 or so on in eights")
+        fits_trunk = side >= TRUNK_FIELD and (side - TRUNK_FIELD) % STRIDE == 0
+        require(fits_trunk, "--receptive-field must be 55, 63, 71, 79, 87 or so on in eights")
         require(size % 2 == 1 and 3 <= size <= side - 2, f"--kernel-size must be odd, from 3 to {side - 2}")
         require(self.synthesis == "kernel" or not self.matching, "--synthesis direct has no kernels for --matching")
 

@@ -38,9 +38,11 @@ class VariedBatches(Batches):
         return (torch.from_numpy(batch),)
 
     def _synthetic(self, triplets: list[np.ndarray], random: np.random.Generator) -> np.ndarray:
-        chosen = random.integers(len(triplets), size=random.integers(1, MOST_LAYERS + 1))
+        layers = random.integers(1, MOST_LAYERS + 1)
+        chosen = random.integers(len(triplets), size=layers)
         textures = [decorate(triplets[index][1], random) for index in chosen]
-        return layered_scene(textures, self.crop, 0.5, random, SCENES)[0]
+        frames, _ = layered_scene(textures, self.crop, 0.5, random, SCENES)
+        return frames
 
     def _real(self, triplet: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A square of any size is shrunk to the crop, which sharpens compressed video; then turned and mirrored."""
@@ -49,9 +51,10 @@ class VariedBatches(Batches):
         squares = triplet[:, y : y + side, x : x + side]
         frames = np.stack([cv2.resize(one, (self.crop, self.crop), interpolation=cv2.INTER_AREA) for one in squares])
         order, mirror = random.choice([-1, 1], 2)
-        return np.rot90(frames, int(random.integers(4)), (1, 2))[::order, ::mirror]
+        turns = int(random.integers(4))
+        return np.rot90(frames, turns, (1, 2))[::order, ::mirror]
 
     def _repeat_top_border(self, frames: np.ndarray, random: np.random.Generator) -> None:
-        """In place, as whole frames are padded."""
+        """Make the top lines copies of one line, in place. The network sees that at a whole frame's padded border."""
         border = self.margin - int(random.integers(BORDER_REACH))
         frames[:, :border] = frames[:, border, None]

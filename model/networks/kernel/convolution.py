@@ -21,7 +21,7 @@ def blocks_by_fft(kernels: Tensor, frames: Tensor, stride: int, spacing: int) ->
     """For kernels `spacing` apart."""
     side = 2 * stride - 1
     span = kernels.shape[-1] + side - 1
-    shape = 2 * [span + 1]  # odd lengths have larger prime factors
+    shape = (span + 1, span + 1)  # `span` is odd, and an even length is faster to transform
     patches = frames.unfold(2, span, spacing).unfold(3, span, spacing)  # (frame, channel, row, column, y, x)
     weights = torch.fft.rfft2(kernels.permute(2, 0, 1, 3, 4)[:, None], shape)
     spectrum = (torch.fft.rfft2(patches, shape) * weights.conj()).sum(0)
@@ -33,8 +33,10 @@ def sparse_blocks(logits: Tensor, frames: Tensor, stride: int, spacing: int) -> 
 
     It leaves out the taps that are too light to move a pixel by one level of 255, even all together.
     """
-    logits, side = logits.contiguous(), 2 * stride - 1
-    least = logits.flatten(2).amax(2) - math.log(255 * logits.shape[2:].numel())
+    logits = logits.contiguous()
+    side = 2 * stride - 1
+    taps = logits.shape[2:].numel()
+    least = logits.flatten(2).amax(2) - math.log(255 * taps)  # (rows, columns): lower logits are left out
     blocks = torch.zeros(*logits.shape[:2], side, side, frames.shape[1])
     pixels = frames.permute(0, 2, 3, 1).contiguous()
     _add_heavy_taps(logits.numpy(), least.numpy(), pixels.numpy(), spacing, blocks.numpy())
@@ -48,14 +50,18 @@ def _add_heavy_taps(
     """Indices are unsigned, which spares the innermost loop a check for negative ones."""
     size, side = logits.shape[3], blocks.shape[2]
     _, height, width, channels = frames.shape
-    values, length = frames.ravel(), side * channels
+    values = frames.ravel()
+    length = side * channels  # of one line of a block
     for row, column in np.ndindex(least.shape):
         kernel, block = logits[row, column].ravel(), blocks[row, column].ravel()
-        threshold, total = least[row, column], np.float32(0)
+        threshold = least[row, column]
+        total = np.float32(0)
         for tap in range(len(kernel)):
             if kernel[tap] <= threshold:
                 continue
-            frame, y, x = tap // size**2, spacing * row + tap // size % size, spacing * column + tap % size
+            frame = tap // size**2
+            y = spacing * row + tap // size % size
+            x = spacing * column + tap % size
             weight = np.exp(kernel[tap] - threshold)
             total += weight
             for line in range(side):
@@ -70,13 +76,15 @@ def blend_blocks(blocks: Tensor, stride: int) -> Tensor:
     _, rows, columns, side, _ = blocks.shape
     tent = 1 - (torch.arange(side, device=blocks.device) - (stride - 1)).abs() / stride
     weighted = (blocks * tent[:, None] * tent).flatten(1, 2).flatten(2).mT  # (channel, pixel in block, block)
-    summed = F.fold(weighted, ((rows - 1) * stride + side, (columns - 1) * stride + side), side, stride=stride)
+    height, width = (rows - 1) * stride + side, (columns - 1) * stride + side
+    summed = F.fold(weighted, (height, width), side, stride=stride)
     return summed[:, 0, stride - 1 :, stride - 1 :]
 
 
 def each_pixel(kernels: Tensor, strip: Tensor) -> Tensor:
     """(channels, 1, columns) pixels from one row of kernels. Fastest if they lie in memory as (x, y, frame)."""
-    size, row = kernels.shape[-1], kernels[0].permute(0, 3, 2, 1).flatten(1)
+    size = kernels.shape[-1]
+    row = kernels[0].permute(0, 3, 2, 1).flatten(1)  # (x, tap)
     # In this order a pixel's two patches are one run of memory, so the windows need no copy.
     values = strip.permute(1, 3, 2, 0).flatten(1)
     patches = values.unfold(1, 2 * size * size, 2 * size).permute(1, 2, 0)  # (x, tap, channel)

@@ -10,7 +10,7 @@ from torch import Tensor
 from adaconv.model import jit
 from adaconv.model.motion.planes import box_blur
 from adaconv.model.networks.kernel.architecture import STRIDE
-from adaconv.model.networks.kernel.cells import CELL_SPAN, LEAST_SHARE, NOISE, SAMPLES
+from adaconv.model.networks.kernel.cells import CELL_SPAN, LEAST_CURVATURE, LEAST_SHARE, NOISE, SAMPLES
 from adaconv.model.networks.kernel.cpu_costs import costs_on_cpu
 
 
@@ -38,13 +38,15 @@ def _opponent_colours(frames: Tensor) -> Tensor:
 
 def _square_differences(planes: Tensor, radius: int) -> Tensor:
     """(batch, rows, columns, tap y, tap x) costs."""
-    size, side = 2 * radius + 1, 2 * radius + CELL_SPAN
+    size = 2 * radius + 1  # taps
+    side = 2 * radius + CELL_SPAN  # pixels of the patch that a cell's taps read
+    # Each is (batch, channel, rows, columns, side, side).
     firsts, lasts = planes.unfold(3, side, STRIDE).unfold(4, side, STRIDE).unbind(1)
     firsts = firsts.flip(4, 5)  # so that in both frames a step along the taps is a step forwards
     costs = planes.new_full((len(planes), *lasts.shape[2:4], size, size), NOISE)
     for channel, y, x, weight in SAMPLES:
-        v, u = CELL_SPAN - 1 - y, CELL_SPAN - 1 - x
-        first = firsts[:, channel, ..., v : v + size, u : u + size]
+        flipped_y, flipped_x = CELL_SPAN - 1 - y, CELL_SPAN - 1 - x
+        first = firsts[:, channel, ..., flipped_y : flipped_y + size, flipped_x : flipped_x + size]
         difference = first - lasts[:, channel, ..., y : y + size, x : x + size]
         costs.addcmul_(difference, difference, value=weight)
     return costs
@@ -56,11 +58,12 @@ def forgive_odd_motions(costs: Tensor) -> Tensor:
     Taps are two pixels of motion apart, so an odd motion fits none of them and could lose to a false match.
     Across and down, the costs in between are taken from a parabola through each tap and its two neighbours.
     """
-    forgiven, inner = costs.clone(), costs.shape[-1] - 2
+    forgiven = costs.clone()
+    inner = costs.shape[-1] - 2  # taps with a neighbour on both sides
     for axis in (-2, -1):
         before, here, after = (costs.narrow(axis, start, inner) for start in range(3))
         slope = (after - before).abs() / 2
-        curvature = (after + before - 2 * here).clamp(min=1e-12)
+        curvature = (after + before - 2 * here).clamp(min=LEAST_CURVATURE)
         distance = (slope / curvature).clamp(max=0.5)  # in taps, to the least value
         forgiven.narrow(axis, 1, inner).sub_((slope - curvature * distance / 2) * distance)
     return torch.maximum(forgiven, LEAST_SHARE * costs)

@@ -23,7 +23,10 @@ class DilatedNetwork:
     """For a network without matching."""
 
     def __init__(self, network: KernelNetwork, dtype: torch.dtype, stride: int) -> None:
-        self._network, self._dtype, self._stride, self._head = network, dtype, stride, _Head(network, dtype)
+        self._network = network
+        self._dtype = dtype
+        self._stride = stride
+        self._head = _Head(network, dtype)
 
     def __call__(self, pair: Tensor) -> Iterator[Tensor]:
         """A few rows of kernels at a time, for the pixels whose receptive field lies inside a (1, 6, h, w) pair."""
@@ -35,13 +38,16 @@ class DilatedNetwork:
 
 def _features(network: KernelNetwork, pair: Tensor, dtype: torch.dtype, stride: int) -> Tensor:
     """The trunk's output at every `stride`th pixel, as (y, x, channel)."""
-    x, taken, dilation = pair.contiguous(memory_format=layout(pair.device)), 1, 1
+    x = pair.contiguous(memory_format=layout(pair.device))
+    spacing = 1  # pixels between the values of `x`; down-convolutions run as they are until it reaches `stride`
+    dilation = 1
     with autocast(pair.device, dtype):
         for layer in network.trunk:
             if not isinstance(layer, nn.Conv2d) or layer is network.trunk[0]:
                 x = layer(x)
-            elif layer.stride[0] == 2 and taken < stride:
-                x, taken = layer(x), 2 * taken
+            elif layer.stride[0] == 2 and spacing < stride:
+                x = layer(x)
+                spacing *= 2
             else:
                 x = F.conv2d(x, layer.weight, layer.bias, dilation=dilation)
                 dilation *= layer.stride[0]
@@ -52,9 +58,10 @@ class _Head:
     """The last two layers. Kernels lie in memory as (x, y, frame), as `each_pixel` wants them."""
 
     def __init__(self, network: KernelNetwork, dtype: torch.dtype) -> None:
-        self._taps, self._direct = network.hidden.kernel_size[0], network.architecture.synthesis == "direct"
-        order = torch.arange(network.output.out_channels, device=network.output.weight.device)
+        self._taps = network.hidden.kernel_size[0]
+        self._direct = network.architecture.synthesis == "direct"
         self._size = network.architecture.kernel_size
+        order = torch.arange(network.output.out_channels, device=network.output.weight.device)
         if not self._direct:
             order = order.view(2, self._size, self._size).permute(2, 1, 0).flatten()
         self._hidden = network.hidden.weight.permute(0, 2, 3, 1).flatten(1).to(dtype)
@@ -64,9 +71,9 @@ class _Head:
 
     def run(self, features: Tensor, rows: int, columns: int, dilation: int) -> Iterator[Tensor]:
         """A few rows at a time, in the shape that the network gives them, less its batch."""
-        down, across, _ = features.stride()
+        down, across, channel = features.stride()
         shape = (rows, columns, self._taps, self._taps, features.shape[2])
-        windows = features.as_strided(shape, (down, across, dilation * down, dilation * across, features.stride(2)))
+        windows = features.as_strided(shape, (down, across, dilation * down, dilation * across, channel))
         for part in windows.split(max(1, CHUNK // columns)):
             hidden = _product(part.reshape(-1, self._hidden.shape[1]), self._hidden, self._hidden_bias).relu_()
             logits = _product(hidden, self._output).float().add_(self._output_bias).view(len(part), columns, -1)
@@ -80,4 +87,6 @@ def _product(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
     """`F.linear`. In float32 it goes as a 1x1 convolution, which is nearly twice as fast on AMD processors."""
     if rows.dtype != torch.float32:
         return F.linear(rows, weight, bias)
-    return F.conv2d(rows[None, None].permute(0, 3, 1, 2), weight[..., None, None], bias)[0, :, 0].T.contiguous()
+    image = rows[None, None].permute(0, 3, 1, 2)  # (1, inputs, 1, rows)
+    result = F.conv2d(image, weight[..., None, None], bias)
+    return result[0, :, 0].T.contiguous()

@@ -1,5 +1,6 @@
 """The paper's network behind the shared interface."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -37,12 +38,20 @@ def between(network: KernelNetwork, frames: Tensor, effort: Effort) -> Callable[
 
 @torch.no_grad()
 def _midpoint(network: KernelNetwork, known: dict[int, Tensor], step: int, effort: Effort) -> Tensor:
+    """The frame at time `step / STEPS`. It is added to `known`, with those that it is made from."""
     if step not in known:
-        reach = step & -step  # to the two frames whose midpoint this is
-        pair = [_midpoint(network, known, step + side * reach, effort) for side in (-1, 1)]
-        tile = STRIDE * max(1, round(usual_tile(network.architecture) * effort.tile_share**0.5 / STRIDE))
-        known[step] = synthesise_frame(network, torch.stack(pair), effort.dtype, effort.kernel_stride, tile)
+        reach = math.gcd(step, STEPS)  # steps to the two frames whose midpoint this is
+        before = _midpoint(network, known, step - reach, effort)
+        after = _midpoint(network, known, step + reach, effort)
+        tile = _tile_side(network.architecture, effort)
+        known[step] = synthesise_frame(network, torch.stack([before, after]), effort.dtype, effort.kernel_stride, tile)
     return known[step]
+
+
+def _tile_side(architecture: KernelArchitecture, effort: Effort) -> int:
+    """In pixels, and a multiple of `STRIDE`."""
+    side = usual_tile(architecture) * effort.tile_share**0.5
+    return STRIDE * max(1, round(side / STRIDE))
 
 
 @torch.no_grad()
@@ -50,7 +59,12 @@ def kernels(network: KernelNetwork, frames: Tensor, points: Points, effort: Effo
     require(network.architecture.synthesis == "kernel", "this model predicts colours directly and has no kernels")
     side = network.architecture.receptive_field
     padded = F.pad(frames, 4 * [side // 2], border_mode(network.architecture))[:, None]
-    return [network(*padded[..., y : y + side, x : x + side])[0, 0, 0].cpu().numpy() for x, y in points]
+    found = []
+    for x, y in points:
+        first, last = padded[..., y : y + side, x : x + side]
+        kernel = network(first, last)[0, 0, 0]  # the only one, of a single receptive field
+        found.append(kernel.cpu().numpy())
+    return found
 
 
 def usual_stride(architecture: KernelArchitecture) -> int:

@@ -24,15 +24,18 @@ def score_batch(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight
     predicted = network(frames[:, 0], frames[:, 2])
 
     def within(radius: int) -> Tensor:
+        """The frames, as far as `radius` pixels beyond the outermost supervised ones."""
         margin = architecture.receptive_field // 2 - radius
         return frames[..., margin : frames.shape[3] - margin, margin : frames.shape[4] - margin]
 
     with autocast(frames.device, torch.float32):
         if architecture.synthesis == "kernel":
-            predicted = convolve(predicted, within(architecture.kernel_size // 2 + 1)[:, ::2])
+            first_and_last = within(architecture.kernel_size // 2 + 1)[:, ::2]
+            predicted = convolve(predicted, first_and_last)
         first, truth, last = (losses.neighbourhoods(frame, STRIDE) for frame in within(1).unbind(1))
         loss = losses.colour_loss(predicted, truth) + gradient_weight * losses.gradient_loss(predicted, truth)
-    return Scored(loss, *(x[..., losses.CENTRE].detach() for x in (predicted, truth, (first + last) / 2)))
+    blend = (first + last) / 2
+    return Scored(loss, predicted[..., losses.CENTRE].detach(), truth[..., losses.CENTRE], blend[..., losses.CENTRE])
 
 
 def convolve(kernels: Tensor, frames: Tensor) -> Tensor:
@@ -58,7 +61,8 @@ class _RowProducts(torch.autograd.Function):
         batch, _, columns, _, size, _ = kernels.shape
         context.save_for_backward(images)
         context.shape = kernels.shape
-        padded, results = kernels.new_zeros(batch, columns, size, *images.shape[3:]), []
+        padded = kernels.new_zeros(batch, columns, size, *images.shape[3:])
+        results = []
         for row, kernels_of_row in enumerate(kernels.unbind(1)):
             _kernels_in(padded).copy_(kernels_of_row)
             results.append(padded.flatten(2) @ _strip(images, row, size).mT)
@@ -66,7 +70,8 @@ class _RowProducts(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        (images,), size = context.saved_tensors, context.shape[-1]
+        (images,) = context.saved_tensors
+        size = context.shape[-1]
         result = images.new_empty(context.shape)
         for row, gradient in enumerate(gradients[0].unbind(1)):
             padded = (gradient @ _strip(images, row, size)).unflatten(2, (size, 2, -1))

@@ -17,6 +17,7 @@ from adaconv.model.networks.kernel.costs import cell_costs
 
 WINDOWS = 3  # of 1, 3 and 5 cells a side, where the receptive field has room
 FIRST_TRUST = (-2.0, -0.5, 0.0)  # in each window, before the softplus
+CUES_PER_WINDOW = 3
 CUE_WIDTH = 256  # units that read the cues
 TYPICAL_LOG_COST = -8.0  # of a best match
 NEARNESS = 1.25  # the first weight of the preference for short taps, unless the last layer starts with a peak
@@ -24,7 +25,7 @@ BORDER_PENALTY = 4.0  # in the logit of a tap that reads a frame's repeated bord
 
 
 class Evidence(NamedTuple):
-    """For a grid of kernels. The costs have `rings` more cells on every side."""
+    """What comparing the frames says about a grid of kernels. The costs have `rings` more cells on every side."""
 
     costs: Tensor  # (batch, rows + 2 * rings, columns + 2 * rings, searched taps)
     forgiven: Tensor  # the same, as logs and with odd motions forgiven
@@ -33,7 +34,8 @@ class Evidence(NamedTuple):
 
     def rows(self, start: int, stop: int) -> "Evidence":
         """For some rows of the grid."""
-        cells = slice(start, stop + self.costs.shape[1] - self.repeated_y.shape[1])
+        extra_rows = self.costs.shape[1] - self.repeated_y.shape[1]  # the rings above and below
+        cells = slice(start, stop + extra_rows)
         line = slice(start, stop)
         return Evidence(
             self.costs[:, cells], self.forgiven[:, cells], self.repeated_y[:, line], self.repeated_x[:, line]
@@ -43,14 +45,16 @@ class Evidence(NamedTuple):
 class Matching(nn.Module):
     def __init__(self, architecture: KernelArchitecture) -> None:
         super().__init__()
-        self.size, self.field = architecture.kernel_size, architecture.receptive_field
+        self.size = architecture.kernel_size
+        self.field = architecture.receptive_field
         # The cells around a pixel and the taps share the receptive field. With 79 and 41 there are two rings of
         # cells, and taps are searched up to 19 px; the outermost ones take their neighbours' evidence.
-        room, wanted = self.field // 2 - CELL_REACH, self.size // 2
+        room = self.field // 2 - CELL_REACH
+        wanted = self.size // 2
         self.rings = min(WINDOWS - 1, max(0, (room - wanted + 1) // STRIDE))
         self.radius = min(wanted, room - STRIDE * self.rings)
 
-        self.cues = nn.Conv2d(3 * WINDOWS, CUE_WIDTH, 1)
+        self.cues = nn.Conv2d(CUES_PER_WINDOW * WINDOWS, CUE_WIDTH, 1)
         self.mixer = nn.Conv2d(CUE_WIDTH, architecture.hidden, 1)
         self.trust_head = nn.Conv2d(architecture.hidden, WINDOWS + 1, 1)
         with torch.no_grad():
@@ -71,10 +75,12 @@ class Matching(nn.Module):
         """Whether each column of taps equals its neighbour towards the centre, all down the receptive field."""
         changes = (pair[..., 1:] - pair[..., :-1]).abs_().sum(1)
         same = (changes.unfold(1, self.field, STRIDE).sum(3) == 0).to(pair.dtype)
-        margin, half = (self.field - self.size) // 2, self.size // 2
-        same = same.unfold(2, self.field - 1, STRIDE)
+        same = same.unfold(2, self.field - 1, STRIDE)  # (batch, rows, columns, gap between two columns of the field)
+        margin = (self.field - self.size) // 2
+        half = self.size // 2
         left, right = same[..., margin : margin + half], same[..., margin + half : margin + 2 * half]
-        return torch.cat([left, left[..., -1:] * right[..., :1], right], 3)
+        centre = left[..., -1:] * right[..., :1]  # it must equal both its neighbours
+        return torch.cat([left, centre, right], 3)
 
     @torch.no_grad()
     def pool(self, evidence: Evidence) -> tuple[list[Tensor], Tensor]:
@@ -87,9 +93,11 @@ class Matching(nn.Module):
         narrow = _inner(evidence.costs, self.rings).log()
         middle = _spread(_inner(evidence.costs, self.rings - middle_rings), middle_rings).log_()
         wide = _spread(evidence.forgiven, self.rings)
-        windows, cues = [narrow, middle, wide], []
+        windows = [narrow, middle, wide]
+        cues = []
         for window in windows:
-            least, central = window.amin(3), window[..., window.shape[3] // 2]
+            least = window.amin(3)
+            central = window[..., window.shape[3] // 2]
             cues += [least - TYPICAL_LOG_COST, least - central, least - window.mean(3)]
         return windows, torch.stack(cues, 1) / 2
 
@@ -103,12 +111,15 @@ class Matching(nn.Module):
         fit = weights[..., 0, :] * windows[0]
         for index in range(1, WINDOWS):
             fit.addcmul_(weights[..., index, :], windows[index])
-        searched, unsearched = 2 * self.radius + 1, self.size // 2 - self.radius
+        searched = 2 * self.radius + 1  # taps a side
+        unsearched = self.size // 2 - self.radius  # taps beyond those, on each side
         fit = F.pad(fit.view(-1, 1, searched, searched), 4 * [unsearched], "replicate")
         fit = fit.view(*trust.shape[:3], self.size, self.size)
 
         offsets = torch.arange(self.size, dtype=trust.dtype, device=trust.device) - self.size // 2
-        fit = fit.addcmul(trust[..., WINDOWS:, None], torch.log1p(offsets[:, None] ** 2 + offsets**2), value=-1)
+        nearness = trust[..., WINDOWS:, None]
+        log_distance = torch.log1p(offsets[:, None] ** 2 + offsets**2)
+        fit = fit.addcmul(nearness, log_distance, value=-1)
         both = torch.stack([fit.flip(3, 4), fit], 3)  # the first frame is read at -d
         repeated = evidence.repeated_y[..., None] + evidence.repeated_x[..., None, :]
         return both.sub_(repeated[:, :, :, None], alpha=BORDER_PENALTY)

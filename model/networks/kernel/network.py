@@ -6,13 +6,19 @@ from torch.nn import functional as F
 
 from adaconv.model.devices.memory import layout
 from adaconv.model.devices.precision import autocast
-from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
+from adaconv.model.networks.kernel.architecture import STRIDE, TRUNK_FIELD, KernelArchitecture
 from adaconv.model.networks.kernel.matching import Evidence, Matching
 from adaconv.model.networks.kind import Network
 
 # With matching, the trunk and the last layer are turned down. At full strength their noise costs more than they add.
 TRUNK_GAIN, OUTPUT_GAIN = 0.3, 0.1
 LOGIT_RANGE = 25.0  # with matching; lighter taps would give denormal gradients, which a CPU takes 30 times as long over
+
+# How the last layer starts, with `centre_peak`.
+PEAK_STEEPNESS = 1.25  # the weights fall with this power of the squared distance, so distant taps can still be learned
+MOTION_SPREADS = (1.5, 3, 6, 10)  # pixels; the hidden units draw their motions with each of these in turn
+BLOB_WIDTH, BLOB_GROWTH = 0.8, 0.3  # pixels, and how many more for each pixel of motion
+BLOB_HEIGHT = 0.3  # in logits
 
 
 class KernelNetwork(Network):
@@ -23,6 +29,7 @@ class KernelNetwork(Network):
         self.architecture = architecture
         a, b, c, d = architecture.channels
         size, hidden = architecture.kernel_size, architecture.hidden
+        trunk_side = (architecture.receptive_field - TRUNK_FIELD) // STRIDE + 1  # of its output, for one kernel
         first = NormalisedConv2d(6, a, 7, bias=False) if architecture.normalise else nn.Conv2d(6, a, 7)
         # Direct synthesis predicts a pixel and its eight neighbours, so that the same losses apply.
         outputs = 2 * size * size if architecture.synthesis == "kernel" else 3 * 9
@@ -36,8 +43,8 @@ class KernelNetwork(Network):
             nn.Conv2d(c, c, 2, stride=2), nn.ReLU(True),           # 128 x 6 x 6
             nn.Conv2d(c, d, 3), nn.BatchNorm2d(d), nn.ReLU(True),  # 256 x 4 x 4
         )
-        self.hidden = nn.Conv2d(d, hidden, (architecture.receptive_field - 47) // STRIDE)  # 2048 x 1 x 1
-        self.output = nn.Conv2d(hidden, outputs, 1)                                        # 3362 x 1 x 1
+        self.hidden = nn.Conv2d(d, hidden, trunk_side)             # 2048 x 1 x 1
+        self.output = nn.Conv2d(hidden, outputs, 1)                # 3362 x 1 x 1
         # fmt: on
         self._initialise()
         self.matching = Matching(architecture) if architecture.matching else None
@@ -58,14 +65,17 @@ class KernelNetwork(Network):
         """Start as a peak at the centre, which each hidden unit pulls towards one straight motion."""
         size, hidden = self.architecture.kernel_size, self.architecture.hidden
         offsets = torch.arange(size) - size // 2
-        # A heavy tail leaves distant taps enough weight to be learned.
-        peak = -1.25 * torch.log1p(offsets[:, None] ** 2 + offsets**2.0)
+        peak = -PEAK_STEEPNESS * torch.log1p(offsets[:, None] ** 2 + offsets**2.0)
         self.output.get_parameter("bias").copy_(peak.flatten().repeat(2))
-        y, x = torch.randn(2, hidden) * torch.tensor([1.5, 3, 6, 10]).repeat(hidden)[:hidden]
-        width = 0.8 + 0.3 * torch.hypot(x, y)
-        blobs = torch.exp(-((offsets[:, None, None] - y) ** 2 + (offsets[:, None] - x) ** 2) / (2 * width**2))
+
+        spreads = torch.tensor(MOTION_SPREADS).repeat(hidden)[:hidden]
+        y, x = torch.randn(2, hidden) * spreads
+        width = BLOB_WIDTH + BLOB_GROWTH * torch.hypot(x, y)
+        square_distances = (offsets[:, None, None] - y) ** 2 + (offsets[:, None] - x) ** 2  # (size, size, hidden)
+        blobs = torch.exp(-square_distances / (2 * width**2))
         blobs = F.threshold(blobs, 1e-12, 0)  # denormal numbers are slow
-        self.output.weight.copy_(0.3 * torch.stack([blobs, blobs.flip(0, 1)]).view(-1, hidden, 1, 1))
+        both_frames = torch.stack([blobs, blobs.flip(0, 1)])  # a motion meets them on opposite sides
+        self.output.weight.copy_(BLOB_HEIGHT * both_frames.view(-1, hidden, 1, 1))
 
     def forward(self, first: Tensor, last: Tensor) -> Tensor:
         """Kernels for every eighth pixel whose receptive field lies inside (batch, 3, h, w) frames.
@@ -86,7 +96,8 @@ class KernelNetwork(Network):
     def _matched_kernels(self, pair: Tensor) -> Tensor:
         logits = self.matched_logits(*self.look(pair))
         below_peak = logits - logits.detach().amax((3, 4, 5), keepdim=True)
-        return F.threshold(below_peak, -LOGIT_RANGE, -LOGIT_RANGE, inplace=True).flatten(3).softmax(3).view_as(logits)
+        bounded = F.threshold(below_peak, -LOGIT_RANGE, -LOGIT_RANGE, inplace=True)
+        return bounded.flatten(3).softmax(3).view_as(logits)
 
     def look(self, pair: Tensor) -> tuple[Tensor, Evidence]:
         """With matching, what neighbouring kernels share: the hidden layer before its ReLU, and the evidence."""
@@ -124,10 +135,11 @@ class NormalisedConv2d(nn.Conv2d):
     def forward(self, input: Tensor) -> Tensor:
         weight = self.weight.unflatten(1, (2, 3))
         weight = (weight - weight.mean((1, 3, 4), keepdim=True)).flatten(1, 2)
-        a, b = input[:, 1], input[:, 4]  # green stands for brightness
-        moments = torch.stack([a + b, a.square() + b.square()], 1) / 2
+        first, last = input[:, 1], input[:, 4]  # green stands for brightness
+        moments = torch.stack([first + last, first.square() + last.square()], 1) / 2
         size = self.kernel_size[0]
         moments = moments.unfold(2, size, 1).mean(4).unfold(3, size, 1).mean(4)
-        gain = torch.rsqrt(moments[:, 1:] - moments[:, :1].square() + self.FLAT**2)
+        mean, mean_square = moments.split(1, 1)
+        gain = torch.rsqrt(mean_square - mean.square() + self.FLAT**2)
         response = F.conv2d(input - 0.5, weight)
         return response * gain.to(response.dtype)  # the batch normalisation that follows supplies a bias

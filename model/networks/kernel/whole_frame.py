@@ -1,5 +1,6 @@
 """Whole frames from the paper's network, in tiles of bounded memory."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -64,13 +65,14 @@ def synthesise_frame(
     Channels after RGB get the same kernels, or a blend from a network that has none.
     """
     architecture = network.architecture
-    stride = 1 if architecture.synthesis == "direct" else stride
+    if architecture.synthesis == "direct":  # there are no kernels to interpolate
+        stride = 1
     dilated = None if architecture.matching else DilatedNetwork(network, dtype, stride)
     spans = (_spans(side, tile or usual_tile(architecture)) for side in frames.shape[2:])
     result = frames.mean(0)
     for down, across in product(*spans):
         # Interpolation needs a kernel at or beyond the tile's last pixel.
-        rows, columns = (-(-(len(span) - 1) // stride) + 1 for span in (down, across))
+        rows, columns = (math.ceil((len(span) - 1) / stride) + 1 for span in (down, across))
         part = _Tile(frames, border_mode(architecture), down.start, across.start, rows, columns, stride)
         pixels = _plain_tile(dilated, architecture, part) if dilated else _matched_tile(network, dtype, part)
         pixels = pixels[:, : len(down), : len(across)]
@@ -80,8 +82,8 @@ def synthesise_frame(
 
 def _spans(length: int, longest: int) -> list[range]:
     """Nearly equal parts that begin at multiples of `STRIDE`."""
-    count = -(-length // longest)
-    step = STRIDE * -(-length // (count * STRIDE))
+    count = math.ceil(length / longest)
+    step = STRIDE * math.ceil(length / (count * STRIDE))
     return [range(start, min(start + step, length)) for start in range(0, length, step)]
 
 
@@ -89,17 +91,26 @@ def _plain_tile(network: DilatedNetwork, architecture: KernelArchitecture, tile:
     chunks = network(tile.pair(architecture.receptive_field))
     if architecture.synthesis == "direct":
         return torch.cat(list(chunks))[..., CENTRE].permute(2, 0, 1)
-    stride, margin = tile.stride, architecture.kernel_size // 2 + tile.stride - 1
-    frames, made = tile.window(margin), []
-    for row, kernels in enumerate(kernels for chunk in chunks for kernels in chunk.split(1)):
+    stride = tile.stride
+    margin = architecture.kernel_size // 2 + stride - 1
+    frames = tile.window(margin)
+    rows_of_kernels = (kernels for chunk in chunks for kernels in chunk.split(1))
+    made = []
+    for row, kernels in enumerate(rows_of_kernels):
         strip = frames[:, :, row * stride : row * stride + 2 * margin + 1]
-        made.append(each_pixel(kernels, strip) if stride == 1 else blocks_by_fft(kernels, strip, stride, stride))
-    return torch.cat(made, 1) if stride == 1 else blend_blocks(torch.cat(made, 1), stride)
+        if stride == 1:
+            made.append(each_pixel(kernels, strip))
+        else:
+            made.append(blocks_by_fft(kernels, strip, stride, stride))
+    if stride == 1:
+        return torch.cat(made, 1)
+    return blend_blocks(torch.cat(made, 1), stride)
 
 
 def _matched_tile(network: KernelNetwork, dtype: torch.dtype, tile: _Tile) -> Tensor:
     """By the paper's shift-and-stitch, since a comparison of cells serves only kernels that are `STRIDE` apart."""
-    stride, phases = tile.stride, STRIDE // tile.stride
+    stride = tile.stride
+    phases = STRIDE // stride  # shifts across, and as many down
     pair = tile.pair(network.architecture.receptive_field)
     frames = tile.window(network.architecture.kernel_size // 2 + stride - 1)
     blocks = frames.new_empty(frames.shape[1], tile.rows, tile.columns, 2 * stride - 1, 2 * stride - 1)
@@ -110,20 +121,22 @@ def _matched_tile(network: KernelNetwork, dtype: torch.dtype, tile: _Tile) -> Te
 
 
 def _matched_blocks(network: KernelNetwork, dtype: torch.dtype, pair: Tensor, frames: Tensor, stride: int) -> Tensor:
-    """Of every eighth pixel. It goes a few rows at a time, since a whole tile's kernels take hundreds of MB."""
-    size, rows = network.architecture.kernel_size, []
+    """The blocks around every eighth pixel. A few rows at a time, since a whole tile's kernels take hundreds of MB."""
+    size = network.architecture.kernel_size
     frames = frames.contiguous(memory_format=layout(frames.device))
     with autocast(pair.device, dtype):
         hidden, evidence = network.look(pair)
-    step = max(1, MATCHING_CHUNK // hidden.shape[3])
-    for start in range(0, hidden.shape[2], step):
-        stop = min(start + step, hidden.shape[2])
+    rows, columns = hidden.shape[2:]
+    rows_at_once = max(1, MATCHING_CHUNK // columns)
+    blocks = []
+    for start in range(0, rows, rows_at_once):
+        stop = min(start + rows_at_once, rows)
         with autocast(pair.device, dtype):
             logits = network.matched_logits(hidden[:, :, start:stop], evidence.rows(start, stop))[0]
         strip = frames[:, :, STRIDE * start : STRIDE * (stop - 1) + size + 2 * (stride - 1)]
         if jit.suits(strip.device):
-            rows.append(sparse_blocks(logits, strip, stride, STRIDE))
+            blocks.append(sparse_blocks(logits, strip, stride, STRIDE))
         else:
             kernels = logits.flatten(2).softmax(2).view_as(logits)
-            rows.append(blocks_by_fft(kernels, strip, stride, STRIDE))
-    return torch.cat(rows, 1)
+            blocks.append(blocks_by_fft(kernels, strip, stride, STRIDE))
+    return torch.cat(blocks, 1)
