@@ -36,13 +36,16 @@ def deepflow(first: np.ndarray, last: np.ndarray) -> np.ndarray:
 def minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """FFmpeg's filter, given only the two frames. It needs one more on each side, so each comes twice."""
     height, width = first.shape[:2]
-    padding = [(0, 0), (0, max(0, SMALLEST_SIDE - height)), (0, max(0, SMALLEST_SIDE - width)), (0, 0)]
+    padded_height, padded_width = max(height, SMALLEST_SIDE), max(width, SMALLEST_SIDE)
+    padding = [(0, 0), (0, padded_height - height), (0, padded_width - width), (0, 0)]
     frames = np.pad(np.stack([first, first, last, last]), padding, mode="edge")
     graph = (
-        ffmpeg.input("pipe:", format="rawvideo", pix_fmt="rgb24", s=f"{frames.shape[2]}x{frames.shape[1]}", framerate=1)
+        ffmpeg.input("pipe:", format="rawvideo", pix_fmt="rgb24", s=f"{padded_width}x{padded_height}", framerate=1)
         .filter("scale", out_range="pc")
         .filter("format", "yuv444p")
         .filter("minterpolate", fps=2, scd="none", **MINTERPOLATE)
         .output("pipe:", format="rawvideo", pix_fmt="rgb24", vframes=4)
     )
-    return np.frombuffer(run(graph, frames.tobytes()), np.uint8).reshape(frames.shape)[3, :height, :width]
+    # At twice the rate, the first three frames lie on and between the two copies of `first`.
+    made = np.frombuffer(run(graph, frames.tobytes()), np.uint8).reshape(frames.shape)
+    return made[3, :height, :width]

@@ -19,7 +19,8 @@ def interpolate_along(first: np.ndarray, last: np.ndarray, flow: np.ndarray) -> 
     """Frames are uint8 RGB. A pixel blends both, unless only one of them shows it."""
     first, last = first.astype(np.float32), last.astype(np.float32)
     mismatch = np.abs(warp(last, flow) - first).sum(2)
-    halfway = _fill_holes(*_carry(flow, mismatch, 0.5)) / 2
+    at_middle, known = _carry(flow, mismatch, 0.5)
+    halfway = _fill_holes(at_middle, known) / 2  # from each pixel of the middle frame to its place in the last
 
     at_last, reached = _carry(flow, mismatch, 1.0)
     only_in_last = ~reached

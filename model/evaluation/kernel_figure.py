@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from adaconv.errors import require
@@ -17,6 +18,7 @@ from adaconv.video.pixels.images import read_rgb
 
 ZOOM = 5  # radius of the magnified view, in pixels
 VIEW = 48  # radius of the view of each frame
+WIDTH_INCHES, ROW_INCHES = 13, 2.45
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,10 @@ class PixelKernel:
 
 
 def kernels_at(interpolator: Interpolator, first: np.ndarray, last: np.ndarray, points: Points) -> list[PixelKernel]:
-    network, frames = interpolator.network, to_tensor(first, last, interpolator.device) / 255
-    found = kind_of(network.architecture).kernels(network, frames, points, Effort(quality=interpolator.options.quality))
+    network = interpolator.network
+    frames = to_tensor(first, last, interpolator.device) / 255
+    effort = Effort(quality=interpolator.options.quality)
+    found = kind_of(network.architecture).kernels(network, frames, points, effort)
     return [PixelKernel(x, y, weights) for (x, y), weights in zip(points, found, strict=True)]
 
 
@@ -64,23 +68,37 @@ def plot_kernels(
     for x, y in points:
         require(0 <= x < width and 0 <= y < height, f"--at {x},{y} is outside the {width}x{height} frames")
     kernels = kernels_at(interpolator or Interpolator(), frames[0], frames[1], points)
-    figure = Figure(figsize=(13, 2.45 * len(kernels)), layout="constrained")
+    figure = Figure(figsize=(WIDTH_INCHES, ROW_INCHES * len(kernels)), layout="constrained")
     for row, kernel in zip(figure.subplots(len(kernels), 6, squeeze=False), kernels, strict=True):
-        edge = kernel.weights.shape[1] / 2
         row[0].set_ylabel(f"pixel {kernel.x}, {kernel.y}")
-        for i, (dx, dy) in enumerate(kernel.centroids):
-            view = max(VIEW, edge)
-            row[i].imshow(frames[i])
-            row[i].plot(kernel.x, kernel.y, "w+", kernel.x + dx, kernel.y + dy, "rx", markersize=9, markeredgewidth=2)
-            row[i].set(xlim=(kernel.x - view, kernel.x + view), ylim=(kernel.y + view, kernel.y - view))
-            row[i].set(title=f"Frame {i + 1}: share {kernel.shares[i]:.0%}", xticks=[], yticks=[])
-            for axes, title in ((row[2 + i], f"Sub-kernel {i + 1}"), (row[4 + i], f"Centroid {dx:+.1f}, {dy:+.1f}")):
-                axes.imshow(
-                    kernel.weights[i], "magma", vmin=0, vmax=kernel.weights.max(), extent=(-edge, edge, edge, -edge)
-                )
-                axes.set(title=title, facecolor="black")
-            row[4 + i].plot(dx, dy, "cx")
-            row[4 + i].set(xlim=(dx - ZOOM, dx + ZOOM), ylim=(dy + ZOOM, dy - ZOOM))
+        for index, frame in enumerate(frames):
+            frame_axes, kernel_axes, magnified_axes = row[index::2]
+            _draw_frame(frame_axes, frame, kernel, index)
+            _draw_sub_kernel(kernel_axes, kernel, index, f"Sub-kernel {index + 1}")
+            _draw_magnified(magnified_axes, kernel, index)
     with atomic_write(Path(out)) as temporary:
         figure.savefig(temporary, dpi=100)
     return kernels
+
+
+def _draw_frame(axes: Axes, frame: np.ndarray, kernel: PixelKernel, index: int) -> None:
+    """The frame around the pixel, with a white mark on the pixel and a red one on this frame's centroid."""
+    dx, dy = kernel.centroids[index]
+    view = max(VIEW, kernel.weights.shape[1] / 2)
+    axes.imshow(frame)
+    axes.plot(kernel.x, kernel.y, "w+", kernel.x + dx, kernel.y + dy, "rx", markersize=9, markeredgewidth=2)
+    axes.set(xlim=(kernel.x - view, kernel.x + view), ylim=(kernel.y + view, kernel.y - view))
+    axes.set(title=f"Frame {index + 1}: share {kernel.shares[index]:.0%}", xticks=[], yticks=[])
+
+
+def _draw_sub_kernel(axes: Axes, kernel: PixelKernel, index: int, title: str) -> None:
+    edge = kernel.weights.shape[1] / 2
+    axes.imshow(kernel.weights[index], "magma", vmin=0, vmax=kernel.weights.max(), extent=(-edge, edge, edge, -edge))
+    axes.set(title=title, facecolor="black")
+
+
+def _draw_magnified(axes: Axes, kernel: PixelKernel, index: int) -> None:
+    dx, dy = kernel.centroids[index]
+    _draw_sub_kernel(axes, kernel, index, f"Centroid {dx:+.1f}, {dy:+.1f}")
+    axes.plot(dx, dy, "cx")
+    axes.set(xlim=(dx - ZOOM, dx + ZOOM), ylim=(dy + ZOOM, dy - ZOOM))

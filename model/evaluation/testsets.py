@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, pairwise, starmap
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +22,16 @@ from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.opening import VideoInfo, open_video, scaled_size
 
 # First, middle and last file of a sequence's folder.
-_LAYOUTS = (
-    ("frame10.png", "frame10i11.png", "frame11.png"),  # Middlebury
-    ("frame_00.png", "frame_01_gt.png", "frame_02.png"),  # UCF101
-    ("im1.png", "im2.png", "im3.png"),  # Vimeo-90K
-)
+MIDDLEBURY = ("frame10.png", "frame10i11.png", "frame11.png")
+UCF101 = ("frame_00.png", "frame_01_gt.png", "frame_02.png")
+VIMEO_90K = ("im1.png", "im2.png", "im3.png")
+UNCHANGED_LEVELS = 1  # two thumbnails that differ by no more than this anywhere show the same picture
 
 
 @dataclass(frozen=True)
-class Triplet:
+class Case:
+    """One triplet of a test set: two uint8 RGB frames to interpolate, and the true one between them."""
+
     sequence: str
     origin: str  # tells sequences of the same name apart
     first: np.ndarray
@@ -37,7 +39,15 @@ class Triplet:
     last: np.ndarray
 
 
-def find_triplets(path: Path, limit: int | None, left_out: Counter[str] | None = None) -> Iterator[Triplet]:
+Triplet = Case  # the name that benchmarks/ and docs/ import
+
+
+class _CaseFiles(NamedTuple):
+    sequence: str
+    files: list[Path]  # first, middle and last
+
+
+def find_triplets(path: Path, limit: int | None, left_out: Counter[str] | None = None) -> Iterator[Case]:
     """With a limit, that many triplets at most, spread evenly over the video, split, folder or list.
 
     A missing file is found before the first triplet is read. `left_out` counts a video's repeats and cuts.
@@ -56,105 +66,167 @@ def files_of(path: Path) -> list[Path]:
     """The video or the images that `find_triplets` may read."""
     if path.is_file() and path.suffix.lower() != ".txt":
         return [path]
-    triplets = _snu_film(path) if path.is_file() else _in_folder(path)
-    return [file for _, files in triplets for file in files]
+    cases = _snu_film(path) if path.is_file() else _in_folder(path)
+    return [file for case in cases for file in case.files]
 
 
 def evenly(count: int, limit: int | None) -> list[int]:
-    return list(range(count)) if not limit or limit >= count else [int((i + 0.5) * count / limit) for i in range(limit)]
+    """At most `limit` of the numbers under `count`, evenly spread."""
+    if not limit or limit >= count:
+        return list(range(count))
+    return [int((i + 0.5) * count / limit) for i in range(limit)]
 
 
-def _in_folder(root: Path) -> list[tuple[str, list[Path]]]:
+def _in_folder(root: Path) -> list[_CaseFiles]:
+    """The triplets that the folder's lists name, or if it has no list, all that it holds."""
     if (root / "tri_testlist.txt").is_file():
-        parent = root / ("sequences" if (root / "sequences").is_dir() else "target")
-        names = read_text(root / "tri_testlist.txt").split()
-        return [(name, [parent / name / file for file in _LAYOUTS[2]]) for name in names]
-    if lists := [file for folder in (root, root / "eval_modes") for file in sorted(folder.glob("test-*.txt"))]:
-        return [triplet for file in lists for triplet in _snu_film(file)]
+        return _vimeo_90k(root)
+    lists = sorted(root.glob("test-*.txt")) + sorted((root / "eval_modes").glob("test-*.txt"))
+    if lists:
+        return [case for file in lists for case in _snu_film(file)]
+    return _middlebury(root) + _named_by_folder(root, UCF101) + _named_by_folder(root, VIMEO_90K)
+
+
+def _folders_with(root: Path, name: str) -> list[Path]:
+    return sorted(file.parent for file in root.rglob(name))
+
+
+def _middlebury(root: Path) -> list[_CaseFiles]:
     found = []
-    for layout in _LAYOUTS:
-        for folder in sorted(file.parent for file in root.rglob(layout[0])):
-            files = [folder / name for name in layout]
-            if layout is _LAYOUTS[0] and not files[1].exists():  # Middlebury keeps its truth apart
-                files[1] = folder.absolute().parent.parent / "other-gt-interp" / folder.name / layout[1]
-            found.append((folder.name if layout is _LAYOUTS[0] else str(folder.relative_to(root)), files))
+    for folder in _folders_with(root, MIDDLEBURY[0]):
+        first, middle, last = (folder / name for name in MIDDLEBURY)
+        if not middle.exists():  # as it is published, the true frames are in a folder of their own
+            middle = folder.absolute().parent.parent / "other-gt-interp" / folder.name / middle.name
+        found.append(_CaseFiles(folder.name, [first, middle, last]))
     return found
 
 
-def _snu_film(file: Path) -> list[tuple[str, list[Path]]]:
+def _named_by_folder(root: Path, names: tuple[str, str, str]) -> list[_CaseFiles]:
+    return [
+        _CaseFiles(str(folder.relative_to(root)), [folder / name for name in names])
+        for folder in _folders_with(root, names[0])
+    ]
+
+
+def _vimeo_90k(root: Path) -> list[_CaseFiles]:
+    parent = root / ("sequences" if (root / "sequences").is_dir() else "target")
+    sequences = read_text(root / "tri_testlist.txt").split()
+    return [_CaseFiles(sequence, [parent / sequence / name for name in VIMEO_90K]) for sequence in sequences]
+
+
+def _snu_film(file: Path) -> list[_CaseFiles]:
     """A line names three images. The list is one sequence, since its published score is a mean over them."""
     found = []
     for number, line in enumerate(read_text(file).split("\n"), 1):
-        if (names := line.replace("\\", "/").split()) and not names[0].startswith("#"):
-            require(len(names) == 3, f"{file}, line {number}: give three images, the first, middle and last")
-            found.append((file.stem, [_locate(Path(name), file.absolute().parent) for name in names]))
+        names = line.replace("\\", "/").split()
+        if not names or names[0].startswith("#"):
+            continue
+        require(len(names) == 3, f"{file}, line {number}: give three images, the first, middle and last")
+        images = [_locate(Path(name), file.absolute().parent) for name in names]
+        found.append(_CaseFiles(file.stem, images))
     return found
 
 
 def _locate(name: Path, folder: Path) -> Path:
     """The lists' paths start where their authors kept the data, so leading folders are dropped until one fits."""
-    tails = (Path(*name.parts[start:]) for start in range(max(1, len(name.parts) - 1)))
-    return next((place for tail in tails for root in (folder, folder.parent) if (place := root / tail).is_file()), name)
+    for dropped in range(max(1, len(name.parts) - 1)):
+        tail = Path(*name.parts[dropped:])
+        for root in (folder, folder.parent):
+            if (root / tail).is_file():
+                return root / tail
+    return name
 
 
-def _from_images(root: Path, found: list[tuple[str, list[Path]]], limit: int | None) -> Iterator[Triplet]:
+def _from_images(root: Path, found: list[_CaseFiles], limit: int | None) -> Iterator[Case]:
     require(
         bool(found),
         f"{root} holds no Middlebury, UCF101, Vimeo-90K or SNU-FILM triplets and is no dataset; check the path",
     )
     chosen = [found[index] for index in evenly(len(found), limit)]
-    if missing := [file for _, files in chosen for file in files if not file.is_file()]:
-        more = f", and so are {len(missing) - 1:,} more files of {root}" if missing[1:] else ""
+    missing = [file for case in chosen for file in case.files if not file.is_file()]
+    if missing:
+        more = f", and so are {len(missing) - 1:,} more files of {root}" if len(missing) > 1 else ""
         raise AdaconvError(f"{missing[0]} is missing{more}; fetch the whole test set")
 
-    def read(name: str, files: list[Path]) -> Triplet:
+    def read(name: str, files: list[Path]) -> Case:
         frames = [read_rgb(file) for file in files]
         require(len({frame.shape for frame in frames}) == 1, f"the frames of {name} have different sizes")
-        return Triplet(printable(name), printable(root), *frames)
+        return Case(printable(name), printable(root), *frames)
 
     return starmap(read, chosen)
 
 
-def _from_video(path: Path, limit: int | None, left_out: Counter[str]) -> Iterator[Triplet]:
-    """Every other frame is dropped, to be made again. A triplet that is left out gives its turn to the next."""
+def _from_video(path: Path, limit: int | None, left_out: Counter[str]) -> Iterator[Case]:
+    """Every other frame is dropped, to be made again."""
     try:
         with open_video(path, threads=0) as video:
             width, height = (round(side) for side in video.info.display_size)
-            count = (video.info.frames - 1) // 2
-            turns = deque(evenly(count, limit) if count > 0 else range(limit)) if limit else None
-            frames = [next(video.frames)]
-            while (turns is None or turns) and len(frames := frames[-1:] + list(islice(video.frames, 2))) == 3:
-                if turns and frames[0].index // 2 < turns[0]:
-                    continue
-                if reason := _flaw(frames, video.info):
-                    left_out[reason] += 1
-                    continue
-                if turns:
-                    turns.popleft()
-                pictures = (Picture(frame.data, video.info.orientation, (width, height)) for frame in frames)
-                yield Triplet(printable(path.name), printable(path.parent), *(picture.rgb() for picture in pictures))
+            for frames in _sound_triplets(video.frames, video.info, limit, left_out):
+                images = [Picture(frame.data, video.info.orientation, (width, height)).rgb() for frame in frames]
+                yield Case(printable(path.name), printable(path.parent), *images)
     except UnusableVideo as verdict:
         raise AdaconvError(f"cannot evaluate on {path}: {verdict}; give a video or a folder of triplets") from None
 
 
+def _sound_triplets(
+    frames: Iterator[Frame], info: VideoInfo, limit: int | None, left_out: Counter[str]
+) -> Iterator[list[Frame]]:
+    """Those without a flaw. With a limit, a triplet that is left out gives its turn to the next."""
+    turns = deque(_turns(info, limit) if limit else [])
+    for triplet in _overlapping_threes(frames):
+        number = triplet[0].index // 2
+        if limit and number < turns[0]:
+            continue
+        flaw = _flaw(triplet, info)
+        if flaw:
+            left_out[flaw] += 1
+            continue
+        yield triplet
+        if limit:
+            turns.popleft()
+            if not turns:
+                return
+
+
+def _turns(info: VideoInfo, limit: int) -> list[int]:
+    """The numbers of the triplets to take: evenly spread, or the first few if the video's length is not known."""
+    count = (info.frames - 1) // 2
+    return evenly(count, limit) if count > 0 else list(range(limit))
+
+
+def _overlapping_threes(frames: Iterator[Frame]) -> Iterator[list[Frame]]:
+    """Frames 0 to 2, then 2 to 4, and so on."""
+    triplet = [next(frames), *islice(frames, 2)]
+    while len(triplet) == 3:
+        yield triplet
+        triplet = [triplet[-1], *islice(frames, 2)]
+
+
 def _flaw(frames: list[Frame], info: VideoInfo) -> str:
-    """Any method makes a repeated or black frame perfectly, and none can make one across a cut."""
+    """Why a triplet is no fair test; "" if it is one.
+
+    Any method makes a repeated or black frame perfectly, and none can make one across a cut.
+    """
     thumbnails = [Picture(frame.data, info.orientation, scaled_size(info, SHORT_SIDE)).thumbnail for frame in frames]
-    small, large = sorted(starmap(measure_step, pairwise(thumbnails)), key=lambda step: step.difference)
+    steps = [measure_step(before, after) for before, after in pairwise(thumbnails)]
+    small, large = sorted(steps, key=lambda step: step.difference)
     if large.unrelated:
         return "cut"
-    if small.peak <= 1 or is_repeat(small, large) or is_repeat(large, small):
+    if small.peak <= UNCHANGED_LEVELS or is_repeat(small, large) or is_repeat(large, small):
         return "repeated or black frame"
-    return "cut" if is_cut(large, small) or is_cut(small, large) else ""
+    if is_cut(large, small) or is_cut(small, large):
+        return "cut"
+    return ""
 
 
-def _from_dataset(folder: Path, limit: int | None) -> Iterator[Triplet]:
+def _from_dataset(folder: Path, limit: int | None) -> Iterator[Case]:
     dataset = open_dataset(folder)
     videos = {video.id: video for video in dataset.manifest.videos}
     samples = []
     for shard in dataset.shards("val"):
         patches = PatchArray.of(dataset.locate(shard))
-        samples += [(videos[video], patches, row) for row, video in enumerate(read_columns(patches.path)[0])]
+        video_ids, _ = read_columns(patches.path)
+        samples += [(videos[video_id], patches, row) for row, video_id in enumerate(video_ids)]
     require(bool(samples), f"{folder} has no validation split; build it from two videos or more")
     chosen = (samples[index] for index in evenly(len(samples), limit))
-    return (Triplet(video.title or video.source, video.source, *patches.read(row)) for video, patches, row in chosen)
+    return (Case(video.title or video.source, video.source, *patches.read(row)) for video, patches, row in chosen)
