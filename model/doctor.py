@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 import torch
+from torch import Tensor
 
 from adaconv import __version__
 from adaconv.console import progress
@@ -31,6 +33,9 @@ PACKAGES = ("torch", "numpy", "av", "opencv-contrib-python-headless", "h5py", "d
 SMALL_BATCH = 2  # for the comparison with the CPU, and for timing on it
 GRADIENT_TOLERANCE = 0.5  # of the CPU's gradient, by length; 16-bit arithmetic is off by less, a wrong kernel by more
 FRAME_TOLERANCE = 1.0  # levels, as a mean
+LOSS_SCALE = 256  # in float16; torch's own first scale is so high that the first steps overflow
+PAN_SPEED = 3  # pixels a frame, of the made-up footage
+NOISE_GRAIN = 6  # pixels; the size of its blobs
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,14 @@ class Diagnosis:
     checks: list[Check]
 
 
+class _Outcome(NamedTuple):
+    """The measured part of a `Check`."""
+
+    speed: float
+    difference: float
+    problem: str
+
+
 def diagnose(device: str = "auto", seconds: float = 2.0) -> Diagnosis:
     """Describe this machine, then try each preset's training step and the shipped model on `device`.
 
@@ -59,16 +72,23 @@ def diagnose(device: str = "auto", seconds: float = 2.0) -> Diagnosis:
     Raises `AdaconvError` only if a device that was named cannot be used.
     """
     chosen = choosing.pick_device(device, training=True)
-    jobs = {(f"train {name}", "crops/s"): partial(_train, name) for name in PRESETS}
     checks = []
-    with progress("Checking", len(jobs) + 1) as bar:
-        for (name, unit), job in (jobs | {("interpolate 640x360", "frames/s"): partial(_interpolate)}).items():
-            try:
-                checks.append(Check(name, unit, *job(chosen, seconds)))
-            except Exception as error:  # whatever it is, the report is to show it
-                checks.append(Check(name, unit, problem=f"{type(error).__name__}: {error}".splitlines()[0]))
+    with progress("Checking", len(PRESETS) + 1) as bar:
+        for preset in PRESETS:
+            checks.append(_check(f"train {preset}", "crops/s", partial(_train, preset, chosen, seconds)))
             bar.advance()
+        checks.append(_check("interpolate 640x360", "frames/s", partial(_interpolate, chosen, seconds)))
+        bar.advance()
     return Diagnosis(_versions(), _devices(), usable_cores(), free_bytes(Path()), str(chosen), checks)
+
+
+def _check(name: str, unit: str, job: Callable[[], _Outcome]) -> Check:
+    try:
+        outcome = job()
+    except Exception as error:  # whatever it is, the report is to show it
+        first_line = f"{type(error).__name__}: {error}".splitlines()[0]
+        return Check(name, unit, problem=first_line)
+    return Check(name, unit, outcome.speed, outcome.difference, outcome.problem)
 
 
 def _versions() -> dict[str, str]:
@@ -82,18 +102,21 @@ def _versions() -> dict[str, str]:
 
 
 def _devices() -> dict[str, str]:
-    gpus, names = choosing.present_gpus(), ["cpu"]
+    gpus = choosing.present_gpus()
+    names = ["cpu"]
     if "cuda" in gpus:
         names += [f"cuda:{index}" for index in range(max(1, torch.cuda.device_count()))]
-    names += ["mps"] * ("mps" in gpus)
+    if "mps" in gpus:
+        names.append("mps")
     return {name: choosing.problem_with(torch.device(name), training=True) or "usable" for name in names}
 
 
 def _pan(height: int, width: int, seed: int) -> np.ndarray:
-    """Three uint8 frames of smooth noise that moves 3 pixels a frame."""
-    noise = np.random.default_rng(seed).integers(256, size=(height // 6, width // 6, 3), dtype=np.uint8)
-    canvas = cv2.resize(noise, (width + 6, height), interpolation=cv2.INTER_CUBIC)
-    return np.stack([canvas[:, x : x + width] for x in (6, 3, 0)])
+    """Three uint8 frames of smooth noise that moves to the right."""
+    shape = (height // NOISE_GRAIN, width // NOISE_GRAIN, 3)
+    noise = np.random.default_rng(seed).integers(256, size=shape, dtype=np.uint8)
+    canvas = cv2.resize(noise, (width + 2 * PAN_SPEED, height), interpolation=cv2.INTER_CUBIC)
+    return np.stack([canvas[:, x : x + width] for x in (2 * PAN_SPEED, PAN_SPEED, 0)])
 
 
 class _Pans(Samples):
@@ -106,47 +129,60 @@ class _Pans(Samples):
         return _pan(self.patch_size, self.patch_size, position)[:, lines]
 
     def mean_motion(self, position: int) -> np.ndarray:
-        return np.array([6.0, 0.0])
+        return np.array([2.0 * PAN_SPEED, 0.0])
 
     def time(self, position: int) -> float:
         return 0.5
 
 
-def _train(preset: Preset, device: torch.device, seconds: float) -> tuple[float, float, str]:
-    def prepare(place: torch.device, options: TrainOptions, size: int) -> tuple[Learner, Callable[[], float]]:
-        recipe = replace(PRESETS[preset], batch_size=size)
-        learner = Learner(recipe, options, ProcessGroup(place))
-        learner.scaler = torch.GradScaler(place.type, 256, enabled=learner.scaler.is_enabled())  # no overflow at first
-        batch = [part.to(place) for part in kind_of(recipe.architecture).batches(recipe, Sharding(_Pans()))[0]]
-        return learner, lambda: learner.step(batch, 0).item()
+class _Trial:
+    """A preset's untrained network, and one batch to take steps on."""
 
-    gradients = []
-    for place, options in ((torch.device("cpu"), TrainOptions(precision="float32")), (device, TrainOptions())):
-        learner, step = prepare(place, options, SMALL_BATCH)
-        step()
-        gradients.append(
-            torch.cat([p.grad.cpu().flatten() for p in learner.network.parameters() if p.grad is not None])
-        )
-    difference = float((gradients[1] - gradients[0]).norm() / gradients[0].norm())
-    size = SMALL_BATCH if device.type == "cpu" else PRESETS[preset].batch_size
-    if size != SMALL_BATCH:
-        (step := prepare(device, TrainOptions(), size)[1])()
+    def __init__(self, preset: Preset, device: torch.device, options: TrainOptions, batch_size: int) -> None:
+        recipe = replace(PRESETS[preset], batch_size=batch_size)
+        self._learner = Learner(recipe, options, ProcessGroup(device))
+        self._learner.scaler = torch.GradScaler(device.type, LOSS_SCALE, enabled=self._learner.scaler.is_enabled())
+        batches = kind_of(recipe.architecture).batches(recipe, Sharding(_Pans()))
+        self._batch = [part.to(device) for part in batches[0]]
+
+    def step(self) -> float:
+        """Reading the loss waits for the device, so that the whole step is timed."""
+        return self._learner.step(self._batch, 0).item()
+
+    def gradient(self) -> Tensor:
+        """Take a step, and return its gradient as one vector on the CPU."""
+        self.step()
+        gradients = [parameter.grad for parameter in self._learner.network.parameters()]
+        return torch.cat([gradient.cpu().flatten() for gradient in gradients if gradient is not None])
+
+
+def _train(preset: Preset, device: torch.device, seconds: float) -> _Outcome:
+    expected = _Trial(preset, torch.device("cpu"), TrainOptions(precision="float32"), SMALL_BATCH).gradient()
+    trial = _Trial(preset, device, TrainOptions(), SMALL_BATCH)
+    difference = float((trial.gradient() - expected).norm() / expected.norm())
     problem = "" if difference < GRADIENT_TOLERANCE else "its gradient differs from the CPU's; try --precision float32"
-    return size * _rate(step, seconds), difference, problem
+
+    batch_size = SMALL_BATCH if device.type == "cpu" else PRESETS[preset].batch_size
+    if batch_size != SMALL_BATCH:
+        trial = _Trial(preset, device, TrainOptions(), batch_size)
+        trial.step()  # the first is slow, and is not timed
+    return _Outcome(batch_size * _rate(trial.step, seconds), difference, problem)
 
 
-def _interpolate(device: torch.device, seconds: float) -> tuple[float, float, str]:
+def _interpolate(device: torch.device, seconds: float) -> _Outcome:
     first, _, last = _pan(360, 640, 0)
     expected = Interpolator(options=InferenceOptions(device="cpu", precision="float32"))(first, last)
     model = Interpolator(options=InferenceOptions(device=str(device)))
     difference = float(cv2.absdiff(model(first, last), expected).mean())
     problem = "" if difference < FRAME_TOLERANCE else "its frame differs from the CPU's; try --precision float32"
-    return _rate(lambda: model(first, last), seconds), difference, problem
+    return _Outcome(_rate(lambda: model(first, last), seconds), difference, problem)
 
 
 def _rate(work: Callable[[], object], seconds: float) -> float:
-    started, count = time.perf_counter(), 0
-    while not count or time.perf_counter() - started < seconds:
+    """How many times a second `work` runs. It runs at least once."""
+    started = time.perf_counter()
+    count = 0
+    while count == 0 or time.perf_counter() - started < seconds:
         work()
         count += 1
     return count / (time.perf_counter() - started)

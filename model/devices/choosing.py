@@ -13,6 +13,7 @@ from adaconv.errors import AdaconvError, require
 from adaconv.model.devices.memory import is_out_of_memory, layout
 
 OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=cu126` (see docs/training.md)"
+NVIDIA_SMI_SECONDS = 20  # to wait for its answer
 
 
 def pick_device(name: str, local_rank: int = 0, *, training: bool = False) -> torch.device:
@@ -20,7 +21,8 @@ def pick_device(name: str, local_rank: int = 0, *, training: bool = False) -> to
     if name == "auto":
         for kind in present_gpus():
             device = torch.device(kind, local_rank) if kind == "cuda" else torch.device(kind)
-            if not (problem := problem_with(device, training=training)):
+            problem = problem_with(device, training=training)
+            if not problem:
                 return device
             log.warning("Using the CPU, since %s cannot be used: %s", device, problem)
         return torch.device("cpu")
@@ -37,9 +39,13 @@ def pick_device(name: str, local_rank: int = 0, *, training: bool = False) -> to
 
 def present_gpus() -> list[str]:
     """The kinds that the machine has, whether PyTorch can use them or not."""
-    with warnings.catch_warnings(action="ignore"):  # `problem_with` says it better
-        found = {"cuda": torch.cuda.is_available() or nvidia_card(), "mps": torch.backends.mps.is_available()}
-    return [kind for kind, present in found.items() if present]
+    kinds = []
+    with warnings.catch_warnings(action="ignore"):  # `problem_with` explains what torch would warn of
+        if torch.cuda.is_available() or nvidia_card():
+            kinds.append("cuda")
+        if torch.backends.mps.is_available():
+            kinds.append("mps")
+    return kinds
 
 
 def nvidia_card() -> str:
@@ -47,7 +53,9 @@ def nvidia_card() -> str:
     if program := shutil.which("nvidia-smi"):
         with suppress(OSError, subprocess.SubprocessError, ValueError, IndexError):
             query = [program, "--query-gpu=name,driver_version", "--format=csv,noheader"]
-            answer = subprocess.run(query, capture_output=True, text=True, timeout=20, check=True).stdout
+            answer = subprocess.run(
+                query, capture_output=True, text=True, timeout=NVIDIA_SMI_SECONDS, check=True
+            ).stdout
             name, driver = answer.splitlines()[0].rsplit(",", 1)
             return f"{name} with driver {driver.strip()}"
     return ""
@@ -58,25 +66,34 @@ def problem_with(device: torch.device, *, training: bool) -> str:
     if device.type == "cpu":
         return ""
     with warnings.catch_warnings(action="ignore"):
-        if device.type == "cuda" and not torch.cuda.is_available() and (card := nvidia_card()):
-            if not torch.version.cuda:
-                return f"there is an {card}, but PyTorch {torch.__version__} is built without CUDA; {OTHER_BUILD}"
-            return (
-                f"CUDA {torch.version.cuda} does not start on the {card}; check CUDA_VISIBLE_DEVICES, "
-                f"update the driver (CUDA 13 needs 580), or {OTHER_BUILD}"
-            )
-        count = (
-            torch.cuda.device_count()
-            if device.type == "cuda"
-            else device.type == "mps" and torch.backends.mps.is_available()
-        )
-        if (device.index or 0) >= count:
+        if device.type == "cuda" and not torch.cuda.is_available():
+            card = nvidia_card()
+            if card:
+                return _why_cuda_is_missing(card)
+        if (device.index or 0) >= _device_count(device.type):
             return f"PyTorch {torch.__version__} finds no device {device} here; use --device auto or cpu"
         try:
             try_out(device, training=training)
         except (RuntimeError, AssertionError) as error:
             return _explain(error, device)
     return ""
+
+
+def _why_cuda_is_missing(card: str) -> str:
+    if not torch.version.cuda:
+        return f"there is an {card}, but PyTorch {torch.__version__} is built without CUDA; {OTHER_BUILD}"
+    return (
+        f"CUDA {torch.version.cuda} does not start on the {card}; check CUDA_VISIBLE_DEVICES, "
+        f"update the driver (CUDA 13 needs 580), or {OTHER_BUILD}"
+    )
+
+
+def _device_count(kind: str) -> int:
+    if kind == "cuda":
+        return torch.cuda.device_count()
+    if kind == "mps" and torch.backends.mps.is_available():
+        return 1
+    return 0
 
 
 def try_out(device: torch.device, *, training: bool) -> None:
@@ -93,11 +110,12 @@ def try_out(device: torch.device, *, training: bool) -> None:
 
 
 def _explain(error: Exception, device: torch.device) -> str:
-    message = next(iter(str(error).splitlines()), type(error).__name__)
+    lines = str(error).splitlines()
+    message = lines[0] if lines else type(error).__name__
     if is_out_of_memory(error):
         return "its memory is full; stop the other programs that use it"
     if "no kernel image" in message or "unable to find an engine" in message:
         return f"PyTorch {torch.__version__} has no code for this card (CUDA 13 needs Turing or later); {OTHER_BUILD}"
-    return f"{message}; " + (
-        f"update the driver, or {OTHER_BUILD}" if device.type == "cuda" else "update macOS and PyTorch"
-    )
+    if device.type == "cuda":
+        return f"{message}; update the driver, or {OTHER_BUILD}"
+    return f"{message}; update macOS and PyTorch"

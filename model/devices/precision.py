@@ -5,27 +5,37 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
+AMPERE = 8  # CUDA's major compute capability from which cards have bfloat16
+# Private functions of `torch.cpu`. The public `get_capabilities` is newer than the oldest torch that we support.
+CPU_BFLOAT16_CHECKS = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+
 
 def autocast_dtype(device: torch.device, precision: str) -> torch.dtype:
     """The type for convolutions. Emulated bfloat16 is far slower than float32, so it must be native."""
     if precision == "auto" and device.type == "cuda":
-        return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
+        major, _ = torch.cuda.get_device_capability(device)
+        return torch.bfloat16 if major >= AMPERE else torch.float16
     if precision == "auto" and device.type == "cpu" and cpu_has_bfloat16():
         return torch.bfloat16
     return torch.float32
 
 
 def cpu_has_bfloat16() -> bool:
-    checks = (getattr(torch.cpu, name, bool) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
-    return torch.backends.mkldnn.is_available() and any(check() for check in checks)
+    if not torch.backends.mkldnn.is_available():
+        return False
+    checks = [getattr(torch.cpu, name) for name in CPU_BFLOAT16_CHECKS if hasattr(torch.cpu, name)]
+    return any(check() for check in checks)
 
 
 def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager:
     """Run convolutions and matrix products in `dtype`. float32 also undoes an enclosing autocast."""
-    mixed = dtype != torch.float32
-    if not torch.amp.is_autocast_available(device.type) or not (mixed or torch.is_autocast_enabled(device.type)):
+    if not torch.amp.is_autocast_available(device.type):
         return nullcontext()
-    return torch.autocast(device.type, dtype if mixed else None, enabled=mixed)
+    if dtype != torch.float32:
+        return torch.autocast(device.type, dtype)
+    if torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 @contextmanager
