@@ -16,39 +16,49 @@ class TrainOptions:
     """How `train` runs. An option left at None takes its preset's value. Raises `AdaconvError` for a bad value."""
 
     preset: Preset | None = None
-    """Default: paper on CUDA, compact elsewhere."""
+    """Which network to train, and how. Default: that of --init, or else paper on CUDA and compact elsewhere."""
     steps: int | None = None
     """Train until this many steps are done, counting those of earlier runs in the same --out."""
     minutes: float | None = None
-    """Or until this much time is spent. Default: 5 (compact), 240 (pyramid-large), 60; paper has 200,000 steps."""
+    """Train for this long, in place of --steps. Default: 5 for compact, 60 for aligned and pyramid, and 240 for
+    pyramid-large; paper runs for 200,000 steps."""
     seed: int = 0
     """Decides the first weights, the order of the samples and their augmentation."""
     device: str = "auto"
     """auto (CUDA, then MPS, then the CPU), cpu, cuda, cuda:1 or mps."""
     batch_size: int | None = None
-    """Crops in a step, for each process."""
+    """How many crops each step learns from; with several GPUs, on each. Lower it if memory runs out."""
     learning_rate: float | None = None
-    """The optimiser's step size, at its peak."""
+    """How far each step moves the weights. Most runs warm up to this rate and then lower it to zero."""
     gradient_weight: float | None = None
-    """Lambda, the weight of the gradient loss. 0 trains on the colour loss alone."""
+    """How much errors in edges count beside errors in colour (the paper's lambda). 0 counts colour alone.
+    Default: 1 for paper and compact, 0 for the others."""
     grid: int | None = None
-    """Supervise this many pixels, squared, in each crop: 1 is the paper's recipe, 9 fills a 150 patch."""
+    """How much of each crop is compared with the true frame. For paper and compact, N by N pixels that lie 8 apart
+    (default 1 and 9). For aligned, pyramid and pyramid-large, a whole square of 4N pixels a side, where N is a multiple
+    of 4 (default 36, 32 and 48). A default shrinks to fit the dataset's patches."""
     receptive_field: int | None = None
-    """Side of the patches that the network sees: 55, 63, 71, 79 and so on."""
+    """For paper and compact: the side, in pixels, of the square that the network looks at to make one pixel.
+    55, 63, 71 and so on in eights. Default: 79."""
     kernel_size: int | None = None
-    """Side of each frame's sub-kernel; odd."""
+    """For paper and compact: the side, in pixels, of the square in each frame that a new pixel is mixed from. Larger
+    follows faster motion. Odd, and less than --receptive-field. Default: 41."""
     synthesis: Synthesis = "kernel"
-    """direct predicts colours in place of kernels: the paper's baseline."""
+    """For paper and compact: kernel mixes each new pixel from pixels of the two frames. direct predicts its colour
+    outright, which the paper does only for comparison."""
     precision: Precision = "auto"
-    """auto mixes in 16-bit arithmetic where the hardware has it."""
+    """auto uses faster 16-bit arithmetic where the hardware has it. float32 never does."""
     compile: bool = False
-    """Use torch.compile."""
+    """Compile the network with torch.compile. It can take minutes to start, and may make the steps faster."""
     loader_workers: int | None = None
     """Processes that prepare batches. Default: none on a CPU, up to 8 beside a GPU."""
     init: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
-    """Fine-tune a model file, a run's folder, shipped, compact or pyramid, at a fifth of the preset's learning rate."""
+    """Fine-tune this model: a model file, a run's folder, or one of the included shipped, compact and pyramid. It takes
+    the model's preset, at a fifth of the learning rate. Without --minutes or --steps, shipped and pyramid train for
+    an hour, and compact for 5 minutes."""
     matching: bool | None = None
-    """Tell the network how well the frames match along each tap of its kernel. Default: on in compact, off in paper."""
+    """For paper and compact: compare the two frames along every possible motion and give the network the result, so
+    that it learns far sooner. Default: on in compact, off in paper."""
     shares: str | None = None
     """With several datasets, each one's share of the crops, such as 3,1. Default: by their sizes."""
 
@@ -56,18 +66,24 @@ class TrainOptions:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
         for name in ("steps", "minutes", "batch_size", "learning_rate", "grid"):
             value = getattr(self, name)
-            require(value is None or 0 < value < float("inf"), f"--{name.replace('_', '-')} must be above 0")
+            require(value is None or 0 < value < float("inf"), f"{_flag(name)} must be above 0")
         for name in ("seed", "gradient_weight", "loader_workers"):
-            require(0 <= (getattr(self, name) or 0) < 2**63, f"--{name.replace('_', '-')} must not be negative")
-        require_choice("preset", self.preset or "paper", Preset)
+            value = getattr(self, name)
+            require(value is None or 0 <= value < 2**63, f"{_flag(name)} must not be negative")
+        if self.preset:
+            require_choice("preset", self.preset, Preset)
         require_choice("synthesis", self.synthesis, Synthesis)
         require_choice("precision", self.precision, Precision)
-        shares_are_valid = self.shares is None or re.fullmatch(r"[1-9]\d*([,:][1-9]\d*)*", self.shares.replace(" ", ""))
-        require(bool(shares_are_valid), "--shares must be whole numbers above 0, such as 3,1")
+        if self.shares is not None:
+            match = re.fullmatch(r"[1-9]\d*([,:][1-9]\d*)*", self.shares.replace(" ", ""))
+            require(match is not None, "--shares must be whole numbers above 0, such as 3,1")
 
     @property
     def dataset_shares(self) -> tuple[int, ...] | None:
-        return None if self.shares is None else tuple(map(int, re.split("[,:]", self.shares.replace(" ", ""))))
+        if self.shares is None:
+            return None
+        numbers = re.split("[,:]", self.shares.replace(" ", ""))
+        return tuple(int(number) for number in numbers)
 
     def recipe(self, preset: Preset, patch_size: int, start: Architecture | None = None) -> Recipe:
         """The preset with these options applied, and its crop fitted to the dataset's patches.
@@ -95,7 +111,12 @@ class TrainOptions:
             "lower --grid or --receptive-field, or build with a larger --patch-size",
         )
         changes = self._given("batch_size", "learning_rate", "gradient_weight", "seed")
-        return replace(base, architecture=architecture, grid=self.grid or min(base.grid, widest), **changes)
+        grid = self.grid or min(base.grid, widest)
+        return replace(base, architecture=architecture, grid=grid, **changes)
 
     def _given(self, *names: str) -> dict:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
