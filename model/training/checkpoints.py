@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 from pydantic import TypeAdapter
+from torch import Tensor
 
 from adaconv.errors import AdaconvError
 from adaconv.model.networks.model_files import (
@@ -17,8 +18,10 @@ from adaconv.model.networks.model_files import (
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.progress import Progress
 
-CHECKPOINT, LAST = "checkpoint.safetensors", "last.safetensors"
-FIRST_SAVE = ".first-save"  # while it is there, models without a checkpoint are no finished run's
+CHECKPOINT = "checkpoint.safetensors"
+LAST = "last.safetensors"
+# This file exists during a run's first save. It tells a run that died then from one whose checkpoint was deleted.
+FIRST_SAVE = ".first-save"
 
 
 def save_run(run: Path, learner: Learner, progress: Progress) -> None:
@@ -38,27 +41,34 @@ def save_run(run: Path, learner: Learner, progress: Progress) -> None:
 
 
 def restore_checkpoint(run: Path, learner: Learner) -> Progress:
-    path, remedy = run / CHECKPOINT, "restore it from a copy, or start again in another --out"
+    """Load the run's checkpoint into the learner, if there is one, and return how far the run has come."""
+    path = run / CHECKPOINT
     if not path.exists():
         return Progress()
+    remedy = "restore it from a copy, or start again in another --out"
     tensors, notes = read_tensors(path, remedy)
-    network, optimiser = learner.network, learner.optimiser
-    weights, moments = {}, optimiser.state_dict()
-    parameters = list(network.parameters())
     try:
-        for key, tensor in tensors.items():
-            part, name = key.split("/", 1)
-            if part == "network":
-                weights[name] = tensor
-            else:
-                index, name = name.split("/")
-                if tensor.dim():  # in its parameter's memory layout, as the optimiser made it
-                    tensor = torch.empty_like(parameters[int(index)]).copy_(tensor)
-                moments["state"].setdefault(int(index), {})[name] = tensor
-        network.load_state_dict(weights)
-        optimiser.load_state_dict(moments)
+        _load_tensors(tensors, learner)
         if notes.get("scaler"):
             learner.scaler.load_state_dict(notes["scaler"])
         return TypeAdapter(Progress).validate_python(notes["progress"])
     except (KeyError, ValueError, IndexError, RuntimeError):
         raise AdaconvError(f"{path} is not a checkpoint of this run; {remedy}") from None
+
+
+def _load_tensors(tensors: dict[str, Tensor], learner: Learner) -> None:
+    """Their keys are network/NAME and optimiser/INDEX/NAME, where INDEX is the number of a parameter."""
+    weights = {}
+    moments = learner.optimiser.state_dict()
+    parameters = list(learner.network.parameters())
+    for key, tensor in tensors.items():
+        part, name = key.split("/", 1)
+        if part == "network":
+            weights[name] = tensor
+        else:
+            index, name = name.split("/")
+            if tensor.dim() > 0:  # give it its parameter's memory layout, as the optimiser did
+                tensor = torch.empty_like(parameters[int(index)]).copy_(tensor)
+            moments["state"].setdefault(int(index), {})[name] = tensor
+    learner.network.load_state_dict(weights)
+    learner.optimiser.load_state_dict(moments)

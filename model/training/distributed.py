@@ -44,8 +44,9 @@ class ProcessGroup:
 
     def broadcast(self, tensors: Iterable[Tensor]) -> None:
         """Give every rank the main one's values."""
-        for tensor in tensors if self.world_size > 1 else ():
-            distributed.broadcast(tensor, 0)
+        if self.world_size > 1:
+            for tensor in tensors:
+                distributed.broadcast(tensor, 0)
 
 
 @contextmanager
@@ -53,7 +54,8 @@ def join_process_group(device_name: str) -> Iterator[ProcessGroup]:
     alone = int(os.environ.get("WORLD_SIZE", "1")) == 1
     if device_name == "auto" and not alone:  # one rank must not fall back to the CPU without the others
         device_name = "cuda" if "cuda" in present_gpus() else "cpu"
-    device = pick_device(device_name, int(os.environ.get("LOCAL_RANK", "0")), training=True)
+    local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+    device = pick_device(device_name, local_rank, training=True)
     if device.type == "cuda":
         torch.cuda.set_device(device)
         torch.backends.cudnn.benchmark = True
@@ -62,8 +64,8 @@ def join_process_group(device_name: str) -> Iterator[ProcessGroup]:
         return
     distributed.init_process_group(backend_for(device), timeout=TIMEOUT)
     try:
-        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-        yield ProcessGroup(device, distributed.get_rank(), distributed.get_world_size(), neighbours)
+        local_world_size = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        yield ProcessGroup(device, distributed.get_rank(), distributed.get_world_size(), local_world_size)
         distributed.barrier()  # the main process is still saving
     finally:
         gc.collect()  # a DDP wrapper that outlived its group would leave threads that abort the exit

@@ -29,9 +29,10 @@ MOST_WORKERS = 8
 GUARD = 'where processes are spawned, as on Windows and macOS, call `train` under `if __name__ == "__main__":`'
 SHARED_MEMORY = Path("/dev/shm")  # on Linux, batches pass through it
 MORE_ROOM = "enlarge it, as with docker run --shm-size"
-QUEUED, IN_USE = 2, 2  # batches there: of each worker, and of the trainer
-QUEUE_BYTES = 64 << 10  # of each process, for the locks of its queue
-POLL_SECONDS = 1  # between looks for a signal
+QUEUED = 2  # batches that each worker keeps ready in shared memory
+IN_USE = 2  # batches that the trainer holds there
+QUEUE_BYTES = 64 * 1024  # of shared memory for each process, for the locks of its queue
+POLL_SECONDS = 1  # how often a trainer that waits for a batch checks for Ctrl-C
 STALL_SECONDS = 300  # without a batch, after which the workers are given up
 
 
@@ -43,12 +44,16 @@ def default_workers(group: ProcessGroup) -> int:
 
 
 def fit_workers(workers: int, sources: list[Batches], group: ProcessGroup) -> int:
-    """As many of them as this rank's share of the shared memory holds, with a feed from each source."""
+    """`workers`, or fewer if their batches would not fit in this rank's share of the shared memory.
+
+    Each source gets that many workers of its own.
+    """
     if not workers or not SHARED_MEMORY.is_dir():
         return workers
-    size = sum(tensor.nbytes for batches in sources for tensor in batches[0])
+    batch_bytes = sum(tensor.nbytes for batches in sources for tensor in batches[0])
     room = free_bytes(SHARED_MEMORY)
-    fitting = max(0, (room // group.local_world_size // size - IN_USE) // QUEUED)
+    batches_that_fit = room // group.local_world_size // batch_bytes
+    fitting = max(0, (batches_that_fit - IN_USE) // QUEUED)
     if fitting < workers and group.is_main:
         log.warning(
             "%s has %s free, which is too little for %d loader workers, so using %s; %s",
@@ -62,6 +67,8 @@ def fit_workers(workers: int, sources: list[Batches], group: ProcessGroup) -> in
 
 
 def refuse_unguarded_script() -> None:
+    """A spawned worker imports the user's script. If that calls `train`, say so before it touches the run's folder."""
+    # multiprocessing sets this private flag during that import, and has no public one.
     importing_main = getattr(multiprocessing.current_process(), "_inheriting", False)
     require(not importing_main, f"a loader worker is running your script again; {GUARD}")
 
@@ -69,11 +76,14 @@ def refuse_unguarded_script() -> None:
 class Feed:
     """The batches of some steps, on the device. Its workers last from the first pass until `close`.
 
-    A pass that is cut short must be the last.
+    It can be iterated over again, but only if the last pass ran to its end: the workers go on from where they were.
     """
 
     def __init__(self, batches: Batches, steps: range, workers: int, group: ProcessGroup, stop: Event) -> None:
-        self.batches, self._steps, self._device, self._stop = batches, steps, group.device, stop
+        self.batches = batches
+        self._steps = steps
+        self._device = group.device
+        self._stop = stop
         self._workers = workers
         self._loaded: Iterator[Batch | None] | None = None
         self._processes: set[BaseProcess] = set()
@@ -84,10 +94,13 @@ class Feed:
 
     def close(self) -> None:
         if self._loaded is not None:
+            # The public way is to drop the iterator, but that does nothing while a traceback still refers to it.
             self._loaded._shutdown_workers()  # type: ignore[attr-defined]
         for process in self._processes:  # one that is stuck ignores SIGTERM, and Python would wait for it at exit
             process.kill()
-        self._workers, self._loaded, self._processes = 0, None, set()
+        self._workers = 0
+        self._loaded = None
+        self._processes = set()
 
     def _on_host(self) -> Iterator[Batch]:
         for step in self._steps:
@@ -96,7 +109,8 @@ class Feed:
             if batch is None:
                 self.close()
                 batch = self.batches[step]
-            self.waited += (time.monotonic() - started) * (step > self._steps.start)
+            if step > self._steps.start:
+                self.waited += time.monotonic() - started
             yield batch
 
     def _start_workers(self) -> Iterator[Batch | None]:
@@ -130,7 +144,8 @@ class Feed:
             try:
                 batch = next(self._loaded)
             except RuntimeError as error:
-                died, late = "DataLoader worker" in str(error), "DataLoader timed out" in str(error)
+                died = "DataLoader worker" in str(error)
+                late = "DataLoader timed out" in str(error)
                 if (died or late) and self._stop.is_set():  # on Windows, Ctrl-C ends a worker that is still starting
                     return None
                 if late:
@@ -162,7 +177,7 @@ def _prepare_worker(_: int) -> None:
 
 
 def _shared(batch: Sequence[Tensor]) -> Batch | None:
-    """None if there is no room. Left to the worker's queue, such a batch would be dropped without a word."""
+    """The batch in shared memory, or None if that is full. The worker's queue would drop such a batch silently."""
     try:
         return tuple(tensor.share_memory_() for tensor in batch)
     except RuntimeError:

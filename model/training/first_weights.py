@@ -1,4 +1,4 @@
-"""The model of --init, which a run has to keep like its other settings."""
+"""The model that --init names. A run that resumes must name the same one, as it must repeat its other settings."""
 
 import os
 from dataclasses import fields
@@ -12,6 +12,7 @@ from adaconv.files import printable
 from adaconv.model.networks.kind import Network
 from adaconv.model.networks.model_files import build_network, checksum, load_model
 from adaconv.model.networks.presets import PRESETS
+from adaconv.model.networks.recipe import Architecture
 
 Init = str | os.PathLike[str] | None
 
@@ -19,24 +20,30 @@ Init = str | os.PathLike[str] | None
 def starting_model(init: Init, run: Path, begun: dict | None) -> tuple[Network | None, dict]:
     """The network to fine-tune, if any, and what `run.json` is to record of it.
 
-    A run that has `begun` needs only the network's shape, since its checkpoint has the weights.
+    `begun` is the settings of a run that has a checkpoint. That holds the weights, so only the shape is needed then.
     """
     if begun:
         record = {name: begun[name] for name in ("init", "init_checksum") if name in begun}
         if init is None:
             return None, record
         _check_unchanged(init, run, record)
-        kind = type(PRESETS[begun["preset"]].architecture)
-        sizes = {field.name: begun[field.name] for field in fields(kind) if field.name in begun}
-        return build_network(TypeAdapter(kind).validate_python(sizes)), record
+        return build_network(_recorded_architecture(begun)), record
     if init is None:
         return None, {"init": None}
     network = _load(init)
     return network, {"init": printable(os.fspath(init)), "init_checksum": checksum(network.state_dict())}
 
 
+def _recorded_architecture(settings: dict) -> Architecture:
+    kind = type(PRESETS[settings["preset"]].architecture)
+    sizes = {field.name: settings[field.name] for field in fields(kind) if field.name in settings}
+    return TypeAdapter(kind).validate_python(sizes)
+
+
 def _load(init: Init) -> Network:
-    return load_model() if init == "shipped" else load_model(init)  # even beside a file named shipped
+    if init == "shipped":  # the included model, even if there is a file of that name
+        return load_model()
+    return load_model(init)
 
 
 def _check_unchanged(init: str | os.PathLike[str], run: Path, record: dict) -> None:
@@ -47,7 +54,7 @@ def _check_unchanged(init: str | os.PathLike[str], run: Path, record: dict) -> N
     try:
         same_weights = checksum(_load(init).state_dict()) == record.get("init_checksum")
     except AdaconvError:
-        if same_name:
+        if same_name:  # the file may be gone; the checkpoint no longer needs it
             return
         same_weights = False
     began = f"with --init {record['init']}" if record["init"] else "without --init"

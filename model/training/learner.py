@@ -14,6 +14,8 @@ from adaconv.model.training.objective import Objective
 from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.schedule import learning_rate_factor
 
+ADAMAX_BETAS = (0.9, 0.999)  # the paper's
+
 
 class Learner:
     """A network with its optimiser. Only float16's check for overflow makes the host wait for the device."""
@@ -21,7 +23,9 @@ class Learner:
     def __init__(
         self, recipe: Recipe, options: TrainOptions, group: ProcessGroup, start: Network | None = None
     ) -> None:
-        self.recipe, self.group, self.precision = recipe, group, options.precision
+        self.recipe = recipe
+        self.group = group
+        self.precision = options.precision
         torch.manual_seed(recipe.seed)
         self.network = build_network(recipe.architecture)
         if start:
@@ -31,7 +35,7 @@ class Learner:
         self.dtype = autocast_dtype(group.device, options.precision)
         self.optimiser: torch.optim.Optimizer
         if recipe.optimiser == "adamax":
-            self.optimiser = torch.optim.Adamax(self.network.parameters(), recipe.learning_rate, (0.9, 0.999))
+            self.optimiser = torch.optim.Adamax(self.network.parameters(), recipe.learning_rate, ADAMAX_BETAS)
         else:
             self.optimiser = ConvMuon(self.network, recipe.learning_rate, self.dtype)
         self.scaler = torch.GradScaler(group.device.type, enabled=self.dtype == torch.float16)
@@ -40,7 +44,10 @@ class Learner:
             self._forward.compile()
 
     def step(self, batch: list[Tensor], spent: float) -> Tensor:
-        """Returns the loss. In float16, a step that overflows changes nothing but the scale."""
+        """Learn from one batch, and return its loss. `spent` is the share of the run that is over, from 0 to 1.
+
+        In float16, a step that overflows changes no weight, and only lowers the scale of the loss.
+        """
         factor = learning_rate_factor(spent) if self.recipe.scheduled else 1
         self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * factor
         with float32_mode(self.group.device, self.precision):
@@ -56,6 +63,8 @@ class Learner:
         return loss.detach()
 
     def mean_loss(self, losses: list[Tensor]) -> Tensor:
-        """Of some steps, less those that float16 skipped."""
+        """The mean of some steps' losses. In float16, those that overflowed are left out."""
         values = torch.stack(losses)
-        return values.where(values.isfinite(), torch.nan).nanmean() if self.scaler.is_enabled() else values.mean()
+        if self.scaler.is_enabled():
+            return values.where(values.isfinite(), torch.nan).nanmean()
+        return values.mean()

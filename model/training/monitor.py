@@ -17,7 +17,8 @@ from adaconv.model.training.learner import Learner
 from adaconv.model.training.progress import Progress, Validation
 
 CURVE_POINTS = 500  # in a whole run
-PICTURES = 3
+SMOOTHED_POINTS = 5  # the progress bar shows the mean of the curve's last few
+PICTURES = 3  # held-out triplets that TensorBoard shows
 STARVED_SHARE = 0.25  # of the time; a device that waits for data longer gets advice
 
 
@@ -35,28 +36,35 @@ class Monitor:
     """Only the main process has one."""
 
     def __init__(self, run: Path, data: Mixture, learner: Learner, state: Progress, stack: ExitStack) -> None:
-        self._run, self._learner, self._state = run, learner, state
+        self._run = run
+        self._learner = learner
+        self._state = state
         self._held_out = data.samples("val", 0) if data.shards("val") else None
-        self._board = stack.enter_context(
-            SummaryWriter(_as_text(run / "tensorboard", stack), purge_step=state.step + 1)
-        )
+        board_folder = _as_text(run / "tensorboard", stack)
+        self._board = stack.enter_context(SummaryWriter(board_folder, purge_step=state.step + 1))
         self._bar = stack.enter_context(progress("Training", 1.0))
-        self._recent: list[float] = []
-        self._point, self._waiting, self._advised = -1, 0.0, False
-        self._start = (state.samples, state.seconds)
+        self._recent: list[float] = []  # the losses since the curve's last point
+        self._last_point = -1
+        self._waiting = 0.0  # share of the time that the device has waited for data
+        self._advised = False
+        self._samples_at_start = state.samples
+        self._seconds_at_start = state.seconds
 
     def record(self, loss: float, spent: float, waited: float) -> None:
         """`waited` is how many seconds the device has waited for data since this process started."""
         state = self._state
         self._recent.append(loss)
-        if int(spent * CURVE_POINTS) > self._point:
-            self._point = int(spent * CURVE_POINTS)
-            state.losses.append((state.step, float(np.mean(self._recent))))
-            self._board.add_scalar("loss", state.losses[-1][1], state.step)
+        point = int(spent * CURVE_POINTS)
+        if point > self._last_point:
+            self._last_point = point
+            mean_loss = float(np.mean(self._recent))
+            state.losses.append((state.step, mean_loss))
+            self._board.add_scalar("loss", mean_loss, state.step)
             self._recent.clear()
-        samples, seconds = state.samples - self._start[0], max(state.seconds - self._start[1], 1e-3)
+        samples = state.samples - self._samples_at_start
+        seconds = max(state.seconds - self._seconds_at_start, 1e-3)
         self._waiting = waited / seconds
-        smooth = np.mean([value for _, value in state.losses[-5:]])
+        smooth = np.mean([value for _, value in state.losses[-SMOOTHED_POINTS:]])
         self._bar.update(spent, note=f"step {state.step:,}, loss {smooth:.3f}, {samples / seconds:,.0f} crops/s")
 
     def show(self, validation: Validation) -> None:
@@ -76,10 +84,12 @@ class Monitor:
 
     def _show_pictures(self) -> None:
         assert self._held_out is not None
-        network, rows = self._learner.network.eval(), []
+        network = self._learner.network.eval()
+        effort = Effort(self._learner.dtype, kernel_stride=8)
+        rows = []
         for position in range(PICTURES):
             first, middle, last = self._held_out.triplet(position).astype(np.float32) / 255
-            ours = synthesise(network, first, last, Effort(self._learner.dtype, kernel_stride=8))(0.5)
+            ours = synthesise(network, first, last, effort)(0.5)
             rows.append(np.hstack([middle, (first + last) / 2, ours.clip(0, 1)]))
         network.train()
         self._board.add_image("truth, blend, ours", np.vstack(rows), self._state.step, dataformats="HWC")
@@ -90,8 +100,9 @@ class Monitor:
         left.plot(*zip(*self._state.losses, strict=True), linewidth=1)
         left.set(xlabel="step", title="Training loss")
         right.set(xlabel="step", ylabel="dB", title="Validation PSNR")
-        if scored := [v for v in self._state.validations if v.psnr is not None]:
-            right.plot([v.step for v in scored], [v.psnr for v in scored], "o-", label="network")
+        scored = [validation for validation in self._state.validations if validation.psnr is not None]
+        if scored:
+            right.plot([point.step for point in scored], [point.psnr for point in scored], "o-", label="network")
             right.axhline(scored[-1].blend_psnr, color="grey", linestyle="--", label="blend")
             right.legend()
         with atomic_write(self._run / "loss.png", durable=False) as temporary:

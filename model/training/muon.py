@@ -1,7 +1,8 @@
 """The optimiser of every preset but paper. In short runs it learns far faster than AdaMax.
 
 On a GPU, launching a small operation costs more than running it. So each formula is applied to a list of tensors in
-one call, with the `torch._foreach` functions that torch's own optimisers use, and matrices are stacked.
+one call, and matrices are stacked. The `torch._foreach` functions that do so are the ones that torch's own optimisers
+use, and have no public names.
 """
 
 from collections import defaultdict
@@ -11,10 +12,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-MOMENTUM, SECOND_MOMENT, WEIGHT_DECAY = 0.92, 0.99, 0.03
+MOMENTUM = 0.92  # share of the running mean of the gradient that each step keeps
+SECOND_MOMENT = 0.99  # and of the running mean of its square
+WEIGHT_DECAY = 0.03
+ADAM_EPSILON = 1e-8
 ADAM_STEP = 0.2  # the RMS of a typical Adam update; Muon's are scaled to it, so that one learning rate serves both
 NEGLIGIBLE = 1e-8  # of a matrix's norm; an idle unit's momentum fades to denormal numbers, which a CPU is slow on
-HEADS = ("head.weight", "output.weight")
+HEADS = ("head.weight", "output.weight")  # how the names of last layers end
+# A Newton-Schulz step takes each singular value s to LINEAR * s + CUBIC * s^3 + QUINTIC * s^5.
+NEWTON_SCHULZ_STEPS = 5
+LINEAR, CUBIC, QUINTIC = 3.4445, -4.775, 2.0315
 
 
 class ConvMuon(torch.optim.Optimizer):
@@ -48,6 +55,7 @@ class ConvMuon(torch.optim.Optimizer):
         self._step_others(group["lr"])
 
     def _step_hidden(self, rate: float) -> None:
+        """Nesterov's momentum goes into the stacks, which turn it into the update in place."""
         ahead = torch._foreach_lerp(_gradients(self._hidden), self._moments(self._hidden, "mean"), MOMENTUM)
         torch._foreach_copy_(self._slots, ahead)
         for stack in self._stacks:
@@ -56,10 +64,11 @@ class ConvMuon(torch.optim.Optimizer):
         torch._foreach_sub_(self._hidden, self._slots, alpha=rate)
 
     def _step_others(self, rate: float) -> None:
-        gradients, squares = _gradients(self._others), self._moments(self._others, "square")
+        gradients = _gradients(self._others)
+        squares = self._moments(self._others, "square")
         torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - SECOND_MOMENT)
         spreads = torch._foreach_sqrt(squares)
-        torch._foreach_add_(spreads, 1e-8)
+        torch._foreach_add_(spreads, ADAM_EPSILON)
         torch._foreach_addcdiv_(self._others, self._moments(self._others, "mean"), spreads, -rate)
 
     def _moments(self, parameters: list[Tensor], name: str) -> list[Tensor]:
@@ -67,24 +76,29 @@ class ConvMuon(torch.optim.Optimizer):
 
 
 class _Stack:
-    """A matrix for each of some parameters, padded with zeros to one shape. Zeros change no singular value."""
+    """A matrix for each of some parameters, padded with zeros to one shape. Zeros change no singular value.
+
+    `slots` are views of those matrices in the shapes of the parameters.
+    """
 
     def __init__(self, parameters: list[Tensor], dtype: torch.dtype) -> None:
-        self.parameters, self._dtype = parameters, dtype
-        rows, columns = zip(*map(_wide_shape, parameters), strict=True)
+        self.parameters = parameters
+        self._dtype = dtype
+        shapes = [_wide_shape(parameter) for parameter in parameters]
+        rows, columns = zip(*shapes, strict=True)
         device = parameters[0].device
         self._matrices = torch.zeros(len(parameters), max(rows), max(columns), device=device)
         self._scales = torch.tensor([ADAM_STEP * count**0.5 for count in columns], device=device)[:, None, None]
         self.slots = list(map(_view_like, parameters, self._matrices))
 
     def orthogonalise(self) -> None:
-        """Bring every singular value near 1, by five Newton-Schulz steps, and scale the result to an update."""
+        """Bring every singular value near 1, and scale the result to an update."""
         norms = torch.linalg.matrix_norm(self._matrices, keepdim=True)
         x = F.hardshrink(self._matrices / (norms + 1e-12), NEGLIGIBLE).to(self._dtype)
-        for _ in range(5):
+        for _ in range(NEWTON_SCHULZ_STEPS):
             gram = torch.bmm(x, x.mT)
-            polynomial = torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
-            x = torch.baddbmm(x, polynomial, x, beta=3.4445)
+            polynomial = torch.baddbmm(gram, gram, gram, beta=CUBIC, alpha=QUINTIC)
+            x = torch.baddbmm(x, polynomial, x, beta=LINEAR)
         torch.mul(x, self._scales, out=self._matrices)
 
 

@@ -14,7 +14,8 @@ class Objective(nn.Module):
 
     def __init__(self, network: Network, gradient_weight: float) -> None:
         super().__init__()
-        self.network, self.gradient_weight = network, gradient_weight
+        self.network = network
+        self.gradient_weight = gradient_weight
         self._loss = kind_of(network.architecture).loss
 
     def forward(self, *batch: Tensor) -> Scored:
@@ -25,6 +26,8 @@ def batches_for(
     recipe: Recipe, dataset: StoredDataset | Mixture, split: Split, rank: int = 0, world_size: int = 1, skipped: int = 0
 ) -> Batches:
     """Validation batches are the same whatever the seed, and hold only real footage."""
-    seed = recipe.seed if split == "train" else 0
-    sharding = Sharding(Mixture.of(dataset).samples(split, seed), split == "train", seed, rank, world_size, skipped)
+    training = split == "train"
+    seed = recipe.seed if training else 0
+    samples = Mixture.of(dataset).samples(split, seed)
+    sharding = Sharding(samples, training, seed, rank, world_size, skipped)
     return kind_of(recipe.architecture).batches(recipe, sharding)

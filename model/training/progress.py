@@ -19,11 +19,11 @@ class Progress:
     step: int = 0
     seconds: float = 0.0
     samples: int = 0  # seen by all ranks together
-    batch: int = 0  # samples in each of the latest steps; version 1 has neither this nor `samples`
-    losses: list[tuple[int, float]] = field(default_factory=list)  # step and mean loss since the last
+    batch: int = 0  # samples in a step, over all ranks; checkpoints of version 1 have neither this nor `samples`
+    losses: list[tuple[int, float]] = field(default_factory=list)  # a step, and the mean loss since the entry before
     validations: list[Validation] = field(default_factory=list)
 
     @property
     def best(self) -> Validation | None:
         """The latest of those with the highest PSNR."""
-        return max(reversed(self.validations), key=lambda v: v.psnr or 0, default=None)
+        return max(reversed(self.validations), key=lambda validation: validation.psnr or 0, default=None)

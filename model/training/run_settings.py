@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from adaconv.dataset.manifest import check_version
+from adaconv.dataset.manifest import StoredDataset, check_version
 from adaconv.errors import AdaconvError, require
 from adaconv.files import is_partial, write_text
 from adaconv.model.data.mixture import Mixture
@@ -14,7 +14,9 @@ from adaconv.model.networks.presets import Preset
 from adaconv.model.networks.recipe import Recipe
 from adaconv.model.training.checkpoints import CHECKPOINT, FIRST_SAVE, LAST
 
-SETTINGS, LOCK, VERIFIED = "run.json", ".lock", "verified.json"
+SETTINGS = "run.json"
+LOCK = ".lock"
+VERIFIED = "verified.json"  # lists the shards that were found sound
 MAY_CHANGE = ("format_version", "batch_size")  # when a run resumes
 ADDED_IN_FORMAT_2 = {"matching": False, "varied": False}  # with the values that every run of format 1 has
 
@@ -31,9 +33,10 @@ def recorded_settings(run: Path) -> dict | None:
         check_version(settings["format_version"], FORMAT_VERSION, run / SETTINGS)
     except (OSError, ValueError, KeyError, TypeError):
         raise AdaconvError(f"{run} holds other files, such as {min(names)}; give a new or empty --out") from None
-    trained, resumable = {MODEL_FILE, LAST} & set(names), {CHECKPOINT, FIRST_SAVE} & set(names)
+    trained = MODEL_FILE in names or LAST in names
+    resumable = CHECKPOINT in names or FIRST_SAVE in names
     require(
-        bool(resumable) or not trained,
+        resumable or not trained,
         f"{run} holds a trained model, and no {CHECKPOINT} to continue from. Training would replace the model, "
         f"so use another --out; --init {run} starts from it",
     )
@@ -43,14 +46,24 @@ def recorded_settings(run: Path) -> dict | None:
 def record_settings(run: Path, preset: Preset, recipe: Recipe, data: Mixture, begun: dict | None, notes: dict) -> None:
     """Write `run.json`, unless the run has `begun` with other settings. `notes` are written and not compared."""
     options = asdict(recipe)
-    plans = ["".join(shard.plan for shard in dataset.shards()) for dataset in data.datasets]
-    content = " ".join(hashlib.sha256(plan.encode()).hexdigest()[:16] for plan in plans)
+    sizes = options.pop("architecture")
+    content = " ".join(_fingerprint(dataset) for dataset in data.datasets)
     settings = {"format_version": FORMAT_VERSION, "preset": preset, "dataset": content, "shares": data.shares}
-    settings = json.loads(json.dumps(settings | options.pop("architecture") | options))  # tuples become lists
+    settings = json.loads(json.dumps(settings | sizes | options))  # tuples become lists, as they are in `begun`
+    if begun:
+        _require_unchanged(run, settings, begun)
+    write_text(run / SETTINGS, json.dumps(settings | notes, indent=1) + "\n")
+
+
+def _fingerprint(dataset: StoredDataset) -> str:
+    plans = "".join(shard.plan for shard in dataset.shards())
+    return hashlib.sha256(plans.encode()).hexdigest()[:16]
+
+
+def _require_unchanged(run: Path, settings: dict, begun: dict) -> None:
     for name, value in settings.items():
-        if begun and name not in MAY_CHANGE and begun.get(name) != value:
+        if name not in MAY_CHANGE and begun.get(name) != value:
             raise AdaconvError(
                 f"{run} holds a run with other settings ({name.replace('_', ' ')} {begun.get(name)}, not {value}); "
                 "repeat its settings, or use another --out"
             )
-    write_text(run / SETTINGS, json.dumps(settings | notes, indent=1) + "\n")

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 
+from adaconv.model.networks.presets import DEFAULT_MINUTES, DEFAULT_STEPS, Preset
+from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.progress import Progress, Validation
 
 WARM_UP = 0.03  # share of a scheduled run
-VALIDATIONS = 10  # in a run; more if they would be further apart than this:
-VALIDATION_STEPS, VALIDATION_SECONDS = 5000, 600
+FIRST_RATE = 0.05  # share of the peak learning rate that the warm-up starts from
+VALIDATIONS = 10  # in a run, as far as these bounds on the gap between two allow:
+LEAST_GAP_STEPS, MOST_GAP_STEPS = 20, 5000
+LEAST_GAP_SECONDS, MOST_GAP_SECONDS = 60, 600
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,17 @@ class Budget:
     steps: int | None
     seconds: float
 
+    @classmethod
+    def of(cls, options: TrainOptions, preset: Preset) -> "Budget":
+        if options.steps:
+            return cls(steps=options.steps, seconds=0)
+        minutes = options.minutes or DEFAULT_MINUTES.get(preset)
+        if minutes:
+            return cls(steps=None, seconds=60 * minutes)
+        return cls(steps=DEFAULT_STEPS, seconds=0)
+
     def spent(self, progress: Progress) -> float:
+        """The share of the run that is over."""
         return progress.step / self.steps if self.steps else progress.seconds / self.seconds
 
     def validation_is_due(self, progress: Progress, least_interval: int) -> bool:
@@ -30,11 +44,16 @@ class Budget:
         return self.spent(progress) >= 1 and not self.validation_is_due(progress, 0)
 
     def _period(self, point: Progress | Validation) -> int:
+        """The number of whole gaps between the start of the run and this point."""
         if self.steps:
-            return point.step // min(VALIDATION_STEPS, max(20, self.steps // VALIDATIONS))
-        return int(point.seconds / min(VALIDATION_SECONDS, max(60, self.seconds / VALIDATIONS)))
+            gap_steps = min(MOST_GAP_STEPS, max(LEAST_GAP_STEPS, self.steps // VALIDATIONS))
+            return point.step // gap_steps
+        gap_seconds = min(MOST_GAP_SECONDS, max(LEAST_GAP_SECONDS, self.seconds / VALIDATIONS))
+        return int(point.seconds / gap_seconds)
 
 
 def learning_rate_factor(spent: float) -> float:
     """A linear warm-up, a plateau, and a linear decay to zero over the second half."""
-    return min(0.05 + spent / WARM_UP, 1.0, 2 * (1 - spent))
+    rising = FIRST_RATE + spent / WARM_UP
+    falling = 2 * (1 - spent)
+    return min(rising, 1.0, falling)

@@ -1,59 +1,118 @@
-"""What is settled before the first step: the preset, that the data is sound, and the place in it."""
+"""What is settled before the first step: the run's plan, that its data is sound, and where in the data to go on."""
 
 import json
 from contextlib import nullcontext, suppress
-from dataclasses import replace
-from itertools import permutations
+from dataclasses import asdict, dataclass, replace
+from itertools import chain, permutations
 from pathlib import Path
 
 from adaconv.console import log, progress, size_text
-from adaconv.dataset.manifest import WORK, StoredDataset, open_dataset
+from adaconv.dataset.manifest import WORK, ShardRecord, StoredDataset, open_dataset
 from adaconv.dataset.shards import REPAIR
 from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
-from adaconv.files import stamp, write_text
+from adaconv.files import check_target, remove_partial_files, stamp, write_text
 from adaconv.model.data.mixture import Mixture
 from adaconv.model.devices.precision import autocast_dtype
 from adaconv.model.networks.kind import Network
+from adaconv.model.networks.model_files import MODEL_FILE
 from adaconv.model.networks.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
 from adaconv.model.networks.recipe import Recipe
+from adaconv.model.training.checkpoints import CHECKPOINT
 from adaconv.model.training.distributed import ProcessGroup
+from adaconv.model.training.first_weights import starting_model
 from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.progress import Progress
-from adaconv.model.training.run_settings import VERIFIED
+from adaconv.model.training.run_settings import VERIFIED, record_settings, recorded_settings
+from adaconv.model.training.schedule import Budget
+from adaconv.model.training.validation import HeldOut
 from adaconv.system import usable_memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What a run is to do, from its options and from what its folder already holds."""
+
+    run: Path
+    data: Mixture
+    preset: Preset
+    recipe: Recipe
+    budget: Budget
+    held_out: HeldOut
+    start: Network | None  # the model to fine-tune
+    origin: dict  # what `run.json` is to say of that model
+    recorded: dict | None  # the settings in `run.json`, if there is one
+    begun: dict | None  # the same, but only if there is a checkpoint too; then the run has to keep them
+
+
+def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGroup) -> Plan:
+    recorded = recorded_settings(run)
+    check_target(run / MODEL_FILE)
+    begun = recorded if (run / CHECKPOINT).exists() else None
+    start, origin = starting_model(options.init, run, begun)
+    preset = choose_preset(options, group, recorded, start)
+    return Plan(
+        run=run,
+        data=data,
+        preset=preset,
+        recipe=choose_recipe(options, preset, data, begun, start),
+        budget=Budget.of(options, preset),
+        held_out=HeldOut.of(preset, group.device, begun),
+        start=start,
+        origin=origin,
+        recorded=recorded,
+        begun=begun,
+    )
+
+
+def record_plan(plan: Plan) -> None:
+    """Write `run.json`, and tell the user what to expect. Only the process that has locked the folder may."""
+    remove_partial_files(plan.run)
+    notes = plan.origin | {"validation": asdict(plan.held_out)}
+    record_settings(plan.run, plan.preset, plan.recipe, plan.data, plan.begun, notes)
+    describe_mixture(plan.data)
+    warn_of_slow_training(plan.recipe, plan.data)
 
 
 def open_mixture(folders: list[Path], options: TrainOptions) -> Mixture:
     require(bool(folders), "give a dataset to train on")
-    datasets, shares = tuple(map(open_dataset, folders)), options.dataset_shares
+    datasets = tuple(open_dataset(folder) for folder in folders)
+    shares = options.dataset_shares
     require(len({folder.resolve() for folder in folders}) == len(folders), "a dataset is named twice; use --shares")
     require(shares is None or len(shares) == len(folders), "--shares takes one number for each dataset")
     return Mixture(datasets, shares)
 
 
 def describe_mixture(data: Mixture) -> None:
-    """How several datasets are mixed, and what one of them gives away of another's validation."""
+    """Log how several datasets are mixed, and warn if one trains on a video that another validates on."""
     if len(data.datasets) == 1:
         return
     weights = data.shares or [sum(shard.samples for shard in dataset.shards("train")) for dataset in data.datasets]
-    parts = (f"{weight / sum(weights):.1%} from {d.folder}" for weight, d in zip(weights, data.datasets, strict=True))
+    parts = [
+        f"{weight / sum(weights):.1%} from {dataset.folder}"
+        for weight, dataset in zip(weights, data.datasets, strict=True)
+    ]
     log.info("Taking %s; --shares changes that", ", ".join(parts))
     if any(dataset.manifest.settings.patch_size > data.patch_size for dataset in data.datasets):
         log.info("Taking the central %d px of the larger patches", data.patch_size)
     for holder, trainer in permutations(data.datasets, 2):
-        trained = [video for video in trainer.manifest.videos if video.split == "train"]
-        known = {video.id for video in trained} | {video.page.rstrip("/") for video in trained if video.page}
-        if leaked := [
-            v for v in holder.manifest.videos if v.split == "val" and (v.id in known or v.page.rstrip("/") in known)
-        ]:
-            log.warning(
-                "%d videos that %s holds out, such as %s, train in %s, so validation scores will be too high",
-                len(leaked),
-                holder.folder,
-                leaked[0].source,
-                trainer.folder,
-            )
+        _warn_of_leaks(holder, trainer)
+
+
+def _warn_of_leaks(holder: StoredDataset, trainer: StoredDataset) -> None:
+    """Two videos are the same if they have the same content, and so the same id, or come from the same page."""
+    trained = [video for video in trainer.manifest.videos if video.split == "train"]
+    known = {video.id for video in trained} | {video.page.rstrip("/") for video in trained if video.page}
+    held_out = [video for video in holder.manifest.videos if video.split == "val"]
+    leaked = [video for video in held_out if video.id in known or video.page.rstrip("/") in known]
+    if leaked:
+        log.warning(
+            "%d videos that %s holds out, such as %s, train in %s, so validation scores will be too high",
+            len(leaked),
+            holder.folder,
+            leaked[0].source,
+            trainer.folder,
+        )
 
 
 def choose_preset(
@@ -84,7 +143,9 @@ def choose_recipe(
     if begun and has_switch and options.matching is None:
         options = replace(options, matching=begun["matching"])
     recipe = options.recipe(preset, data.patch_size, start.architecture if start else None)
-    return replace(recipe, varied=begun["varied"]) if begun else recipe
+    if begun:
+        recipe = replace(recipe, varied=begun["varied"])
+    return recipe
 
 
 def warn_of_slow_training(recipe: Recipe, data: Mixture) -> None:
@@ -104,32 +165,66 @@ def check_shards(data: StoredDataset, group: ProcessGroup, run: Path) -> None:
     The ranks share the work. A shard that passed is not read again until its size or times change.
     """
     require(bool(data.shards("train")), f"{data.folder} has no training samples; build it from more videos")
-    records, passed = (data.folder / WORK / VERIFIED, run / VERIFIED), set()
-    for record in records:
-        with suppress(OSError, ValueError, TypeError):
-            passed |= set(json.loads(record.read_bytes()))
-    mine, stamps, problems = data.shards()[group.rank :: group.world_size], [], []
-    with progress("Checking shards", len(mine)) if group.is_main else nullcontext() as bar:
-        for shard in mine:
-            stamps.append(f"{shard.sha256}|{stamp(data.locate(shard))}")
-            if stamps[-1] not in passed and (problem := file_problem(data.locate(shard), shard)):
-                problems.append(f"{data.locate(shard)} is {problem}; {REPAIR}")
-            if bar:
-                bar.advance()
-    problems, stamps = ([item for part in group.gather(found) for item in part] for found in (problems, stamps))
+    in_dataset = data.folder / WORK / VERIFIED
+    in_run = run / VERIFIED
+    passed = _read_stamps(in_dataset) | _read_stamps(in_run)
+
+    own_shards = data.shards()[group.rank :: group.world_size]
+    own_stamps, own_problems = _check_some(data, own_shards, passed, show_progress=group.is_main)
+    problems = list(chain.from_iterable(group.gather(own_problems)))
+    stamps = list(chain.from_iterable(group.gather(own_stamps)))
     if problems:
         raise AdaconvError(problems[0])
-    for record in records if group.is_main and not passed.issuperset(stamps) else ():
-        with suppress(OSError):  # the dataset may be read-only
-            write_text(record, json.dumps(stamps if record == records[0] else sorted(passed.union(stamps))))
-            break
+
+    if group.is_main and not passed.issuperset(stamps):
+        try:
+            write_text(in_dataset, json.dumps(stamps))
+        except OSError:  # the dataset may be read-only
+            with suppress(OSError):
+                write_text(in_run, json.dumps(sorted(passed.union(stamps))))  # this one serves all the run's datasets
+
+
+def _read_stamps(record: Path) -> set[str]:
+    try:
+        return set(json.loads(record.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return set()
+
+
+def _check_some(
+    data: StoredDataset, shards: list[ShardRecord], passed: set[str], *, show_progress: bool
+) -> tuple[list[str], list[str]]:
+    """Each shard's stamp, which changes when its file does, and a message for each shard that is damaged."""
+    stamps, problems = [], []
+    with progress("Checking shards", len(shards)) if show_progress else nullcontext() as bar:
+        for shard in shards:
+            path = data.locate(shard)
+            shard_stamp = f"{shard.sha256}|{stamp(path)}"
+            stamps.append(shard_stamp)
+            if shard_stamp not in passed:
+                problem = file_problem(path, shard)
+                if problem:
+                    problems.append(f"{path} is {problem}; {REPAIR}")
+            if bar:
+                bar.advance()
+    return stamps, problems
 
 
 def batches_to_skip(state: Progress, recipe: Recipe, group: ProcessGroup, recorded: dict | None) -> int:
-    """What makes the next step begin at the first unseen sample, whatever the ranks and batch size were before."""
+    """What to add to each batch's number, so that the next step begins at the first sample that is not yet seen.
+
+    It is 0 unless the batch size or the number of ranks has changed. Also brings `state` up to date with them.
+    """
     batch = recipe.batch_size * group.world_size
-    before = state.batch or (recorded["batch_size"] * group.world_size if recorded and state.step else batch)
-    state.samples, state.batch = state.samples or state.step * before, batch
+    if state.batch:
+        before = state.batch
+    elif recorded and state.step:  # a checkpoint of version 1
+        before = recorded["batch_size"] * group.world_size
+    else:
+        before = batch
+    if not state.samples:
+        state.samples = state.step * before
+    state.batch = batch
     if before != batch and group.is_main:
         log.warning("The batch changes from %d to %d samples; going on from sample %d", before, batch, state.samples)
     return state.samples // recipe.batch_size - state.step * group.world_size

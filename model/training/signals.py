@@ -13,7 +13,8 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 @contextmanager
 def stop_requests() -> Iterator[threading.Event]:
     """Turn Ctrl-C and SIGTERM into an event, so that a step is never cut in half."""
-    stop, before = threading.Event(), {}
+    stop = threading.Event()
+    before = {}
     if threading.current_thread() is threading.main_thread():
         before = {number: signal.signal(number, lambda *_: stop.set()) for number in STOP_SIGNALS}
     try:

@@ -1,7 +1,8 @@
 """Scoring the same held-out crops each time, shared among the ranks."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 from threading import Event
 
 import numpy as np
@@ -20,9 +21,9 @@ from adaconv.model.training.learner import Learner
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.progress import Progress, Validation
 
-CPU_CROPS, GPU_CROPS = 256, 4096
-CROPS_PER_SAMPLE = 4  # at most
-STEPS_PER_BATCH = 12  # of training, at least, for each batch of validation; that keeps it under 5% of the time
+CPU_CROPS, GPU_CROPS = 256, 4096  # in one validation
+CROPS_PER_SAMPLE = 4  # at most, which limits the crops of a small validation split
+STEPS_PER_BATCH = 12  # the least steps of training for each batch of validation, which then takes under 5% of the time
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,16 @@ class HeldOut:
     """Which crops a run validates on. It keeps them whatever its batch size and device, so that its scores compare."""
 
     crops: int  # at least, if there are enough samples
-    drawn_together: int  # crops from one random sequence
+    drawn_together: int  # the batch size that they are made with, which decides their random places
 
     @classmethod
     def of(cls, preset: Preset, device: torch.device, begun: dict | None) -> "HeldOut":
         if begun and "validation" in begun:
             return cls(**begun["validation"])
         crops = CPU_CROPS if device.type == "cpu" else GPU_CROPS
-        return cls(crops, begun["batch_size"] if begun else PRESETS[preset].batch_size)  # format 1 went by the batch
+        if begun:  # a run of format 1, which drew them in batches of its own size
+            return cls(crops, begun["batch_size"])
+        return cls(crops, PRESETS[preset].batch_size)
 
     def batches(self, recipe: Recipe, data: Mixture) -> Batches | None:
         if not data.shards("val"):
@@ -46,15 +49,20 @@ class HeldOut:
 
 
 class Validator:
+    """`batches` is None for a dataset without a validation split."""
+
     def __init__(self, batches: Batches | None, crops: int, learner: Learner, workers: int, stop: Event) -> None:
-        self._learner, self._stop, group = learner, stop, learner.group
+        self._learner = learner
+        self._stop = stop
         self.feed: Feed | None = None
-        self.least_interval = 0  # steps
+        self.least_interval = 0  # steps of training between two validations
+        group = learner.group
         if batches is not None:
-            count = -(-min(crops, CROPS_PER_SAMPLE * len(batches.samples)) // batches.size)
-            self.feed = Feed(batches, range(group.rank, count, group.world_size), workers, group, stop)
-            passes = -(-count * batches.size // (learner.recipe.batch_size * group.world_size))
-            self.least_interval = STEPS_PER_BATCH * passes
+            crops = min(crops, CROPS_PER_SAMPLE * len(batches.samples))
+            batch_count = math.ceil(crops / batches.size)
+            self.feed = Feed(batches, range(group.rank, batch_count, group.world_size), workers, group, stop)
+            crops_per_step = learner.recipe.batch_size * group.world_size
+            self.least_interval = STEPS_PER_BATCH * math.ceil(batch_count * batches.size / crops_per_step)
         elif group.is_main:
             log.warning("The dataset has no validation split, so the last weights count as the best")
 
@@ -65,32 +73,54 @@ class Validator:
     @torch.no_grad()
     def __call__(self, state: Progress) -> Validation | None:
         """PSNR over the supervised pixels, beside a blend's. None if a stop was asked for before it ended."""
-        learner, group = self._learner, self._learner.group
-        since = state.validations[-1].step if state.validations else 0
-        losses = [value for step, value in state.losses if step > since] or [value for _, value in state.losses[-1:]]
-        loss = float(np.mean(losses or 0))
+        loss = _recent_loss(state)
         if self.feed is None:
             return Validation(state.step, state.seconds, loss, None, None)
+        learner, group = self._learner, self._learner.group
         group.broadcast(learner.network.buffers())  # batch normalisation's statistics differ from rank to rank
-        totals = torch.zeros(4, device=group.device)  # our squared error, a blend's, crops, ranks that stopped
+
+        totals = torch.zeros(4, device=group.device)  # one tensor, so that the ranks exchange it in one go
+        errors, crops_done, was_stopped = totals.split([2, 1, 1])
         learner.objective.eval()
-        # No more crops go through the network at once than in training, since memory may be short.
-        parts = (zip(*(x.split(learner.recipe.batch_size) for x in batch), strict=True) for batch in self.feed)
-        for part in chain.from_iterable(parts):
+        for batch in _in_parts(self.feed, learner.recipe.batch_size):
             if self._stop.is_set():
-                totals[3] = 1
+                was_stopped.fill_(1)
                 break
-            totals[:2] += len(part[0]) * self._squared_errors(part)
-            totals[2] += len(part[0])
+            size = len(batch[0])
+            errors += size * self._squared_errors(batch)
+            crops_done += size
         learner.objective.train()
-        ours, blend, crops, stopped = group.mean(totals)
-        if stopped:
+
+        our_error, blend_error, crops, share_stopped = group.mean(totals)
+        if share_stopped > 0:
             return None
-        return Validation(state.step, state.seconds, loss, *(psnr_of(255**2 * sum_ / crops) for sum_ in (ours, blend)))
+        psnr = psnr_of(255**2 * our_error / crops)
+        blend_psnr = psnr_of(255**2 * blend_error / crops)
+        return Validation(state.step, state.seconds, loss, psnr, blend_psnr)
 
     def _squared_errors(self, batch: tuple[Tensor, ...]) -> Tensor:
-        """The network's mean, and a blend's."""
+        """The mean squared error of the network, and that of a blend."""
         learner, device = self._learner, self._learner.group.device
         with autocast(device, learner.dtype), float32_mode(device, learner.precision):
             scored = learner.objective(*batch)
-        return torch.stack([(x.clamp(0, 1) - scored.truth).square().mean() for x in (scored.predicted, scored.blend)])
+        errors = [(colours.clamp(0, 1) - scored.truth).square().mean() for colours in (scored.predicted, scored.blend)]
+        return torch.stack(errors)
+
+
+def _recent_loss(state: Progress) -> float:
+    """The mean training loss since the last validation. If none was recorded since, the latest one."""
+    if not state.losses:
+        return 0.0
+    since = state.validations[-1].step if state.validations else 0
+    losses = [loss for step, loss in state.losses if step > since]
+    if losses:
+        return float(np.mean(losses))
+    _, latest = state.losses[-1]
+    return latest
+
+
+def _in_parts(feed: Feed, size: int) -> Iterator[tuple[Tensor, ...]]:
+    """The feed's batches, cut to at most `size` crops. More than training takes at once might not fit in memory."""
+    for batch in feed:
+        pieces = [tensor.split(size) for tensor in batch]
+        yield from zip(*pieces, strict=True)
