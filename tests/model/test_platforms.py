@@ -57,7 +57,8 @@ def test_training_on_a_macs_cpu_calls_nothing_of_cudas(dataset, tmp_path, monkey
 def test_with_the_layout_of_mps_batch_norm_never_sees_channels_last(dataset, monkeypatch):
     assert memory.layout(torch.device("mps")) == torch.contiguous_format
     monkeypatch.setattr(torch, "channels_last", torch.contiguous_format)
-    (learner, batch), seen = quick_learner(dataset), []
+    learner, batch = quick_learner(dataset)
+    seen = []
     for layer in learner.network.modules():
         if isinstance(layer, torch.nn.BatchNorm2d):
             layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].is_contiguous()))
@@ -175,12 +176,14 @@ def test_float32_turns_tf32_off_and_back():
 def test_float16_skips_a_step_that_overflows_and_saves_its_scale(dataset, tmp_path, monkeypatch):
     monkeypatch.setattr("adaconv.model.training.learner.autocast_dtype", lambda *_: torch.float16)
     learner, batch = quick_learner(dataset)
-    before, scale = [parameter.clone() for parameter in learner.network.parameters()], learner.scaler.get_scale()
+    before = [parameter.clone() for parameter in learner.network.parameters()]
+    scale = learner.scaler.get_scale()
     learner.network.output.bias.register_hook(lambda gradient: gradient * np.inf)
     learner.step(batch, 0.5)
     assert all(map(torch.equal, before, learner.network.parameters())) and not learner.optimiser.state
     checkpoints.save_run(tmp_path, learner, Progress())
-    checkpoints.restore_checkpoint(tmp_path, resumed := quick_learner(dataset)[0])
+    resumed, _ = quick_learner(dataset)
+    checkpoints.restore_checkpoint(tmp_path, resumed)
     assert resumed.scaler.get_scale() == scale / 2
 
 
@@ -190,7 +193,8 @@ def test_nothing_holds_a_loaded_file_which_windows_could_then_not_replace(datase
     learner.step(batch, 0)
     checkpoints.save_run(tmp_path, learner, Progress())
     checkpoints.restore_checkpoint(tmp_path, learner)
-    model, process = load_model(tmp_path), psutil.Process()
+    model = load_model(tmp_path)
+    process = psutil.Process()
     held = [item.path for item in (*process.memory_maps(), *process.open_files())]
     assert model.architecture.kernel_size == 11 and not [path for path in held if str(tmp_path) in path]
 
@@ -199,12 +203,14 @@ def test_doctor_reports_each_check_and_finds_a_wrong_gradient(monkeypatch, capsy
     from adaconv.cli import app
 
     monkeypatch.setattr(doctor, "PRESETS", {name: doctor.PRESETS[name] for name in ("compact", "pyramid")})
-    step, steps = Learner.step, []
+    step = Learner.step
+    steps = []
 
     def wrong_once(self, batch, spent):
         steps.append(step(self, batch, spent))
-        for parameter in self.network.parameters() if len(steps) == 2 else ():
-            parameter.grad.neg_()
+        if len(steps) == 2:  # compact's step on the device; the first is the CPU's, to compare with
+            for parameter in self.network.parameters():
+                parameter.grad.neg_()
         return steps[-1]
 
     monkeypatch.setattr(Learner, "step", wrong_once)

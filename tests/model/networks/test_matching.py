@@ -137,11 +137,13 @@ def test_mixed_precision_gives_nearly_the_same_frame(untrained, dtype):
 
 
 def test_no_gradient_is_a_denormal_number_which_a_cpu_is_slow_on():
-    network, gradients = sharp_network(MATCHING).requires_grad_(), []
+    network = sharp_network(MATCHING).requires_grad_()
+    gradients = []
     logits = network.matched_logits
 
     def watched(*arguments):
-        (result := logits(*arguments)).register_hook(gradients.append)
+        result = logits(*arguments)
+        result.register_hook(gradients.append)
         return result
 
     network.matched_logits = watched
@@ -172,7 +174,8 @@ def test_gradients_lie_in_memory_as_their_parameters_do_which_several_gpus_need(
 
 @pytest.mark.parametrize(("architecture", "usual", "other"), [(MATCHING, 8, 1), (TINY, 1, 8)])
 def test_the_usual_stride_follows_the_model_unless_one_is_given(tmp_path, architecture, usual, other):
-    save_model(path := tmp_path / "model.safetensors", sharp_network(architecture))
+    path = tmp_path / "model.safetensors"
+    save_model(path, sharp_network(architecture))
     first, last = pan(1, 2, (3, 0), (12, 10))
     models = [
         Interpolator(path, InferenceOptions(**given))

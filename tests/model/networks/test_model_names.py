@@ -7,9 +7,10 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, Interpolator, TrainOptions
+from adaconv.cli import app
 from adaconv.model.evaluation.metrics import score
 from adaconv.model.networks.model_files import NAMED_MODELS, load_model
-from tests.clips import cli, encode, pan
+from tests.clips import encode, pan
 
 
 @pytest.fixture(autouse=True)
@@ -44,9 +45,10 @@ def test_a_path_is_never_taken_for_a_name(path):
         load_model(path)
 
 
-def test_the_command_line_takes_a_name():
+def test_the_command_line_takes_a_name(capsys):
     encode("in.mp4", pan(1, 2, (2, 0), (64, 48)))
-    assert "out.mp4: 4 frames" in cli("interpolate", "in.mp4", "-o", "out.mp4", "--model", "compact").stdout
+    app(["interpolate", "in.mp4", "-o", "out.mp4", "--model", "compact"], standalone_mode=False)
+    assert "out.mp4: 4 frames" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("name", "grid"), [("compact", 2), ("pyramid", 8)])

@@ -40,7 +40,8 @@ def progress_of(run):
 def test_a_signal_to_every_process_saves_and_exits(dataset, tmp_path, start, number):
     """Under spawn it arrives while the worker is still importing."""
     (script := tmp_path / "guarded.py").write_text(f"{SPAWNING}if __name__ == '__main__':\n    main()\n")
-    program, run = ADACONV if start == "fork" else [sys.executable, script], tmp_path / "run"
+    program = ADACONV if start == "fork" else [sys.executable, script]
+    run = tmp_path / "run"
     command = [*program, "train", dataset, "--out", run, *FLAGS, "--steps", "4000", "--loader-workers", "1"]
     process = psutil.Popen(command, stderr=subprocess.PIPE, text=True)
     wait_for(lambda: (run / "tensorboard").exists() and len(process.children()) == (1 if start == "fork" else 2))
@@ -59,11 +60,13 @@ def test_a_script_without_a_main_guard_is_told_so(dataset, tmp_path):
 
 
 def test_a_signal_cuts_a_validation_short_and_the_next_run_makes_it(dataset, run, tmp_path, monkeypatch):
-    forward, scored = Objective.forward, []
+    forward = Objective.forward
+    scored = []
 
     def signalling(self, *batch):
         if not self.training:
-            scored.append(signal.raise_signal(signal.SIGTERM))
+            scored.append(batch)
+            signal.raise_signal(signal.SIGTERM)
         return forward(self, *batch)
 
     with monkeypatch.context() as patch:
@@ -89,15 +92,28 @@ def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
     shared, alone = (progress_of(folder)["validations"][-1]["blend_psnr"] for folder in (tmp_path, run))
     assert shared == pytest.approx(alone, abs=1e-3)
 
-    make, numbers = VariedBatches.make, []
-    monkeypatch.setattr(VariedBatches, "make", lambda self, n, random: (numbers.append(n), make(self, n, random))[1])
+    make = VariedBatches.make
+    numbers = []
+
+    def recording(self, number, random):
+        numbers.append(number)
+        return make(self, number, random)
+
+    monkeypatch.setattr(VariedBatches, "make", recording)
     adaconv.train(dataset, tmp_path, replace(QUICK, steps=26))
     assert numbers[:2] == [48, 49] and "from 4 to 2 samples; going on from sample 96" in caplog.text
 
 
 def test_ranks_share_the_shards_and_unchanged_ones_are_not_hashed_again(dataset, tmp_path, monkeypatch):
-    copy, hashed, check = shutil.copytree(dataset, tmp_path / "data"), [], setup.file_problem
-    monkeypatch.setattr(setup, "file_problem", lambda path, shard: (hashed.append(shard.split), check(path, shard))[1])
+    copy = shutil.copytree(dataset, tmp_path / "data")
+    check = setup.file_problem
+    hashed = []
+
+    def recording(path, shard):
+        hashed.append(shard.split)
+        return check(path, shard)
+
+    monkeypatch.setattr(setup, "file_problem", recording)
     monkeypatch.setattr(ProcessGroup, "gather", lambda self, value: [value])
     data, cpu = open_dataset(copy), torch.device("cpu")
     setup.check_shards(data, ProcessGroup(cpu, 1, 2), tmp_path / "run")
@@ -130,8 +146,11 @@ def test_without_nccl_cuda_ranks_use_gloo(monkeypatch):
 
 
 def test_validation_waits_for_enough_training():
-    state, budget, steps = Progress(), Budget(1000, 0), []
-    for state.step in range(1, 1001):
+    state = Progress()
+    budget = Budget(steps=1000, seconds=0)
+    steps = []
+    while state.step < 1000:
+        state.step += 1
         if budget.validation_is_due(state, least_interval=240):
             state.validations.append(Validation(state.step, 0, 0, 0, 0))
             steps.append(state.step)

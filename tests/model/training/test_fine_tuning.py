@@ -15,7 +15,8 @@ TUNING = TrainOptions(steps=2, batch_size=8, grid=2, device="cpu")
 
 def test_a_run_starts_from_the_models_weights_and_sizes_and_outlives_the_file(dataset, run, tmp_path):
     start = shutil.copy(run / "model.safetensors", tmp_path)
-    adaconv.train(dataset, out := tmp_path / "run", replace(TUNING, init=start))
+    out = tmp_path / "run"
+    adaconv.train(dataset, out, replace(TUNING, init=start))
     settings = json.loads((out / "run.json").read_text())
     assert (settings["preset"], settings["kernel_size"]) == ("compact", 11)
     assert settings["learning_rate"] == pytest.approx(PRESETS["compact"].learning_rate / 5)

@@ -51,7 +51,12 @@ def test_training_on_known_shifts_puts_the_kernels_mass_there():
         frames = triplet(dx, dy, texture(1, 400, 400)).permute(0, 3, 1, 2)[:, None] / 255
         kernel = learner.network.eval()(frames[0], frames[2])[0].mean((0, 1)).detach().numpy()
         assert kernel[0, 3 - dy, 3 - dx] + kernel[1, 3 + dy, 3 + dx] > 0.7
-    assert PixelKernel(0, 0, np.float32([np.eye(3)[[2]].T @ np.eye(3)[[1]]] * 2) / 2).centroids == [(0, 1), (0, 1)]
+
+
+def test_a_centroid_is_x_and_y_from_the_pixel():
+    weights = np.zeros((2, 3, 3), np.float32)
+    weights[:, 2, 1] = 0.5
+    assert PixelKernel(0, 0, weights).centroids == [(0, 1), (0, 1)]
 
 
 @pytest.mark.parametrize(
@@ -78,6 +83,7 @@ def test_the_papers_own_recipe_names_the_flags_that_we_recommend(dataset, caplog
 
 def test_a_run_leaves_weights_logs_and_a_curve(run):
     assert {"model.safetensors", "last.safetensors", "loss.png"} <= set(os.listdir(run))
+    assert (run / "loss.png").read_bytes().startswith(b"\x89PNG")
     board = EventAccumulator(str(run / "tensorboard")).Reload()
     assert [event.step for event in board.Scalars("validation/psnr")] == [24] and board.Tags()["images"]
     assert model_files.load_model(run).architecture.kernel_size == 11
@@ -85,14 +91,21 @@ def test_a_run_leaves_weights_logs_and_a_curve(run):
 
 @pytest.mark.parametrize(
     "options",
-    [QUICK, *(TrainOptions(preset=p, steps=5, batch_size=2, grid=8, device="cpu") for p in ("aligned", "pyramid"))],
+    [
+        replace(QUICK, steps=5),
+        TrainOptions(preset="aligned", steps=5, batch_size=2, grid=8, device="cpu"),
+        TrainOptions(preset="pyramid", steps=5, batch_size=2, grid=8, device="cpu"),
+    ],
+    ids=lambda options: options.preset,
 )
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_path, monkeypatch, options):
     adaconv.train(dataset, tmp_path / "whole", options)
-    step, stops = Learner.step, [signal.SIGTERM, None, signal.SIGINT]
+    step = Learner.step
+    signals = iter([signal.SIGINT, None, signal.SIGTERM])  # during steps 1, 2 and 3
 
     def interrupting(self, *arguments):
-        if stops and (number := stops.pop()):
+        number = next(signals, None)
+        if number:
             os.kill(os.getpid(), number)
         return step(self, *arguments)
 

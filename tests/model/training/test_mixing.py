@@ -63,9 +63,15 @@ def test_a_mixed_run_resumes_exactly_and_names_a_leak(dataset, other, tmp_path, 
         standalone_mode=False,
     )
     assert f"1 videos that {dataset} holds out" in caplog.text and f"train in {other}" in caplog.text
-    step, options = Learner.step, replace(QUICK, steps=6)
+    options = replace(QUICK, steps=6)
+    step = Learner.step
+
+    def signalling(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        return step(*arguments)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Learner, "step", lambda *arguments: signal.raise_signal(signal.SIGTERM) or step(*arguments))
+        patch.setattr(Learner, "step", signalling)
         assert adaconv.train([dataset, other], tmp_path / "broken", options).steps == 1
     for sources, changes, message in [
         ([dataset], {}, r"other settings \(dataset"),

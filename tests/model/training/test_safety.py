@@ -67,7 +67,8 @@ def test_a_resumed_run_notices_another_init(dataset, run, tmp_path, caplog):
     other = adaconv.train(dataset, tmp_path / "other", SHORT).model
     start = shutil.copy(run / "model.safetensors", tmp_path)
     tuning = TrainOptions(steps=1, batch_size=8, grid=2, device="cpu", init=start, learning_rate=1e-3)
-    adaconv.train(dataset, out := tmp_path / "tuned", tuning)
+    out = tmp_path / "tuned"
+    adaconv.train(dataset, out, tuning)
     assert adaconv.train(dataset, out, replace(tuning, init=run)).finished  # the same weights by another name
     for init in (other, "mistyped"):
         with pytest.raises(AdaconvError, match="began with --init"):
@@ -81,16 +82,23 @@ def test_a_resumed_run_notices_another_init(dataset, run, tmp_path, caplog):
 @pytest.mark.skipif(not feed.SHARED_MEMORY.is_dir(), reason="needs /dev/shm")
 @pytest.mark.parametrize(("batches", "workers", "words"), [(3, 0, "using none"), (5, 1, "using 1")])
 def test_workers_are_fitted_to_the_shared_memory(dataset, tmp_path, monkeypatch, caplog, batches, workers, words):
-    step, children = Learner.step, []
+    step = Learner.step
+    children = []
+
+    def recording(*arguments):
+        children.append(multiprocessing.active_children())
+        return step(*arguments)
+
     others = len(multiprocessing.active_children())
     monkeypatch.setattr(feed, "free_bytes", lambda _: batches * BATCH_BYTES)
-    monkeypatch.setattr(Learner, "step", lambda *a: (children.append(multiprocessing.active_children()), step(*a))[1])
+    monkeypatch.setattr(Learner, "step", recording)
     adaconv.train(dataset, tmp_path, replace(SHORT, loader_workers=4))
     assert len(children[0]) - others == workers and words in caplog.text
 
 
 def test_a_run_goes_on_when_the_shared_memory_fills(dataset, run, tmp_path, monkeypatch, caplog):
-    share, calls = torch.Tensor.share_memory_, []
+    share = torch.Tensor.share_memory_
+    calls = []
 
     def filling(tensor):
         calls.append(None)
@@ -112,6 +120,7 @@ def test_a_stuck_worker_is_given_up_and_does_not_deafen_the_run(dataset, tmp_pat
         os.kill(os.getpid(), signal.SIGSTOP)
 
     monkeypatch.setattr(feed, "_prepare_worker", stick)
+    monkeypatch.setattr(feed, "POLL_SECONDS", 0.1)
     monkeypatch.setattr(feed, "STALL_SECONDS", 300 if signalled else 0.5)
     monkeypatch.setattr(torch.utils.data._utils, "MP_STATUS_CHECK_INTERVAL", 0.1)
     result = adaconv.train(dataset, tmp_path, replace(SHORT, loader_workers=1))
