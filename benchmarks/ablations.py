@@ -10,7 +10,7 @@ import adaconv
 from adaconv import InferenceOptions, TrainOptions
 from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation.metrics import score
-from adaconv.model.evaluation.testsets import Triplet, find_triplets
+from adaconv.model.evaluation.testsets import Case, find_triplets
 from benchmarks.harness import dataset_of, parser, scratch
 
 VARIANTS = {
@@ -23,7 +23,7 @@ PATCHES = 60  # of the validation split
 BORDER = 40  # pixels
 
 
-def interpolate(model: adaconv.Interpolator, triplet: Triplet) -> np.ndarray:
+def interpolate(model: adaconv.Interpolator, triplet: Case) -> np.ndarray:
     """With the frames' borders repeated, so that no variant is held back by the paper's zeros."""
     if model.network.architecture.matching:
         return model(triplet.first, triplet.last)
@@ -42,7 +42,7 @@ def sharpness(frame: np.ndarray) -> float:
     return float(np.hypot(np.diff(grey, axis=0)[:, 1:], np.diff(grey, axis=1)[1:]).mean())
 
 
-def describe(model: adaconv.Interpolator, triplets: list[Triplet]) -> str:
+def describe(model: adaconv.Interpolator, triplets: list[Case]) -> str:
     rows = []
     for triplet in triplets:
         frame = interpolate(model, triplet)

@@ -9,7 +9,7 @@ import numpy as np
 import adaconv
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model.devices.memory import keep_freed_memory
-from adaconv.model.evaluation.testsets import Triplet, find_triplets
+from adaconv.model.evaluation.testsets import Case, find_triplets
 from adaconv.model.motion.alignment import ROUGH, estimate_flows
 from benchmarks.harness import dataset_of, ffmpeg, parser, scratch
 
@@ -18,7 +18,7 @@ PANS = (4, 12, 28, 60)
 SPOILT = 40  # levels
 
 
-def is_fast(triplet: Triplet) -> bool:
+def is_fast(triplet: Case) -> bool:
     return (
         np.percentile(np.hypot(*estimate_flows(triplet.first, triplet.last, ROUGH).at(0.5).hypotheses.mean(0)), 95)
         > FAST

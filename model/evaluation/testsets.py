@@ -39,9 +39,6 @@ class Case:
     last: np.ndarray
 
 
-Triplet = Case  # the name that benchmarks/ and docs/ import
-
-
 class _CaseFiles(NamedTuple):
     sequence: str
     files: list[Path]  # first, middle and last

@@ -29,7 +29,7 @@ class InferenceOptions:
     device: str = "auto"
     """auto (CUDA, then MPS, then the CPU), cpu, cuda, cuda:1 or mps."""
     precision: Precision = "auto"
-    """auto mixes in 16-bit arithmetic where the hardware has it."""
+    """auto uses 16-bit arithmetic where the hardware has it. float32 never does."""
     usual_stride: bool = field(default=False, metadata={"flag": False})
     """Take the model's usual stride in place of a `kernel_stride` of 1. It is set if no `kernel_stride` is given."""
 

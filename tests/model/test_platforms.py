@@ -3,6 +3,7 @@
 import json
 import platform
 import runpy
+import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -92,6 +93,7 @@ def test_make_says_where_the_pins_cannot_be_met(monkeypatch, machine, macos, pin
     assert words in problem if words else problem == ""
 
 
+@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
 def test_make_can_choose_torchs_build():
     plan = subprocess.run(
         ["make", "-n", "demo", "TORCH=cu999", "PINS="], cwd=ROOT, capture_output=True, text=True

@@ -18,11 +18,11 @@ from adaconv.model.networks.aligned.network import AlignedNetwork
 from adaconv.model.networks.aligned.passes import PASSES
 from adaconv.model.networks.aligned.whole_frame import TILE_PIXELS, AlignedPair
 from adaconv.model.networks.kind import Between, Effort, Kind, Points
-from adaconv.model.networks.recipe import Recipe
+from adaconv.model.networks.recipe import GRID_BLOCK, Recipe
 
 
 def batches(recipe: Recipe, sharding: Sharding) -> Batches:
-    return AlignedBatches(sharding, size=recipe.batch_size, crop=4 * recipe.grid)
+    return AlignedBatches(sharding, size=recipe.batch_size, crop=GRID_BLOCK * recipe.grid)
 
 
 def between(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
