@@ -71,10 +71,11 @@ def memory(clip: Path, out: Path, model: Path | None) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--model", type=Path, help="in place of the shipped one")
+    arguments.add_argument("--brief", action="store_true", help="time only 720p at --factor 2")
     options = arguments.parse_args()
     keep_freed_memory()
     with scratch() as folder:
-        for size, factor in JOBS:
+        for size, factor in JOBS[:1] if options.brief else JOBS:
             print(f"{size}, --factor {factor}")
             speed(sample_clips(options.source, folder, FRAMES, size), factor, folder / "out.mp4", options.model)
         memory(sample_clips(options.source, folder, FRAMES)[0], folder / "out.mp4", options.model)
