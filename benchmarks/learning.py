@@ -30,12 +30,12 @@ def quarter_of(dataset: Path, out: Path) -> Path:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--steps", type=int, nargs=2, default=[100, 400], help="a short and a longer run")
-    arguments.add_argument("--models", type=Path, nargs="*", help="score these, and train nothing")
+    arguments.add_argument("--models", nargs="*", help="score these, and train nothing")
     options = arguments.parse_args()
     keep_freed_memory()
     with dataset_of(options.source) as dataset, scratch() as folder:
 
-        def score(name: object, model: Path) -> None:
+        def score(name: object, model: Path | str) -> None:
             print(f"{name}: {mean_psnr(dataset, adaconv.Interpolator(model), PATCHES):.2f} dB", flush=True)
 
         def run(name: str, data: Path, preset: str, steps: int) -> None:

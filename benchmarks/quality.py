@@ -36,7 +36,7 @@ def captioned(picture: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--models", type=Path, nargs="+", default=[None])
+    arguments.add_argument("--models", nargs="+", default=["shipped"])
     arguments.add_argument("--quality", default="balanced")
     arguments.add_argument("--limit", type=int, default=2, help="triplets of each video")
     options = arguments.parse_args()
@@ -53,7 +53,7 @@ def main() -> None:
     pictures = list({triplet.sequence: triplet.middle for triplet in sets["slow"] + sets["fast"]}.values())[::2]
     for path in options.models:
         model = adaconv.Interpolator(path, adaconv.InferenceOptions(quality=options.quality))
-        print(path or "shipped")
+        print(path)
         for name, triplets in sorted(sets.items()):
             psnr = np.mean([cv2.PSNR(model(triplet.first, triplet.last), triplet.middle) for triplet in triplets])
             print(f"  {name}, {len(triplets)} frames: {psnr:.2f} dB", flush=True)

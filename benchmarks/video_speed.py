@@ -34,7 +34,7 @@ def minterpolate(factor: int) -> tuple[str, str]:
     return "-vf", f"minterpolate=fps={25 * factor}:mi_mode=mci:mc_mode=aobmc:scd=none"
 
 
-def speed(clips: list[Path], factor: int, out: Path, model: Path | None) -> None:
+def speed(clips: list[Path], factor: int, out: Path, model: str | None) -> None:
     """Both sides decode, interpolate and encode. They take turns, so that a busy spell slows all alike."""
     precisions = ("auto", "float32") if cpu_has_bfloat16() else ("float32",)
     models = {
@@ -59,7 +59,7 @@ def speed(clips: list[Path], factor: int, out: Path, model: Path | None) -> None
         print(f"--quality {name}: {np.mean(times):.3f} s, {sum(times) / sum(theirs):.2f} times minterpolate's")
 
 
-def memory(clip: Path, out: Path, model: Path | None) -> None:
+def memory(clip: Path, out: Path, model: str | None) -> None:
     source = out.with_name("in.mp4")
     flags = ["--precision", "float32", *(["--model", model] if model else [])]
     for frames, size in LENGTHS_AND_SIZES:
@@ -70,7 +70,7 @@ def memory(clip: Path, out: Path, model: Path | None) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--model", type=Path, help="in place of the shipped one")
+    arguments.add_argument("--model", help="in place of the shipped one")
     arguments.add_argument("--brief", action="store_true", help="time only 720p at --factor 2")
     options = arguments.parse_args()
     keep_freed_memory()
