@@ -34,20 +34,16 @@ def match_blocks(images: np.ndarray, errors: np.ndarray, flow: np.ndarray) -> Bl
     """From `images[0]` to `images[1]`. `errors` holds the squared colour distance that each one's flow leaves."""
     y, x = _worst_blocks(errors[0])
     if not len(y):
-        return BlockMatches(*(np.empty(shape, np.float32) for shape in ((0, 2), (0, 2), 0)))
-    places = (np.column_stack([x, y])[:, None, None] + np.indices((BLOCK, BLOCK)).T).astype(np.float32)
+        none = np.empty((0, 2), np.float32)
+        return BlockMatches(places=none, motions=none, gains=none[:, 0])
+    corners = np.column_stack([x, y]).astype(np.float32)
+    places = corners[:, None, None] + np.indices((BLOCK, BLOCK), np.float32).T  # (n, BLOCK, BLOCK, 2)
     blocks = _windows(images[0], BLOCK)[y, x]
     before = _windows(errors[0], BLOCK)[y, x]  # each pixel's squared distance by the flow
     weights = pixel_weights(torch.from_numpy(before)).numpy()
     error = (weights * before).sum((1, 2))
     expected = flow[y + BLOCK // 2, x + BLOCK // 2]
-
-    # Search around where the flow leads each block.
-    corners = np.rint(places[:, 0, 0] + expected).astype(int).clip(0, np.subtract(flow.shape[1::-1], BLOCK))
-    image = np.ascontiguousarray(images[1].transpose(2, 0, 1))
-    arguments = blocks, weights[:, None], error[:, None, None], image, errors[1][None], corners
-    costs = match_costs(*(torch.from_numpy(part).contiguous()[None] for part in arguments))[0].numpy()
-    motions = (corners - REACH + _lowest(costs) - places[:, 0, 0]).astype(np.float32)
+    motions = _search(blocks, weights, error, images[1], errors[1], corners, expected)
 
     # Keep the matches that fit far better than the flow, and differ from it.
     targets = (places + motions[:, None, None]).reshape(len(y), -1, 2)
@@ -74,6 +70,25 @@ def paint(forward: BlockMatches, backward: BlockMatches, t: float, background: n
     canvas = np.dstack([background, np.zeros_like(background[..., 0])])
     canvas[y, x] = values[order]  # of several at one pixel, the last stays
     return canvas
+
+
+def _search(
+    blocks: np.ndarray,
+    weights: np.ndarray,
+    flow_error: np.ndarray,
+    other: np.ndarray,
+    other_errors: np.ndarray,
+    corners: np.ndarray,
+    flow: np.ndarray,
+) -> np.ndarray:
+    """Each block's motion from its corner to its best match in the other image, around where its flow leads."""
+    height, width = other.shape[:2]
+    centres = np.rint(corners + flow).astype(int).clip(0, (width - BLOCK, height - BLOCK))
+    planar = np.ascontiguousarray(other.transpose(2, 0, 1))
+    arguments = blocks, weights[:, None], flow_error[:, None, None], planar, other_errors[None], centres
+    batch_of_one = [torch.from_numpy(part).contiguous()[None] for part in arguments]
+    costs = match_costs(*batch_of_one)[0].numpy()
+    return (centres - REACH + _lowest(costs) - corners).astype(np.float32)
 
 
 def _worst_blocks(error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

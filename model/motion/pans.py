@@ -61,14 +61,18 @@ def search_pan(frames: Tensor) -> Tensor:
     """The whole-pixel shift that best maps the first of (batch, 2, 3, h, w) frames onto the last: (batch, 2, 1, 1)."""
     batch, _, _, h, w = frames.shape
     first, last = (frames - frames.mean((1, 3, 4), keepdim=True)).unbind(1)
-    ones, reach = torch.ones_like(first[:, :1]), (h * 2 // 5, w * 2 // 5)
+    ones = torch.ones_like(first[:, :1])
+    reach_y, reach_x = h * 2 // 5, w * 2 // 5
     # Expanded, the squared distance over the overlap is one correlation.
     image = torch.cat([last, last.square().sum(1, keepdim=True), ones], 1)
     template = torch.cat([-2 * first, ones, first.square().sum(1, keepdim=True)], 1)
     with autocast(frames.device, torch.float32):
-        costs = F.conv2d(image.reshape(1, -1, h, w), template, padding=reach, groups=batch)[0]
-    y, x = (torch.arange(-side, side + 1.0, device=frames.device) for side in reach)
-    shared_pixels, length = (h - y.abs())[:, None] * (w - x.abs()), torch.hypot(y[:, None], x)
+        costs = F.conv2d(image.reshape(1, -1, h, w), template, padding=(reach_y, reach_x), groups=batch)[0]
+
+    y = torch.arange(-reach_y, reach_y + 1.0, device=frames.device)
+    x = torch.arange(-reach_x, reach_x + 1.0, device=frames.device)
+    shared_pixels = (h - y.abs())[:, None] * (w - x.abs())
+    length = torch.hypot(y[:, None], x)
     penalty = 1 + ROOT_DISTANCE_COST * length.sqrt() + DISTANCE_COST * length
     best = ((costs / shared_pixels + EXACT_FIT) * penalty).flatten(1).argmin(1)
     return torch.stack([x[best % len(x)], y[best // len(x)]], 1)[..., None, None]

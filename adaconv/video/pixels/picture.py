@@ -105,17 +105,38 @@ class Picture:
         left, top = x * step_x, y * step_y
         if self._chroma_on_left:
             left += (across - 1) / (2 * across)
-        if step_x == step_y == 1 and across == 1:
+        if step_x == step_y == 1 and across == 1:  # nothing to rescale
             return plane[y : y + height, x : x + width]
-        margin = int(2 * max(step_x, step_y, 1)) + 2
-        x0, y0 = max(0, int(left) - margin), max(0, int(top) - margin)
-        crop = plane[y0 : int(top + height * step_y) + margin, x0 : int(left + width * step_x) + margin]
-        left, top = left - x0, top - y0
-        if plane is not self.luma and across > 1 and max(step_x, step_y) <= 1:
-            # Enlarged chroma holds no detail that a wider filter would keep.
-            shift = np.array([[step_x, 0, left + step_x / 2 - 0.5], [0, step_y, top + step_y / 2 - 0.5]])
-            flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-            return cv2.warpAffine(crop, shift, (width, height), flags=flags, borderMode=cv2.BORDER_REPLICATE)
-        crop = cv2.copyMakeBorder(crop, 0, 1, 0, 1, cv2.BORDER_REPLICATE)  # the box may overhang a little
-        box = (left, top, left + width * step_x, top + height * step_y)
-        return np.asarray(Image.fromarray(crop).resize((width, height), Image.Resampling.BICUBIC, box))
+
+        margin = int(2 * max(step_x, step_y, 1)) + 2  # the reach of a bicubic filter
+        crop_left, crop_top = max(0, int(left) - margin), max(0, int(top) - margin)
+        crop_right, crop_bottom = int(left + width * step_x) + margin, int(top + height * step_y) + margin
+        crop = plane[crop_top:crop_bottom, crop_left:crop_right]
+        start, steps = (left - crop_left, top - crop_top), (step_x, step_y)
+        is_enlarged_chroma = plane is not self.luma and across > 1 and max(steps) <= 1
+        if is_enlarged_chroma:  # it holds no detail that a wider filter would keep
+            return _bilinear(crop, start, steps, (width, height))
+        return _bicubic(crop, start, steps, (width, height))
+
+
+def _bilinear(
+    plane: np.ndarray, start: tuple[float, float], steps: tuple[float, float], size: tuple[int, int]
+) -> np.ndarray:
+    """Pixels that are `steps` apart in the plane, with the first one's corner at `start`."""
+    left, top = start
+    step_x, step_y = steps
+    centres = np.array([[step_x, 0, left + step_x / 2 - 0.5], [0, step_y, top + step_y / 2 - 0.5]])
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    return cv2.warpAffine(plane, centres, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+
+
+def _bicubic(
+    plane: np.ndarray, start: tuple[float, float], steps: tuple[float, float], size: tuple[int, int]
+) -> np.ndarray:
+    """The same by Pillow, whose filter widens when it shrinks."""
+    left, top = start
+    step_x, step_y = steps
+    width, height = size
+    plane = cv2.copyMakeBorder(plane, 0, 1, 0, 1, cv2.BORDER_REPLICATE)  # the box may overhang a little
+    box = (left, top, left + width * step_x, top + height * step_y)
+    return np.asarray(Image.fromarray(plane).resize(size, Image.Resampling.BICUBIC, box))

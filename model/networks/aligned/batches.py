@@ -45,9 +45,15 @@ class AlignedBatches(Batches):
         cues[STILL] -= followed[:, None, None]
         frames, truth = frames.transpose(0, 3, 1, 2), truth.transpose(2, 0, 1)
         origin = 4 * random.binomial((side - self.crop) // 4, 0.5, 2)
-        motion = self._window(hypotheses, origin, 2), self._window(cues, origin, 4)
-        answers = self._window(frames[1], origin, 1), self._window(truth, origin, 1)
-        return [frames[::2], *motion, np.array(t, np.float32), origin.astype(np.float32), *answers]
+        return [
+            frames[::2],
+            self._window(hypotheses, origin, shrink=2),
+            self._window(cues, origin, shrink=4),
+            np.array(t, np.float32),
+            origin.astype(np.float32),
+            self._window(frames[1], origin, shrink=1),
+            self._window(truth, origin, shrink=1),
+        ]
 
     def _real(self, position: int, side: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A crop that follows the patch's mean motion, as estimating on the whole frame would, and that motion."""
@@ -56,20 +62,37 @@ class AlignedBatches(Batches):
         if self.sharding.training and random.random() < SHRUNK_SHARE:
             smaller = int(random.integers(side, size + 1))
             triplet = np.stack([cv2.resize(f, (smaller, smaller), interpolation=cv2.INTER_AREA) for f in triplet])
-            motion, size = motion * smaller / size, smaller
+            motion = motion * smaller / size
+            size = smaller
         room = (size - side) // 2
         shift = np.clip(np.rint(motion / 2 + random.normal(0, 1, 2)), -room, room).astype(int)
         corner = random.integers(abs(shift), size - side - abs(shift) + 1)
         corners = (corner - shift, corner, corner + shift)
         frames = [f[y : y + side, x : x + side] for f, (x, y) in zip(triplet, corners, strict=True)]
-        for _ in range(random.integers(4)):
-            frames, shift = [cv2.rotate(f, cv2.ROTATE_90_CLOCKWISE) for f in frames], shift[::-1] * (-1, 1)
-        if random.integers(2):
-            frames, shift = [cv2.flip(f, 1) for f in frames], shift * (-1, 1)
-        if random.integers(2):
-            frames, shift = frames[::-1], -shift
+        frames, shift = _flip_at_random(frames, shift, random)
         return np.stack(frames), 2 * shift
 
     def _window(self, image: np.ndarray, origin: np.ndarray, shrink: int) -> np.ndarray:
-        (x, y), side = origin // shrink, self.crop // shrink
+        x, y = origin // shrink
+        side = self.crop // shrink
         return image[..., y : y + side, x : x + side]
+
+
+def _flip_at_random(
+    frames: list[np.ndarray], motion: np.ndarray, random: np.random.Generator
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Turn the frames, mirror them and reverse time, and the x and y of their motion with them."""
+    x, y = motion
+    quarter_turns = random.integers(4)
+    for _ in range(quarter_turns):
+        frames = [cv2.rotate(frame, cv2.ROTATE_90_CLOCKWISE) for frame in frames]
+        x, y = -y, x
+    mirrored = random.integers(2)
+    if mirrored:
+        frames = [cv2.flip(frame, 1) for frame in frames]
+        x = -x
+    backwards = random.integers(2)
+    if backwards:
+        frames = frames[::-1]
+        x, y = -x, -y
+    return frames, np.array([x, y])

@@ -2,6 +2,7 @@
 
 import math
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +20,17 @@ from adaconv.model.networks.aligned.passes import PASSES
 from adaconv.model.networks.aligned.whole_frame import TILE_PIXELS, AlignedPair
 from adaconv.model.networks.kind import Between, Effort, Kind, Points
 from adaconv.model.networks.recipe import GRID_BLOCK, Recipe
+
+LEAST_RADIUS = 20  # pixels, of a kernel that is spread on the pixel grid: that of the paper's
+
+
+class _Sample(NamedTuple):
+    """A place that a pixel reads, relative to the pixel."""
+
+    frame: int
+    dx: float
+    dy: float
+    weight: float
 
 
 def batches(recipe: Recipe, sharding: Sharding) -> Batches:
@@ -59,24 +71,39 @@ def kernels(network: AlignedNetwork, frames: Tensor, points: Points, effort: Eff
     pair = AlignedPair(to_array(frames[0]), to_array(frames[1]), PASSES[effort.quality][0], frames.device)
     found = pair.kernels(network, 0.5)
     parts = (found.offsets, found.shares, torch.cat(found.stencil(), 1), found.sweep)
-    return [_spread(*(part[0].cpu().numpy() for part in parts), x=x, y=y) for x, y in points]
+    offsets, shares, stencil, sweep = (part[0].cpu().numpy() for part in parts)
+    return [_on_grid(_samples(offsets, shares, stencil, sweep, x=x, y=y)) for x, y in points]
 
 
-def _spread(
+def _samples(
     offsets: np.ndarray, shares: np.ndarray, stencil: np.ndarray, sweep: np.ndarray, *, x: int, y: int
-) -> np.ndarray:
-    """An aligned kernel on the pixel grid, each sample's weight shared among the four pixels around it."""
-    taps = [((tap % 3 - 1, tap // 3 - 1), stencil[tap, y, x]) for tap in range(9)]
-    taps += [(np.rint(share * sweep[:, y // 2, x // 2]), stencil[9, y, x] / len(STREAK)) for share in STREAK]
+) -> list[_Sample]:
+    """Each tap of the pixel reads a neighbour, and that neighbour reads its own four places."""
+    *square, streak = stencil[:, y, x]
+    taps = [(tap % 3 - 1, tap // 3 - 1, weight) for tap, weight in enumerate(square)]
+    for share in STREAK:
+        across, down = np.rint(share * sweep[:, y // 2, x // 2]).astype(int)
+        taps.append((across, down, streak / len(STREAK)))
+
+    height, width = stencil.shape[1:]
     samples = []
-    for (step, weight), frame, hypothesis in product(taps, range(2), range(2)):
-        u, v = np.add((x, y), step).astype(int).clip(0, np.subtract(stencil.shape[:0:-1], 1))
-        dx, dy = offsets[frame, hypothesis, :, v, u] + (u - x, v - y)
-        samples.append((frame, dx, dy, weight * shares[frame, hypothesis, v, u]))
-    radius = max(20, *(math.ceil(max(abs(dx), abs(dy))) + 1 for _, dx, dy, _ in samples))
-    grid, weights = np.arange(-radius, radius + 1), np.zeros((2, 2 * radius + 1, 2 * radius + 1))
+    for across, down, weight in taps:
+        column, row = np.clip(x + across, 0, width - 1), np.clip(y + down, 0, height - 1)
+        for frame, hypothesis in product(range(2), repeat=2):
+            dx, dy = offsets[frame, hypothesis, :, row, column] + (column - x, row - y)
+            samples.append(_Sample(frame, dx, dy, weight * shares[frame, hypothesis, row, column]))
+    return samples
+
+
+def _on_grid(samples: list[_Sample]) -> np.ndarray:
+    """(frame, side, side) weights, with each sample's shared among the four pixels around it."""
+    furthest = max(max(abs(sample.dx), abs(sample.dy)) for sample in samples)
+    radius = max(LEAST_RADIUS, math.ceil(furthest) + 1)
+    grid = np.arange(-radius, radius + 1)
+    weights = np.zeros((2, len(grid), len(grid)))
     for frame, dx, dy, weight in samples:
-        weights[frame] += weight * np.outer((1 - abs(grid - dy)).clip(0), (1 - abs(grid - dx)).clip(0))
+        down, across = (1 - abs(grid - dy)).clip(0), (1 - abs(grid - dx)).clip(0)
+        weights[frame] += weight * np.outer(down, across)
     return weights
 
 

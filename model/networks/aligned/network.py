@@ -4,6 +4,8 @@
 candidate motions and adding offsets. The second looks at what the refined hypotheses point at, and weighs it.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -35,7 +37,9 @@ CANDIDATES = (
     (1, 2, 2), (1, -2, -2), (1, 2, -2), (1, -2, 2),
     (1, 6, 0), (1, -6, 0), (0, 0, 6), (0, 0, -6),
 )  # fmt: skip
-REACH = 6
+HYPOTHESES, MATCHED, MATCHED_AND_STILL = slice(0, 2), slice(2, 3), slice(2, 4)  # among the candidates
+REACH = 6  # of the furthest candidate
+SPREAD_KNEE, SPEED_KNEE = 2, 16  # pixels of difference between motions that give half the largest input
 COST_PRIOR = 2.0  # how strongly the untrained network prefers candidates that fit
 MATCH_PRIOR = 5.0  # and a match that gains much
 COST_FLOOR = 0.004  # mean colour difference; candidates that fit better than this are all alike
@@ -45,6 +49,15 @@ SLOPE = 0.1  # of the leaky ReLUs
 OTHER_EVIDENCE = 40  # channels that the motion stage reads, besides each candidate's cost, x and y
 KERNEL_FEATURES = 22  # channels that the kernel stage reads, besides the context
 CONTEXT = 10  # channels that the motion stage hands to the kernel stage
+
+
+class _Evidence(NamedTuple):
+    """All at a quarter size."""
+
+    candidates: Tensor  # (batch, candidate, 2, h, w) motions
+    colours: Tensor  # (batch, frame, candidate, 3, h, w): what each points at
+    prior: Tensor  # (batch, candidate, h, w): each one's log weight before the network has spoken
+    features: Tensor  # the motion stage's input
 
 
 class AlignedNetwork(Network):
@@ -89,13 +102,8 @@ class AlignedNetwork(Network):
         offsets = enlarge(coarse, 2)
         samples, outside = sample(frames, offsets, origin, "bicubic")
 
-        colours, coarse = samples.detach()[:, :, :, :3], coarse.detach()
-        mismatch = _grey(torch.sub(*colours.unbind(1)).abs_())
-        features = [F.pixel_unshuffle(_contrasts(_grey(colours)), 2), squash(halve(mismatch))]
-        # Sampling between pixels softens, and sampling on them does not.
-        phase = torch.cos(2 * torch.pi * coarse).mean((1, 2))
-        features += [outside[..., ::2, ::2].mean(2), phase, enlarge(context.float().contiguous(), 2)]
-        hidden = self.kernel_body(_join(features))
+        coarse = coarse.detach()
+        hidden = self.kernel_body(_kernel_features(samples.detach(), outside, coarse, context))
         # As a matrix product, the 1x1 convolution comes out in the planar order that the rest wants.
         logits = torch.baddbmm(
             self.kernel_head.get_parameter("bias")[:, None],
@@ -123,48 +131,81 @@ class AlignedNetwork(Network):
         self, frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, origin: Tensor
     ) -> tuple[Tensor, Tensor, Choices]:
         """Corrections to the offsets, (batch, frame, hypothesis, 2, h / 4, w / 4), and features of the same size."""
-        candidates, colours, prior, evidence = _evidence(frames, hypotheses, cues, travel, origin)
-        outputs, context = self.motion_stage(self.read(evidence))
+        candidates, colours, prior, features = _evidence(frames, hypotheses, cues, travel, origin)
+        outputs, context = self.motion_stage(self.read(features))
         choice, nudge = outputs.float().contiguous().split([2 * len(CANDIDATES), 2 * PLACES], 1)
         weights = (choice.unflatten(1, (2, -1)) + prior[:, None]).softmax(2)
-        change = (weights[:, :, :, None] * candidates[:, None]).sum(2) - candidates[:, :2]
+        change = (weights[:, :, :, None] * candidates[:, None]).sum(2) - candidates[:, HYPOTHESES]
         corrections = travel * (change[:, None] + 2 * nudge.unflatten(1, (2, 2, 2)))
         return corrections, context, Choices(weights, colours)
 
 
 @torch.no_grad()
-def _evidence(frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, origin: Tensor) -> tuple[Tensor, ...]:
-    """At a quarter size: the candidate motions, their colours, their log priors, and the network's input.
+def _evidence(frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, origin: Tensor) -> _Evidence:
+    """The network sees only differences between motions, so a long pan looks like stillness."""
+    half_frames = halve(frames)
+    aligned, _ = sample(_grey(half_frames)[:, :, None], travel / 2 * hypotheses[:, None], origin / 2, "bilinear")
+    grey = aligned[:, :, :, 0]  # (batch, frame, hypothesis, h, w), at half size
 
-    The network sees only differences between motions, so a long pan looks like stillness.
-    """
-    frames = halve(frames)
-    grey = sample(_grey(frames)[:, :, None], travel / 2 * hypotheses[:, None], origin / 2, "bilinear")[0][:, :, :, 0]
-    # A Lucas-Kanade step for each hypothesis: which way to move it for a better match.
-    difference, (slope_y, slope_x) = grey[:, 0] - grey[:, 1], torch.gradient(grey.mean(1), dim=(2, 3))
-    steepness = halve(slope_x.square() + slope_y.square()) + FLAT_SLOPE**2
-    steps = [F.softsign(halve(difference * slope) / steepness) for slope in (slope_x, slope_y)]
-
-    frames, hypotheses = halve(frames), halve(hypotheses)
-    h, w = hypotheses.shape[3:]
-    sources = F.pad(
-        torch.cat([*hypotheses.unbind(1), cues[:, MATCH], cues[:, STILL]], 1), 4 * [REACH], mode="replicate"
-    )
-    candidates = torch.stack(
-        [sources[:, 2 * i : 2 * i + 2, REACH + y :, REACH + x :][..., :h, :w] for i, x, y in CANDIDATES], 1
-    )
-    colours, outside = sample(frames, travel / 4 * candidates[:, None], origin / 4, "bilinear")
+    hypotheses = halve(hypotheses)
+    candidates = _candidates(hypotheses, cues)
+    colours, outside = sample(halve(half_frames), travel / 4 * candidates[:, None], origin / 4, "bilinear")
     costs = _grey((colours[:, 0] - colours[:, 1]).abs_())
-    spread = candidates - hypotheses.mean(1, keepdim=True)
-    speeds = torch.hypot(*spread[:, 2:4].unbind(2))  # from the match, and from stillness
     gain = squash(cues[:, GAIN] / 2)
-    features = [2 * squash(costs), 2 * F.softsign(spread.flatten(1, 2) / 2), 2 * F.softsign(speeds / 16), 2 * gain]
-    features += [F.pixel_unshuffle(_contrasts(grey), 2), *steps, 2 * squash(cues[:, OCCLUSION])]
-    features += [travel.sum(1)[:, 0].expand(-1, 1, h, w), outside[:, 0, :2] - outside[:, 1, :2]]
-    features.append(squash((colours[:, :, 2:4] - colours[:, :, :1]).abs_().mean((1, 3))))
     prior = -COST_PRIOR * box_blur(costs + COST_FLOOR).log_()
-    prior[:, 2:3] += MATCH_PRIOR * box_blur(gain)
-    return candidates, colours, prior, _join(features)
+    prior[:, MATCHED] += MATCH_PRIOR * box_blur(gain)
+
+    spread = candidates - hypotheses.mean(1, keepdim=True)
+    speeds = torch.hypot(*spread[:, MATCHED_AND_STILL].unbind(2))
+    novelty = (colours[:, :, MATCHED_AND_STILL] - colours[:, :, :1]).abs_().mean((1, 3))  # against the first hypothesis
+    features = [  # trained weights and cpu/features.py rely on this order
+        2 * squash(costs),
+        2 * F.softsign(spread.flatten(1, 2) / SPREAD_KNEE),
+        2 * F.softsign(speeds / SPEED_KNEE),
+        2 * gain,
+        F.pixel_unshuffle(_contrasts(grey), 2),
+        *_lucas_kanade_steps(grey),
+        2 * squash(cues[:, OCCLUSION]),
+        travel.sum(1)[:, 0].expand(-1, 1, *costs.shape[2:]),  # the time, from 1 at the first frame to -1 at the last
+        outside[:, 0, HYPOTHESES] - outside[:, 1, HYPOTHESES],
+        squash(novelty),
+    ]
+    return _Evidence(candidates, colours, prior, _join(features))
+
+
+def _candidates(hypotheses: Tensor, cues: Tensor) -> Tensor:
+    """The motions that `CANDIDATES` lists."""
+    height, width = hypotheses.shape[3:]
+    sources = [*hypotheses.unbind(1), cues[:, MATCH], cues[:, STILL]]
+    padded = F.pad(torch.cat(sources, 1), 4 * [REACH], mode="replicate").split(2, 1)
+    shifted = []
+    for source, x, y in CANDIDATES:
+        top, left = REACH + y, REACH + x
+        shifted.append(padded[source][..., top : top + height, left : left + width])
+    return torch.stack(shifted, 1)
+
+
+def _lucas_kanade_steps(grey: Tensor) -> list[Tensor]:
+    """Across and down: which way to move each hypothesis for a better match."""
+    difference = grey[:, 0] - grey[:, 1]
+    slope_y, slope_x = torch.gradient(grey.mean(1), dim=(2, 3))
+    steepness = halve(slope_x.square() + slope_y.square()) + FLAT_SLOPE**2
+    return [F.softsign(halve(difference * slope) / steepness) for slope in (slope_x, slope_y)]
+
+
+def _kernel_features(samples: Tensor, outside: Tensor, offsets: Tensor, context: Tensor) -> Tensor:
+    """The kernel stage's input, at half size like `offsets`."""
+    colours = samples[:, :, :, :3]
+    mismatch = _grey((colours[:, 0] - colours[:, 1]).abs_())
+    phase = torch.cos(2 * torch.pi * offsets).mean((1, 2))  # sampling between pixels softens, and on them it does not
+    features = [  # trained weights and cpu/features.py rely on this order
+        F.pixel_unshuffle(_contrasts(_grey(colours)), 2),
+        squash(halve(mismatch)),
+        outside[..., ::2, ::2].mean(2),
+        phase,
+        enlarge(context.float().contiguous(), 2),
+    ]
+    return _join(features)
 
 
 def _contrasts(grey: Tensor) -> Tensor:

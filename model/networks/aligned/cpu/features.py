@@ -1,4 +1,4 @@
-"""What the network's two stages are given: the twins of `network._evidence` and of the features in its `forward`.
+"""What the network's two stages are given: the twins of `network._evidence` and `network._kernel_features`.
 
 Arrays are channels last. The four places that a pixel reads are in the order frame, hypothesis.
 """
@@ -18,14 +18,24 @@ from adaconv.model.simd import load4, load16, store, total
 
 CANDIDATES = np.array(network.CANDIDATES)
 COUNT = len(CANDIDATES)  # 16, so that one wide vector holds a value for each
-# Where each group of the motion stage's input starts.
-COSTS, SPREAD, SPEEDS, GAINED, CONTRASTS, STEPS, HIDDEN, TIME, GONE, NOVELTY, EVIDENCE = np.cumsum(
-    [0, COUNT, 2 * COUNT, 2, 1, 16, 4, 12, 1, 2, 2]
-).tolist()
-MISMATCH, OUTSIDE, PHASE, CONTEXT = 16, 18, 20, 22  # and of the kernel stage's, after the contrasts
+# The channel at which each group of the motion stage's input starts: after the one before, and its width.
+COSTS = 0
+SPREAD = COSTS + COUNT
+SPEEDS = SPREAD + 2 * COUNT
+GAINED = SPEEDS + 2
+CONTRASTS = GAINED + 1
+STEPS = CONTRASTS + 16
+HIDDEN = STEPS + 4
+TIME = HIDDEN + 12
+GONE = TIME + 1
+NOVELTY = GONE + 2
+EVIDENCE = NOVELTY + 2  # all the channels
+MISMATCH, OUTSIDE, PHASE, CONTEXT = 16, 18, 20, 22  # the same for the kernel stage's, which starts with the contrasts
 FIRST_GAIN, FIRST_OCCLUSION = GAIN.start, OCCLUSION.start
 KNEE, THIRD, TWO = np.float32(SQUASH_KNEE), np.float32(1 / 3), np.float32(2)
 FLAT = np.float32(network.FLAT_SLOPE**2)
+SPREAD_KNEE, SPEED_KNEE = np.float32(network.SPREAD_KNEE), np.float32(network.SPEED_KNEE)
+MATCHED = network.MATCHED.start
 
 
 def evidence(
@@ -36,7 +46,9 @@ def evidence(
     hypotheses: (2 h, 2 w, 4), x and y of each
     cues:       (CUES, h, w)
     """
-    (first, last), travel, (height, width) = frames, np.array([-t, 1 - t], np.float32), cues.shape[1:]
+    first, last = frames
+    height, width = cues.shape[1:]
+    travel = np.array([-t, 1 - t], np.float32)
     greys = np.empty((2 * height, 2 * width, 4), np.float32)
     halves = first.half_grey, last.half_grey
     in_parts(_read_greys, len(greys), *halves, hypotheses, travel / 2, left // 2, top // 2, greys)
@@ -45,7 +57,8 @@ def evidence(
 
     sources = np.dstack([halve(hypotheses), *cues[MATCH], *cues[STILL]])
     sources = np.pad(sources, [(network.REACH,), (network.REACH,), (0,)], "edge")
-    candidates, costs = np.empty((height, width, 2, COUNT), np.float32), np.empty((height, width, COUNT), np.float32)
+    candidates = np.empty((height, width, 2, COUNT), np.float32)
+    costs = np.empty((height, width, COUNT), np.float32)
     place = travel / 4, left // 4, top // 4
     in_parts(_try_candidates, height, first.quarter, last.quarter, sources, cues, *place, candidates, costs, features)
     features[..., TIME] = travel.sum()
@@ -149,6 +162,29 @@ def _grey_features(start: int, stop: int, greys: np.ndarray, local_mean: np.ndar
                 features[y, x, STEPS + 2 + which] = _softsign(pull_y, steepness)
 
 
+@inner
+def _write_alternatives(colours: np.ndarray, y: int, x: int, features: np.ndarray) -> None:
+    """How far the match and stillness are from the hypotheses: in speed, and in the colours that they point at."""
+    for which in range(2):
+        k = MATCHED + which
+        dx, dy = features[y, x, SPREAD + 2 * k], features[y, x, SPREAD + 2 * k + 1]
+        features[y, x, SPEEDS + which] = TWO * _softsign(np.sqrt(dx * dx + dy * dy), SPEED_KNEE)
+        novelty = abs(load4(colours, (0, k, 0)) - load4(colours, (0, 0, 0)))
+        novelty += abs(load4(colours, (1, k, 0)) - load4(colours, (1, 0, 0)))
+        features[y, x, NOVELTY + which] = _softsign(_grey(novelty) / TWO, KNEE)
+
+
+@inner
+def _write_squashed(costs: np.ndarray, cues: np.ndarray, y: int, x: int, features: np.ndarray) -> None:
+    """The cues and the costs. The spreads, which are there already, are squashed in place."""
+    features[y, x, GAINED] = TWO * _softsign(cues[FIRST_GAIN, y, x] / TWO, KNEE)
+    for cue in range(TIME - HIDDEN):
+        features[y, x, HIDDEN + cue] = TWO * _softsign(cues[FIRST_OCCLUSION + cue, y, x], KNEE)
+    store(features, (y, x, COSTS), 2 * _softsign(load16(costs, (y, x, 0)), KNEE))
+    for at in (SPREAD, SPREAD + COUNT):
+        store(features, (y, x, at), 2 * _softsign(load16(features, (y, x, at)), SPREAD_KNEE))
+
+
 @compiled
 def _try_candidates(
     start: int,
@@ -164,7 +200,9 @@ def _try_candidates(
     costs: np.ndarray,
     features: np.ndarray,
 ) -> None:
-    back, ahead, reach = travel[0], travel[1], (len(sources) - len(costs)) // 2
+    """Fills the last three arguments. `sources` holds x and y of the four motions, padded by the candidates' reach."""
+    back, ahead = travel[0], travel[1]
+    reach = (len(sources) - len(costs)) // 2
     colours = np.empty((2, COUNT, 4), np.float32)
     for y in range(start, stop):
         for x in range(costs.shape[1]):
@@ -183,24 +221,12 @@ def _try_candidates(
                 costs[y, x, k] = _grey(abs(before - after))
                 features[y, x, SPREAD + 2 * k], features[y, x, SPREAD + 2 * k + 1] = dx - mean_x, dy - mean_y
 
-            for which in range(2):  # the match and stillness, which are the third and fourth candidates
-                k = 2 + which
-                dx, dy = features[y, x, SPREAD + 2 * k], features[y, x, SPREAD + 2 * k + 1]
-                features[y, x, SPEEDS + which] = TWO * _softsign(np.sqrt(dx * dx + dy * dy), np.float32(16))
-                novelty = abs(load4(colours, (0, k, 0)) - load4(colours, (0, 0, 0)))
-                novelty += abs(load4(colours, (1, k, 0)) - load4(colours, (1, 0, 0)))
-                features[y, x, NOVELTY + which] = _softsign(_grey(novelty) / TWO, KNEE)
-
             xs, ys = load4(candidates, (y, x, 0, 0)), load4(candidates, (y, x, 1, 0))
             gone = outside(first, column + back * xs, row + back * ys)
             gone = gone - outside(last, column + ahead * xs, row + ahead * ys)
             features[y, x, GONE], features[y, x, GONE + 1] = gone[0], gone[1]
-            features[y, x, GAINED] = TWO * _softsign(cues[FIRST_GAIN, y, x] / TWO, KNEE)
-            for cue in range(TIME - HIDDEN):
-                features[y, x, HIDDEN + cue] = TWO * _softsign(cues[FIRST_OCCLUSION + cue, y, x], KNEE)
-            store(features, (y, x, COSTS), 2 * _softsign(load16(costs, (y, x, 0)), KNEE))
-            for at in (SPREAD, SPREAD + COUNT):
-                store(features, (y, x, at), 2 * _softsign(load16(features, (y, x, at)), TWO))
+            _write_alternatives(colours, y, x, features)
+            _write_squashed(costs, cues, y, x, features)
 
 
 @compiled

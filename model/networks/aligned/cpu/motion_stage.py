@@ -11,7 +11,7 @@ from adaconv.model.motion.alignment import GAIN
 from adaconv.model.motion.planes import squash
 from adaconv.model.networks.aligned.cpu.features import COUNT, evidence
 from adaconv.model.networks.aligned.cpu.sampling import Levels, as_array, as_tensor, double
-from adaconv.model.networks.aligned.network import COST_FLOOR, COST_PRIOR, MATCH_PRIOR, AlignedNetwork
+from adaconv.model.networks.aligned.network import COST_FLOOR, COST_PRIOR, MATCH_PRIOR, MATCHED, AlignedNetwork
 from adaconv.model.networks.aligned.passes import Window
 from adaconv.model.simd import exp, fold, load16, total
 
@@ -43,7 +43,7 @@ def _prior(costs: np.ndarray, gain: np.ndarray) -> np.ndarray:
     blurred = torch.from_numpy(cv2.blur(costs, (3, 3), borderType=cv2.BORDER_REPLICATE))
     prior = blurred.add_(COST_FLOOR).log_().mul_(-COST_PRIOR)
     gain = squash(torch.from_numpy(gain) / 2).numpy()
-    prior[..., 2] += MATCH_PRIOR * torch.from_numpy(cv2.blur(gain, (3, 3), borderType=cv2.BORDER_REPLICATE))
+    prior[..., MATCHED.start] += MATCH_PRIOR * torch.from_numpy(cv2.blur(gain, (3, 3), borderType=cv2.BORDER_REPLICATE))
     return prior.numpy()
 
 
