@@ -12,7 +12,6 @@ BENCH   ?= cleaning building fetching scaling inspecting loading supervision abl
 BIN := .venv/bin
 OLDEST := build/oldest/bin
 PIP := $(BIN)/python -m pip install $(if $(PINS),--constraint $(PINS))
-LINKS := adaconv/model adaconv/pipeline
 INSTALLED := .venv/.installed$(if $(TORCH),-torch-$(TORCH))
 
 # SOURCE is one path if such a path exists, spaces and all; otherwise it is several words.
@@ -23,7 +22,7 @@ export ADACONV_DATASET := $(value DATASET)
 export ADACONV_RUN := $(value RUN)
 
 .DEFAULT_GOAL := help
-.PHONY: help demo dataset inspect train doctor test test-oldest lint bench
+.PHONY: help demo dataset inspect train doctor test test-oldest lint bench links
 
 help: ## List the targets
 	@awk -F':.*## ' '/^[a-z-]+:.*## / {printf "make %-12s %s\n", $$1, $$2}' Makefile
@@ -65,11 +64,16 @@ bench: .venv/.installed-dev ## Run the benchmarks in BENCH on the folder of vide
 	$(PIP) --quiet --no-deps scenedetect platformdirs tqdm
 	@for name in $(BENCH); do echo "== $$name"; $(BIN)/python -m benchmarks.$$name "$$ADACONV_SOURCE" || exit 1; done
 
-# Editors, mypy and import-linter find the halves by these links. The package runs without them.
-$(LINKS):
-	-ln -s ../$(@F) $@
+# Editors, mypy and import-linter find the halves by these links, and so does an install that was made beside them.
+# A copy that follows links (cp -L, scp -r) leaves folders in their place, whose stale code would run unnoticed.
+links:
+	@for half in model pipeline; do \
+		if [ -L adaconv/$$half ]; then continue; fi; \
+		if [ -e adaconv/$$half ]; then echo "adaconv/$$half is a copy that hides $$half/; delete it" >&2; exit 1; fi; \
+		ln -s ../$$half adaconv/$$half || echo "with no link to $$half/, adaconv runs, but make lint does not" >&2; \
+	done
 
-$(INSTALLED): pyproject.toml constraints.txt | $(LINKS)
+$(INSTALLED): pyproject.toml constraints.txt | links
 	@$(PYTHON) .ci/check_platform.py $(PINS)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 ifneq ($(TORCH),)

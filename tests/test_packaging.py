@@ -125,6 +125,20 @@ def test_a_clone_without_links_installs_as_editable(clone, tmp_path):
     assert_works_from(tmp_path / "site", clone)
 
 
+@pytest.mark.skipif(os.name != "posix" or not shutil.which("make"), reason="needs make")
+def test_make_links_the_halves_and_refuses_a_copy_in_a_links_place(tmp_path):
+    for folder in SOURCE_FOLDERS:
+        (tmp_path / folder).mkdir()
+    command = ["make", "--file", ROOT / "Makefile", "links"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    link = tmp_path / "adaconv" / "model"
+    assert link.resolve() == (tmp_path / "model").resolve()
+    link.unlink()
+    link.mkdir()
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode != 0 and "adaconv/model is a copy" in done.stderr and link.is_dir()
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -18,7 +18,7 @@ JsonFlag = Annotated[bool, Option("--json", help="Print every figure as JSON.")]
 
 
 def dataset(
-    sources: Annotated[list[str] | None, Argument(metavar="[SOURCE]...")] = None,
+    sources: Annotated[list[str] | None, Argument(metavar="SOURCE")] = None,
     *,
     out: Annotated[Path, Option(help="The dataset's folder. Running again continues, extends or repairs it.")],
     settings: DatasetSettings,
@@ -26,7 +26,7 @@ def dataset(
     fetching: DownloadOptions,
     workers: Annotated[int | None, Option(help="Local decoders. Default: one a core.")] = None,
     scheduler: Annotated[str | None, Option(help="Address of a Dask cluster with shared storage.")] = None,
-    scheduler_file: Annotated[Path | None, Option(help="Or the file that holds its address.")] = None,
+    scheduler_file: Annotated[Path | None, Option(help="A Dask scheduler file, in place of --scheduler.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the plan; fetch and write nothing.")] = False,
     format_version: Annotated[int | None, Option(help="1 or 2 builds by the rules of that older format.")] = None,
 ) -> None:

@@ -51,7 +51,8 @@ def _print_totals(report: Report, console: Console) -> None:
     if notes:
         console.print("; ".join(notes))
     if report.resolutions:
-        console.print("Videos by their lines: " + ", ".join(f"{n:,} of {lines}" for lines, n in report.resolutions))
+        counts = ", ".join(f"{count:,} at {lines}p" for lines, count in report.resolutions)
+        console.print(f"Videos by resolution: {counts}")
 
 
 def _funnel_table(funnel: list[Stage]) -> Table:

@@ -59,7 +59,7 @@ def find_triplets(path: Path, limit: int | None, left_out: Counter[str] | None =
     return _from_images(path, _in_folder(path), limit)
 
 
-def files_of(path: Path) -> list[Path]:
+def input_files(path: Path) -> list[Path]:
     """The video or the images that `find_triplets` may read."""
     if path.is_file() and path.suffix.lower() != ".txt":
         return [path]

@@ -28,7 +28,7 @@ from adaconv.model.training.objective import batches_for
 from adaconv.model.training.options import TrainOptions
 from adaconv.model.training.progress import Progress, Validation
 from adaconv.model.training.schedule import Budget
-from adaconv.model.training.setup import Plan, batches_to_skip, check_shards, make_plan, open_mixture, record_plan
+from adaconv.model.training.setup import RunPlan, batches_to_skip, check_shards, make_plan, open_mixture, record_plan
 from adaconv.model.training.signals import stop_requests
 from adaconv.model.training.validation import Validator
 
@@ -165,7 +165,7 @@ class _Loop:
             )
 
 
-def _open_loop(plan: Plan, learner: Learner, state: Progress, workers: int | None, stack: ExitStack) -> _Loop:
+def _open_loop(plan: RunPlan, learner: Learner, state: Progress, workers: int | None, stack: ExitStack) -> _Loop:
     """Set up the batches of training and of validation, and the monitor. `stack` closes them."""
     group = learner.group
     skipped = batches_to_skip(state, plan.recipe, group, plan.recorded)

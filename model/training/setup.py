@@ -30,7 +30,7 @@ from adaconv.system import usable_memory
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan:
+class RunPlan:
     """What a run is to do, from its options and from what its folder already holds."""
 
     run: Path
@@ -45,13 +45,13 @@ class Plan:
     begun: dict | None  # the same, but only if there is a checkpoint too; then the run has to keep them
 
 
-def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGroup) -> Plan:
+def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGroup) -> RunPlan:
     recorded = recorded_settings(run)
     check_target(run / MODEL_FILE)
     begun = recorded if (run / CHECKPOINT).exists() else None
     start, origin = starting_model(options.init, run, begun)
     preset = choose_preset(options, group, recorded, start)
-    return Plan(
+    return RunPlan(
         run=run,
         data=data,
         preset=preset,
@@ -65,7 +65,7 @@ def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGro
     )
 
 
-def record_plan(plan: Plan) -> None:
+def record_plan(plan: RunPlan) -> None:
     """Write `run.json`, and tell the user what to expect. Only the process that has locked the folder may."""
     remove_partial_files(plan.run)
     notes = plan.origin | {"validation": asdict(plan.held_out)}

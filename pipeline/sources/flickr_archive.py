@@ -45,11 +45,11 @@ def _videos(query: Query) -> Results:
             continue
         owner, number = row["owner"], row["number"]
         page = f"https://www.flickr.com/photos/{owner}/{number}/"
-        url = file_url(row["download_url"])
+        url = archived_url(row["download_url"])
         yield owner, Entry(url, title=f"Flickr video {number}", author=owner, page=page, licence=licence)
 
 
-def file_url(download_url: str) -> str:
+def archived_url(download_url: str) -> str:
     """The archive names a file by the MD5 of its Flickr address, with each byte's leading zero dropped."""
     digest = hashlib.md5(download_url.encode(), usedforsecurity=False).digest()
     name = "".join(f"{byte:x}" for byte in digest)

@@ -23,24 +23,25 @@ from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.objective import Objective
 from adaconv.model.training.progress import Progress, Validation
 from adaconv.model.training.schedule import Budget
-from tests.clips import ADACONV
 from tests.model.training.conftest import FLAGS, QUICK, same_weights
 from tests.pipeline.runtime.conftest import wait_for
 
-SPAWNING = (
-    "import multiprocessing\nmultiprocessing.set_start_method('spawn', force=True)\nfrom adaconv.cli import main\n"
-)
+STARTING = "import multiprocessing\nmultiprocessing.set_start_method({!r}, force=True)\nfrom adaconv.cli import main\n"
 
 
 def progress_of(run):
     return read_tensors(run / "checkpoint.safetensors", "")[1]["progress"]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(("start", "number"), [("fork", signal.SIGTERM), ("spawn", signal.SIGINT)])
 def test_a_signal_to_every_process_saves_and_exits(dataset, tmp_path, start, number):
     """Under spawn it arrives while the worker is still importing."""
-    (script := tmp_path / "guarded.py").write_text(f"{SPAWNING}if __name__ == '__main__':\n    main()\n")
-    program = ADACONV if start == "fork" else [sys.executable, script]
+    if start == "fork" and sys.platform != "linux":
+        pytest.skip("forking is safe only on Linux")
+    script = tmp_path / "guarded.py"
+    script.write_text(STARTING.format(start) + "if __name__ == '__main__':\n    main()\n")
+    program = [sys.executable, script]
     run = tmp_path / "run"
     command = [*program, "train", dataset, "--out", run, *FLAGS, "--steps", "4000", "--loader-workers", "1"]
     process = psutil.Popen(command, stderr=subprocess.PIPE, text=True)
@@ -53,7 +54,7 @@ def test_a_signal_to_every_process_saves_and_exits(dataset, tmp_path, start, num
 
 
 def test_a_script_without_a_main_guard_is_told_so(dataset, tmp_path):
-    (script := tmp_path / "unguarded.py").write_text(f"{SPAWNING}main()\n")
+    (script := tmp_path / "unguarded.py").write_text(STARTING.format("spawn") + "main()\n")
     command = [sys.executable, script, "train", dataset, "--out", tmp_path / "run", *FLAGS, "--loader-workers", "1"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert done.returncode == 1 and '__name__ == "__main__"' in done.stderr and "another training" not in done.stderr

@@ -27,6 +27,17 @@ BATCH_BYTES = (2 + 8) * 9 * 87**2  # of QUICK: one of training and one of valida
 SHORT = replace(QUICK, steps=2)
 
 
+@pytest.fixture
+def forked_workers():
+    """Only a forked worker inherits a test's patches."""
+    if sys.platform != "linux":
+        pytest.skip("forking is safe only on Linux")
+    before = multiprocessing.get_start_method()
+    multiprocessing.set_start_method("fork", force=True)
+    yield
+    multiprocessing.set_start_method(before, force=True)
+
+
 @pytest.mark.parametrize("change", [{"seed": 1}, {"steps": 1}])
 def test_a_model_whose_checkpoint_was_deleted_is_not_replaced(dataset, run, tmp_path, change):
     out = shutil.copytree(run, tmp_path / "run")
@@ -96,6 +107,7 @@ def test_workers_are_fitted_to_the_shared_memory(dataset, tmp_path, monkeypatch,
     assert len(children[0]) - others == workers and words in caplog.text
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_a_run_goes_on_when_the_shared_memory_fills(dataset, run, tmp_path, monkeypatch, caplog):
     share = torch.Tensor.share_memory_
     calls = []
@@ -112,6 +124,7 @@ def test_a_run_goes_on_when_the_shared_memory_fills(dataset, run, tmp_path, monk
     assert same_weights(tmp_path / "last.safetensors", run / "last.safetensors")
 
 
+@pytest.mark.usefixtures("forked_workers")
 @pytest.mark.parametrize("signalled", [False, True])
 def test_a_stuck_worker_is_given_up_and_does_not_deafen_the_run(dataset, tmp_path, monkeypatch, caplog, signalled):
     def stick(_):
@@ -128,6 +141,7 @@ def test_a_stuck_worker_is_given_up_and_does_not_deafen_the_run(dataset, tmp_pat
     assert not [child for child in psutil.Process().children() if child.status() == psutil.STATUS_STOPPED]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and mutexes")
 def test_a_signal_ends_a_command_that_waits_outside_python():
     script = """
 import ctypes, adaconv, adaconv.cli, adaconv.cli.watchdog
