@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import adaconv
 from tests.clips import encode, pan
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # two test processes share the cores
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -51,13 +51,24 @@ def with_all_columns(columns: Any, names: Iterable[str], dtype: np.dtype) -> np.
     return rows
 
 
+@contextmanager
+def create_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Atomically, and through a Python file, so that a full disk is an OSError with its errno, not an HDF5 message."""
+    try:
+        with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+            yield file
+    except SystemError as error:  # h5py goes on using the file after it has failed, which Python 3.14 reports so
+        if not isinstance(error.__cause__, OSError):
+            raise
+        raise OSError(*error.__cause__.args) from None  # a new one, since Dask cannot send a loop of causes
+
+
 def write_shard(
     path: Path, videos: list[str], rows: np.ndarray, patches: Iterable[np.ndarray], patch_size: int, format_version: int
 ) -> None:
     """Write a shard, with the columns that `rows` has. The same content gives the same bytes."""
     names = [name for name in COLUMNS.names or () if name in (rows.dtype.names or ())]
-    # Through a Python file, a full disk is an OSError with its errno, not an HDF5 message.
-    with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+    with create_hdf5(path) as file:
         file.attrs["format_version"] = format_version
         file.create_dataset("video", data=videos, dtype=h5py.string_dtype(), track_times=False)
         for name in names:

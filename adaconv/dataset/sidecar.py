@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-import h5py
 import numpy as np
 
-from adaconv.dataset.shards import open_shard
-from adaconv.files import atomic_write
+from adaconv.dataset.shards import create_hdf5, open_shard
 
 # Values beyond the last edge count in the last bin.
 FLOW_BINS = 20
@@ -51,7 +49,7 @@ def bin_counts(values: np.ndarray, edges: np.ndarray) -> list[int]:
 
 
 def write_sidecar(path: Path, sidecar: Sidecar) -> None:
-    with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+    with create_hdf5(path) as file:
         file.create_dataset("flow_counts", data=sidecar.flow_counts, track_times=False)
         if sidecar.flow_end != USUAL_FLOW_END:
             file.attrs["flow_end"] = sidecar.flow_end

@@ -40,7 +40,7 @@ def members(kind):
 
 def annotation_of(command, name):
     """Without the None of an optional one."""
-    annotation = typing.get_type_hints(command.callback).get(name)
+    annotation = typing.get_type_hints(command.callback.__wrapped__).get(name)  # the function that Typer was given
     parts = typing.get_args(annotation)
     return parts[0] if type(None) in parts else annotation
 
