@@ -39,16 +39,19 @@ def correlate_pan(first: np.ndarray, last: np.ndarray) -> Pan:
     a, b = (cv2.resize(f, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA) for f in (first, last))
     a, b = ((f - f.mean()).astype(np.float32) for f in (a, b))
     window = cv2.createHanningWindow(a.shape[::-1], cv2.CV_32F) ** 0.25
-    change, shifts = cv2.absdiff(first, last).mean(), []
+    change = cv2.absdiff(first, last).mean()
+    shifts = []
     for source in (a, a - b):  # a sharp caption can outvote the picture, and the difference has none
         (x, y), _ = cv2.phaseCorrelate(source.copy(), b.copy(), window)  # it may window its arguments in place
-        shifts.append((shrink * x, shrink * y))
         within_reach = abs(x) <= FURTHEST_SHARE * a.shape[1] and abs(y) <= FURTHEST_SHARE * len(a)
-        if within_reach and shrink * np.hypot(x, y) >= LONG_PAN:
+        if not within_reach:  # where there is no clear peak, the answer can be any number
+            continue
+        shifts.append((shrink * x, shrink * y))
+        if shrink * np.hypot(x, y) >= LONG_PAN:
             dx, dy = round(shrink * x), round(shrink * y)
             if cv2.absdiff(*overlap(first, last, dx, dy)).mean() < LARGEST_RESIDUE * change:
                 return Pan(shifts[-1], (dx, dy))
-    return Pan(shifts[0])
+    return Pan(shifts[0]) if shifts else Pan()
 
 
 def overlap(first: np.ndarray, last: np.ndarray, dx: int, dy: int) -> tuple[np.ndarray, np.ndarray]:

@@ -163,3 +163,12 @@ def test_the_pyramids_strips_leave_no_seam(monkeypatch):
     whole = model(first, last)
     monkeypatch.setattr(kind, "STRIP_PIXELS", 90 * 901 // 3)
     assert np.abs(model(first, last) - whole).max() < 0.5 / 255
+
+
+@pytest.mark.parametrize("seed", [234, 243, 386])
+def test_smooth_pictures_with_nothing_in_common_have_no_pan_beyond_their_sides(seed):
+    """For these seeds, phase correlation gives a shift that is longer than the picture."""
+    blobs = np.random.default_rng(seed).integers(256, size=(2, 4, 4, 3), dtype=np.uint8)
+    first, last = (cv2.resize(picture, (96, 96), interpolation=cv2.INTER_CUBIC) for picture in blobs)
+    middle = Interpolator()(first, last)
+    assert min(first.mean(), last.mean()) - 10 < middle.mean() < max(first.mean(), last.mean()) + 10
