@@ -11,13 +11,13 @@ SETTINGS = DatasetSettings(samples=1500, patch_size=256, max_flow=96, patches_pe
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--steps", type=int, default=2000)
+    arguments.add_argument("--steps", type=int, help="in place of the usual hour")
     options = arguments.parse_args()
     keep_freed_memory()
     with scratch() as folder:
         adaconv.build_dataset(videos_in(options.source), dataset := folder / "dataset", SETTINGS)
         run = adaconv.train(dataset, folder / "run", TrainOptions(init="shipped", steps=options.steps))
-        print(f"{options.steps} steps took {run.seconds / 60:.0f} minutes")
+        print(f"{run.steps} steps took {run.seconds / 60:.0f} minutes")
         models = {"shipped": None, "best on validation": run.model, "last": run.model.with_name("last.safetensors")}
         for name, model in models.items():
             print(f"{name}: {mean_psnr(dataset, adaconv.Interpolator(model), PATCHES):.2f} dB", flush=True)
