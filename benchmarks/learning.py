@@ -1,6 +1,5 @@
 """How the pyramid network's validation score grows with steps, videos and size. SOURCE is a dataset."""
 
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import torch
 
 import adaconv
 from adaconv import TrainOptions
-from adaconv.dataset.manifest import WORK, open_dataset
+from adaconv.dataset.manifest import open_dataset
 from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.networks.model_files import build_network, save_model
 from adaconv.model.networks.presets import PRESETS
@@ -19,10 +18,9 @@ SMALL = PRESETS["pyramid"]
 
 
 def quarter_of(dataset: Path, out: Path) -> Path:
-    """A dataset of every fourth training video, with a quarter of the samples. It reuses their scores."""
+    """A dataset of every fourth training video, with a quarter of the samples."""
     manifest = open_dataset(dataset).manifest
     videos = [video.source for video in manifest.videos if video.split == "train"][::4]
-    shutil.copytree(dataset / WORK / "scores", out / WORK / "scores")
     adaconv.build_dataset(videos, out, replace(manifest.settings, samples=manifest.samples // 4, validation_share=0))
     return out
 
