@@ -16,6 +16,7 @@ from adaconv.video.pixels.orientation import Orientation
 
 MAX_IMAGE_PIXELS = 70_000_000  # above a full-frame camera's 61
 _EXIF_ORIENTATION = 0x0112
+_PNG_METADATA = (b"eXIf", b"tEXt", b"zTXt", b"iTXt")  # the chunks that can hold it
 _TURNS = {
     2: Orientation(flip_x=True),
     3: Orientation(flip_x=True, flip_y=True),
@@ -60,6 +61,8 @@ def read_image(path: Path) -> np.ndarray:
 
 def _exif_orientation(data: bytes) -> Orientation:
     with suppress(OSError, Image.DecompressionBombError), Image.open(io.BytesIO(data)) as image:
+        if image.format == "PNG" and not any(chunk in data for chunk in _PNG_METADATA):
+            return Orientation()  # Pillow would decode the whole image to look for them
         if image.format != "TIFF":  # which OpenCV has turned already
             return _TURNS.get(image.getexif().get(_EXIF_ORIENTATION, 1), Orientation())
     return Orientation()
