@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import socket
@@ -7,14 +8,41 @@ import pytest
 from hypothesis import settings
 
 import adaconv
+from adaconv.pipeline.runtime import sandbox
 from tests.clips import encode, pan
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # two test processes share the cores
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(20_000)  # as the command line does
 
 SETTINGS = adaconv.DatasetSettings(samples=48, patches_per_triplet=8, validation_share=0.2)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all of torch and Dask
+
+
+@pytest.fixture(autouse=True)
+def kept_decoders(monkeypatch):
+    """Let a build leave its idle decoders to the next one, since starting them takes longer than a small build.
+
+    A decoder keeps the working folder that it began in, so one that began elsewhere is stopped as usual.
+    """
+    start, stop, home = sandbox.start_children, sandbox.stop_children, os.getcwd()
+
+    def start_here(count, preload):
+        if os.getcwd() != home:
+            stop()
+        start(count, preload)
+
+    def stop_unless_reusable():
+        if sandbox._busy or os.getcwd() != home:
+            stop()
+
+    monkeypatch.setattr(sandbox, "start_children", start_here)
+    monkeypatch.setattr(sandbox, "stop_children", stop_unless_reusable)
 
 
 @pytest.fixture(autouse=True)
