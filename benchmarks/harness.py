@@ -19,6 +19,7 @@ from adaconv.video.ffmpeg import program
 
 ADACONV = [sys.executable, "-m", "adaconv"]
 X264 = ("-an", "-c:v", "libx264", "-preset", "ultrafast", "-crf", "23", "-pix_fmt", "yuv420p")
+SMALL = adaconv.DatasetSettings(patches_per_triplet=2)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -38,11 +39,11 @@ def scratch() -> Iterator[Path]:
 
 
 @contextmanager
-def dataset_of(source: Path) -> Iterator[Path]:
-    """`source` if it is a dataset already, else a small one built from it."""
+def dataset_of(source: Path, settings: adaconv.DatasetSettings = SMALL) -> Iterator[Path]:
+    """`source` if it is a dataset already, else one built from it."""
     with scratch() as folder:
         if not is_finished(source):
-            adaconv.build_dataset(source, folder, adaconv.DatasetSettings(patches_per_triplet=2))
+            adaconv.build_dataset(source, folder, settings)
         yield source if is_finished(source) else folder
 
 
