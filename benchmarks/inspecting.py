@@ -29,7 +29,8 @@ def enlarge(small: Path, out: Path) -> None:
             with h5py.File(out / shards[-1].path, "w") as file:
                 for name in set(source) - {"patches"}:
                     file.create_dataset(name, data=np.resize(source[name][:], ROWS), dtype=source[name].dtype)
-                file.create_dataset("patches", (ROWS, *source["patches"].shape[1:]), np.uint8)[-1] = 1
+                sample = source["patches"][0]
+                file.create_dataset("patches", (ROWS, *sample.shape), np.uint8)[-1] = sample
     videos = [replace(manifest.videos[i % len(manifest.videos)], id=f"{i:016x}") for i in range(VIDEOS)]
     (out / SIDECAR).write_bytes((small / SIDECAR).read_bytes())
     (out / MANIFEST).write_text(replace(manifest, shards=shards, videos=videos).to_json())
