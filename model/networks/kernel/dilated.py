@@ -17,6 +17,7 @@ from adaconv.model.networks.kernel.architecture import STRIDE
 from adaconv.model.networks.kernel.network import KernelNetwork
 
 CHUNK = 1024  # kernels in memory at once
+MOST_INPUTS = 2048  # of one 1x1 convolution; with 4,096, Zen 3 runs it at a third of the speed
 
 
 class DilatedNetwork:
@@ -87,6 +88,9 @@ def _product(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
     """`F.linear`. In float32 it goes as a 1x1 convolution, which is nearly twice as fast on AMD processors."""
     if rows.dtype != torch.float32:
         return F.linear(rows, weight, bias)
-    image = rows[None, None].permute(0, 3, 1, 2)  # (1, inputs, 1, rows)
-    result = F.conv2d(image, weight[..., None, None], bias)
+    if rows.shape[1] > MOST_INPUTS:
+        first = _product(rows[:, :MOST_INPUTS], weight[:, :MOST_INPUTS], bias)
+        return first.add_(_product(rows[:, MOST_INPUTS:], weight[:, MOST_INPUTS:]))
+    image = rows.contiguous()[None, None].permute(0, 3, 1, 2)  # (1, inputs, 1, rows)
+    result = F.conv2d(image, weight.contiguous()[..., None, None], bias)
     return result[0, :, 0].T.contiguous()

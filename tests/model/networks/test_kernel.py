@@ -102,7 +102,8 @@ def test_the_loss_is_a_literal_loop_over_equations_1_and_2(grid, weight):
         replace(MATCHING, receptive_field=87, kernel_size=3),
     ],
 )
-def test_whole_frames_equal_the_pixel_by_pixel_definition(architecture):
+def test_whole_frames_equal_the_pixel_by_pixel_definition(architecture, monkeypatch):
+    monkeypatch.setattr("adaconv.model.networks.kernel.dilated.MOST_INPUTS", 24)  # so that tiny layers are split too
     network, frames = sharp_network(architecture), torch.rand(2, 3, 13, 21)
     expected, side = torch.empty(3, 13, 21), architecture.receptive_field
     fields = padded(network, frames, side // 2).unfold(2, side, 1).unfold(3, side, 1).flatten(2, 3).transpose(1, 2)
