@@ -5,6 +5,7 @@ that the others can take over their work, and are then cut off. With --out, the 
 """
 
 import argparse
+import math
 from contextlib import ExitStack
 from copy import deepcopy
 from pathlib import Path
@@ -94,9 +95,12 @@ def distil(narrow: AlignedNetwork, training: Batches, validation: Batches, steps
     gain = fading_channels(wide, narrow)
     optimisers = {network: ConvMuon(network, PEAK_RATE, torch.float32) for network in (wide, narrow)}
     kept = [wide, narrow, *optimisers.values()]
-    first_step, fading_steps = 0, round(FADING * steps)
+    first_step, fading_steps = 0, math.ceil(FADING * steps)
+    flags = f"--steps {steps} --channels {' '.join(map(str, narrow.architecture.channels))}"
     if checkpoint.exists():
-        first_step, *states = torch.load(checkpoint)
+        first_step, begun_with, *states = torch.load(checkpoint)
+        if begun_with != flags:
+            raise SystemExit(f"{checkpoint.parent} holds a run with {begun_with}; repeat that, or use another --out")
         for part, state in zip(kept, states, strict=True):
             part.load_state_dict(state)
     held_out = [validation[number] for number in range(VALIDATION_BATCHES)]
@@ -115,7 +119,7 @@ def distil(narrow: AlignedNetwork, training: Batches, validation: Batches, steps
         optimiser.step()
         if (step + 1) % STAGE == 0 or step + 1 == steps:
             with atomic_write(checkpoint) as temporary:
-                torch.save([step + 1, *(part.state_dict() for part in kept)], temporary)
+                torch.save([step + 1, flags, *(part.state_dict() for part in kept)], temporary)
             print(f"student, step {step + 1}: {mean_psnr(student, held_out):.3f} dB", flush=True)
 
 
@@ -126,6 +130,11 @@ def main() -> None:
     arguments.add_argument("--channels", type=int, nargs=4, default=(16, 32, 48, 64))
     arguments.add_argument("--steps", type=int, default=10_000)
     options = arguments.parse_args()
+    if options.steps < 2:
+        arguments.error("--steps must be at least 2: one to fade, and one after the cut")
+    widest = AlignedArchitecture().channels
+    if not all(0 < count <= most for count, most in zip(options.channels, widest, strict=True)):
+        arguments.error(f"--channels must each be from 1 to the shipped model's, which are {widest}")
     keep_freed_memory()
     narrow = AlignedNetwork(AlignedArchitecture(channels=tuple(options.channels)))
     narrow.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

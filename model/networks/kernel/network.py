@@ -46,7 +46,8 @@ class KernelNetwork(Network):
         self.hidden = nn.Conv2d(d, hidden, trunk_side)             # 2048 x 1 x 1
         self.output = nn.Conv2d(hidden, outputs, 1)                # 3362 x 1 x 1
         # fmt: on
-        if not self.output.weight.is_meta:  # then it is about to be loaded, and arithmetic there imports for seconds
+        # A network on the meta device is about to be loaded, and arithmetic there takes seconds of imports.
+        if not self.output.weight.is_meta:
             self._initialise()
         self.matching = Matching(architecture) if architecture.matching else None
 

@@ -105,6 +105,7 @@ def test_the_loss_is_a_literal_loop_over_equations_1_and_2(grid, weight):
 def test_whole_frames_equal_the_pixel_by_pixel_definition(architecture, monkeypatch):
     monkeypatch.setattr("adaconv.model.networks.kernel.dilated.MOST_INPUTS", 24)  # so that tiny layers are split too
     network, frames = sharp_network(architecture), torch.rand(2, 3, 13, 21)
+    torch.nn.init.normal_(network.hidden.bias, std=0.1)
     expected, side = torch.empty(3, 13, 21), architecture.receptive_field
     fields = padded(network, frames, side // 2).unfold(2, side, 1).unfold(3, side, 1).flatten(2, 3).transpose(1, 2)
     for (y, x), kernel in zip(product(range(13), range(21)), network(*fields)[:, 0, 0], strict=True):

@@ -6,6 +6,7 @@ import shutil
 import signal
 import time
 
+import psutil
 import pytest
 
 import adaconv
@@ -106,3 +107,9 @@ def test_a_rebuild_that_fails_leaves_a_whole_dataset(dataset, videos, tmp_path, 
     assert adaconv.verify(out) == [] and len(adaconv.inspect(out).videos) == 6
     adaconv.build_dataset(sources, out, SETTINGS, workers=1)
     assert adaconv.verify(out) == [] and not (out / ".work/staged").exists()
+
+
+def test_a_finished_build_leaves_no_decoder_running(videos, tmp_path):
+    before = set(psutil.Process().children())
+    adaconv.build_dataset(videos / "pan-0.mp4", tmp_path, workers=2)
+    assert set(psutil.Process().children()) <= before
