@@ -43,7 +43,9 @@ train: $(INSTALLED) ## Train on DATASET into RUN, or continue
 doctor: $(INSTALLED) ## Check that this machine can train and interpolate
 	$(BIN)/adaconv doctor $(ARGS)
 
+# Where PYTHONDONTWRITEBYTECODE is set, each process that a test starts would otherwise compile the source again.
 test: .venv/.installed-dev ## Run the tests
+	@$(BIN)/python -m compileall -q adaconv pipeline model
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 # uv can pick the lowest version of each dependency, and pip cannot. Those versions need PYTHON to be 3.11 or 3.12.

@@ -1,5 +1,6 @@
 import gc
 import os
+import pickle
 import signal
 import socket
 from pathlib import Path
@@ -20,25 +21,30 @@ gc.set_threshold(20_000)  # as the command line does
 SETTINGS = adaconv.DatasetSettings(samples=48, patches_per_triplet=8, validation_share=0.2)
 
 
+def pytest_collection_modifyitems(items):
+    """One process compiles Numba's loops for test_shipped.py while the other tests the sources, which need none.
+
+    If both began with a network, each would compile them all.
+    """
+    items.sort(key=lambda item: (item.path.name != "test_shipped.py", item.path.parent.name != "sources"))
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection walks all of torch and Dask
 
 
 @pytest.fixture(autouse=True)
 def kept_decoders(monkeypatch):
-    """Let a build leave its idle decoders to the next one, since starting them takes longer than a small build.
-
-    A decoder keeps the working folder that it began in, so one that began elsewhere is stopped as usual.
-    """
-    start, stop, home = sandbox.start_children, sandbox.stop_children, os.getcwd()
+    """Let a build leave its idle decoders to the next one, since starting them takes longer than a small build."""
+    start, stop = sandbox.start_children, sandbox.stop_children
 
     def start_here(count, preload):
-        if os.getcwd() != home:
-            stop()
+        for child in sandbox._idle:  # a new one would begin in this working folder
+            child.ask(pickle.dumps((os.chdir, [os.getcwd()])), sandbox.STALL_SECONDS)
         start(count, preload)
 
     def stop_unless_reusable():
-        if sandbox._busy or os.getcwd() != home:
+        if sandbox._busy:
             stop()
 
     monkeypatch.setattr(sandbox, "start_children", start_here)
@@ -59,6 +65,13 @@ def loopback_only(monkeypatch):
         monkeypatch.delenv(name)
     for name in ("FLICKR_API_KEY", "ADACONV_CONTACT"):
         monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def little_drawing(monkeypatch):
+    """Rendering the loss curve and the pictures would take half of a short run of training."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
+    monkeypatch.setattr("adaconv.model.training.monitor.PICTURES", 1)
 
 
 @pytest.fixture(scope="session")

@@ -139,6 +139,7 @@ def test_a_device_is_tried_backwards_only_for_training(monkeypatch):
         choosing.try_out(CPU, training=True)
 
 
+@pytest.mark.usefixtures("little_drawing")
 def test_out_of_memory_names_the_batch_size_and_the_run_goes_on_with_a_smaller_one(dataset, tmp_path, monkeypatch):
     adaconv.train(dataset, tmp_path, replace(QUICK, steps=2, batch_size=4))
     before = snapshot(tmp_path)

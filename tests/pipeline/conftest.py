@@ -1,9 +1,12 @@
+import ssl
+import sys
 import threading
 from dataclasses import replace
 from pathlib import Path
 from tempfile import mkdtemp
 
 import pytest
+from yt_dlp.utils import orderedSet_from_options
 
 from adaconv import DatasetSettings
 from adaconv.dataset.manifest import FORMAT_VERSION
@@ -23,8 +26,26 @@ def clips(tmp_path_factory):
     return [encode(folder / f"{seed}.mp4", pan(seed, 3)).read_bytes() for seed in range(7)]
 
 
+@pytest.fixture(scope="session")
+def extractor_lists():
+    return {}
+
+
 @pytest.fixture
-def services(monkeypatch):
+def quick_clients(monkeypatch, extractor_lists):
+    """For each video, yt-dlp lists its extractors and loads certificates, which takes longer than a download here."""
+
+    def listed_once(wanted, *arguments, **options):
+        if (key := tuple(wanted)) not in extractor_lists:
+            extractor_lists[key] = orderedSet_from_options(wanted, *arguments, **options)
+        return extractor_lists[key]
+
+    monkeypatch.setattr(sys.modules["yt_dlp.YoutubeDL"], "orderedSet_from_options", listed_once)
+    monkeypatch.setattr(ssl.SSLContext, "load_verify_locations", lambda *_, **__: None)  # the services speak plain HTTP
+
+
+@pytest.fixture
+def services(monkeypatch, quick_clients):
     server = Services()
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     redirect(server.url, monkeypatch.setattr)

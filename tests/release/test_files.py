@@ -72,6 +72,7 @@ def test_a_model_file_gives_the_same_frame(run):
 
 
 @every_run
+@pytest.mark.usefixtures("little_drawing")
 def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(run, monkeypatch):
     for preset, recipe in narrowed(PRESETS).items():
         monkeypatch.setitem(PRESETS, preset, recipe)

@@ -26,10 +26,12 @@ def test_crops_come_from_their_sample_with_every_flip_and_swap(dataset):
     assert passes[0] != passes[1] and sorted(passes[0]) == sorted(passes[1]) == sorted(p.tobytes() for p in patches)
     seen = set()
     for position, crop in enumerate(Batches(Sharding(samples), size=80, crop=148)[0][0].numpy()):
+        sample = samples.triplet(position)
         (found,) = [
             (t, v, u, y, x)
             for t, v, u, y, x in product((1, -1), (1, -1), (1, -1), range(3), range(3))
-            if np.array_equal(crop[::t, ::v, ::u], samples.triplet(position)[:, y : y + 148, x : x + 148])
+            if np.array_equal(crop[::t, ::v, ::u][0, 0], sample[0, y, x : x + 148])  # one line rules out most
+            if np.array_equal(crop[::t, ::v, ::u], sample[:, y : y + 148, x : x + 148])
         ]
         seen.add(found)
     assert len({found[:3] for found in seen}) == 8 and len({found[3:] for found in seen}) == 9

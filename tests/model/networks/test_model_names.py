@@ -52,6 +52,7 @@ def test_the_command_line_takes_a_name(capsys):
 
 
 @pytest.mark.parametrize(("name", "grid"), [("compact", 2), ("pyramid", 8)])
+@pytest.mark.usefixtures("little_drawing")
 def test_fine_tuning_starts_from_the_named_weights(dataset, name, grid):
     options = TrainOptions(init=name, steps=1, grid=grid, learning_rate=1e-12, device="cpu")
     adaconv.train(dataset, "run", options)

@@ -1,13 +1,11 @@
 import pytest
 import torch
-from matplotlib.figure import Figure
 from safetensors.torch import load_file
 
 import adaconv
 from adaconv import TrainOptions
-from adaconv.model.training import monitor
 
-QUICK = TrainOptions(preset="compact", steps=24, batch_size=2, grid=2, kernel_size=11, device="cpu")
+QUICK = TrainOptions(preset="compact", steps=8, batch_size=2, grid=2, kernel_size=11, device="cpu")
 FLAGS = ["--preset", "compact", "--batch-size", "2", "--grid", "2", "--kernel-size", "11", "--device", "cpu"]
 
 
@@ -17,10 +15,8 @@ def same_weights(a, b):
 
 
 @pytest.fixture(autouse=True)
-def little_drawing(monkeypatch):
-    """Rendering the loss curve and the pictures would take half of each short run. `run` does both in full."""
-    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: path.touch())
-    monkeypatch.setattr(monitor, "PICTURES", 1)
+def little_drawing(little_drawing):
+    """For every test here. `run` draws everything, since it is made before this takes effect."""
 
 
 @pytest.fixture(scope="session")

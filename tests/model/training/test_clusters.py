@@ -73,7 +73,7 @@ def test_a_signal_cuts_a_validation_short_and_the_next_run_makes_it(dataset, run
     with monkeypatch.context() as patch:
         patch.setattr(Objective, "forward", signalling)
         result = adaconv.train(dataset, tmp_path, QUICK)
-    assert (result.steps, result.finished, result.best, len(scored)) == (24, False, None, 1)
+    assert (result.steps, result.finished, result.best, len(scored)) == (8, False, None, 1)
     assert adaconv.train(dataset, tmp_path, QUICK).best.psnr == progress_of(run)["validations"][-1]["psnr"]
 
 
@@ -86,9 +86,9 @@ def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
     command = [*torchrun, "--master-port", port, "-m", "adaconv", "train", dataset, "--out", tmp_path, *FLAGS]
     loopback = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
-    done = subprocess.run([*command, "--steps", "24"], capture_output=True, text=True, env=os.environ | loopback)
+    done = subprocess.run([*command, "--steps", "8"], capture_output=True, text=True, env=os.environ | loopback)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("24 steps") == 1 and "of the time waiting for data" in done.stderr
+    assert done.stdout.count("8 steps") == 1 and "of the time waiting for data" in done.stderr
     assert not same_weights(tmp_path / "last.safetensors", run / "last.safetensors")  # the second rank counted
     shared, alone = (progress_of(folder)["validations"][-1]["blend_psnr"] for folder in (tmp_path, run))
     assert shared == pytest.approx(alone, abs=1e-3)
@@ -101,8 +101,8 @@ def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
         return make(self, number, random)
 
     monkeypatch.setattr(VariedBatches, "make", recording)
-    adaconv.train(dataset, tmp_path, replace(QUICK, steps=26))
-    assert numbers[:2] == [48, 49] and "from 4 to 2 samples; going on from sample 96" in caplog.text
+    adaconv.train(dataset, tmp_path, replace(QUICK, steps=10))
+    assert numbers[:2] == [16, 17] and "from 4 to 2 samples; going on from sample 32" in caplog.text
 
 
 def test_ranks_share_the_shards_and_unchanged_ones_are_not_hashed_again(dataset, tmp_path, monkeypatch):

@@ -85,7 +85,7 @@ def test_a_run_leaves_weights_logs_and_a_curve(run):
     assert {"model.safetensors", "last.safetensors", "loss.png"} <= set(os.listdir(run))
     assert (run / "loss.png").read_bytes().startswith(b"\x89PNG")
     board = EventAccumulator(str(run / "tensorboard")).Reload()
-    assert [event.step for event in board.Scalars("validation/psnr")] == [24] and board.Tags()["images"]
+    assert [event.step for event in board.Scalars("validation/psnr")] == [8] and board.Tags()["images"]
     assert model_files.load_model(run).architecture.kernel_size == 11
 
 
@@ -121,8 +121,8 @@ def test_a_non_finite_loss_stops_and_keeps_the_checkpoint(dataset, run, tmp_path
     monkeypatch.setattr(
         "adaconv.model.networks.losses.colour_loss", lambda predicted, _: predicted.sum() * float("nan")
     )
-    with pytest.raises(AdaconvError, match="not finite at step 25"):
-        adaconv.train(dataset, copy, replace(QUICK, steps=25))
+    with pytest.raises(AdaconvError, match="not finite at step 9"):
+        adaconv.train(dataset, copy, replace(QUICK, steps=9))
     assert snapshot(run).items() <= snapshot(copy).items()
 
 
