@@ -22,11 +22,18 @@ SETTINGS = adaconv.DatasetSettings(samples=48, patches_per_triplet=8, validation
 
 
 def pytest_collection_modifyitems(items):
-    """One process compiles Numba's loops for test_shipped.py while the other tests the sources, which need none.
+    items.sort(key=lambda item: place_in_order(item.path))
 
-    If both began with a network, each would compile them all.
-    """
-    items.sort(key=lambda item: (item.path.name != "test_shipped.py", item.path.parent.name != "sources"))
+
+def place_in_order(file):
+    """The two test processes each take the next file when they are free."""
+    if file.name in ("test_matching.py", "test_shipped.py"):
+        return 0  # each compiles its own Numba loops, which later files then find on disk
+    if file.parent.name == "sources":
+        return 1  # these need no loops, and so can run during that
+    if file.parent.name == "tests":
+        return 2  # these are long, and at the end would leave one process idle
+    return 3
 
 
 def pytest_collection_finish():

@@ -45,8 +45,8 @@ def test_kernels_lie_where_a_known_motion_puts_them(pair, tmp_path):
 
 
 def test_kernels_names_a_pixel_that_is_none(pair, tmp_path):
-    done = cli("kernels", *pair, "--at", "64", "-o", tmp_path / "kernels.png")
-    assert done.returncode == 1 and "--at 64 is not a pixel" in done.stderr
+    with pytest.raises(adaconv.AdaconvError, match="--at 64 is not a pixel"):
+        app(["kernels", *map(str, pair), "--at", "64", "-o", str(tmp_path / "kernels.png")], standalone_mode=False)
     assert not (tmp_path / "kernels.png").exists()
 
 

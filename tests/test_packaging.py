@@ -29,7 +29,7 @@ def modules_after(code):
 
 def test_each_command_imports_only_its_own_half(videos, tmp_path):
     assert not modules_after("") & {"torch", "dask", "yt_dlp", "cv2"}
-    building = modules_after(f"adaconv.build_dataset({str(videos)!r}, {str(tmp_path)!r}, workers=1)")
+    building = modules_after(f"adaconv.build_dataset({str(videos / 'pan-0.mp4')!r}, {str(tmp_path)!r}, workers=1)")
     assert "distributed" in building and "torch" not in building
     assert not modules_after("adaconv.train, adaconv.evaluate") & {"dask", "distributed", "yt_dlp"}
 
@@ -71,6 +71,7 @@ def clone(tmp_path_factory):
     for name in (".gitignore", "LICENSE", "README.md", "pyproject.toml", "data/keywords.txt"):
         shutil.copy(ROOT / name, origin / name)
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
+    git += ["-c", "core.compression=0"]
     for command in (
         ["init"],
         ["add", "."],

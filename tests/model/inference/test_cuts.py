@@ -6,7 +6,8 @@ import pytest
 
 import adaconv
 from adaconv import VideoOptions
-from tests.clips import cli, decode, encode, error, pan, texture
+from adaconv.cli import app
+from tests.clips import decode, encode, error, pan, texture
 from tests.model.inference.conftest import SIZE, TRUTH, retimed
 
 WIDE = (320, 180)
@@ -57,8 +58,9 @@ def test_real_cuts_are_found_at_their_times(tmp_path, blend, following):
     assert cut_times(tmp_path, np.concatenate([pan(1, 4, (2, 0), WIDE), after]), blend) == (0.4,)
 
 
-def test_the_command_reports_cuts_or_ignores_them(tmp_path, blend):
+def test_the_command_reports_cuts_or_ignores_them(tmp_path, blend, capsys):
     frames = np.concatenate([pan(1, 3, (2, 0), SIZE), pan(2, 3, (2, 0), SIZE)])
     assert cut_times(tmp_path, frames, blend, cuts="ignore") == ()
     assert error(decode(tmp_path / "out.mp4", SIZE)[5], frames[2:4].mean(0)) < 4
-    assert "cuts kept: 1, at 0:00.300" in cli("interpolate", tmp_path / "in.mp4", "-o", tmp_path / "held.mp4").stdout
+    assert not app(["interpolate", str(tmp_path / "in.mp4"), "-o", str(tmp_path / "held.mp4")], standalone_mode=False)
+    assert "cuts kept: 1, at 0:00.300" in capsys.readouterr().out

@@ -128,8 +128,8 @@ def test_no_file_is_lost_or_left_half_written(tmp_path):
 
 
 def test_the_start_of_every_awkward_file_plays(media, tmp_path, blend, caplog):
-    options = VideoOptions(crf=40, duration=0.07)
     for source in sorted(set((media / "awkward").iterdir()) - {media / "awkward/SOURCES.csv"}):
+        options = VideoOptions(crf=40, duration=0.035 if "4k60" in source.name else 0.07)  # about five frames
         out = tmp_path / f"{source.stem}.mp4"
         if source.name == "audio-only.mp4":
             with pytest.raises(AdaconvError, match="no video stream"):

@@ -1,5 +1,6 @@
 """What the shipped model and the trained pyramid must get right, on scenes whose middle frame is known exactly."""
 
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -20,6 +21,12 @@ PYRAMID = Path(__file__).parents[3] / "weights" / "pyramid.safetensors"
 both_models = pytest.mark.parametrize("model", [None, PYRAMID], ids=["shipped", "pyramid"])
 
 
+@cache
+def loaded(model=None, quality="balanced"):
+    """Loading a model takes longer than most of these tests."""
+    return Interpolator(model, InferenceOptions(quality=quality))
+
+
 def overlay():
     """Outlined text, thin text, a badge and a rule: their colours, and where they are."""
     layer = np.zeros((*SIZE[::-1], 4), np.uint8)
@@ -37,7 +44,7 @@ def overlay():
 def test_what_is_fixed_on_the_screen_stays_at_any_speed(model, step, quality):
     frames, (colours, where) = pan(4, 3, step, SIZE), overlay()
     frames[:, where] = colours[where]
-    made = Interpolator(model, InferenceOptions(quality=quality))(frames[0], frames[2])
+    made = loaded(model, quality)(frames[0], frames[2])
     spoilt = cv2.absdiff(made, frames[1]).max(2) > 40
     assert spoilt[where].mean() < 0.02
     if model is None:  # beside an overlay on a long pan, the pyramid spoils more of the picture
@@ -53,7 +60,7 @@ def test_a_repeating_pattern_is_not_matched_a_period_off(model, period, step):
     canvas[fence] = canvas[fence] // 4 + np.where(np.arange(160) % period < period // 2, 170, 20)[:, None]
     first, middle, last = (canvas[:, i * step :][:, : SIZE[0]] for i in range(3))
     worst = 18 if (model, period) == (PYRAMID, 8) else 4  # a limit that the manual lists
-    assert error(Interpolator(model)(first, last)[fence], middle[fence]) < worst
+    assert error(loaded(model)(first, last)[fence], middle[fence]) < worst
 
 
 @both_models
@@ -62,7 +69,7 @@ def test_a_100_px_pan_at_any_time_borders_included(model, quality):
     floor = 31 if model == PYRAMID and quality != "best" else 36  # a limit that the manual lists
     frames = pan(1, 5, (25, 0), (640, 360))
     for i in (1, 2):
-        result = Interpolator(model, InferenceOptions(quality=quality))(frames[0], frames[4], i / 4)
+        result = loaded(model, quality)(frames[0], frames[4], i / 4)
         assert score(result, frames[i]).psnr > floor
 
 
@@ -71,7 +78,7 @@ def test_a_fence_across_the_whole_picture_moves_with_it(period, step):
     canvas = cv2.GaussianBlur(texture(6, 360, 700), (0, 0), 3) // 2
     canvas[:, np.arange(700) % period < period // 4] = 230
     first, middle, last = (canvas[:, i * step :][:, :640] for i in range(3))
-    assert score(Interpolator()(first, last), middle).psnr > 30
+    assert score(loaded()(first, last), middle).psnr > 30
 
 
 @pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
@@ -83,7 +90,7 @@ def test_the_picture_does_not_bleed_into_bars(quality, upright, grey):
     cv2.putText(frames[0], "Subtitle", (90, 228), cv2.FONT_HERSHEY_PLAIN, 1.2, (255, 255, 255))
     frames[1:, 205:] = frames[0, 205:]
     given = frames.swapaxes(1, 2) if upright else frames
-    made = Interpolator(options=InferenceOptions(quality=quality))(given[0], given[2])
+    made = loaded(quality=quality)(given[0], given[2])
     made = made.swapaxes(0, 1) if upright else made
     assert cv2.absdiff(made[bars], frames[1, bars]).max() <= 3 and score(made, frames[1]).psnr > 36
 
@@ -93,7 +100,7 @@ def test_a_subtitle_that_appears_in_a_bar_lets_nothing_bleed_into_it():
     frames[:, :43] = frames[:, 197:] = 0
     cv2.putText(frames[2], "Subtitle", (90, 232), cv2.FONT_HERSHEY_PLAIN, 1.2, (255, 255, 255))
     for given in (frames, frames[:, ::-1]):
-        made = Interpolator()(given[0], given[2])
+        made = loaded()(given[0], given[2])
         assert made[np.r_[30:43, 197:210]].max() <= 3
 
 
@@ -105,7 +112,7 @@ def test_what_moves_in_a_bar_is_followed_however_faint():
         cv2.circle(frame, (150 + 3 * step, 60), 8, (20, 20, 20), -1)
     sky = np.s_[40:80, 130:180]
     blend = frames[0] // 2 + frames[2] // 2
-    assert error(Interpolator()(frames[0], frames[2])[sky], frames[1][sky]) < error(blend[sky], frames[1][sky]) / 3
+    assert error(loaded()(frames[0], frames[2])[sky], frames[1][sky]) < error(blend[sky], frames[1][sky]) / 3
 
 
 @pytest.mark.parametrize("upright", [False, True])
@@ -114,7 +121,7 @@ def test_a_panel_that_slides_over_a_plain_background_is_no_picture_between_bars(
     for step, frame in enumerate(frames):
         frame[70:130, 40 + 6 * step : 200 + 6 * step] = (30, 60, 200)
     first, middle, last = frames.swapaxes(1, 2) if upright else frames
-    assert score(Interpolator()(first, last), middle).psnr > 50
+    assert score(loaded()(first, last), middle).psnr > 50
 
 
 def test_background_that_shows_in_both_frames_makes_no_hole_in_what_crosses_it():
@@ -125,7 +132,7 @@ def test_background_that_shows_in_both_frames_makes_no_hole_in_what_crosses_it()
         canvas[:, x : x + 10] = posts[:, x : x + 10]
     canvas[:40], canvas[-40:] = posts[:40, : canvas.shape[1]], posts[-40:, : canvas.shape[1]]
     first, middle, last = (canvas[:, i * step :][:, : SIZE[0]] for i in range(3))
-    holes = Interpolator()(first, last).min(2) > 170
+    holes = loaded()(first, last).min(2) > 170
     assert holes[middle.max(2) < 128].mean() < 0.002
 
 
@@ -170,5 +177,5 @@ def test_smooth_pictures_with_nothing_in_common_have_no_pan_beyond_their_sides(s
     """For these seeds, phase correlation gives a shift that is longer than the picture."""
     blobs = np.random.default_rng(seed).integers(256, size=(2, 4, 4, 3), dtype=np.uint8)
     first, last = (cv2.resize(picture, (96, 96), interpolation=cv2.INTER_CUBIC) for picture in blobs)
-    middle = Interpolator()(first, last)
+    middle = loaded()(first, last)
     assert min(first.mean(), last.mean()) - 10 < middle.mean() < max(first.mean(), last.mean()) + 10

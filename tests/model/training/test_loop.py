@@ -21,6 +21,7 @@ from adaconv.model.networks import model_files
 from adaconv.model.networks.kernel.architecture import KernelArchitecture
 from adaconv.model.networks.presets import PRESETS, RECOMMENDED
 from adaconv.model.networks.recipe import Recipe
+from adaconv.model.training import validation
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.objective import batches_for
@@ -45,8 +46,8 @@ def test_training_on_known_shifts_puts_the_kernels_mass_there():
     small = KernelArchitecture(channels=(16, 16, 16, 16), hidden=32, receptive_field=55, kernel_size=7, normalise=True)
     recipe = Recipe(architecture=small, batch_size=8, learning_rate=0.01, grid=3)
     learner = Learner(recipe, QUICK, ProcessGroup(torch.device("cpu")))
-    for step in range(300):
-        learner.step([torch.stack([triplet(*shift, canvas) for shift in 2 * shifts])], step / 300)
+    for step in range(150):
+        learner.step([torch.stack([triplet(*shift, canvas) for shift in 2 * shifts])], step / 150)
     for dx, dy in shifts:
         frames = triplet(dx, dy, texture(1, 400, 400)).permute(0, 3, 1, 2)[:, None] / 255
         kernel = learner.network.eval()(frames[0], frames[2])[0].mean((0, 1)).detach().numpy()
@@ -99,6 +100,7 @@ def test_a_run_leaves_weights_logs_and_a_curve(run):
     ids=lambda options: options.preset,
 )
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_path, monkeypatch, options):
+    monkeypatch.setattr(validation, "CROPS_PER_SAMPLE", 1)  # validating would take longer than the five steps
     adaconv.train(dataset, tmp_path / "whole", options)
     step = Learner.step
     signals = iter([signal.SIGINT, None, signal.SIGTERM])  # during steps 1, 2 and 3

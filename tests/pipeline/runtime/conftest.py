@@ -9,16 +9,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from adaconv.pipeline.runtime import sandbox
 from tests.clips import ADACONV
 
 FLAGS = ("--samples", "48", "--patches-per-triplet", "8", "--validation-share", "0.2")
-
-
-@pytest.fixture(autouse=True)
-def kept_decoders():
-    """These tests are about the decoders' lives, so each build starts and stops its own."""
-    sandbox.stop_children()
 
 
 def wait_for(condition, seconds=90):

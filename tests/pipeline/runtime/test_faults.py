@@ -13,6 +13,7 @@ import adaconv
 from adaconv import AdaconvError
 from adaconv.pipeline.extract.probe import probe
 from adaconv.pipeline.runtime import sandbox
+from adaconv.pipeline.runtime.sandbox import stop_children
 from adaconv.pipeline.write import publish, staging
 from tests.clips import cli, encode, pan, shard_bytes, snapshot
 from tests.conftest import SETTINGS
@@ -109,7 +110,9 @@ def test_a_rebuild_that_fails_leaves_a_whole_dataset(dataset, videos, tmp_path, 
     assert adaconv.verify(out) == [] and not (out / ".work/staged").exists()
 
 
-def test_a_finished_build_leaves_no_decoder_running(videos, tmp_path):
+def test_a_finished_build_leaves_no_decoder_running(videos, tmp_path, monkeypatch):
+    monkeypatch.setattr(sandbox, "stop_children", stop_children)  # the real one, which `kept_decoders` has replaced
+    stop_children()
     before = set(psutil.Process().children())
     adaconv.build_dataset(videos / "pan-0.mp4", tmp_path, workers=2)
     assert set(psutil.Process().children()) <= before
