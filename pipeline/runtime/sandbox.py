@@ -163,8 +163,10 @@ def serve(preload: str) -> None:
         os._exit(0)  # the parent has gone, so stop even in the middle of a job
 
     threading.Thread(target=listen, daemon=True).start()
+    gc.disable()  # importing makes many objects, and no garbage
     importlib.import_module(preload)
     gc.freeze()
+    gc.enable()
     while (message := jobs.get()) != _END:
         try:
             function, args = pickle.loads(message.value)
