@@ -65,9 +65,9 @@ class _Head:
         order = torch.arange(network.output.out_channels, device=network.output.weight.device)
         if not self._direct:
             order = order.view(2, self._size, self._size).permute(2, 1, 0).flatten()
-        self._hidden = network.hidden.weight.permute(0, 2, 3, 1).flatten(1).to(dtype)
-        self._hidden_bias = network.hidden.get_parameter("bias").to(dtype)
-        self._output = network.output.weight.flatten(1)[order].to(dtype)
+        hidden_weight = network.hidden.weight.permute(0, 2, 3, 1).flatten(1)
+        self._hidden = _Linear(hidden_weight.to(dtype), network.hidden.get_parameter("bias").to(dtype))
+        self._output = _Linear(network.output.weight.flatten(1)[order].to(dtype))
         self._output_bias = network.output.get_parameter("bias")[order]
 
     def run(self, features: Tensor, rows: int, columns: int, dilation: int) -> Iterator[Tensor]:
@@ -76,21 +76,35 @@ class _Head:
         shape = (rows, columns, self._taps, self._taps, features.shape[2])
         windows = features.as_strided(shape, (down, across, dilation * down, dilation * across, channel))
         for part in windows.split(max(1, CHUNK // columns)):
-            hidden = _product(part.reshape(-1, self._hidden.shape[1]), self._hidden, self._hidden_bias).relu_()
-            logits = _product(hidden, self._output).float().add_(self._output_bias).view(len(part), columns, -1)
+            hidden = self._hidden(part.reshape(len(part) * columns, -1)).relu_()
+            logits = self._output(hidden).float().add_(self._output_bias).view(len(part), columns, -1)
             if self._direct:
                 yield logits.unflatten(2, (3, 9))
             else:
                 yield logits.softmax(2).unflatten(2, (self._size, self._size, 2)).permute(0, 1, 4, 3, 2)
 
 
-def _product(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """`F.linear`. In float32 it goes as a 1x1 convolution, which is nearly twice as fast on AMD processors."""
-    if rows.dtype != torch.float32:
-        return F.linear(rows, weight, bias)
-    if rows.shape[1] > MOST_INPUTS:
-        first = _product(rows[:, :MOST_INPUTS], weight[:, :MOST_INPUTS], bias)
-        return first.add_(_product(rows[:, MOST_INPUTS:], weight[:, MOST_INPUTS:]))
+class _Linear:
+    """`F.linear`. In float32 it goes as 1x1 convolutions, which are nearly twice as fast on AMD processors."""
+
+    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
+        self._bias = bias
+        if weight.dtype == torch.float32:
+            self._weights = [part.contiguous() for part in weight.split(MOST_INPUTS, dim=1)]
+        else:
+            self._weights = [weight]
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        if rows.dtype != torch.float32:
+            return F.linear(rows, self._weights[0], self._bias)
+        first, *others = zip(rows.split(MOST_INPUTS, dim=1), self._weights, strict=True)
+        result = _as_convolution(*first, self._bias)
+        for part, weight in others:
+            result.add_(_as_convolution(part, weight))
+        return result
+
+
+def _as_convolution(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     image = rows.contiguous()[None, None].permute(0, 3, 1, 2)  # (1, inputs, 1, rows)
-    result = F.conv2d(image, weight.contiguous()[..., None, None], bias)
+    result = F.conv2d(image, weight[..., None, None], bias)
     return result[0, :, 0].T.contiguous()
