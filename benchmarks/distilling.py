@@ -9,6 +9,7 @@ import math
 from contextlib import ExitStack
 from copy import deepcopy
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,7 @@ from adaconv.files import atomic_write
 from adaconv.model.data.loader import Batches
 from adaconv.model.data.mixture import Mixture
 from adaconv.model.devices.memory import keep_freed_memory
+from adaconv.model.evaluation.metrics import psnr_of
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
 from adaconv.model.networks.aligned.kernels import AlignedKernels
 from adaconv.model.networks.aligned.loss import CHOICE_WEIGHT, MOTION_KNEE, MOTION_WEIGHT
@@ -81,12 +83,14 @@ def distillation_loss(student: nn.Module, teacher: nn.Module, batch: tuple[Tenso
 
 
 @torch.no_grad()
-def mean_psnr(network: nn.Module, batches: list[tuple[Tensor, ...]]) -> float:
+def held_out_psnr(network: nn.Module, batches: list[tuple[Tensor, ...]]) -> float:
+    """The mean of each crop's own PSNR."""
     errors = []
     for batch in batches:
         kernels, truth = kernels_of(network, batch)
-        errors.append((kernels.apply().clamp(0, 1) - truth).square().mean((1, 2, 3)))
-    return float(-10 * torch.cat(errors).log10().mean())
+        difference = 255 * (kernels.apply().clamp(0, 1) - truth)
+        errors += difference.square().mean((1, 2, 3)).tolist()
+    return fmean(map(psnr_of, errors))
 
 
 def distil(narrow: AlignedNetwork, training: Batches, validation: Batches, steps: int, checkpoint: Path) -> None:
@@ -104,7 +108,7 @@ def distil(narrow: AlignedNetwork, training: Batches, validation: Batches, steps
         for part, state in zip(kept, states, strict=True):
             part.load_state_dict(state)
     held_out = [validation[number] for number in range(VALIDATION_BATCHES)]
-    print(f"shipped: {mean_psnr(teacher, held_out):.3f} dB", flush=True)
+    print(f"shipped: {held_out_psnr(teacher, held_out):.3f} dB", flush=True)
 
     for step in range(first_step, steps):
         gain.fill_(max(0, 1 - step / fading_steps) ** 2)
@@ -115,12 +119,13 @@ def distil(narrow: AlignedNetwork, training: Batches, validation: Batches, steps
         optimiser.param_groups[0]["lr"] = PEAK_RATE * learning_rate_factor(step / steps)
         optimiser.zero_grad()
         distillation_loss(student, teacher, training[step]).backward()
-        nn.utils.clip_grad_norm_(student.parameters(), 1.0)
+        if RECIPE.clip:
+            nn.utils.clip_grad_norm_(student.parameters(), RECIPE.clip)
         optimiser.step()
         if (step + 1) % STAGE == 0 or step + 1 == steps:
             with atomic_write(checkpoint) as temporary:
                 torch.save([step + 1, flags, *(part.state_dict() for part in kept)], temporary)
-            print(f"student, step {step + 1}: {mean_psnr(student, held_out):.3f} dB", flush=True)
+            print(f"student, step {step + 1}: {held_out_psnr(student, held_out):.3f} dB", flush=True)
 
 
 def main() -> None:
