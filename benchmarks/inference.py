@@ -1,7 +1,9 @@
 """Whole frames from the paper's network: ours beside pixel-by-pixel and literal shift-and-stitch."""
 
+from collections import defaultdict
 from itertools import product
 from pathlib import Path
+from statistics import median
 
 import cv2
 import numpy as np
@@ -21,6 +23,8 @@ from benchmarks.harness import ADACONV, parser, scratch, seconds, videos_in, wat
 
 WIDTH, HEIGHT = 320, 240
 FLOP = 32e6  # a pixel
+ROUNDS = 5  # in each, every method runs once, so that all meet the same changes in the machine's speed
+LITERAL = "literal shift-and-stitch, float32"
 
 
 def pixel_by_pixel(network: KernelNetwork, frames: Tensor, count: int) -> None:
@@ -63,23 +67,24 @@ def main() -> None:
 
     one = seconds(lambda: pixel_by_pixel(network, frames, 200)) / 200
     print(f"pixel by pixel: {one * WIDTH * HEIGHT:.0f} s for {WIDTH}x{HEIGHT}, from 200 pixels")
-    methods = {"literal shift-and-stitch, float32": (lambda: shift_and_stitch(network, frames), torch.float32)}
+    methods = {LITERAL: (lambda: shift_and_stitch(network, frames), torch.float32)}
     for stride, dtype in [(1, torch.float32), *((stride, mixed) for stride in (1, 2, 4, 8))]:
         methods[f"stride {stride}, {dtype}"] = (
             lambda s=stride, d=dtype: synthesise_frame(network, frames, d, s),
             dtype,
         )
-    literal, images = None, []
-    for name, (method, dtype) in methods.items():
-        time = seconds(lambda method=method: images.append(method()))
-        psnr = score(255 * images[-1].permute(1, 2, 0).numpy(), middle).psnr
-        literal = literal or (time, psnr)
-        share = FLOP * WIDTH * HEIGHT / time / matrix_peak(dtype)
-        peak = f", {share:.0%} of the matrix peak" if "stride 1" in name or "literal" in name else ""
-        print(
-            f"{name}: {time:.2f} s, {literal[0] / time:.1f}x, {psnr:.2f} dB ({psnr - literal[1]:+.3f}){peak}",
-            flush=True,
-        )
+    times, peaks, psnrs, images = defaultdict(list), defaultdict(list), {}, []
+    for _, (name, (method, dtype)) in product(range(ROUNDS), methods.items()):
+        times[name].append(seconds(lambda method=method: images.append(method())))
+        peaks[dtype].append(matrix_peak(dtype))
+        psnrs[name] = score(255 * images.pop().permute(1, 2, 0).numpy(), middle).psnr
+    for name, (_, dtype) in methods.items():
+        time, psnr = median(times[name]), psnrs[name]
+        line = f"{name}: {time:.2f} s ({min(times[name]):.2f} to {max(times[name]):.2f})"
+        line += f", {median(times[LITERAL]) / time:.1f}x, {psnr:.2f} dB ({psnr - psnrs[LITERAL]:+.3f})"
+        if name == LITERAL or name.startswith("stride 1,"):
+            line += f", {FLOP * WIDTH * HEIGHT / time / median(peaks[dtype]):.0%} of the matrix peak"
+        print(line, flush=True)
 
     with scratch() as folder:
         save_model(folder / "model.safetensors", network)
