@@ -1,6 +1,5 @@
 import gc
 import os
-import pickle
 import signal
 import socket
 from pathlib import Path
@@ -21,16 +20,21 @@ gc.set_threshold(20_000)  # as the command line does
 SETTINGS = adaconv.DatasetSettings(samples=48, patches_per_triplet=8, validation_share=0.2)
 
 
-def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: place_in_order(item.path))
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # or xdist puts the files with the most tests first
 
 
-def place_in_order(file):
-    """The two test processes each take the next file when they are free."""
+def pytest_collection_modifyitems(config, items):
+    if hasattr(config, "workerinput"):  # this is one of xdist's processes
+        items.sort(key=lambda item: rank_of(item.path))
+
+
+def rank_of(file):
+    """Files of a lower rank are handed out first. The order saves time, and no test depends on it."""
     if file.name in ("test_matching.py", "test_shipped.py"):
         return 0  # each compiles its own Numba loops, which later files then find on disk
     if file.parent.name == "sources":
-        return 1  # these need no loops, and so can run during that
+        return 1  # these need no loops, so one process can run them while the other is still compiling
     if file.parent.name == "tests":
         return 2  # these are long, and at the end would leave one process idle
     return 3
@@ -43,18 +47,12 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def kept_decoders(monkeypatch):
     """Let a build leave its idle decoders to the next one, since starting them takes longer than a small build."""
-    start, stop = sandbox.start_children, sandbox.stop_children
-
-    def start_here(count, preload):
-        for child in sandbox._idle:  # a new one would begin in this working folder
-            child.ask(pickle.dumps((os.chdir, [os.getcwd()])), sandbox.STALL_SECONDS)
-        start(count, preload)
+    stop = sandbox.stop_children
 
     def stop_unless_reusable():
         if sandbox._busy:
             stop()
 
-    monkeypatch.setattr(sandbox, "start_children", start_here)
     monkeypatch.setattr(sandbox, "stop_children", stop_unless_reusable)
 
 

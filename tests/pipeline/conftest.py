@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 
 import pytest
-from yt_dlp.utils import orderedSet_from_options
+import yt_dlp.utils
 
 from adaconv import DatasetSettings
 from adaconv.dataset.manifest import FORMAT_VERSION
@@ -37,10 +37,11 @@ def quick_clients(monkeypatch, extractor_lists):
 
     def listed_once(wanted, *arguments, **options):
         if (key := tuple(wanted)) not in extractor_lists:
-            extractor_lists[key] = orderedSet_from_options(wanted, *arguments, **options)
+            extractor_lists[key] = yt_dlp.utils.orderedSet_from_options(wanted, *arguments, **options)
         return extractor_lists[key]
 
-    monkeypatch.setattr(sys.modules["yt_dlp.YoutubeDL"], "orderedSet_from_options", listed_once)
+    module = sys.modules["yt_dlp.YoutubeDL"]  # the class of that name hides the module
+    monkeypatch.setattr(module, "orderedSet_from_options", listed_once, raising=False)  # a rename only costs time
     monkeypatch.setattr(ssl.SSLContext, "load_verify_locations", lambda *_, **__: None)  # the services speak plain HTTP
 
 

@@ -89,13 +89,14 @@ class _Linear:
 
     def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
         self._bias = bias
-        if weight.dtype == torch.float32:
+        self._convolves = weight.dtype == torch.float32
+        if self._convolves:
             self._weights = [part.contiguous() for part in weight.split(MOST_INPUTS, dim=1)]
         else:
             self._weights = [weight]
 
     def __call__(self, rows: Tensor) -> Tensor:
-        if rows.dtype != torch.float32:
+        if not self._convolves:
             return F.linear(rows, self._weights[0], self._bias)
         first, *others = zip(rows.split(MOST_INPUTS, dim=1), self._weights, strict=True)
         result = _as_convolution(*first, self._bias)

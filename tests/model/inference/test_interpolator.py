@@ -9,11 +9,10 @@ from PIL import Image, ImageOps
 
 import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
-from adaconv.cli import app
 from adaconv.model.networks.aligned import whole_frame
 from adaconv.model.networks.model_files import DEFAULT_MODEL
 from adaconv.video.pixels import images
-from tests.clips import encode, error, pan, texture
+from tests.clips import cli, encode, error, pan, texture
 
 
 def test_the_shipped_model_is_small_and_beats_its_own_alignment_on_real_video():
@@ -112,6 +111,9 @@ def test_image_files_keep_depth_and_alpha_and_inputs_are_safe(tmp_path):
     with pytest.raises(AdaconvError, match="also an input"):
         adaconv.interpolate_images(a, b, tmp_path / "link.png")
     cv2.imwrite(b, frames[2, :50, :, 0])
-    with pytest.raises(AdaconvError, match=r"^the frames have different sizes, 96x64 and 96x50; resize one$"):
-        app(["interpolate", str(a), str(b), "-o", str(out)], standalone_mode=False)
+    done = cli("interpolate", a, b, "-o", out)
+    assert (done.returncode, done.stderr) == (
+        1,
+        "error: the frames have different sizes, 96x64 and 96x50; resize one\n",
+    )
     assert np.array_equal(cv2.imread(out, cv2.IMREAD_UNCHANGED), result)

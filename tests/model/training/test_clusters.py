@@ -18,7 +18,7 @@ from adaconv import AdaconvError, system
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model.networks.kernel.batches import VariedBatches
 from adaconv.model.networks.model_files import read_tensors
-from adaconv.model.training import distributed, feed, monitor, setup
+from adaconv.model.training import distributed, feed, monitor, schedule, setup
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.objective import Objective
 from adaconv.model.training.progress import Progress, Validation
@@ -156,6 +156,12 @@ def test_validation_waits_for_enough_training():
             state.validations.append(Validation(state.step, 0, 0, 0, 0))
             steps.append(state.step)
     assert steps == [240, 480, 720, 960, 1000] and budget.is_finished(state)
+
+
+def test_a_run_holds_back_a_validation_that_would_cost_more_than_its_training(dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(schedule, "LEAST_GAP_STEPS", 2)
+    adaconv.train(dataset, tmp_path, replace(QUICK, steps=3))
+    assert [validation["step"] for validation in progress_of(tmp_path)["validations"]] == [3]
 
 
 def test_a_starved_device_gets_advice(dataset, tmp_path, monkeypatch, caplog):
