@@ -26,6 +26,7 @@ ON_LOOPBACK |= {"protocol": "tcp://", "scheduler_kwargs": {"dashboard_address": 
 IMPATIENT = """
 from adaconv.pipeline.runtime import admission, cluster, task_pool
 admission.QUIET_SECONDS = 0
+admission.REMINDER_SECONDS = 1
 task_pool.RESULT_SECONDS = 1
 cluster.CONNECT_SECONDS = 3
 """
@@ -69,6 +70,7 @@ def test_a_build_outlasts_its_workers_and_gives_none_work_that_lacks_the_videos(
     first = cluster.worker()
     wait_for(lambda: finished_videos(tmp_path))
     first.kill()
+    read_until(build, "has gone")
     read_until(build, "Waiting for a worker to join")
     for mounted in (False, True):
         cluster.worker(BLIND.format(mounted=mounted))
