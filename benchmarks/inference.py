@@ -74,10 +74,11 @@ def main() -> None:
             dtype,
         )
     times, peaks, psnrs, images = defaultdict(list), defaultdict(list), {}, []
-    for _, (name, (method, dtype)) in product(range(ROUNDS), methods.items()):
-        times[name].append(seconds(lambda method=method: images.append(method())))
-        peaks[dtype].append(matrix_peak(dtype))
-        psnrs[name] = score(255 * images.pop().permute(1, 2, 0).numpy(), middle).psnr
+    for _ in range(ROUNDS):
+        for name, (method, dtype) in methods.items():
+            times[name].append(seconds(lambda method=method: images.append(method())))
+            peaks[dtype].append(matrix_peak(dtype))
+            psnrs[name] = score(255 * images.pop().permute(1, 2, 0).numpy(), middle).psnr
     for name, (_, dtype) in methods.items():
         time, psnr = median(times[name]), psnrs[name]
         line = f"{name}: {time:.2f} s ({min(times[name]):.2f} to {max(times[name]):.2f})"

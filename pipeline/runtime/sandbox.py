@@ -163,7 +163,7 @@ def serve(preload: str) -> None:
         os._exit(0)  # the parent has gone, so stop even in the middle of a job
 
     threading.Thread(target=listen, daemon=True).start()
-    gc.disable()  # importing makes many objects, and no garbage
+    gc.disable()  # importing makes many objects, and hardly any garbage
     importlib.import_module(preload)
     gc.freeze()
     gc.enable()

@@ -18,6 +18,7 @@ from tests.clips import encode, pan
 from tests.services import KEY, FastClock, Services, redirect
 
 SMALL = DatasetSettings(samples=6, patches_per_triplet=4)
+_extractor_lists = {}  # that `quick_clients` keeps from test to test
 
 
 @pytest.fixture(scope="session")
@@ -26,19 +27,14 @@ def clips(tmp_path_factory):
     return [encode(folder / f"{seed}.mp4", pan(seed, 3)).read_bytes() for seed in range(7)]
 
 
-@pytest.fixture(scope="session")
-def extractor_lists():
-    return {}
-
-
 @pytest.fixture
-def quick_clients(monkeypatch, extractor_lists):
+def quick_clients(monkeypatch):
     """For each video, yt-dlp lists its extractors and loads certificates, which takes longer than a download here."""
 
     def listed_once(wanted, *arguments, **options):
-        if (key := tuple(wanted)) not in extractor_lists:
-            extractor_lists[key] = yt_dlp.utils.orderedSet_from_options(wanted, *arguments, **options)
-        return extractor_lists[key]
+        if (key := tuple(wanted)) not in _extractor_lists:
+            _extractor_lists[key] = yt_dlp.utils.orderedSet_from_options(wanted, *arguments, **options)
+        return _extractor_lists[key]
 
     module = sys.modules["yt_dlp.YoutubeDL"]  # the class of that name hides the module
     monkeypatch.setattr(module, "orderedSet_from_options", listed_once, raising=False)  # a rename only costs time

@@ -88,7 +88,7 @@ def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
     loopback = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
     done = subprocess.run([*command, "--steps", "8"], capture_output=True, text=True, env=os.environ | loopback)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("8 steps") == 1 and "of the time waiting for data" in done.stderr
+    assert done.stdout.count(": 8 steps") == 1 and "of the time waiting for data" in done.stderr
     assert not same_weights(tmp_path / "last.safetensors", run / "last.safetensors")  # the second rank counted
     shared, alone = (progress_of(folder)["validations"][-1]["blend_psnr"] for folder in (tmp_path, run))
     assert shared == pytest.approx(alone, abs=1e-3)
