@@ -1,4 +1,4 @@
-"""Reading a text file however people save it."""
+"""Reading text however people type and save it."""
 
 import codecs
 import re
@@ -14,6 +14,11 @@ _MARKS = {
 }
 _SAMPLE_BYTES = 200
 _DOS_END_OF_FILE = "\x1a"
+
+
+def one_line(text: str | None) -> str:
+    """With single spaces between its words, and none around them."""
+    return " ".join((text or "").split())
 
 
 def read_text(path: Path) -> str:

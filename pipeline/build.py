@@ -13,7 +13,7 @@ from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.extract.opening import place_of
 from adaconv.pipeline.extract.rules import UNWANTED, Rules
 from adaconv.pipeline.job import Job, Named, Settings
-from adaconv.pipeline.lineage.places import record_places
+from adaconv.pipeline.lineage.places import listed_name, record_places
 from adaconv.pipeline.lineage.retention import Retention
 from adaconv.pipeline.runtime.cluster import Cluster, local_cluster, remote_cluster
 from adaconv.pipeline.runtime.tasks import DISK_FULL
@@ -171,8 +171,10 @@ def _publish(job: Job, manifest: Manifest, entries: list[Entry]) -> None:
     shared = shareable(manifest)
     pairs = list(zip(manifest.videos, shared.videos, strict=True))
     files = {renamed: locations[video.source] for video, renamed in pairs if video.source in locations}
-    write_card_and_attribution(dataset, shared, files)
-    record_places(dataset, files, {renamed.source: video.source for video, renamed in pairs}, job.download_folders)
+    given = {renamed.source: video.source for video, renamed in pairs}
+    listed = {video.source: listed_name(dataset, video, path) for video, path in files.items()}
+    write_card_and_attribution(dataset, shared, listed)
+    record_places(dataset, files, given, listed, job.download_folders)
     if job.parent:
         inherit_attribution(job.parent.dataset.folder, dataset)
     publish(dataset, shared)

@@ -1,13 +1,13 @@
 """`manifest.json`, and opening a dataset by it. docs/format.md describes every field."""
 
 import json
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 from pydantic import TypeAdapter, ValidationError
 
+from adaconv.dataset.place_record import PlaceRecord
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError, require
 
@@ -178,8 +178,7 @@ def open_dataset(folder: Path) -> StoredDataset:
 
 def _with_own_sources(manifest: Manifest, folder: Path) -> Manifest:
     """The file has no absolute paths. With the builder's own record at hand, each video is named as it was given."""
-    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-        given = json.loads((folder / PLACES).read_bytes())["sources"]
-        videos = [replace(video, source=given.get(video.source, video.source)) for video in manifest.videos]
-        return replace(manifest, videos=videos)
-    return manifest
+    record = PlaceRecord.read(folder / PLACES)
+    given = record.sources if record else {}
+    videos = [replace(video, source=given.get(video.source, video.source)) for video in manifest.videos]
+    return replace(manifest, videos=videos)

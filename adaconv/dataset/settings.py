@@ -8,6 +8,7 @@ from typing import Literal, get_args
 
 from adaconv.dataset.shape import NOUNS, SampleShape
 from adaconv.errors import AdaconvError, require, require_choice
+from adaconv.text import one_line
 
 Recipe = Literal["default", "paper"]
 Draw = Literal["flow", "uniform", "spread"]
@@ -84,7 +85,7 @@ class DatasetSettings:
         object.__setattr__(self, "frame_gap", gap if gap == "auto" else int(gap))
         require_choice("draw", self.draw, Draw)
         require_choice("rank", self.rank, Rank)
-        object.__setattr__(self, "where", " ".join((self.where or "").split()))
+        object.__setattr__(self, "where", one_line(self.where))
         object.__setattr__(self, "exclude", tuple(sorted(set(_listed(self.exclude)) - {""})))
         skipped = {filter_name(name) for names in _listed(self.skip_filter) for name in names.split(",")}
         object.__setattr__(self, "skip_filter", tuple(sorted(skipped - {""})))

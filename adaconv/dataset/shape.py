@@ -22,6 +22,11 @@ class SampleShape(NamedTuple):
         return math.prod(self.array)
 
     @property
+    def side(self) -> int:
+        """Of the largest square that a frame holds."""
+        return min(self.width, self.height)
+
+    @property
     def noun(self) -> str:
         """In the plural."""
         return NOUNS[self.frames]

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from adaconv.errors import AdaconvError
+from adaconv.text import one_line
 
 VIDEO = "video"
 EXAMPLE = '"flow >= 6 and entropy > 5"'
@@ -40,7 +41,7 @@ class Where:
     @classmethod
     def parse(cls, text: str, columns: Sequence[str]) -> "Where":
         """`columns` are the numeric ones that it may name. Raises `AdaconvError` if it is no condition on them."""
-        text = " ".join(text.split())
+        text = one_line(text)
         try:
             if "#" in text:  # Python would pass over the rest in silence
                 raise SyntaxError

@@ -24,6 +24,7 @@ from adaconv.export.vimeo import Vimeo
 from adaconv.export.webdataset import WebDataset
 from adaconv.files import is_partial, printable
 from adaconv.system import usable_cores
+from adaconv.text import one_line
 
 UNFINISHED = "UNFINISHED"  # a file that is there from the start of an export to its end
 STAGING = ".unfinished"  # a folder, for the parts and for a note of each one's size once it is whole
@@ -51,7 +52,7 @@ def export_dataset(
     require_choice("layout", layout, LayoutName)
     require(layout == "vimeo" or not flow, "--flow is for --layout vimeo, which IFRNet and AMT read")
     data = open_dataset(Path(dataset))
-    where = " ".join((where or "").split())
+    where = one_line(where)
     source = Source(data.manifest, open_shards(data, where=where))
     require_matches(source.shards, where, data.folder)
     destination = Destination.of(out)
@@ -112,7 +113,7 @@ def _claim(out: Destination, plan: str) -> None:
 def _warn_of_sizes(dataset: StoredDataset, layout: LayoutName) -> None:
     settings = dataset.manifest.settings
     width, height = settings.shape.width, settings.shape.height
-    if min(width, height) < USUAL_CROP:
+    if settings.shape.side < USUAL_CROP:
         folder = dataset.folder if dataset.folder.name not in ("", "..") else dataset.folder.resolve()
         words = ["adaconv", "dataset", "--from", folder, "--out", f"{folder}-{USUAL_CROP}", "--patch-size", USUAL_CROP]
         own_lines = [video.lines for video in dataset.manifest.videos if video.status == "used"]
@@ -131,7 +132,8 @@ def _warn_of_sizes(dataset: StoredDataset, layout: LayoutName) -> None:
 
 class _Run:
     def __init__(self, dataset: StoredDataset, source: Source, layout: Layout, out: Destination) -> None:
-        self._dataset, self._source, self._layout, self._out = dataset, source, layout, out
+        self._source, self._layout, self._out = source, layout, out
+        self._unchecked = {record.path: record for record in dataset.shards()}
         self._threads = usable_cores() if out.is_local else max(REMOTE_THREADS, usable_cores())
         self._ahead = max(2, min(4 * self._threads, int(AHEAD_BYTES / dataset.manifest.settings.sample_bytes)))
 
@@ -178,9 +180,10 @@ class _Run:
         self._layout.write(path, encoded())
 
     def _check(self, shard: ShardView) -> None:
-        (record,) = (record for record in self._dataset.shards() if record.path == shard.name)
-        problem = file_problem(shard.patches.path, record)
-        require(not problem, f"{shard.patches.path} is {problem}; {REPAIR}")
+        """Once, though its pictures and its flows are two parts."""
+        if record := self._unchecked.pop(shard.name, None):
+            problem = file_problem(shard.patches.path, record)
+            require(not problem, f"{shard.patches.path} is {problem}; {REPAIR}")
 
 
 def _in_order(

@@ -29,6 +29,7 @@ from adaconv.dataset.sidecar import ENTROPY_EDGES, SCALES, Sidecar, bin_counts, 
 from adaconv.errors import require
 from adaconv.files import printable
 from adaconv.report.advice import warnings_for
+from adaconv.text import one_line
 
 DIRECTIONS = 16
 TIME_EDGES = np.linspace(0, 1, 22)  # 0.5 is the centre of a bin
@@ -181,7 +182,7 @@ class Contents:
 
 
 def contents_of(path: Path, where: str | None) -> Contents:
-    where = (where or "").strip()
+    where = one_line(where)
     if path.name == MANIFEST and path.is_file():
         path = path.parent
     if path.is_file():

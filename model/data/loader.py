@@ -55,9 +55,10 @@ class Samples:
         self._sparing = sparing
         self._picker = picker or Picker()
         self._shape = shards[0].patches.sample_shape
-        self.patch_size = min(self._shape.width, self._shape.height)
+        self.patch_size = self._shape.side
         self._is_square_triplet = self._shape == (3, self.patch_size, self.patch_size)  # so nothing has to be picked
         self._open: _OpenShard | None = None
+        self._last_pick: dict[int, Pick] = {}
 
     def __len__(self) -> int:
         return self._total
@@ -86,8 +87,11 @@ class Samples:
         opened, index = self._seek(position)
         if self._is_square_triplet:
             return Pick(ALL_THREE, float(opened.shard.times[index, 1]))
-        seed = [self._seed, 2, 0, position]  # with the 2 and the 0, it is none of those that shuffle or augment
-        return self._picker.pick(self._shape, opened.shard.times[index], opened.shard.rows["flow"][index], seed)
+        if position not in self._last_pick:  # a crop asks for it several times
+            seed = [self._seed, 2, 0, position]  # with the 2 and the 0, it is none of those that shuffle or augment
+            times, flow = opened.shard.times[index], opened.shard.rows["flow"][index]
+            self._last_pick = {position: self._picker.pick(self._shape, times, flow, seed)}
+        return self._last_pick[position]
 
     def _seek(self, position: int) -> tuple[_OpenShard, int]:
         """The shard that holds this position of the sequence, and which of its samples that is."""

@@ -36,8 +36,7 @@ class Mixture:
 
     @property
     def patch_sizes(self) -> list[int]:
-        shapes = [dataset.manifest.settings.shape for dataset in self.datasets]
-        return [min(shape.width, shape.height) for shape in shapes]
+        return [dataset.manifest.settings.shape.side for dataset in self.datasets]
 
     @property
     def exceeds_memory(self) -> bool:

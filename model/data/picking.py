@@ -42,8 +42,7 @@ class Picker:
     def pick(self, shape: SampleShape, times: np.ndarray, flow: float, seed: list[int]) -> Pick:
         random = np.random.default_rng(seed)
         choices = [pick for pick in _all_picks(times.tolist()) if self._allows(pick, flow)]
-        side = min(shape.width, shape.height)
-        left, top = random.integers([shape.width - side + 1, shape.height - side + 1]).tolist()
+        left, top = random.integers([shape.width - shape.side + 1, shape.height - shape.side + 1]).tolist()
         return choices[random.integers(len(choices))]._replace(left=left, top=top)
 
     def _allows(self, pick: Pick, flow: float) -> bool:

@@ -29,6 +29,7 @@ from adaconv.model.training.run_settings import record_settings, recorded_settin
 from adaconv.model.training.schedule import Budget
 from adaconv.model.training.validation import HeldOut
 from adaconv.system import usable_memory
+from adaconv.text import one_line
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +89,7 @@ def open_mixture(folders: list[Path], options: TrainOptions) -> Mixture:
     shares = options.dataset_shares
     require(len({folder.resolve() for folder in folders}) == len(folders), "a dataset is named twice; use --shares")
     require(shares is None or len(shares) == len(folders), "--shares takes one number for each dataset")
-    where = " ".join((options.where or "").split()) or None
+    where = one_line(options.where) or None
     for dataset in datasets:
         parse_where(where, dataset.manifest.format_version)  # so that a mistake is found before the shards are read
     return Mixture(datasets, shares, where)

@@ -97,7 +97,6 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
     if as_paper:  # it has no filters of its own, but what stands in for a lost picture is not a frame
         all_filters = [Damage()] if format_version >= 4 else []
     skipped = _skipped(settings, all_filters)
-    shape = settings.shape
     selection = SELECTION if format_version >= 4 else ("samples",)
     mining = MiningRules(
         format_version=format_version,
@@ -114,7 +113,7 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
         screens_by_group=format_version <= 3,
         avoids_bars=not as_paper and BlackBars.reason not in skipped,
         by_simple_flow=as_paper,
-        flow_reduction=4 if format_version >= 4 and min(shape.width, shape.height) >= LARGE_PATCH else 2,
+        flow_reduction=4 if format_version >= 4 and settings.shape.side >= LARGE_PATCH else 2,
     )
     # The default recipe has already looked for cuts in the whole frame, so its limit only catches blatant ones.
     histogram_limit = 0.35 if as_paper else 0.7

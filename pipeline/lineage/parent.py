@@ -74,8 +74,9 @@ class Parent:
     def lend_scores(self, work: Workspace) -> None:
         """Copy what mining has found in its videos, and in those that it only remembers."""
         manifest = self.dataset.manifest
+        theirs = self._scores(work.scores.key)
         for video_id in {video.id for video in manifest.videos} | set(manifest.sides):
-            work.scores.copy_from(self._scores(work.scores.key), video_id)
+            work.scores.copy_from(theirs, video_id)
         probes = ProbeCache(work.dataset)
         probes.learn_from(ProbeCache(self.dataset.folder))
         probes.save()

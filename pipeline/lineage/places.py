@@ -1,16 +1,13 @@
-"""Where a dataset's videos and downloads lay when it was built.
-
-Each place is kept twice: as seen from the dataset, for when both are moved together, and absolute, for when the
-dataset is moved alone. The record names the user's folders, so it stays in `.work`.
-"""
+"""Where a dataset's videos and downloads may be now, from where they lay when it was built."""
 
 import json
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from adaconv.dataset.manifest import PLACES, SOURCE_LIST, STAGED, StoredDataset, VideoRecord
+from adaconv.dataset.place_record import PlaceRecord
 from adaconv.dataset.sharing import tells_of_the_user
 from adaconv.errors import AdaconvError
 from adaconv.files import is_url, printable, write_text
@@ -26,7 +23,8 @@ class Places:
 
     @classmethod
     def of(cls, dataset: StoredDataset) -> "Places":
-        files, downloads = _recorded(dataset.folder) or _guessed(dataset)
+        record = PlaceRecord.read(dataset.folder / PLACES)
+        files, downloads = (record.files, record.downloads) if record else _guessed(dataset)
         local = [video for video in dataset.manifest.videos if not is_url(video.source)]
         return cls(
             {
@@ -38,20 +36,24 @@ class Places:
 
 
 def record_places(
-    dataset: Path, files: dict[VideoRecord, Path], sources: dict[str, str], downloads: list[Path]
+    dataset: Path,
+    files: dict[VideoRecord, Path],
+    sources: dict[str, str],
+    listed: dict[str, str],
+    downloads: list[Path],
 ) -> None:
-    """Stage the record. `sources` gives each shared name as it was given. `listed` is for the names in the list."""
+    """Stage the record. By each shared name, `sources` is the name as it was given, and `listed` its `listed_name`."""
 
     def both(path: Path) -> list[str]:
         return [str(_seen_from(dataset, path)), str(path)]
 
-    record = {
-        "files": {video.id: both(path) for video, path in files.items()},
-        "sources": sources,
-        "listed": {listed_name(dataset, video, path): video.id for video, path in files.items()},
-        "downloads": [name for folder in downloads if folder.is_dir() for name in both(folder)],
-    }
-    write_text(dataset / STAGED / PLACES, json.dumps(record))
+    record = PlaceRecord(
+        files={video.id: both(path) for video, path in files.items()},
+        sources=sources,
+        listed={listed[video.source]: video.id for video in files},
+        downloads=[name for folder in downloads if folder.is_dir() for name in both(folder)],
+    )
+    write_text(dataset / STAGED / PLACES, json.dumps(asdict(record)))
 
 
 def listed_name(dataset: Path, video: VideoRecord, path: Path) -> str:
@@ -77,13 +79,6 @@ def _seen_from(dataset: Path, video: Path) -> Path:
         return Path(os.path.relpath(video.parent.resolve() / video.name, dataset.resolve()))
     except ValueError:  # on another drive, on Windows
         return video
-
-
-def _recorded(dataset: Path) -> tuple[dict[str, list], list] | None:
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        record = json.loads((dataset / PLACES).read_bytes())
-        return record["files"], record["downloads"]
-    return None
 
 
 def _guessed(dataset: StoredDataset) -> tuple[dict[str, list], list]:

@@ -27,7 +27,7 @@ SHARED_TRIPLETS = 100
 class Groups:
     """Videos that a chain of links joins (union-find). A group is named by the lowest id in it."""
 
-    def __init__(self, links: Iterable[tuple[str, str]] = ()) -> None:
+    def __init__(self, links: Iterable[tuple[str, str]]) -> None:
         self._parents: dict[str, str] = {}
         for one, other in links:
             self.join(one, other)

@@ -11,17 +11,15 @@ OVERSHOOT = 1.25  # a video is passed over if it would take the split beyond thi
 
 
 class Sides:
-    def __init__(self, videos: Iterable[str], known: Mapping[str, Split], links: Iterable[tuple[str, str]]) -> None:
+    def __init__(self, videos: Iterable[str], known: Mapping[str, Split], links: list[tuple[str, str]]) -> None:
         """`known` sides never change; some may be of videos that are absent. `links` join videos that share footage."""
         self.of: dict[str, Split] = dict(known)
         self.between: dict[str, list[str]] = {}  # each new video that would join two sides: a neighbour on each
-        self.groups = Groups()
         self._neighbours: dict[str, set[str]] = defaultdict(set)
         for one, other in links:
             self._neighbours[one].add(other)
             self._neighbours[other].add(one)
-            if one in known and other in known:
-                self.groups.join(one, other)
+        self.groups = Groups((one, other) for one, other in links if one in known and other in known)
         self._free: list[str] = []
         self._admit(sorted(set(videos) - set(known)))
 

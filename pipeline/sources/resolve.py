@@ -1,14 +1,13 @@
 """From the sources that a user names to a list of entries and the services to search."""
 
-import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from adaconv.console import log
 from adaconv.dataset.manifest import PLACES, Split
+from adaconv.dataset.place_record import PlaceRecord
 from adaconv.errors import require
 from adaconv.files import is_url, printable
 from adaconv.pipeline.sources.entries import Entry
@@ -49,17 +48,15 @@ class _Reach:
     images: bool
     sides: bool
     unreachable: set[Path] = field(default_factory=set)
-    _recorded: dict[Path, dict[str, list[Path]]] = field(default_factory=dict)
+    _records: dict[Path, PlaceRecord | None] = field(default_factory=dict)  # by folder
 
-    def recorded_places(self, list_file: Path) -> dict[str, list[Path]]:
-        """A dataset's own list leaves out folders that would tell of the user. Its `.work` has them, by name."""
-        if list_file not in self._recorded:
-            self._recorded[list_file] = {}
-            with suppress(OSError, ValueError, KeyError, TypeError):
-                record = json.loads((list_file.parent / PLACES).read_bytes())
-                for name, video_id in record["listed"].items():
-                    self._recorded[list_file][name] = [list_file.parent / place for place in record["files"][video_id]]
-        return self._recorded[list_file]
+    def recorded_places(self, folder: Path, name: str) -> list[Path]:
+        """A dataset's own list leaves out folders that would tell of the user. Its `.work` has them."""
+        if folder not in self._records:
+            self._records[folder] = PlaceRecord.read(folder / PLACES)
+        record = self._records[folder]
+        places = record.files.get(record.listed.get(name, ""), []) if record else []
+        return [folder / place for place in places]
 
     def note_unreachable(self, path: str | Path) -> None:
         self.unreachable.add(Path(printable(os.path.abspath(path))))
@@ -198,7 +195,7 @@ def _name_in_row(row: Row, list_file: Path, reach: _Reach) -> str | None:
 def _locate(cell: str, list_file: Path, reach: _Reach) -> Path:
     """Relative paths start from the list's folder, or failing that from the current one."""
     path = Path(os.path.expanduser(cell))
-    recorded = reach.recorded_places(list_file).get(cell, ())
+    recorded = reach.recorded_places(list_file.parent, cell)
     places = (list_file.parent / path, *recorded, path, list_file.parent / cell.replace("\\", "/"))
     for place in places:
         if input_exists(place):

@@ -22,7 +22,6 @@ from adaconv.dataset.manifest import (
 )
 from adaconv.dataset.settings import DatasetSettings, flag_of, settings_of
 from adaconv.files import is_url, write_text
-from adaconv.pipeline.lineage.places import listed_name
 from adaconv.pipeline.select.exclusion import EXCLUDED
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import escape_formula
@@ -34,9 +33,8 @@ from adaconv.version import __version__
 IGNORED = f"{WORK}/\ndownloads/\n"  # git and the Hub's uploader both read this
 
 
-def write_card_and_attribution(dataset: Path, manifest: Manifest, files: dict[VideoRecord, Path]) -> None:
-    """Write them under `STAGED`. `files` gives the absolute path of each video that is a local file."""
-    names = {video.source: listed_name(dataset, video, path) for video, path in files.items()}
+def write_card_and_attribution(dataset: Path, manifest: Manifest, names: dict[str, str]) -> None:
+    """Write them under `STAGED`. `names` are as for `source_list`."""
     for name, text in texts_of(manifest, names).items():
         write_document(dataset / STAGED / name, text)
     if not (dataset / ".gitignore").exists():
