@@ -12,6 +12,7 @@ from adaconv.cli import app
 from tests.clips import X264, cli, ffmpeg, pan, stored
 
 
+@pytest.mark.slow
 def test_the_demo_builds_trains_and_compares(tmp_path, monkeypatch, capsys):
     """On small, short copies of its clips."""
     for name, frames in {demo.BUNNY: 51, **dict.fromkeys(demo.OTHER_CLIPS, 3)}.items():

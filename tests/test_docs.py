@@ -16,6 +16,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 def test_the_examples_of_the_api_page_run_in_order(videos, tmp_path, monkeypatch):
     shutil.copytree(videos, tmp_path / "videos")
     shutil.copy(videos / "pan-0.mp4", tmp_path / "in.mp4")

@@ -22,6 +22,7 @@ FRAMES = pan(1, 6)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
 @pytest.mark.parametrize("name", NAMES.values(), ids=NAMES)
+@pytest.mark.slow
 def test_a_name_is_only_a_name(tmp_path, monkeypatch, capsys, name):
     monkeypatch.setattr("adaconv.model.training.monitor.PICTURES", 1)  # they are slow to make
     (home := tmp_path / name / name).mkdir(parents=True)

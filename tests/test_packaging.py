@@ -27,6 +27,7 @@ def modules_after(code):
     )
 
 
+@pytest.mark.slow
 def test_each_command_imports_only_its_own_half(videos, tmp_path):
     assert not modules_after("") & {"torch", "dask", "yt_dlp", "cv2"}
     building = modules_after(f"adaconv.build_dataset({str(videos / 'pan-0.mp4')!r}, {str(tmp_path)!r}, workers=1)")
@@ -105,6 +106,7 @@ print(presets.__file__, search.__file__, search.keywords_of(search.SearchOptions
     assert keyword == "driving" and all(Path(file).is_relative_to(root) for file in files)
 
 
+@pytest.mark.slow
 def test_a_clone_without_links_gives_an_sdist_and_a_wheel_with_one_whole_package(clone, tmp_path):
     with tarfile.open(build("sdist", clone, tmp_path)) as sdist:
         sdist.extractall(tmp_path / "sdist", filter="data")
@@ -121,6 +123,7 @@ def test_a_clone_without_links_gives_an_sdist_and_a_wheel_with_one_whole_package
     assert_works_from(tmp_path / "site", tmp_path / "site")
 
 
+@pytest.mark.slow
 def test_a_clone_without_links_installs_as_editable(clone, tmp_path):
     zipfile.ZipFile(build("editable", clone, tmp_path)).extractall(tmp_path / "site")
     assert_works_from(tmp_path / "site", clone)

@@ -77,6 +77,7 @@ def test_flow_leads_from_the_middle_to_each_end(tmp_path, step):
 
 
 @pytest.mark.parametrize("short_side", [720, "native"])
+@pytest.mark.slow
 def test_the_command_in_the_warning_cures_small_patches(videos, tmp_path, caplog, short_side):
     adaconv.build_dataset(
         videos / "pan-0.mp4", tmp_path / "it's small", DatasetSettings(samples=2, short_side=short_side), workers=1

@@ -91,6 +91,7 @@ def test_a_comparison_warns_of_sides_that_differ_and_takes_an_older_format(datas
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
 def test_a_video_opens_and_a_comparison_fits_in_a_browser(dataset, other, tmp_path):
     adaconv.write_html(dataset, tmp_path / "one.html")
     adaconv.write_html([dataset, other], tmp_path / "two.html")

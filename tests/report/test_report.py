@@ -104,6 +104,7 @@ def test_each_warning_appears_only_with_its_cause(dataset):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
 def test_the_page_in_a_browser(dataset, tmp_path):
     copy = edited(
         dataset, tmp_path, lambda m: m["videos"][0].update(title=HOSTILE, source=HOSTILE, page="javascript:1")

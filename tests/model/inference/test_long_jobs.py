@@ -98,6 +98,7 @@ def test_a_stopped_job_continues_to_the_same_video_and_reads_only_the_rest(film,
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_killed_job_continues(film, tmp_path):
     script = f"""
 import os, signal, adaconv
@@ -155,6 +156,7 @@ def test_a_video_loops_back_to_its_first_frame(tmp_path):
     assert positions(retimed(encode(tmp_path / "in.mp4", TRUTH[[0, 2, 4, 2]]), loop=True)) == [0, 1, 2, 3, 4, 3, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_folder_goes_on_past_a_bad_file_and_skips_what_is_done(tmp_path, blend):
     folder, out = tmp_path / "in", tmp_path / "in/smooth"
     for name in ("a.mp4", "a.avi", "deep/b.avi"):

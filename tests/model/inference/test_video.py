@@ -127,6 +127,7 @@ def test_no_file_is_lost_or_left_half_written(tmp_path):
     assert len(decode(retimed(source, overwrite=True), SIZE)) == 6
 
 
+@pytest.mark.slow
 def test_the_start_of_every_awkward_file_plays(media, tmp_path, blend, caplog):
     for source in sorted(set((media / "awkward").iterdir()) - {media / "awkward/SOURCES.csv"}):
         options = VideoOptions(crf=40, duration=0.035 if "4k60" in source.name else 0.07)  # about five frames

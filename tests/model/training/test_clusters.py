@@ -35,6 +35,7 @@ def progress_of(run):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(("start", "number"), [("fork", signal.SIGTERM), ("spawn", signal.SIGINT)])
+@pytest.mark.slow
 def test_a_signal_to_every_process_saves_and_exits(dataset, tmp_path, start, number):
     """Under spawn it arrives while the worker is still importing."""
     if start == "fork" and sys.platform != "linux":
@@ -53,6 +54,7 @@ def test_a_signal_to_every_process_saves_and_exits(dataset, tmp_path, start, num
     assert f"Saved at step {progress_of(run)['step']}" in messages and progress_of(run)["step"] < 4000
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_is_told_so(dataset, tmp_path):
     (script := tmp_path / "unguarded.py").write_text(STARTING.format("spawn") + "main()\n")
     command = [sys.executable, script, "train", dataset, "--out", tmp_path / "run", *FLAGS, "--loader-workers", "1"]
@@ -77,6 +79,7 @@ def test_a_signal_cuts_a_validation_short_and_the_next_run_makes_it(dataset, run
     assert adaconv.train(dataset, tmp_path, QUICK).best.psnr == progress_of(run)["validations"][-1]["psnr"]
 
 
+@pytest.mark.slow
 def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
     dataset, run, tmp_path, monkeypatch, caplog
 ):

@@ -36,6 +36,7 @@ OTHER_SHAPES = [
 ]
 
 
+@pytest.mark.slow
 def test_training_on_known_shifts_puts_the_kernels_mass_there():
     shifts, canvas, random = [(2, 0), (-2, 0), (0, 2), (0, -2)], texture(0, 400, 400), np.random.default_rng(0)
 

@@ -125,6 +125,7 @@ def test_paper_recipe_stretches_and_does_not_guard(tmp_path, mined):
     assert rows["flow"] == pytest.approx([2 * 1280 / 160, 0], abs=2)
 
 
+@pytest.mark.slow
 def test_every_awkward_file_gets_the_right_verdict(media, mined):
     verdicts = {p.name: mined(p)[0] for p in sorted((media / "awkward").iterdir()) if p.suffix != ".csv"}
     assert {name: v.rejection for name, v in verdicts.items() if v.rejection} == {

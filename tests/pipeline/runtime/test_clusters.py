@@ -64,6 +64,7 @@ def read_until(build, words):
     return lines[-1]
 
 
+@pytest.mark.slow
 def test_a_build_outlasts_its_workers_and_gives_none_work_that_lacks_the_videos(dataset, videos, tmp_path, cluster):
     build = start_build(videos, tmp_path, "--scheduler-file", cluster.file, preload=IMPATIENT)
     read_until(build, "Waiting for a worker to join")
@@ -83,6 +84,7 @@ def test_a_build_outlasts_its_workers_and_gives_none_work_that_lacks_the_videos(
     assert shard_bytes(tmp_path) == shard_bytes(dataset)
 
 
+@pytest.mark.slow
 def test_a_worker_may_die_while_shards_are_written(videos, tmp_path, cluster, monkeypatch):
     monkeypatch.setattr(staging, "SHARD_BYTES", 2 << 20)
     monkeypatch.setattr(task_pool, "RESULT_SECONDS", 1)  # for the first shard's result, which may die with its worker
@@ -140,6 +142,7 @@ def test_a_worker_with_other_code_is_named(videos, tmp_path, cluster, change, me
         adaconv.build_dataset(videos, tmp_path / "out", scheduler=cluster.file)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_gets_one_line(videos, tmp_path, cluster):
     build = start_build(videos, tmp_path, "--scheduler", cluster.address, preload=IMPATIENT)
     read_until(build, "Waiting for a worker")

@@ -23,6 +23,7 @@ resource = pytest.importorskip("resource", reason="these faults are made with PO
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_an_interrupted_build_resumes_to_the_same_shards(dataset, videos, tmp_path, how):
     build = start_build(videos, tmp_path, "--workers", "1")
     done_before = wait_for(lambda: finished_videos(tmp_path))
@@ -39,6 +40,7 @@ def test_an_interrupted_build_resumes_to_the_same_shards(dataset, videos, tmp_pa
     assert shard_bytes(tmp_path) == shard_bytes(dataset)
 
 
+@pytest.mark.slow
 def test_a_second_build_is_refused_and_a_killed_decoder_costs_nothing(dataset, videos, tmp_path):
     build = start_build(videos, tmp_path, "--workers", "1")
     wait_for(lambda: finished_videos(tmp_path))
@@ -58,6 +60,7 @@ def hang(*_):
     time.sleep(100)
 
 
+@pytest.mark.slow
 def test_a_decoder_that_crashes_or_hangs_costs_one_video_until_the_next_run(dataset, videos, tmp_path, monkeypatch):
     real = sandbox.call
 
@@ -75,6 +78,7 @@ def test_a_decoder_that_crashes_or_hangs_costs_one_video_until_the_next_run(data
     assert shard_bytes(tmp_path) == shard_bytes(dataset)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_the_build_continues_later(dataset, videos, tmp_path):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))

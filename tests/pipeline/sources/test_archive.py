@@ -45,6 +45,7 @@ def hosts(server):
     return Counter(hit.host for hit in server.hits)
 
 
+@pytest.mark.slow
 def test_the_bare_command_takes_the_archive_and_two_labs_get_the_same_set(archive, tmp_path):
     numbers = [number_of(entry) for _, entry in order(tmp_path / "index")]
     archive.items[numbers[0]].always, archive.items[numbers[1]].troubles = {"a": 403}, [503, 503, 503, 503, 503]

@@ -66,6 +66,7 @@ def test_videos_are_mined_while_the_search_waits(fast, clips, tmp_path, monkeypa
     assert len(build(tmp_path, 2).videos) == 2
 
 
+@pytest.mark.slow
 def test_after_ctrl_c_the_printed_command_needs_no_network(fast, clips, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     fast.items, finish = [item(i, clips[i]) for i in range(6)], Scheduler._finish
