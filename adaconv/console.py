@@ -5,9 +5,10 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 log = logging.getLogger("adaconv")
 stderr = Console(stderr=True, markup=False, highlight=False, emoji=False)
@@ -53,21 +54,25 @@ class Bar:
 
     def __init__(self, display: Progress, title: str, total: float | None) -> None:
         self._display = display
-        self._id = display.add_task(title, total=total, note="")
+        self._id = display.add_task(title, total=total, note="", left="")
         self._last_line = time.monotonic()
 
     def advance(self, amount: float = 1) -> None:
         self.update(self._display.tasks[0].completed + amount)
 
-    def update(self, done: float, *, total: float | None = None, note: str | None = None) -> None:
+    def update(
+        self, done: float, *, total: float | None = None, note: str | None = None, left: float | None = None
+    ) -> None:
+        """`left` is the seconds to go, where they are known better than from this bar's own speed."""
         task = self._display.tasks[0]
         note = task.fields["note"] if note is None else note
-        self._display.update(self._id, completed=done, total=total, note=note)
+        left = task.time_remaining if left is None else left
+        clock = "" if left is None else str(timedelta(seconds=round(left)))
+        self._display.update(self._id, completed=done, total=total, note=note, left=clock)
         if self._display.disable and time.monotonic() - self._last_line > LINE_INTERVAL:
             self._last_line = time.monotonic()
             share = f"{task.percentage:.0f}%" if task.total else f"{done:.0f}"
-            left = f", {task.time_remaining:.0f} s left" if task.time_remaining else ""
-            log.info("%s: %s%s  %s", task.description, share, left, note)
+            log.info("%s: %s%s  %s", task.description, share, f", {left:.0f} s left" if left else "", note)
 
 
 @contextmanager
@@ -76,7 +81,7 @@ def progress(title: str, total: float | None) -> Iterator[Bar]:
         TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=24),
         TaskProgressColumn(),
-        TimeRemainingColumn(),
+        TextColumn("{task.fields[left]}", style="progress.remaining"),
         TextColumn("{task.fields[note]}", markup=False),
         console=stderr,
         transient=True,

@@ -6,7 +6,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from adaconv.pipeline.extract.opening import count_pixels
+from adaconv.pipeline.extract.opening import extent_of
 from adaconv.video.reading.opening import open_video, scaled_size
 from benchmarks.harness import ADACONV, ffmpeg, parser, scratch, seconds, videos_in
 
@@ -15,7 +15,7 @@ LIKE_VIMEO = ("--frames", "7", "--patch-size", "448x256", "--short-side")
 
 def bare_decode(videos: list[Path]) -> float:
     """One single-threaded ffmpeg on each core, largest video first, as the builder orders them."""
-    videos = sorted(videos, key=count_pixels, reverse=True)
+    videos = sorted(videos, key=lambda video: extent_of(video).pixels, reverse=True)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return seconds(
             lambda: list(pool.map(lambda v: ffmpeg("-threads", 1, "-i", v, "-an", "-f", "null", "-"), videos))

@@ -12,7 +12,7 @@ import adaconv
 from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.shards import PatchArray, read_columns
 from adaconv.pipeline.extract.flow import simple_flow
-from adaconv.pipeline.extract.framing import Framing
+from adaconv.pipeline.extract.framing import Framing, HeldFrame
 from adaconv.pipeline.extract.rules import rules_for
 from adaconv.pipeline.extract.triplets import group
 from adaconv.pipeline.select.corpus import Corpus
@@ -127,7 +127,9 @@ def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) 
         theirs = {start.frame_num for start, _ in detect(str(path), AdaptiveDetector(min_scene_len=1))[1:]}
         with open_video(path) as video:
             framing = Framing.of(video.info, settings.short_side, stretched=False)
-            groups = group(video.frames, video.info, framing, 3, 1, rules.mining.thresholds)
+            groups = group(
+                (HeldFrame(frame, framing) for frame in video.frames), video.info, 3, 1, rules.mining.thresholds
+            )
             reasons = {
                 triplet.span[0].index: next((one.reason for one in filters if one.drops_triplet(triplet, settings)), "")
                 for (triplet,) in (found.triplets for found in groups)

@@ -16,6 +16,7 @@ from adaconv.pipeline.job import Job, Named, Settings
 from adaconv.pipeline.lineage.places import listed_name, record_places
 from adaconv.pipeline.lineage.retention import Retention
 from adaconv.pipeline.runtime.cluster import Cluster, local_cluster, remote_cluster
+from adaconv.pipeline.runtime.countdown import Countdown
 from adaconv.pipeline.runtime.tasks import DISK_FULL
 from adaconv.pipeline.schedule.plan import Plan, Planner
 from adaconv.pipeline.select.corpus import Corpus, LeftOut
@@ -141,15 +142,18 @@ def _run_stages(
 
     # Fetch the videos, drop the interlaced ones, rescale the rest, cut patch triplets and measure their flow.
     corpus = Corpus(job.settings, job.rules)
-    Scheduler(cluster, corpus, work, job.downloads, planner, retention, exclusion).run(entries, searches)
+    countdown = Countdown()
+    Scheduler(cluster, corpus, work, job.downloads, planner, retention, exclusion).run(entries, searches, countdown)
     corpus.merge_found_again()
     exclusion.apply(corpus)
     retention.check(corpus)
     remembered = {video: side for dataset in earlier for video, side in dataset.manifest.known_sides.items()}
+    forerunners = retention.forerunners(corpus)
+    remembered = {new: remembered[old] for new, old in forerunners.items() if old in remembered} | remembered
     sides = settle_sides(corpus, remembered, work.scores)
     _check_has_candidates(corpus)
     if previous:
-        _check_continues(previous, corpus)
+        _check_continues(previous, corpus, set(forerunners.values()))
     if parent:
         parent.warn_of_changes(corpus)
     corpus.settings = planner.fit_samples(corpus.settings, corpus.candidates)
@@ -159,7 +163,7 @@ def _run_stages(
 
     if parent and parent.rules.key != job.rules.key:
         earlier.remove(parent.dataset)  # its pixels may have been cut otherwise
-    manifest = stage_dataset(cluster, selection, corpus, work, earlier)
+    manifest = stage_dataset(cluster, selection, corpus, work, earlier, countdown)
     _publish(job, manifest, entries)
     _warn_of_moves(remembered, manifest, job.rules)
     return manifest
@@ -217,10 +221,11 @@ def _check_has_candidates(corpus: Corpus) -> None:
     raise AdaconvError(f"no video gave a usable patch ({why}); fix these or give other videos")
 
 
-def _check_continues(previous: StoredDataset, corpus: Corpus) -> None:
-    """Refuse to replace a dataset with one that has none of its videos."""
+def _check_continues(previous: StoredDataset, corpus: Corpus, changed: set[str]) -> None:
+    """Refuse to replace a dataset with one that has none of its videos. Those that have `changed` are still there."""
     before = {video.id for video in previous.manifest.videos if video.status == "used"}
-    gone = before - set(corpus.rows) - {item.id for item in corpus.inputs if isinstance(item.failure, LeftOut)}
+    left_out = {item.id for item in corpus.inputs if isinstance(item.failure, LeftOut)}
+    gone = before - set(corpus.rows) - left_out - changed
     if gone == before:
         (previous.folder / PROGRESS).unlink()  # this build is not one to continue
         raise AdaconvError(

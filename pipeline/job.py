@@ -73,7 +73,7 @@ class Job:
 
         if isinstance(sources, str | PathLike):
             sources = [sources]
-        found = resolve(sources, exclude=out, images=rules.takes_images, sides=rules.remembers_sides)
+        found = resolve(sources, exclude=out, rules=rules.sources)
         entries = parent.entries_with(found.entries) if parent else found.entries
         others = parent.places.downloads if parent else []
         if is_finished(out):

@@ -48,6 +48,7 @@ class Framing:
     size: tuple[int, int]  # upright width and height
     judged_size: tuple[int, int]
     orientation: Orientation
+    source_size: tuple[int, int]  # as stored
     _scaler: VideoReformatter = field(default_factory=VideoReformatter)  # it keeps its filters from frame to frame
 
     @classmethod
@@ -57,10 +58,11 @@ class Framing:
         def size_at(lines: int) -> tuple[int, int]:
             return (2 * round(lines * 8 / 9), lines) if stretched else scaled_size(info, lines)
 
+        source = (info.orientation, (info.width, info.height))
         if short_side == NATIVE:
             width, height = info.display_size
-            return cls((round(width), round(height)), scaled_size(info, SHORT_SIDE), info.orientation)
-        return cls(size_at(int(short_side)), size_at(SHORT_SIDE), info.orientation)
+            return cls((round(width), round(height)), scaled_size(info, SHORT_SIDE), *source)
+        return cls(size_at(int(short_side)), size_at(SHORT_SIDE), *source)
 
     @property
     def thumbnail_step(self) -> float:
@@ -86,7 +88,7 @@ class HeldFrame:
         self.index: int = frame.index
         self.time: Fraction = frame.time
         self.damaged, self.clip = frame.damaged, frame.clip
-        self._frame, self._framing = frame, framing
+        self._frame, self.framing = frame, framing
         self.judged = framing.judged(frame)
 
     @cached_property
@@ -95,7 +97,7 @@ class HeldFrame:
 
     @cached_property
     def picture(self) -> Picture:
-        return self.judged if self._framing.size == self._framing.judged_size else self._framing.picture(self._frame)
+        return self.judged if self.framing.size == self.framing.judged_size else self.framing.picture(self._frame)
 
     def keep_only_thumbnail(self) -> None:
         self.thumbnail = self.judged.thumbnail

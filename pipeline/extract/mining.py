@@ -1,7 +1,8 @@
 """One pass over one video: screen it, cut candidate patches and score them."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import islice, product
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from adaconv.pipeline.extract.bars import Area
 from adaconv.pipeline.extract.candidates import Patch, columns_of
 from adaconv.pipeline.extract.filters import Unmatched
 from adaconv.pipeline.extract.fingerprint import Fingerprint
-from adaconv.pipeline.extract.framing import Box, Framing
+from adaconv.pipeline.extract.framing import Box, Framing, HeldFrame
 from adaconv.pipeline.extract.opening import open_input
 from adaconv.pipeline.extract.previews import Previews
 from adaconv.pipeline.extract.rules import PASSED, Rules
@@ -39,6 +40,14 @@ class Mining:
     def framing(self, info: VideoInfo) -> Framing:
         return Framing.of(info, self.settings.short_side, stretched=self.rules.mining.stretches_frames)
 
+    def hold(self, video: Video) -> Iterator[HeldFrame]:
+        """Its frames, with their framing. Among short clips, each has that of its own size."""
+        framing = self.framing(video.info)
+        for frame in video.frames:
+            if frame.clip is not None and (frame.data.width, frame.data.height) != framing.source_size:
+                framing = self.framing(replace(video.info, width=frame.data.width, height=frame.data.height))
+            yield HeldFrame(frame, framing)
+
     def box(self, x: int, y: int) -> Box:
         return Box(x, y, self.settings.shape.width, self.settings.shape.height)
 
@@ -52,7 +61,7 @@ def mine(path: Path, video_id: str, job: Mining, quota: CacheQuota) -> None:
     work.pixels.clear(video_id)
     previews = Previews()
     try:
-        with open_input(path, as_format_2=job.rules.mining.reads_as_format_2) as video:
+        with open_input(path, job.rules.mining) as video:
             mined, rows = _Miner(video, video_id, job, quota, previews).run()
     except UnusableVideo as verdict:
         work.pixels.clear(video_id)
@@ -67,16 +76,16 @@ def recut(path: Path, video_id: str, job: Mining, rows: np.ndarray) -> None:
     wanted: dict[int, list[np.void]] = {}
     for row in rows:
         wanted.setdefault(int(row["frame"]), []).append(row)
-    with open_input(path, as_format_2=job.rules.mining.reads_as_format_2) as video:
-        framing = job.framing(video.info)
-        for frame in video.frames:
+    with open_input(path, job.rules.mining) as video:
+        stream = job.hold(video)
+        for frame in stream:
             heartbeat()
             if here := wanted.pop(frame.index, []):
                 gap, count = int(here[0]["gap"]), job.settings.frames
-                frames = [frame, *islice(video.frames, gap - 1, (count - 1) * gap, gap)]
+                frames = [frame, *islice(stream, gap - 1, (count - 1) * gap, gap)]
                 if len(frames) < count:  # the video has ended
                     break
-                pictures = [framing.picture(one) for one in frames]
+                pictures = [one.picture for one in frames]
                 for row in here:
                     heartbeat()
                     patches = job.box(int(row["x"]), int(row["y"])).cut(pictures)
@@ -94,48 +103,71 @@ class _Miner:
         planned = video.info.frames // self._settings.shape.frames * self._settings.patches_per_triplet
         self._cache = CacheWriter(job.work.pixels, video_id, quota, planned)
         self._fingerprint = Fingerprint(self._thresholds.views)
-        self._framing = job.framing(video.info)
         self._token = keys.video_token(self._settings.seed, video_id)
         self._row = scored_row(self._settings.frames)
         self._rows = bytearray()  # packed, since a long video has millions
+        self._passed_groups = 0
         self._dropped_groups: Counter[str] = Counter()
         self._dropped_patches: Counter[str] = Counter()
 
     def run(self) -> tuple[MiningResult, np.ndarray]:
         info, settings = self._video.info, self._settings
-        self._check_size(info)
-        screening = Screening(self._rules, self._framing, self._previews)
-        stream = self._video.frames if self._rules.screens_by_group else screening.watching(self._video.frames)
-        groups = frames = 0
-        for found in group(stream, info, self._framing, settings.frames, settings.frame_gap, self._thresholds):
-            groups += 1
+        screening = Screening(self._rules, self._previews)
+        stream = self._large_enough(self._job.hold(self._video))
+        if not self._rules.screens_by_group:
+            stream = screening.watching(stream)
+        lines: Counter[int] = Counter()  # of each group
+        frames = 0
+        for found in group(stream, info, settings.frames, settings.frame_gap, self._thresholds):
+            lines[min(found.framing.source_size)] += 1
             frames += len(found.span)
             heartbeat()
+            self._job.work.frames_done.note(self._id, frames)
             if self._rules.screens_by_group and not found.of_short_clips:
                 screening.add(frame.judged for frame in found.span[:3])
             self._mine(found)
-        if not groups:
+        if not lines:
             raise UnusableVideo("too short", f"it has too few frames for a {settings.shape.noun.removesuffix('s')}")
         screening.finish()
         mined = MiningResult(
             id=self._id,
             frames=frames,
-            lines=min(info.width, info.height),
+            lines=lines.most_common(1)[0][0],
             views=self._fingerprint.views(),
-            triplets=groups - self._dropped_groups.total(),
+            triplets=self._passed_groups,
             dropped_triplets=dict(self._dropped_groups),
             dropped_patches=dict(self._dropped_patches),
         )
         return mined, np.frombuffer(self._rows, self._row)
 
-    def _check_size(self, info: VideoInfo) -> None:
+    def _large_enough(self, frames: Iterator[HeldFrame]) -> Iterator[HeldFrame]:
+        """Pass over the short clips that are too small. Raises `UnusableVideo` if all are, or if any other video is."""
+        verdict, any_passed = None, False
+        small_frames: Counter[tuple[str, int]] = Counter()  # by reason and clip
+        for frame in frames:
+            verdict = self._verdict_on_size(frame.framing)
+            if verdict is None:
+                any_passed = True
+                yield frame
+            elif frame.clip is None:
+                break
+            else:
+                small_frames[verdict.reason, frame.clip] += 1
+        if verdict and not any_passed:
+            raise verdict
+        for (reason, _), count in small_frames.items():
+            self._dropped_groups[reason] += count // self._settings.frames
+
+    def _verdict_on_size(self, framing: Framing) -> UnusableVideo | None:
         settings, shape = self._settings, self._settings.shape
-        if self._rules.rejects_small_videos and min(info.width, info.height) < settings.min_lines:
-            raise UnusableVideo("too small", f"{info.width}x{info.height}; --min-lines is {settings.min_lines}")
-        width, height = self._framing.size
+        width, height = framing.source_size
+        if self._rules.rejects_small_videos and min(width, height) < settings.min_lines:
+            return UnusableVideo("too small", f"{width}x{height}; --min-lines is {settings.min_lines}")
+        width, height = framing.size
         if width < shape.width or height < shape.height:
             detail = f"{width}x{height} at --short-side {settings.short_side}; --patch-size is {shape.size}"
-            raise UnusableVideo("too small for the patch", detail)
+            return UnusableVideo("too small for the patch", detail)
+        return None
 
     def _mine(self, found: FrameGroup) -> None:
         triplets = found.triplets
@@ -144,7 +176,8 @@ class _Miner:
                 self._dropped_groups[one.reason] += 1
                 self._previews.of_frames(one.reason, triplet)
                 return
-        area = found.picture_area if self._rules.avoids_bars else Area(0, 0, *self._framing.size)
+        self._passed_groups += 1
+        area = found.picture_area if self._rules.avoids_bars else Area(0, 0, *found.framing.size)
         for triplet in triplets[::3]:  # so that a video has about as many views whatever the number of frames
             self._add_to_fingerprint(triplet, area)
         for box, token in self._place_patches(found.span[0].index, area).items():
@@ -154,7 +187,7 @@ class _Miner:
     def _add_to_fingerprint(self, triplet: Triplet, area: Area) -> None:
         is_moving = max(step.peak for step in triplet.steps) > self._thresholds.continuity.repeat_peak
         if is_moving:  # a still picture may be a title card
-            left, top, right, bottom = (int(edge / self._framing.thumbnail_step) for edge in area)
+            left, top, right, bottom = (int(edge / triplet.group.framing.thumbnail_step) for edge in area)
             self._fingerprint.add(triplet.span[triplet.gap].thumbnail[top:bottom, left:right])
 
     def _place_patches(self, frame: int, area: Area) -> dict[Box, int]:

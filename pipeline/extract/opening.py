@@ -6,23 +6,23 @@ from pathlib import Path
 from typing import NamedTuple
 
 from adaconv.errors import AdaconvError
+from adaconv.pipeline.extract.rules import MiningRules
 from adaconv.video.pixels.images import image_size
 from adaconv.video.reading.image_video import clips_of, names_images, open_images
 from adaconv.video.reading.opening import Video, extent, open_video
 
 
-class _Extent(NamedTuple):
-    """Each is 0 if the headers do not say."""
+class Extent(NamedTuple):
+    """Roughly, from headers alone. Each is 0 if they do not say."""
 
-    width: int
-    height: int
-    frames: int
+    frames: int = 0
+    pixels: int = 0  # of all its frames
 
 
-def open_input(path: Path, *, as_format_2: bool) -> AbstractContextManager[Video]:
+def open_input(path: Path, rules: MiningRules) -> AbstractContextManager[Video]:
     if names_images(path):
-        return nullcontext(open_images(path))
-    return open_video(path, as_format_2=as_format_2)
+        return nullcontext(open_images(path, as_format_3=rules.reads_images_as_format_3))
+    return open_video(path, as_format_2=rules.reads_as_format_2)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -34,20 +34,11 @@ def place_of(path: Path) -> Path:
     return path.parent if names_images(path) and not path.exists() else path
 
 
-def count_pixels(path: Path) -> int:
-    """Roughly how many it holds in all, from headers alone; 0 if they do not say."""
-    return math.prod(_extent(path))
-
-
-def count_frames(path: Path) -> int:
-    """Roughly how many it holds, from headers alone; 0 if they do not say."""
-    return _extent(path).frames
-
-
-def _extent(path: Path) -> _Extent:
+def extent_of(path: Path) -> Extent:
     if not names_images(path):
-        return _Extent(*extent(path))
+        width, height, frames = extent(path)
+        return Extent(frames, frames * width * height)
     files = files_of(path)
     with suppress(OSError, AdaconvError):
-        return _Extent(*image_size(files[0]), len(files))
-    return _Extent(0, 0, len(files))
+        return Extent(len(files), len(files) * math.prod(image_size(files[0])))
+    return Extent(len(files))

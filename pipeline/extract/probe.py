@@ -7,35 +7,42 @@ from pathlib import Path
 
 from adaconv.dataset.manifest import WORK
 from adaconv.files import stamp, write_text
-from adaconv.pipeline.extract.opening import count_pixels, files_of
+from adaconv.pipeline.extract.opening import Extent, extent_of, files_of
 from adaconv.pipeline.runtime import sandbox
+from adaconv.video.reading.image_video import clips_of, layout_of, names_images
 
+USUAL_PIXELS = 1280 * 720  # of a frame
 BLOCK_BYTES = 1 << 20  # hashed between heartbeats
 
 
 @dataclass(frozen=True)
 class Probe:
     id: str  # from the content, so that a name or a place changes nothing
-    pixels: int
+    extent: Extent
 
 
-def probe(path: Path) -> Probe:
+def probe(path: Path, with_layout: bool) -> Probe:
+    """`with_layout` counts the numbering of images as part of their content, since their times follow from it."""
     digest = hashlib.sha256()
     for name in files_of(path):
         with name.open("rb") as file:
             while block := file.read(BLOCK_BYTES):
                 digest.update(block)
                 sandbox.heartbeat()
-    return Probe(digest.hexdigest()[:16], count_pixels(path))
+    if with_layout and names_images(path):
+        digest.update(layout_of(clips_of(path)).encode())
+    return Probe(digest.hexdigest()[:16], extent_of(path))
 
 
-def _stamp(path: Path) -> str:
+def _stamp(path: Path, with_layout: bool) -> str:
     """Changes whenever one of the input's files does. Empty if they cannot be reached."""
     try:
         stamps = [stamp(file) for file in files_of(path)]
     except OSError:
         return ""
-    return stamps[0] if len(stamps) == 1 else hashlib.sha256(ascii(stamps).encode()).hexdigest()
+    if len(stamps) == 1:
+        return stamps[0]
+    return hashlib.sha256(ascii(stamps).encode()).hexdigest() + (" with layout" if with_layout else "")
 
 
 class ProbeCache:
@@ -48,18 +55,22 @@ class ProbeCache:
         except (OSError, ValueError):
             self._known = {}
 
-    def recall(self, path: Path) -> Probe | None:
-        found = self._known.get(_stamp(path))
-        return Probe(*found) if found else None
+    def recall(self, path: Path, with_layout: bool) -> Probe | None:
+        found = self._known.get(_stamp(path, with_layout))
+        if not found:
+            return None
+        video_id, pixels, *rest = found
+        frames = rest[0] if rest else pixels // USUAL_PIXELS  # version 0.2 did not keep them
+        return Probe(video_id, Extent(frames, pixels))
 
-    def remember(self, path: Path, probe: Probe) -> None:
-        if known := _stamp(path):
-            self._known[known] = [probe.id, probe.pixels]
+    def remember(self, path: Path, with_layout: bool, probe: Probe) -> None:
+        if known := _stamp(path, with_layout):
+            self._known[known] = [probe.id, probe.extent.pixels, probe.extent.frames]
 
     def paths(self) -> dict[str, list[Path]]:
         """By id, where its file has been seen, the latest first."""
         paths: dict[str, list[Path]] = {}
-        for known, (video_id, _) in reversed(self._known.items()):
+        for known, (video_id, *_) in reversed(self._known.items()):
             if "|" in known:  # the stamp of one file, which starts with its path
                 paths.setdefault(video_id, []).append(Path(known.rsplit("|", 3)[0]))
         return paths

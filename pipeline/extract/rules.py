@@ -13,6 +13,7 @@ from adaconv.errors import require
 from adaconv.pipeline.extract import filters
 from adaconv.pipeline.extract.filters import BlackBars, Damage, Filter, TooFast
 from adaconv.pipeline.extract.thresholds import Thresholds, TimingLimits
+from adaconv.pipeline.sources.options import SourceRules
 
 # The digests of the thresholds that version 0.2 and earlier mined by: in format 1, and in formats 2 and 3.
 RELEASED_THRESHOLDS = ("96c31c0c01b86b0c", "a16382073b1423ea")
@@ -43,6 +44,7 @@ class MiningRules:
     filters: tuple[Filter, ...]  # a skipped one stays if it judges only patches, since their rows are kept anyway
     thresholds: Thresholds
     reads_as_format_2: bool  # trusts timestamps and the decoder, and cannot read a video in which a track appears
+    reads_images_as_format_3: bool  # all have to be of one size, and their numbering is no part of their id
     stretches_frames: bool  # to 16:9, whatever their shape
     rejects_small_videos: bool
     rejects_interlaced: bool
@@ -57,7 +59,7 @@ class Rules:
     mining: MiningRules
     key: str  # of the cached scores
     released_key: str | None  # under which version 0.2 or earlier stored the same scores
-    takes_images: bool  # numbered ones, as videos
+    sources: SourceRules
     skipped: frozenset[str]  # the reasons of the filters that --skip-filter names
     where: Where | None
     caps_long_videos: bool
@@ -107,6 +109,7 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
             timing=TimingLimits() if format_version >= 2 else None,
         ),
         reads_as_format_2=format_version <= 2,
+        reads_images_as_format_3=format_version <= 3,
         stretches_frames=as_paper,
         rejects_small_videos=not as_paper,
         rejects_interlaced=INTERLACED not in skipped,
@@ -122,7 +125,9 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
         mining=mining,
         key=_digest(mining),
         released_key=_released_key(mining),
-        takes_images=format_version >= 3,
+        sources=SourceRules(
+            takes_images=format_version >= 3, groups_by_names_alone=format_version <= 3, takes_sides=format_version >= 4
+        ),
         skipped=skipped,
         where=parse_where(settings.where, format_version),
         caps_long_videos=not as_paper and LONG_VIDEO not in skipped,

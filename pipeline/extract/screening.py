@@ -3,30 +3,29 @@
 from collections.abc import Iterable, Iterator
 
 from adaconv.errors import UnusableVideo
-from adaconv.pipeline.extract.framing import Framing
+from adaconv.pipeline.extract.framing import HeldFrame
 from adaconv.pipeline.extract.previews import Previews
 from adaconv.pipeline.extract.rules import INTERLACED, MiningRules
 from adaconv.video.judging.interlacing import InterlaceVotes, looks_interlaced
 from adaconv.video.pixels.picture import Picture
-from adaconv.video.reading.decoding import Frame
 
 
 class Screening:
     """It takes frames in threes. Raises `UnusableVideo` as soon as it is sure."""
 
-    def __init__(self, rules: MiningRules, framing: Framing, previews: Previews) -> None:
-        self._rules, self._framing, self._previews = rules, framing, previews
+    def __init__(self, rules: MiningRules, previews: Previews) -> None:
+        self._rules, self._previews = rules, previews
         self._votes = InterlaceVotes(rules.thresholds.interlacing)
         self._threes = 0
 
-    def watching(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+    def watching(self, frames: Iterable[HeldFrame]) -> Iterator[HeldFrame]:
         """Pass the frames on. So the verdict is the same however they are then grouped."""
-        three: list[Frame] = []
+        three: list[Picture] = []
         for frame in frames:
             if frame.clip is None:  # short clips come from many videos, so a filter judges each
-                three.append(frame)
+                three.append(frame.judged)
             if len(three) == 3:
-                self.add(map(self._framing.judged, three))
+                self.add(three)
                 three = []
             yield frame
 

@@ -16,7 +16,6 @@ from adaconv.pipeline.extract.timing import Timing, camera_timing
 from adaconv.video.judging.continuity import Step, measure_step
 from adaconv.video.judging.interlacing import looks_interlaced
 from adaconv.video.pixels.picture import Picture
-from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.opening import VideoInfo
 
 
@@ -27,9 +26,12 @@ class FrameGroup:
     span: tuple[HeldFrame, ...]
     gap: int
     codec: str
-    framing: Framing
     thresholds: Thresholds
     step_before: Step | None = None  # the larger step of the last triplet before it
+
+    @property
+    def framing(self) -> Framing:
+        return self.span[0].framing
 
     @property
     def frames(self) -> tuple[HeldFrame, ...]:
@@ -118,7 +120,7 @@ class Triplet:
 
 
 def group(
-    frames: Iterable[Frame], info: VideoInfo, framing: Framing, count: int, gap: int | str, thresholds: Thresholds
+    frames: Iterable[HeldFrame], info: VideoInfo, count: int, gap: int | str, thresholds: Thresholds
 ) -> Iterator[FrameGroup]:
     """Groups of `count`, so that no frame is in two: for triplets with a gap of 1, frames 0 to 2, 3 to 5 and so on."""
     current_gap = gap if isinstance(gap, int) else 1
@@ -128,14 +130,13 @@ def group(
     for frame in frames:
         if span and span[0].clip != frame.clip:
             span = []
-        held = HeldFrame(frame, framing)
         may_show_combing = len(span) < 3 or frame.clip is not None
         if len(span) % current_gap and not may_show_combing:
-            held.keep_only_thumbnail()
-        span.append(held)
+            frame.keep_only_thumbnail()
+        span.append(frame)
         if len(span) <= (count - 1) * current_gap:
             continue
-        found = FrameGroup(tuple(span), current_gap, info.codec, framing, thresholds, step_before)
+        found = FrameGroup(tuple(span), current_gap, info.codec, thresholds, step_before)
         yield found
         span = []
         step_before = found.triplets[-1].larger_step

@@ -16,6 +16,8 @@ from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.resolve import Sources
 from adaconv.pipeline.workspace.folder import Workspace
 from adaconv.video.reading.containers import LFS_POINTER
+from adaconv.video.reading.image_video import names_images
+from adaconv.video.reading.numbering import is_pattern
 
 # Verdicts on a dead address, or on what a sync service leaves in a file's place.
 WITHOUT_CONTENT = ("gone", "not a video", LFS_POINTER)
@@ -75,6 +77,22 @@ class Retention:
         self._kept.append(item)
         return Input(item.entry.completed_by(entry_of(video)), id=video.id)
 
+    def forerunners(self, corpus: Corpus) -> dict[str, str]:
+        """By the id of numbered images that have been added to, edited or renumbered, the id that they had.
+
+        They are known by their pattern, or else by their folder, if no others there have changed.
+        """
+        present = {item.id for item in corpus.inputs}
+        before = {place: video.id for place, video in self._used.items() if video.id not in present}
+        unknown = [item for item in corpus.inputs if item.id in corpus.rows and item.id not in self._places]
+        now = {_place_of(item.entry): item.id for item in unknown if item.path and names_images(item.path)}
+        found = {now[place]: before.pop(place) for place in now.keys() & before.keys()}
+        lost = _by_folder(before)
+        for folder, ids in _by_folder({place: new for place, new in now.items() if new not in found}).items():
+            if len(ids) == len(lost[folder]) == 1:
+                found[ids[0]] = lost[folder][0]
+        return found
+
     def check(self, corpus: Corpus) -> None:
         """Raises `AdaconvError` if a video would lose its samples through an accident."""
         for item in corpus.inputs:
@@ -94,6 +112,15 @@ class Retention:
                 first.entry.source,
                 _reason(first, corpus),
             )
+
+
+def _by_folder(ids: dict[Path | str, str]) -> dict[Path, list[str]]:
+    """From the ids by place, those of patterns by their folder."""
+    found = defaultdict(list)
+    for place, video_id in ids.items():
+        if isinstance(place, Path) and is_pattern(place):
+            found[place.parent].append(video_id)
+    return found
 
 
 def _is_newer(file: Path, other: Path) -> bool:

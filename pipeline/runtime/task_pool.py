@@ -14,14 +14,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from uuid import uuid4
 
 from distributed import Future, KilledWorker, get_worker
 
-from adaconv.console import progress
 from adaconv.pipeline.runtime.admission import RESULT_SECONDS, Admission
 from adaconv.pipeline.runtime.cluster import Cluster
+from adaconv.pipeline.runtime.countdown import Countdown
 from adaconv.pipeline.runtime.task_queue import TaskQueue
 from adaconv.pipeline.runtime.tasks import UNREACHABLE, Failure
 
@@ -170,25 +170,34 @@ class TaskPool:
         return stranded
 
 
-def run_all(cluster: Cluster, title: str, calls: list[Call], reads: list[Path] | None = None) -> list[Any]:
-    """Each call's result, or its `Failure`. Few are sent ahead, so that workers that join late get some."""
+class Step(NamedTuple):
+    call: Call
+    effort: float  # in the unit of the countdown
+    reads: Path | None = None
+
+
+def run_all(cluster: Cluster, countdown: Countdown, title: str, steps: list[Step], later: float = 0) -> list[Any]:
+    """Each step's result, or its `Failure`. `later` is the effort of the stages to come.
+
+    The largest go first, so that the workers end together. Few are sent ahead, so that workers that join late get some.
+    """
     pool = TaskPool(cluster)
     results: dict[int, Any] = {}
+    total = sum(step.effort for step in steps)
 
     def start(index: int) -> None:
-        keep_result = partial(results.__setitem__, index)
-        pool.submit("", keep_result, *calls[index], reads=reads[index] if reads else None)
+        pool.submit("", partial(results.__setitem__, index), *steps[index].call, reads=steps[index].reads)
 
     def show_progress() -> float | None:
-        bar.update(len(results))
-        return BAR_SECONDS if len(results) < len(calls) else None
+        bar.update(sum(steps[index].effort for index in results), total, later)
+        return BAR_SECONDS if len(results) < len(steps) else None
 
     waiting = pool.new_queue(start, has_room=lambda: len(pool) <= pool.slots)
-    for index in range(len(calls)):
-        waiting.add(index)
-    with progress(title, len(calls)) as bar:
+    for index, step in enumerate(steps):
+        waiting.add(index, rank=-step.effort)
+    with countdown.stage(title) as bar:
         pool.run(show_progress)
-    return [results[index] for index in range(len(calls))]
+    return [results[index] for index in range(len(steps))]
 
 
 def _run(call: Callable[[], Any]) -> tuple[str, Any]:

@@ -15,7 +15,7 @@ from adaconv.dataset.manifest import is_finished
 from adaconv.dataset.settings import NATIVE, DatasetSettings
 from adaconv.errors import AdaconvError
 from adaconv.files import nearest_existing, write_text
-from adaconv.pipeline.extract.opening import count_frames
+from adaconv.pipeline.extract.opening import extent_of
 from adaconv.pipeline.runtime import sandbox
 from adaconv.pipeline.select.draw import sample_count
 from adaconv.pipeline.sources import flickr
@@ -264,5 +264,5 @@ def _frames_in(entry: Entry, downloads: Path) -> float:
     if not (at_hand and at_hand.path):
         return NAMED_URL.frames
     with suppress(OSError, RuntimeError, sandbox.DecoderDied, sandbox.DecoderHung):
-        return sandbox.call(count_frames, at_hand.path)
+        return sandbox.call(extent_of, at_hand.path).frames
     return 0

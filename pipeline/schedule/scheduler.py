@@ -8,10 +8,12 @@ the videos that it loses.
 from dataclasses import replace
 from functools import partial
 
-from adaconv.console import log, progress
+from adaconv.console import log
+from adaconv.pipeline.extract.opening import Extent
 from adaconv.pipeline.extract.probe import ProbeCache
 from adaconv.pipeline.lineage.retention import Retention
 from adaconv.pipeline.runtime.cluster import Cluster
+from adaconv.pipeline.runtime.countdown import Countdown
 from adaconv.pipeline.runtime.task_pool import TaskPool
 from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.schedule.decoding import MiningQueue, ProbeQueue
@@ -51,27 +53,28 @@ class Scheduler:
         budget = CacheBudget(work.pixels, corpus.settings.samples, planner.downloads_to_come)
         self._unfinished: dict[str, Search | None] = {}  # by source: the search that found it, if any
         # Probes come before mining, so that the largest videos are known before any is started.
-        self._probes = ProbeQueue(self._pool, self._probe_cache, self._probed)
+        self._probes = ProbeQueue(self._pool, self._probe_cache, corpus.rules, self._probed)
         self._mining = MiningQueue(self._pool, corpus, work, budget, self._unfinished.__len__, self._finish)
         self._downloads = DownloadQueue(self._pool, self._folder, options, self._downloaded)
 
-    def run(self, entries: list[Entry], searches: list[Search]) -> None:
+    def run(self, entries: list[Entry], searches: list[Search], countdown: Countdown) -> None:
         """Fill the corpus. When a service fails, the work in hand is finished and saved before the error is raised."""
         for entry in entries:
             self._add(entry)
-        with progress("Mining videos", None) as bar:
+        with countdown.stage("Mining videos") as bar:
             reporter = ProgressReporter(bar, self._corpus, self._probe_cache, self._work.dataset, self._folder)
             try:
                 self._pool.run(partial(self._between_tasks, searches, reporter))
             finally:
                 reporter.save()
+                self._work.frames_done.clear()
         for search in searches:
             if search.used < search.wanted and search.error:
                 raise search.error
 
     def _between_tasks(self, searches: list[Search], reporter: ProgressReporter) -> float | None:
         """Take in what the searches have found, and report. Returns the seconds to wait, or None when all is done."""
-        reporter.show(len(self._unfinished) + sum(search.missing for search in searches))
+        reporter.show(self._mining.workload, len(self._unfinished) + sum(search.missing for search in searches))
         if reporter.save_is_due:
             self._planner.correct(self._corpus.frames_per_video)
             reporter.save()
@@ -121,15 +124,15 @@ class Scheduler:
                 self._add(replace(member, split=entry.split, also_in=entry.also_in))
         self._finish(Input(entry, failure=result))
 
-    def _probed(self, item: Input, pixels: int) -> None:
+    def _probed(self, item: Input, extent: Extent) -> None:
         if not item.failure and self._exclusion.covers(item):
             self._finish(replace(item, failure=EXCLUDED))
         else:
-            self._mining.add(item, pixels)
+            self._mining.add(item, extent)
 
     def _finish(self, item: Input) -> None:
         if known := self._retention.stand_in(item, self._corpus):
-            self._probed(known, pixels=0)
+            self._probed(known, Extent())
             return
         if self._exclusion.covers(item):  # though it cannot be read
             item = replace(item, failure=EXCLUDED)

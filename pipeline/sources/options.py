@@ -1,4 +1,4 @@
-"""What to search for, and the limits on downloads."""
+"""What to search for, how to read folders and lists, and the limits on downloads."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,6 +35,15 @@ class SearchOptions:
     @property
     def videos_given(self) -> bool:
         return not isinstance(self.videos, _Default)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceRules:
+    """How a dataset's format has folders and lists read."""
+
+    takes_images: bool = True  # numbered ones, as videos
+    groups_by_names_alone: bool = False  # and not by which of them follow on from one another
+    takes_sides: bool = True  # from a list's split column
 
 
 @dataclass(frozen=True, kw_only=True)

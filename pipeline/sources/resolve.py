@@ -12,6 +12,7 @@ from adaconv.errors import require
 from adaconv.files import is_url, printable
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import Row, read_list, without_labels
+from adaconv.pipeline.sources.options import SourceRules
 from adaconv.pipeline.sources.service import Service
 from adaconv.pipeline.sources.services import SERVICES
 from adaconv.video.reading.image_video import names_images, sequences_among, short_clips
@@ -45,8 +46,7 @@ class _Reach:
     """How far to look for videos, and the places that could not be looked in."""
 
     exclude: Path
-    images: bool
-    sides: bool
+    rules: SourceRules
     unreachable: set[Path] = field(default_factory=set)
     _records: dict[Path, PlaceRecord | None] = field(default_factory=dict)  # by folder
 
@@ -62,15 +62,10 @@ class _Reach:
         self.unreachable.add(Path(printable(os.path.abspath(path))))
 
 
-def resolve(
-    sources: Sequence[str | os.PathLike[str]], *, exclude: Path, images: bool = True, sides: bool = True
-) -> Sources:
-    """Expand folders and lists. Nothing under `exclude`, the dataset's own folder, is searched.
-
-    `images` is whether numbered images count as videos, and `sides` whether a list's split column counts.
-    """
+def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path, rules: SourceRules | None = None) -> Sources:
+    """Expand folders and lists. Nothing under `exclude`, the dataset's own folder, is searched."""
     entries: dict[object, Entry] = {}
-    reach = _Reach(exclude, images, sides)
+    reach = _Reach(exclude, rules or SourceRules())
     fruitless = []
     for source in sources:
         if source in SERVICES:
@@ -103,13 +98,13 @@ def _expand(source: str, reach: _Reach) -> list[Entry]:
     elif path.suffix.lower() in LIST_SUFFIXES:
         rows = read_list(path)
         require(bool(rows), f"{source} holds no videos; list a path or a URL on each line")
-        if not reach.sides and any(row.split for row in rows):
+        if not reach.rules.takes_sides and any(row.split for row in rows):
             log.warning("%s has a split column, which a dataset of a format under 4 does not follow", source)
         entries = [entry for row in rows for entry in _in_row(row, path, reach)]
     else:
         require(path.is_file() or not path.exists(), f"{source} is not a regular file; save the video to one first")
         entries = [_local(path)]
-    if entries and not reach.images:
+    if entries and not reach.rules.takes_images:
         entries = [entry for entry in entries if not (entry.path and names_images(entry.path))]
         require(bool(entries), f"{source} holds no videos, and a dataset of format 1 or 2 takes no numbered images")
     return entries
@@ -132,8 +127,8 @@ def _in_folder(folder: Path, reach: _Reach) -> Iterator[Entry]:
     bundled: set[Path] = set()  # folders of short clips
     for parent, files in walk(folder, reach.exclude, reach.note_unreachable):
         yield from (_local(file) for file in files if file.suffix.lower() not in OTHER_SUFFIXES)
-        if reach.images and parent not in bundled:
-            yield from map(_local, sequences_among(files))
+        if reach.rules.takes_images and parent not in bundled:
+            yield from map(_local, sequences_among(files, by_names_alone=reach.rules.groups_by_names_alone))
             if clips := short_clips(parent):
                 bundled.update(clip[0].parent for clip in clips)
                 yield _local(parent)
@@ -155,7 +150,7 @@ def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
     else:
         path = _locate(name, list_file, reach)
         entries = _in_folder(path, reach) if os.path.isdir(path) else [_local(path)]
-    side = _side_in(row, list_file) if reach.sides else None
+    side = _side_in(row, list_file) if reach.rules.takes_sides else None
     for entry in entries:
         yield replace(entry, split=side, **row.credits)  # type: ignore[arg-type]
 

@@ -93,6 +93,10 @@ class CacheBudget:
         free = (free_bytes(self._cache.folder) - self._reserved()) / (self._cache.shape.bytes + BLOCK)
         return max(0, int(DISK_SHARE * (len(self._cached) + free)))
 
+    def cached_share(self, drawn: float) -> float:
+        """How much of a draw of this size the disk has room for."""
+        return min(1, self._disk_room() / max(1, drawn))
+
     def grant(self, video_id: str, concurrent: int) -> CacheQuota:
         """A quota for a video that is mined beside `concurrent` others, at most."""
         room = self._disk_room()

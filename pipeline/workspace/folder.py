@@ -5,6 +5,7 @@ from pathlib import Path
 
 from adaconv.dataset.manifest import WORK
 from adaconv.dataset.shape import SampleShape
+from adaconv.pipeline.workspace.frames_done import FramesDone
 from adaconv.pipeline.workspace.pixels import PixelCache
 from adaconv.pipeline.workspace.scores import ScoreCache
 
@@ -14,12 +15,14 @@ class Workspace:
     dataset: Path
     scores: ScoreCache
     pixels: PixelCache
+    frames_done: FramesDone
 
     @classmethod
     def of(cls, dataset: Path, shape: SampleShape, key: str, released_key: str | None = None) -> "Workspace":
         """The keys are those of `ScoreCache`."""
         folder = dataset / WORK
-        return cls(dataset, ScoreCache(folder / "scores", key, released_key), PixelCache(folder / "pixels", shape))
+        scores = ScoreCache(folder / "scores", key, released_key)
+        return cls(dataset, scores, PixelCache(folder / "pixels", shape), FramesDone(folder / "frames-done"))
 
     @property
     def folder(self) -> Path:

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,11 +19,13 @@ from adaconv.dataset.sidecar import write_sidecar
 from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
 from adaconv.files import sha256
+from adaconv.pipeline.extract import effort
 from adaconv.pipeline.extract.mining import Mining, recut
 from adaconv.pipeline.extract.opening import place_of
 from adaconv.pipeline.runtime import tasks
 from adaconv.pipeline.runtime.cluster import Cluster
-from adaconv.pipeline.runtime.task_pool import WORKER_LOST, Call, run_all
+from adaconv.pipeline.runtime.countdown import Countdown
+from adaconv.pipeline.runtime.task_pool import WORKER_LOST, Step, run_all
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.selection import Selection
 from adaconv.pipeline.workspace.folder import Workspace
@@ -31,6 +34,7 @@ from adaconv.system import free_bytes
 SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
 SPARE = 1.5  # a disk is tight if it has less free than this many times the shards that are being written at once
 MOST_ROUNDS = 3  # in a row, of cutting lost pixels again, that may give no shard
+USUAL_ASPECT = 16 / 9
 Place = tuple[str, int, int, int, int]  # video, frame, gap, x, y
 
 
@@ -67,7 +71,12 @@ def plan_shards(split: Split, videos: np.ndarray, rows: np.ndarray, corpus: Corp
 
 
 def stage_dataset(
-    cluster: Cluster, selection: Selection, corpus: Corpus, work: Workspace, earlier: list[StoredDataset]
+    cluster: Cluster,
+    selection: Selection,
+    corpus: Corpus,
+    work: Workspace,
+    earlier: list[StoredDataset],
+    countdown: Countdown,
 ) -> Manifest:
     """Write the selected samples and the statistics under `STAGED`, and return their manifest.
 
@@ -77,74 +86,105 @@ def stage_dataset(
     for split, (videos, rows) in selection.samples().items():
         plans += plan_shards(split, videos, rows, corpus)
     require(bool(plans), "every drawn patch spans a shot boundary; give videos with continuous shots")
-    shards = stage_shards(cluster, plans, corpus, work, earlier)
+    shards = _Stager(cluster, countdown, corpus, work).stage(plans, earlier)
     sidecar = work.dataset / STAGED / SIDECAR
     write_sidecar(sidecar, selection.sidecar(work.scores))
     record = FileRecord(SIDECAR, sidecar.stat().st_size, sha256(sidecar))
     return replace(selection.manifest(), shards=shards, sidecar=record)
 
 
-def stage_shards(
-    cluster: Cluster, plans: list[ShardPlan], corpus: Corpus, work: Workspace, earlier: list[StoredDataset]
-) -> list[ShardRecord]:
-    """Write every planned shard that the dataset does not already hold intact.
+class _Stager:
+    def __init__(self, cluster: Cluster, countdown: Countdown, corpus: Corpus, work: Workspace) -> None:
+        self._cluster, self._corpus, self._work = cluster, corpus, work
+        self._run_all = partial(run_all, cluster, countdown)
 
-    Pixels come from the earlier shards, else from the cache, and only failing both from the video.
-    """
-    intact = _intact_shards(cluster, [dataset for dataset in earlier if dataset.folder == work.dataset])
-    records = {}
-    for plan in plans:
-        held = intact.get(work.dataset / plan.path)
-        if held and held.plan == plan.digest:
-            records[plan.path] = held
-    stored = {}
-    if len(records) < len(plans):
-        borrowed = _intact_shards(cluster, [dataset for dataset in earlier if dataset.folder != work.dataset])
-        stored = _stored_samples([*borrowed, *intact])
-    fruitless = 0
-    while unwritten := [plan for plan in plans if plan.path not in records]:
-        require(fruitless < MOST_ROUNDS, f"the pixels in {work.folder} keep getting lost or damaged; check that disk")
-        written = _write_shards(cluster, unwritten, stored, corpus, work)
-        records |= {record.path: record for record in written}
-        fruitless = 0 if written else fruitless + 1
-    return [records[plan.path] for plan in plans]
+    def stage(self, plans: list[ShardPlan], earlier: list[StoredDataset]) -> list[ShardRecord]:
+        """Write every planned shard that the dataset does not already hold intact.
 
+        Pixels come from the earlier shards, else from the cache, and only failing both from the video.
+        """
+        work = self._work
+        intact = self._intact_shards([dataset for dataset in earlier if dataset.folder == work.dataset], plans)
+        records = {}
+        for plan in plans:
+            held = intact.get(work.dataset / plan.path)
+            if held and held.plan == plan.digest:
+                records[plan.path] = held
+        stored = {}
+        if len(records) < len(plans):
+            borrowed = self._intact_shards([dataset for dataset in earlier if dataset.folder != work.dataset], plans)
+            stored = _stored_samples([*borrowed, *intact])
+        fruitless = 0
+        while unwritten := [plan for plan in plans if plan.path not in records]:
+            require(
+                fruitless < MOST_ROUNDS, f"the pixels in {work.folder} keep getting lost or damaged; check that disk"
+            )
+            written = self._write_shards(unwritten, stored)
+            records |= {record.path: record for record in written}
+            fruitless = 0 if written else fruitless + 1
+        return [records[plan.path] for plan in plans]
 
-def _write_shards(
-    cluster: Cluster, plans: list[ShardPlan], stored: dict[Place, Origin], corpus: Corpus, work: Workspace
-) -> list[ShardRecord]:
-    """Return the shards that were written: all but those whose cached pixels turn out to be damaged or lost."""
-    reused = [[stored.get(place) for place in _places(plan.videos, plan.rows)] for plan in plans]
-    needed: dict[str, list[np.void]] = {video_id: [] for video_id in corpus.rows}
-    for plan, origins in zip(plans, reused, strict=True):
-        for video_id, row, origin in zip(plan.videos, plan.rows, origins, strict=True):
-            if origin is None:
-                needed[video_id].append(row)
-    size = sum(len(plan.rows) for plan in plans) * corpus.settings.sample_bytes
-    room = free_bytes(work.dataset) + work.pixels.size()
-    if size > room:
-        raise AdaconvError(
-            f"{work.dataset} has room for {size_text(room)} and the shards need {size_text(size)}; "
-            "free some space, then run the same command to continue"
+    def _intact_shards(self, datasets: list[StoredDataset], plans: list[ShardPlan]) -> dict[Path, ShardRecord]:
+        shards = {dataset.locate(shard): shard for dataset in datasets for shard in dataset.shards()}
+        steps = [Step((file_problem, path, shard), effort.CHECKING * shard.size) for path, shard in shards.items()]
+        unchanged = {shard.plan for shard in shards.values()}
+        later = self._effort_of([plan for plan in plans if plan.digest not in unchanged]) if shards else 0
+        problems = self._run_all("Checking shards", steps, later)
+        return {path: shard for (path, shard), problem in zip(shards.items(), problems, strict=True) if not problem}
+
+    def _effort_of(self, plans: list[ShardPlan]) -> float:
+        return effort.of_writing(sum(len(plan.rows) for plan in plans), self._corpus.settings)
+
+    def _write_shards(self, plans: list[ShardPlan], stored: dict[Place, Origin]) -> list[ShardRecord]:
+        """Return the shards that were written: all but those whose cached pixels turn out to be damaged or lost."""
+        work, sample_bytes = self._work, self._corpus.settings.sample_bytes
+        reused = [[stored.get(place) for place in _places(plan.videos, plan.rows)] for plan in plans]
+        needed: dict[str, list[np.void]] = {video_id: [] for video_id in self._corpus.rows}
+        for plan, origins in zip(plans, reused, strict=True):
+            for video_id, row, origin in zip(plan.videos, plan.rows, origins, strict=True):
+                if origin is None:
+                    needed[video_id].append(row)
+        size = sum(len(plan.rows) for plan in plans) * sample_bytes
+        room = free_bytes(work.dataset) + work.pixels.size()
+        if size > room:
+            raise AdaconvError(
+                f"{work.dataset} has room for {size_text(room)} and the shards need {size_text(size)}; "
+                "free some space, then run the same command to continue"
+            )
+        self._fill_cache(needed, later=self._effort_of(plans))
+
+        copied = sum(origin is not None for origins in reused for origin in origins) * sample_bytes
+        open_at_once = min(size, self._cluster.slots() * SHARD_BYTES)
+        tight = free_bytes(work.dataset) < copied + SPARE * open_at_once
+        steps = [
+            Step((_write, plan, origins, work, tight), self._effort_of([plan]))
+            for plan, origins in zip(plans, reused, strict=True)
+        ]
+        results = self._run_all("Writing shards", steps)
+        require(
+            WORKER_LOST not in results,
+            "every worker that tried to write a shard died; see their logs, then run the same command to continue",
         )
-    _fill_cache(cluster, needed, corpus, work)
+        return [record for record in results if record]
 
-    copied = sum(origin is not None for origins in reused for origin in origins) * corpus.settings.sample_bytes
-    open_at_once = min(size, cluster.slots() * SHARD_BYTES)
-    tight = free_bytes(work.dataset) < copied + SPARE * open_at_once
-    calls = [(_write, plan, origins, work, tight) for plan, origins in zip(plans, reused, strict=True)]
-    results = run_all(cluster, "Writing shards", calls)
-    require(
-        WORKER_LOST not in results,
-        "every worker that tried to write a shard died; see their logs, then run the same command to continue",
-    )
-    return [record for record in results if record]
-
-
-def _intact_shards(cluster: Cluster, datasets: list[StoredDataset]) -> dict[Path, ShardRecord]:
-    shards = {dataset.locate(shard): shard for dataset in datasets for shard in dataset.shards()}
-    problems = run_all(cluster, "Checking shards", [(file_problem, path, shard) for path, shard in shards.items()])
-    return {path: shard for (path, shard), problem in zip(shards.items(), problems, strict=True) if not problem}
+    def _fill_cache(self, needed: dict[str, list[np.void]], later: float) -> None:
+        """Leave exactly the needed pixels in the cache."""
+        corpus = self._corpus
+        steps, paths = [], []
+        job = Mining(corpus.settings, corpus.rules, self._work)
+        for video_id, rows in needed.items():
+            lacking = self._work.pixels.keep_only(video_id, {int(row["token"]) for row in rows})
+            if missing := [row for row in rows if int(row["token"]) in lacking]:
+                paths.append(path := corpus.path_of(video_id))
+                pixels = max(int(row["frame"]) for row in missing) * corpus.mined[video_id].lines ** 2 * USUAL_ASPECT
+                call = (tasks.sandboxed, recut, path, video_id, job, np.array(missing))
+                steps.append(Step(call, effort.of_cutting(pixels, len(missing), corpus.settings), place_of(path)))
+        for path, failure in zip(paths, self._run_all("Cutting patches", steps, later), strict=True):
+            if failure:
+                raise AdaconvError(
+                    f"{path} could not be read a second time: {failure.reason} ({failure.detail}); "
+                    "run the same command again, or leave that video out"
+                )
 
 
 def _places(videos: list[str], rows: np.ndarray) -> Iterator[Place]:
@@ -158,26 +198,6 @@ def _stored_samples(paths: list[Path]) -> dict[Place, Origin]:
         places = _places(shard.videos.tolist(), shard.rows)
         stored |= {place: Origin(shard.patches, row) for row, place in enumerate(places)}
     return stored
-
-
-def _fill_cache(cluster: Cluster, needed: dict[str, list[np.void]], corpus: Corpus, work: Workspace) -> None:
-    """Leave exactly the needed pixels in the cache."""
-    calls: list[Call] = []
-    paths = []
-    job = Mining(corpus.settings, corpus.rules, work)
-    for video_id, rows in needed.items():
-        lacking = work.pixels.keep_only(video_id, {int(row["token"]) for row in rows})
-        if missing := [row for row in rows if int(row["token"]) in lacking]:
-            path = corpus.path_of(video_id)
-            paths.append(path)
-            calls.append((tasks.sandboxed, recut, path, video_id, job, np.array(missing)))
-    failures = run_all(cluster, "Cutting patches", calls, reads=[place_of(path) for path in paths])
-    for path, failure in zip(paths, failures, strict=True):
-        if failure:
-            raise AdaconvError(
-                f"{path} could not be read a second time: {failure.reason} ({failure.detail}); "
-                "run the same command again, or leave that video out"
-            )
 
 
 class _PixelsLost(Exception):

@@ -131,3 +131,62 @@ def test_the_sequences_of_one_flat_folder_are_found_without_reading_it_for_each(
     for frame in (11, 12):  # the second comes within one step of the folder's clock
         numbering.numbered(patterns[0], frame).touch()
         assert numbering.numbered_images(patterns[0])[-1][0] == frame
+
+
+def test_each_short_clip_has_its_own_size(tmp_path, monkeypatch):
+    clips = [pan(0, 3, size=(200, 120)), pan(1, 3), pan(2, 3, size=(320, 400)), pan(3, 3), pan(4, 3)]
+    for number, clip in enumerate(clips):
+        save(tmp_path / f"in/{number:04d}", clip, "im{}.png", 1)
+    save(tmp_path / "in/0004", pan(4, 1, size=(300, 300)), "im{}.png", 1)
+    monkeypatch.setattr(budget, "DISK_SHARE", 0)  # so that every patch is cut a second time
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", replace(ALL, short_side="native"), workers=1)
+    assert manifest.funnel[1].dropped == {"damaged frame": 1, "too small": 1} and manifest.videos[0].lines == 240
+    data = stored(tmp_path / "out")
+    assert set(data["frame"]) == {3, 6, 9}
+    for f, x, y, patches in zip(*(data[name] for name in ("frame", "x", "y", "patches")), strict=True):
+        assert error(patches, clips[f // 3][:, y : y + 150, x : x + 150]) == 0
+    with pytest.raises(adaconv.AdaconvError, match="too small: 1"):
+        adaconv.build_dataset(tmp_path / "in", tmp_path / "none", replace(ALL, min_lines=500), workers=1)
+
+
+def test_a_first_image_of_another_size_costs_only_its_triplet(tmp_path, mined):
+    folder = save(tmp_path / "in", pan(1, 24))
+    save(folder, pan(1, 1, size=(400, 300)))
+    assert mined(folder / "%05d.png")[0].dropped_triplets == {"damaged frame": 1}
+    assert mined(folder / "%05d.png", 3)[0].dropped_triplets == {"damaged frame": 8}
+
+
+@pytest.mark.parametrize("side", ["train", "val"])
+def test_a_folder_that_gains_a_clip_continues_its_dataset_and_keeps_its_side(tmp_path, side):
+    for clip in range(2):
+        save(tmp_path / f"in/{clip:04d}", pan(clip, 3, (0, 0)) + np.uint8([0, 1, 2])[:, None, None, None], "im{}.png")
+    (tmp_path / "list.csv").write_text(f"path,split\nin,{side}\n")
+    settings = replace(ALL, skip_filter=["fade-or-dissolve"])  # still pictures have no fingerprint to be known by
+    adaconv.build_dataset(tmp_path / "list.csv", tmp_path / "out", settings, workers=1)
+    save(tmp_path / "in/0002", pan(2, 3), "im{}.png")
+    (video,) = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", settings, workers=1).videos
+    assert (video.frames, video.split) == (9, side)
+
+
+@pytest.mark.parametrize("name", ["%06d_{:02d}.png", "{}-%d.png"])
+@pytest.mark.parametrize(("scenes", "frames"), [(5, 3), (3, 6)])
+def test_the_number_that_counts_frames_is_told_by_the_pictures(tmp_path, name, scenes, frames):
+    for scene in range(scenes):
+        save(tmp_path / "in", pan(scene, frames), name % scene)
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1)
+    assert [(video.status, video.frames) for video in manifest.videos] == scenes * [("used", frames)]
+
+
+@pytest.mark.parametrize("after", ["{:05d}.png", "f{}.png"])
+def test_after_renumbering_a_second_run_equals_a_fresh_build(tmp_path, after):
+    folder = save(tmp_path / "in", pan(1, 12))
+    adaconv.build_dataset(folder, tmp_path / "out", ALL, workers=1)
+    for kept, numbers in ((3, [*range(4), *range(9, 17)]), (4, range(12))):
+        images = [file.read_bytes() for _, file in numbering.numbered_images(folder)]
+        shutil.rmtree(folder)
+        folder.mkdir()
+        for number, image in zip(numbers, images, strict=True):
+            (folder / after.format(number)).write_bytes(image)
+        again = adaconv.build_dataset(folder, tmp_path / "out", ALL, workers=1)
+        adaconv.build_dataset(folder, tmp_path / f"fresh-{kept}", ALL, workers=1)
+        assert again.funnel[1].kept == kept and shard_bytes(tmp_path / "out") == shard_bytes(tmp_path / f"fresh-{kept}")

@@ -3,8 +3,9 @@
 import errno
 import math
 import re
+import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import chain, pairwise
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.errors import AdaconvError, UnusableVideo
-from adaconv.video.judging.sequences import are_frames
+from adaconv.video.judging.sequences import are_frames, typical_change
 from adaconv.video.pixels.images import SUFFIXES, read_rgb
 from adaconv.video.reading.containers import check_size
 from adaconv.video.reading.decoding import Frame
@@ -24,6 +25,7 @@ from adaconv.video.reading.opening import Video, VideoInfo
 FEWEST_FRAMES = 3
 LONGEST_CLIP = 7  # frames, as in Vimeo-90K's septuplets
 SAMPLED_CLIPS = 5
+UNREADABLE_SHAPE = (720, 1280, 3)  # of the damaged frames of a clip that has no other
 _NUMBER = re.compile(r"([0-9]+)")
 
 
@@ -51,18 +53,32 @@ class _Name(NamedTuple):
         return "".join(self.parts[:at]), "".join(self.parts[at + 1 :]) + self.file.suffix
 
 
-def sequences_among(files: list[Path]) -> dict[Path, list[Path]]:
-    """Of one folder's files, each series of numbered images, in order, by its pattern."""
+def sequences_among(files: list[Path], *, by_names_alone: bool = False) -> dict[Path, list[Path]]:
+    """Of one folder's files, each series of numbered images, in order, by its pattern.
+
+    Where several numbers in the names could count the frames, as in SCENE_FRAME, the pictures decide.
+    """
     names = [_Name.of(file) for file in files if file.suffix.lower() in SUFFIXES]
     alike = defaultdict(list)  # names that differ only in their numbers
     for name in names:
         if name.numbers:
             alike[*name.texts, name.file.suffix].append(name)
-    series = defaultdict(list)  # and those that differ only in the frame's number
+    sequences: dict[Path, list[Path]] = {}
     for members in alike.values():
-        at = _counting([name.numbers for name in members])
-        for name in members:
-            series[name.around(at)].append((int(name.numbers[at]), name.numbers[at], name.file))
+        likeliest = _counting([name.numbers for name in members])
+        others = [] if by_names_alone else [at for at in range(len(members[0].numbers)) if at != likeliest]
+        choices = [found for at in (likeliest, *others) if (found := _series(members, at))]
+        if len(choices) > 1:
+            choices.sort(key=lambda found: typical_change(found.values()))
+        sequences |= choices[0] if choices else {}
+    return sequences
+
+
+def _series(names: list[_Name], at: int) -> dict[Path, list[Path]]:
+    """By their pattern, the files whose names differ only in this one of their numbers."""
+    series = defaultdict(list)
+    for name in names:
+        series[name.around(at)].append((int(name.numbers[at]), name.numbers[at], name.file))
     sequences = {}
     for (before, after), frames in series.items():
         _, digits, first = min(frames)
@@ -91,7 +107,7 @@ def short_clips(folder: Path) -> list[list[Path]]:
     clips = []
     children = [child for child in folder.glob("[0-9]*") if child.name.isdecimal()]
     for child in sorted(children, key=lambda child: int(child.name)):
-        found = list(sequences_among(list(child.glob("[!.]*"))).values())
+        found = list(sequences_among(list(child.glob("[!.]*")), by_names_alone=True).values())
         if len(found) > 1 or (found and len(found[0]) > LONGEST_CLIP):
             return []
         clips += found
@@ -116,29 +132,43 @@ def clips_of(path: Path) -> list[list[Path]]:
     return clips
 
 
-def open_images(path: Path) -> Video:
-    """Raises `UnusableVideo` for a series of photos."""
+def layout_of(clips: list[list[Path]]) -> str:
+    """What the images' content does not tell: gaps in the numbers, and where clips end. It is empty if all is usual."""
+    steps = [[after - before for before, after in pairwise(_times(clip))] for clip in clips if len(clip) > 1]
+    is_even = all(step == 1 / DEFAULT_RATE for step in chain.from_iterable(steps))
+    has_usual_clips = len(clips) == 1 or set(map(len, clips)) in ({FEWEST_FRAMES}, {LONGEST_CLIP})
+    return "" if is_even and has_usual_clips else ";".join(",".join(map(str, clip)) for clip in steps)
+
+
+def open_images(path: Path, *, as_format_3: bool = False) -> Video:
+    """Raises `UnusableVideo` for a series of photos. In format 3, every image has to be of the first one's size."""
     clips = clips_of(path)
     if not any(map(are_frames, clips[:: math.ceil(len(clips) / SAMPLED_CLIPS)])):
         raise UnusableVideo("not a video", "its images differ in size, or do not follow on from one another")
-    frames = _frames(clips)
+    frames = _frames(clips, _first_readable(clips) if as_format_3 else None)
     first = next(frames)
-    check_size(first.data.width, first.data.height)
     info = VideoInfo.of_images(first.data, DEFAULT_RATE, sum(map(len, clips)), "rate")
     return Video(info, chain([first], frames))
 
 
-def _frames(clips: list[list[Path]]) -> Iterator[Frame]:
-    """A bad image gives a damaged frame."""
-    like = _first_readable(clips)
+def _frames(clips: list[list[Path]], like: np.ndarray | None) -> Iterator[Frame]:
+    """An image that cannot be read gives a damaged frame, as does one of another size than `like`, or than its clip."""
     index = 0
     for clip_number, clip in enumerate(clips):
+        sampled = {file: _read(file) for file in clip[:: math.ceil(len(clip) / LONGEST_CLIP)]}
+        stand_in = _blank_like_most(sampled.values()) if like is None else like
+        check_size(stand_in.shape[1], stand_in.shape[0])
         for time, file in zip(_times(clip), clip, strict=True):
-            image, damaged = _read(file), False
-            if image is None or image.shape != like.shape:
-                image, damaged = like, True
+            image, damaged = sampled.pop(file) if file in sampled else _read(file), False
+            if image is None or image.shape != stand_in.shape:
+                image, damaged = stand_in, True
             yield Frame(index, time, damaged, frame_of(image), clip_number if len(clips) > 1 else None)
             index += 1
+
+
+def _blank_like_most(images: Iterable[np.ndarray | None]) -> np.ndarray:
+    shapes = [image.shape for image in images if image is not None]
+    return np.zeros(statistics.mode(shapes or [UNREADABLE_SHAPE]), np.uint8)
 
 
 def _first_readable(clips: list[list[Path]]) -> np.ndarray:
