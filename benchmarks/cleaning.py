@@ -20,11 +20,11 @@ from adaconv.pipeline.workspace.folder import Workspace
 from adaconv.video.reading.footage import open_footage
 from adaconv.video.reading.opening import open_video
 from adaconv.video.reading.timeline import Reading, spans
+from benchmarks import detectors
+from benchmarks.flaws import FILL, RAW
 from benchmarks.harness import X264, ffmpeg, parser, scratch, videos_in
 
 SIZE, SHOT = (640, 360), 20  # of the edited clips; frames in a shot, which puts cuts at every phase
-RAW = ("-f", "rawvideo", "-pix_fmt", "yuv420p")
-FILL = "scale={0}:{1}:force_original_aspect_ratio=increase,crop={0}:{1},setsar=1"
 pool = ThreadPoolExecutor(os.cpu_count())
 
 
@@ -222,7 +222,10 @@ def fades(videos: list[Path], folder: Path) -> None:
 
 
 def main() -> None:
-    checks = {check.__name__: check for check in (originals, interlacing, cuts, pans, timing, fades)}
+    checks = {
+        check.__name__: check
+        for check in (originals, interlacing, cuts, pans, timing, fades, detectors.flaws, detectors.cost)
+    }
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=checks, default=list(checks))
     options = arguments.parse_args()

@@ -33,10 +33,14 @@ COLUMNS = np.dtype(
         ("gap", "<i4"),
         ("spread", "<f4"),
         ("sharpness", "<f4"),
+        ("local_motion", "<f4"),
+        ("blockiness", "<f4"),
     ]
 )
-FIRST_FORMAT = {"time": 2, "off_line": 2, "gap": 2, "spread": 4, "sharpness": 4, "times": 4}  # where that is not 1
-STAND_INS = {"time": 0.5, "off_line": 0.0, "gap": 1, "spread": np.nan, "sharpness": np.nan}  # in older formats
+_MEASURES_OF_FORMAT_4 = ("spread", "sharpness", "local_motion", "blockiness")
+# The first format that has each column, where that is not 1; and what the column reads as in older ones.
+FIRST_FORMAT = {"time": 2, "off_line": 2, "gap": 2, "times": 4} | dict.fromkeys(_MEASURES_OF_FORMAT_4, 4)
+STAND_INS = {"time": 0.5, "off_line": 0.0, "gap": 1} | dict.fromkeys(_MEASURES_OF_FORMAT_4, np.nan)
 FAST_FLOW = 20.0  # pixels; `fast_share` counts the pixels that move at least this far
 REPAIR = "run the same `adaconv dataset` command again to repair it"
 CHANGED = "has been changed or removed since it was opened, as when its dataset is extended; open the dataset again"

@@ -25,7 +25,13 @@ class Scale(NamedTuple):
         return np.linspace(0, self.end, BINS + 1)
 
 
-SCALES = {"spread": Scale("px", 10), "sharpness": Scale("levels", 40)}  # of the measures that format 4 added
+# Of the measures that format 4 added.
+SCALES = {
+    "spread": Scale("px", 10),
+    "local_motion": Scale("px", 5),
+    "sharpness": Scale("levels", 40),
+    "blockiness": Scale("", 1),
+}
 
 
 @dataclass(frozen=True)

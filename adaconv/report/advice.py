@@ -1,6 +1,7 @@
 """Plain warnings about a dataset, each with its remedy."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from adaconv.dataset.manifest import Manifest
 from adaconv.dataset.settings import SHORT_SIDE
@@ -9,6 +10,8 @@ FAST_SHARE = 0.03  # of pixels at 20 px or more; the paper has 0.10
 DOMINANT_SHARE = 0.25  # of the samples, from one video
 UNEVEN_SHARE = 0.25  # of the moving samples, with their middle outside time 0.4 to 0.6
 ENLARGED_SHARE = 0.5  # of the samples
+BLOCKY = 0.35  # blockiness, above which compression is heavy
+NAMED_VIDEOS = 3  # in a warning
 FULL_DRAW = 0.8  # of the candidates
 _MORE = "add videos, or build in a new --out with a higher --patches-per-triplet"
 
@@ -51,10 +54,28 @@ def lost_validation(manifest: Manifest) -> str:
     )
 
 
+def _heavy_compression(manifest: Manifest, blocky: Sequence[str]) -> str:
+    if not blocky:
+        return ""
+    videos = {video.id: video for video in manifest.videos}
+    share = sum(videos[video].samples for video in blocky) / manifest.samples
+    names = ", ".join(videos[video].source for video in blocky[:NAMED_VIDEOS])
+    if len(blocky) > NAMED_VIDEOS:
+        names += f" and {len(blocky) - NAMED_VIDEOS:,} more, which --videos marks"
+    return (
+        f"Heavy compression: {share:.0%} of the samples are from blocky videos: {names}. "
+        f'--where "blockiness < {BLOCKY}" leaves such samples out.'
+    )
+
+
 def warnings_for(
-    manifest: Manifest, fast_share: float, uneven_share: float = 0.0, enlarged_share: float = 0.0
+    manifest: Manifest,
+    fast_share: float,
+    uneven_share: float = 0.0,
+    enlarged_share: float = 0.0,
+    blocky_videos: Sequence[str] = (),
 ) -> list[str]:
-    warnings = [shortfall(manifest), shared_footage(manifest)]
+    warnings = [shortfall(manifest), shared_footage(manifest), _heavy_compression(manifest, blocky_videos)]
     if uneven_share > UNEVEN_SHARE:
         warnings.append(
             f"Uneven motion: {uneven_share:.0%} of the moving samples have their middle outside time 0.4 to 0.6. "

@@ -25,8 +25,10 @@ FULL_QUALITY, VIDEO_QUALITY = 88, 75  # of WebP
 CAPTIONS = {
     "flow": "{:.1f} px",
     "spread": "{:.2f} px",
+    "local_motion": "{:.2f} px",
     "entropy": "{:.2f} bits",
     "sharpness": "{:.1f}",
+    "blockiness": "{:.2f}",
     "histogram_distance": "{:.2f}",
     "time": "{:.2f}",
     "off_line": "{:.1f} px",

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from statistics import median
 from typing import Literal, Self
 
 import numpy as np
@@ -28,12 +29,13 @@ from adaconv.dataset.shards import COLUMNS, FAST_FLOW, has_column, open_shard
 from adaconv.dataset.sidecar import ENTROPY_EDGES, SCALES, Sidecar, bin_counts, flow_edges, flow_end_for, read_sidecar
 from adaconv.errors import require
 from adaconv.files import printable
-from adaconv.report.advice import warnings_for
+from adaconv.report.advice import BLOCKY, warnings_for
 from adaconv.text import one_line
 
 DIRECTIONS = 16
 TIME_EDGES = np.linspace(0, 1, 22)  # 0.5 is the centre of a bin
 MOVING_FLOW = 4.0  # pixels; the figures on time are of patches that move more
+CAMERA_ONLY = 0.6  # pixels of local motion; a photo under a pan or a zoom has less in nine patches of ten
 
 COMMONEST_RESOLUTIONS = 5
 
@@ -130,8 +132,10 @@ class Report:
     groups: list[list[str]] = field(default_factory=list)  # the ids of videos that share footage
     enlarged_share: float | None = None  # of the samples, from videos under --short-side; None if not known
     test_samples: int = 0
-    measures: dict[str, Measure] = field(default_factory=dict)  # spread and sharpness, from format 4 on
+    measures: dict[str, Measure] = field(default_factory=dict)  # those that format 4 added
     where: str = ""  # the condition that picked the samples which the figures are of
+    camera_only_share: float | None = None  # of the samples, with no motion but the camera's; None before format 4
+    blocky_videos: list[str] = field(default_factory=list)  # the ids of the heavily compressed, the worst first
 
     @property
     def resolutions(self) -> list[tuple[int, int]]:
@@ -224,6 +228,7 @@ def report_on(contents: Contents) -> Report:
     flow = _flow(rows, sidecar)
     time = _time(rows) if has_column("time", manifest.format_version) and len(rows) else None
     enlarged_share = _enlarged_share(videos, len(rows), manifest.settings.short_side)
+    blocky_videos = _blocky_videos(contents)
     measures = {
         name: Measure.of(rows[name], scale.edges, sidecar.counts.get(name) if sidecar else None)
         for name, scale in SCALES.items()
@@ -244,11 +249,13 @@ def report_on(contents: Contents) -> Report:
         shards=[_summary(shard) for shard in contents.shards],
         videos=videos,
         licences=_samples_by_licence(videos),
-        warnings=_warnings(contents, flow, time, enlarged_share),
+        warnings=_warnings(contents, flow, time, enlarged_share, blocky_videos),
         time=time,
         groups=_groups(videos),
         enlarged_share=enlarged_share,
         where=contents.where,
+        camera_only_share=_mean(rows["local_motion"] < CAMERA_ONLY) if measures and len(rows) else None,
+        blocky_videos=blocky_videos,
     )
 
 
@@ -266,7 +273,9 @@ def _funnel(contents: Contents) -> list[Stage]:
     return [*contents.manifest.funnel, replace(picking, note=contents.where)]
 
 
-def _warnings(contents: Contents, flow: Flow, time: Time | None, enlarged_share: float | None) -> list[str]:
+def _warnings(
+    contents: Contents, flow: Flow, time: Time | None, enlarged_share: float | None, blocky_videos: list[str]
+) -> list[str]:
     if contents.kind == "shard":
         return []
     notices = []
@@ -278,7 +287,18 @@ def _warnings(contents: Contents, flow: Flow, time: Time | None, enlarged_share:
         return [*notices, "These figures are of the samples that --where picks. Leave it out for advice on the whole."]
     is_of_triplets = contents.manifest.settings.frames == 3  # in longer samples, the time may drift from step to step
     uneven_share = time.uneven_share if time and is_of_triplets else 0
-    return notices + warnings_for(contents.manifest, flow.pixel_fast_share, uneven_share, enlarged_share or 0)
+    return notices + warnings_for(
+        contents.manifest, flow.pixel_fast_share, uneven_share, enlarged_share or 0, blocky_videos
+    )
+
+
+def _blocky_videos(contents: Contents) -> list[str]:
+    """Those of whose samples most are blocky."""
+    values: dict[str, list[float]] = {}
+    for video, value in zip(contents.videos.tolist(), contents.rows["blockiness"].tolist(), strict=True):
+        values.setdefault(video, []).append(value)
+    medians = {video: median(some) for video, some in values.items()}
+    return sorted((video for video in medians if medians[video] > BLOCKY), key=lambda video: -medians[video])
 
 
 def _samples_by_licence(videos: list[VideoRecord]) -> dict[str, int]:

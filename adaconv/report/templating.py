@@ -21,10 +21,15 @@ def render(template: str, **values: object) -> str:
     environment.filters.update(
         number="{:,}".format,
         size=size_text,
+        label=label_of,
         short=_shortened,
         markdown=lambda text: re.sub(r"([\\`*_\[\]<>|&!#])", r"\\\1", plain(text)),
     )
     return environment.get_template(template).render(values)
+
+
+def label_of(column: str) -> str:
+    return column.replace("_", " ").capitalize()
 
 
 def _shortened(text: str) -> str:

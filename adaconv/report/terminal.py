@@ -13,6 +13,7 @@ from adaconv.dataset.manifest import Stage
 from adaconv.dataset.sidecar import SCALES
 from adaconv.report.comparison import Comparison
 from adaconv.report.statistics import Flow, Measure, Report, Time
+from adaconv.report.templating import label_of
 
 BLOCKS, ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " .:-=+*#@"
 
@@ -70,7 +71,7 @@ def _distribution_table(comparison: Comparison, letters: list[str], blocks: str)
     for name, distributions in comparison.distributions.items():
         present = [(letter, one) for letter, one in zip(letters, distributions, strict=True) if one]
         for number, (letter, one) in enumerate(present):
-            label = "" if number else f"{name.capitalize()}, 0-{one.histogram.edges[-1]:g}"
+            label = "" if number else f"{label_of(name)}, 0-{one.histogram.edges[-1]:g}"
             figures = (f"{value:.2f}" for value in (one.mean, one.low, one.median, one.high))
             rows.append((label, letter, _sparkline(one.histogram.samples, blocks), *figures))
     return table(("", "", "Samples", "Mean", "5%", "Median", "95%"), rows, numeric=range(3, 7))
@@ -92,6 +93,8 @@ def _print_totals(report: Report, console: Console) -> None:
         notes.append(f"{report.settings.frames} frames of {report.settings.shape.size}")
     if report.enlarged_share:
         notes.append(f"{report.enlarged_share:.0%} enlarged")
+    if report.camera_only_share is not None:
+        notes.append(f"{report.camera_only_share:.0%} with no motion but the camera's")
     if report.groups:
         notes.append(f"groups that share footage: {len(report.groups):,}")
     if notes:
@@ -117,7 +120,7 @@ def _histogram_table(report: Report, blocks: str) -> Table:
         "Entropy, 0-8 bits": report.entropy,
     }
     for name, measure in report.measures.items():
-        figures[f"{name.capitalize()}, 0-{SCALES[name].end:g}"] = measure
+        figures[f"{label_of(name)}, 0-{SCALES[name].end:g}"] = measure
     if report.time:
         figures["Time, 0-1"] = report.time
     rows = []
@@ -144,7 +147,11 @@ def print_shards(report: Report, console: Console) -> None:
 
 
 def print_videos(report: Report, console: Console) -> None:
-    rows = [(v.source, v.id, v.status, f"{v.samples:,}", v.split or "", v.group[:6], v.reason) for v in report.videos]
+    notes = dict.fromkeys(report.blocky_videos, "blocky")
+    rows = [
+        (v.source, v.id, v.status, f"{v.samples:,}", v.split or "", v.group[:6], notes.get(v.id, v.reason))
+        for v in report.videos
+    ]
     console.print(
         table(("Video", "Id", "Status", "Samples", "Split", "Group", "Reason"), rows, numeric=(3,), whole=(1,)), ""
     )

@@ -6,7 +6,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from adaconv.pipeline.extract import scoring
-from adaconv.pipeline.extract.flow import FlowSummary, Reduced, flow_to_middle, guided_flow, simple_flow, summarise
+from adaconv.pipeline.extract.flow import (
+    FlowSummary,
+    Reduced,
+    flow_to_middle,
+    guided_flow,
+    local_motion,
+    simple_flow,
+    summarise,
+)
 from adaconv.pipeline.extract.framing import Box
 from adaconv.pipeline.extract.timing import Timing, frame_times, measure_timing
 from adaconv.pipeline.extract.triplets import Triplet
@@ -55,7 +63,8 @@ class Patch:
 def columns_of(patches: list[Patch], pixels: np.ndarray) -> dict[str, float | list[float]]:
     """The flow is that of the fastest triplet, so that it means the same however many frames a sample has."""
     first = patches[0]
-    flow = max((patch.flow for patch in patches), key=lambda flow: flow.mean)
+    fastest = max(patches, key=lambda patch: patch.flow.mean)
+    flow = fastest.flow
     middles = [patch.middle.time for patch in patches]
     times = frame_times(middles)
     return {
@@ -69,6 +78,8 @@ def columns_of(patches: list[Patch], pixels: np.ndarray) -> dict[str, float | li
         "flow_peak": flow.peak,
         "fast_share": flow.fast_share,
         "spread": flow.spread,
+        "local_motion": local_motion(fastest.small.patches[0], fastest.to_last),
+        "blockiness": first.triplet.group.blockiness,
         "sharpness": scoring.sharpness(pixels),
         "entropy": scoring.entropy(pixels),
         "histogram_distance": scoring.histogram_distance(pixels),

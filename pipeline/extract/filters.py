@@ -13,12 +13,14 @@ from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.pipeline.extract.candidates import Patch
 from adaconv.pipeline.extract.triplets import Triplet
+from adaconv.video.judging.blending import BLENDING, BlendLimits
 from adaconv.video.judging.continuity import is_cut, is_fade, is_repeat
 
 ALL_FORMATS = range(1, FORMAT_VERSION + 1)
 BEFORE_FORMAT_3 = range(1, 3)
 SINCE_FORMAT_2 = range(2, FORMAT_VERSION + 1)
 SINCE_FORMAT_3 = range(3, FORMAT_VERSION + 1)
+SINCE_FORMAT_4 = range(4, FORMAT_VERSION + 1)
 
 NTSC_FIELD_RATE = 59.94  # fields a second
 TELECINE_TOLERANCE = 0.002  # seconds
@@ -154,6 +156,23 @@ class Fade(Filter):
 
 
 @dataclass(frozen=True)
+class Flicker(Filter):
+    """Once motion is taken out, the middle is unlike both of its neighbours in brightness, and unlike their mean."""
+
+    reason = "flicker"
+    formats = SINCE_FORMAT_4
+    level: float = 1.25  # grey levels
+    share: float = 0.25  # of the picture, that is too bright; or of it, that is too dark
+
+    def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
+        rise, next_rise = (step.drift for step in triplet.steps)
+        is_unlike_both = np.minimum(np.abs(rise), np.abs(next_rise)) > self.level
+        above_mean = (rise - next_rise)[is_unlike_both] / 2
+        cells = max(np.count_nonzero(above_mean > self.level), np.count_nonzero(above_mean < -self.level))
+        return bool(cells > self.share * rise.size)
+
+
+@dataclass(frozen=True)
 class CombedClip(Filter):
     """A video is judged for interlacing as a whole. Short clips come from many videos, so each is judged here."""
 
@@ -170,6 +189,15 @@ class BlackBars(Filter):
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         return not triplet.group.picture_area.holds(settings.shape.width, settings.shape.height)
+
+
+@dataclass(frozen=True)
+class Blended(Filter):
+    """A change of rate shows only over many frames, so mining flags its patches once the video has ended."""
+
+    reason = "blended frames"
+    formats = SINCE_FORMAT_4
+    limits: BlendLimits = BLENDING
 
 
 @dataclass(frozen=True)
@@ -218,8 +246,10 @@ FILTERS: list[Filter] = [
     StrictTimestamps(),
     Cut(),
     Fade(),
+    Flicker(),
     CombedClip(),
     BlackBars(),
+    Blended(),
     Unmatched(),
     TooFast(),
     CopiedMiddle(),

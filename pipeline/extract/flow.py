@@ -1,6 +1,7 @@
 """A patch's optical flow, first frame to last: the paper's method, and a far faster one."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import cv2
@@ -11,6 +12,9 @@ from adaconv.pipeline.extract.framing import Box
 from adaconv.pipeline.extract.thresholds import MatchLimits
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 from adaconv.video.pixels.picture import Picture
+
+SAMPLE_STEP = 4  # reduced pixels between those that `local_motion` looks at
+PLAIN_SLOPE = 3.0  # grey levels a pixel; where the picture is flatter, its flow counts for little
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,27 @@ def summarise(flow: np.ndarray) -> FlowSummary | None:
         fast_share=np.count_nonzero(lengths >= FAST_FLOW) / len(lengths),
         spread=float(np.hypot(vectors[:, 0] - x, vectors[:, 1] - y).mean()),
     )
+
+
+def local_motion(patch: np.ndarray, flow: np.ndarray) -> float:
+    """The RMS of what is left of a grey patch's flow once a pan, a zoom, a turn and a shear are taken out.
+
+    Only motion across the picture's edges counts, since along them, and where it is plain, flow is a guess.
+    """
+    sampled = np.s_[SAMPLE_STEP // 2 :: SAMPLE_STEP, SAMPLE_STEP // 2 :: SAMPLE_STEP]
+    slopes = np.stack([slope[sampled] for slope in cv2.spatialGradient(patch)]).reshape(2, -1) / 8  # levels a pixel
+    normals = slopes / np.sqrt(np.square(slopes).sum(0) + PLAIN_SLOPE**2)
+    across = (normals * flow[sampled].reshape(-1, 2).T).sum(0)
+    models = (normals[:, None] * _affine_terms(*flow[sampled].shape[:2])).reshape(6, -1)
+    fit = np.linalg.solve(models @ models.T + 1e-6 * np.eye(6), models @ across)
+    return float(np.sqrt(np.square(across - fit @ models).sum() / (np.square(normals).sum() + 1)))
+
+
+@lru_cache(maxsize=4)
+def _affine_terms(height: int, width: int) -> np.ndarray:
+    """(3, pixels): 1, x and y."""
+    y, x = np.mgrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j].reshape(2, -1)
+    return np.stack([np.ones_like(x), x, y])
 
 
 def simple_flow(patches: np.ndarray) -> FlowSummary | None:

@@ -129,6 +129,10 @@ class _Miner:
         if not lines:
             raise UnusableVideo("too short", f"it has too few frames for a {settings.shape.noun.removesuffix('s')}")
         screening.finish()
+        rows = np.frombuffer(self._rows, self._row)
+        blended = screening.flag_blends(rows, settings.frames)
+        for token in blended["token"][self._job.rules.verdicts(blended, self._id, settings) != PASSED].tolist():
+            self._job.work.pixels.drop(self._id, token)
         mined = MiningResult(
             id=self._id,
             frames=frames,
@@ -138,7 +142,7 @@ class _Miner:
             dropped_triplets=dict(self._dropped_groups),
             dropped_patches=dict(self._dropped_patches),
         )
-        return mined, np.frombuffer(self._rows, self._row)
+        return mined, rows
 
     def _large_enough(self, frames: Iterator[HeldFrame]) -> Iterator[HeldFrame]:
         """Pass over the short clips that are too small. Raises `UnusableVideo` if all are, or if any other video is."""

@@ -14,6 +14,7 @@ from adaconv.pipeline.extract import filters
 from adaconv.pipeline.extract.filters import BlackBars, Damage, Filter, TooFast
 from adaconv.pipeline.extract.thresholds import Thresholds, TimingLimits
 from adaconv.pipeline.sources.options import SourceRules
+from adaconv.video.judging.resized_combing import CombLimits
 
 # The digests of the thresholds that version 0.2 and earlier mined by: in format 1, and in formats 2 and 3.
 RELEASED_THRESHOLDS = ("96c31c0c01b86b0c", "a16382073b1423ea")
@@ -48,6 +49,7 @@ class MiningRules:
     stretches_frames: bool  # to 16:9, whatever their shape
     rejects_small_videos: bool
     rejects_interlaced: bool
+    resized_combing: CombLimits | None  # None where only combs of one line count as interlacing
     screens_by_group: bool  # only the frames that start a group are looked at for interlacing
     avoids_bars: bool
     by_simple_flow: bool
@@ -113,6 +115,7 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
         stretches_frames=as_paper,
         rejects_small_videos=not as_paper,
         rejects_interlaced=INTERLACED not in skipped,
+        resized_combing=CombLimits() if format_version >= 4 else None,
         screens_by_group=format_version <= 3,
         avoids_bars=not as_paper and BlackBars.reason not in skipped,
         by_simple_flow=as_paper,

@@ -2,21 +2,32 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from adaconv.errors import UnusableVideo
+from adaconv.pipeline.extract.filters import Blended
 from adaconv.pipeline.extract.framing import HeldFrame
 from adaconv.pipeline.extract.previews import Previews
 from adaconv.pipeline.extract.rules import INTERLACED, MiningRules
+from adaconv.video.judging.blending import BlendWatch
 from adaconv.video.judging.interlacing import InterlaceVotes, looks_interlaced
+from adaconv.video.judging.resized_combing import CombWatch
 from adaconv.video.pixels.picture import Picture
 
 
 class Screening:
-    """It takes frames in threes. Raises `UnusableVideo` as soon as it is sure."""
+    """It judges interlacing on frames in threes, and raises `UnusableVideo` as soon as it is sure."""
 
     def __init__(self, rules: MiningRules, previews: Previews) -> None:
         self._rules, self._previews = rules, previews
         self._votes = InterlaceVotes(rules.thresholds.interlacing)
+        self._combs = CombWatch(rules.resized_combing) if rules.resized_combing else None
         self._threes = 0
+        self._latest: list[Picture] = []  # the three that were examined last
+        self._blends: BlendWatch | None = None
+        for number, one in enumerate(rules.filters):
+            if isinstance(one, Blended):
+                self._blends, self._blend_flag = BlendWatch(one.limits), np.uint64(1 << number)
 
     def watching(self, frames: Iterable[HeldFrame]) -> Iterator[HeldFrame]:
         """Pass the frames on. So the verdict is the same however they are then grouped."""
@@ -24,10 +35,21 @@ class Screening:
         for frame in frames:
             if frame.clip is None:  # short clips come from many videos, so a filter judges each
                 three.append(frame.judged)
+                if self._blends:
+                    self._blends.add(frame.thumbnail)
             if len(three) == 3:
                 self.add(three)
                 three = []
             yield frame
+
+    def flag_blends(self, rows: np.ndarray, frames: int) -> np.ndarray:
+        """Flag the rows that start or end in a blended stretch, and return them. Each spans so many `frames`."""
+        if not self._blends:
+            return rows[:0]
+        ends = np.stack([rows["frame"], rows["frame"] + (frames - 1) * rows["gap"]])
+        blended = self._blends.are_blended(ends).any(0)
+        rows["flagged_by"][blended] |= self._blend_flag
+        return rows[blended]
 
     def add(self, three: Iterable[Picture]) -> None:
         self._threes += 1
@@ -41,11 +63,20 @@ class Screening:
             raise UnusableVideo(
                 INTERLACED, f"{self._votes.combed} of {self._votes.telling} moving frames examined are combed"
             )
+        if self._combs:
+            self._combs.finish()
+            if self._combs.period:
+                self._previews.of_combing(self._latest)
+                raise UnusableVideo(INTERLACED, f"it was resized, and has combs {self._combs.period:.1f} lines apart")
 
     def _vote(self, three: list[Picture]) -> None:
-        verdict = looks_interlaced(*(picture.luma for picture in three), limits=self._rules.thresholds.interlacing)
+        planes = [picture.luma for picture in three]
+        verdict = looks_interlaced(*planes, limits=self._rules.thresholds.interlacing)
         self._votes.add(verdict)
+        self._latest = three
         if verdict:
             self._previews.of_combing(three)
-        if self._votes.certain:
+        if self._combs:
+            self._combs.add(*planes, bits=three[1].coding.bits)
+        if self._votes.certain or (self._combs and self._combs.period):
             self.finish()

@@ -1,1 +1,1 @@
-"""Verdicts from the pictures: cuts, fades, repeats, interlacing, and whether images are frames."""
+"""Verdicts from the pictures: cuts, fades, repeats, interlacing, blending, blocks, and whether images are frames."""

@@ -1,0 +1,114 @@
+"""Finding frames that a change of rate has mixed from two pictures.
+
+Where the picture moves, a mix of shares f and 1 - f has less detail than its two pictures: less by f(1 - f) times the
+energy of their difference. A change of rate repeats its shares every few frames, so the detail dips in a strict rhythm,
+which motion blur does not. Compression softens frames in a rhythm too, but of two or four, and mostly where motion
+is slow.
+"""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+CELL = 8  # thumbnail pixels a side
+MOTION_FRAMES = 7  # over which a cell's motion is averaged, so that its weight has no rhythm of its own
+
+
+@dataclass(frozen=True)
+class Rhythm:
+    frequency: float  # cycles a frame
+    depth: float  # the least amplitude of the dips, as a share of the change from frame to frame
+    unless: "Rhythm | None" = None  # where that one is as deep as it says, compression has made them both
+
+
+@dataclass(frozen=True)
+class BlendLimits:
+    rhythms: tuple[Rhythm, ...] = (
+        Rhythm(1 / 6, 0.022),  # 25 to 30 fps, 50 to 60
+        Rhythm(1 / 5, 0.022),  # 24 to 30, 30 to 25
+        Rhythm(2 / 5, 0.05),  # 24 to 60, 30 to 50, 60 to 25
+        Rhythm(5 / 12, 0.05),  # 25 to 60
+        Rhythm(1 / 4, 0.042, unless=Rhythm(1 / 2, 0.15)),  # 30 to 24
+        Rhythm(1 / 2, 0.6, unless=Rhythm(1 / 4, 0.06)),  # doubled
+    )
+    prominence: float = 3.0  # a rhythm's amplitude over the median of those around it
+    neighbourhood: float = 0.14  # cycles a frame, to either side, that count as around it
+    moving: float = 0.6  # a cell counts half if its change has this share of the energy of its detail
+    noise: float = 2.0  # squared grey levels of change that mean nothing
+    deepest: float = 0.8  # a deeper dip is a cut or a flash, and counts as this
+    stretch: int = 72  # frames that are judged together
+    shortest: int = 20  # frames; a shorter video is not judged
+    whole_video: float = 1 / 3  # if over this share of its frames lie in blended stretches, all count as blended
+
+
+BLENDING = BlendLimits()
+
+
+class BlendWatch:
+    """Takes a video's thumbnails one by one, and tells which of its frames lie in blended stretches."""
+
+    def __init__(self, limits: BlendLimits) -> None:
+        self._limits = limits
+        self._last: np.ndarray | None = None
+        self._cells: list[np.ndarray] = []  # for the latest frames, each cell's energy of detail and of change
+        self._frames = 0
+        self._blended: list[bool] = []  # for each stretch
+
+    def add(self, thumbnail: np.ndarray) -> None:
+        brightness = cv2.mean(thumbnail)[0] + 10  # taken out, so that flicker is no rhythm of detail
+        detail = cv2.Laplacian(thumbnail, cv2.CV_32F, scale=100 / brightness)[1:-1, 1:-1]
+        change = detail - (detail if self._last is None else self._last)
+        self._cells.append(np.stack([_energy_by_cell(detail), _energy_by_cell(change)]))
+        self._last = detail
+        self._frames += 1
+        del self._cells[: -self._limits.stretch]
+        if self._frames % self._limits.stretch == 0:
+            self._blended.append(_is_blended(np.array(self._cells), self._limits))
+
+    def are_blended(self, frames: np.ndarray) -> np.ndarray:
+        """For frames by their number, once the video has ended. Its last stretch reaches back into the one before."""
+        limits = self._limits
+        last = len(self._cells) >= limits.shortest and _is_blended(np.array(self._cells), limits)
+        blended = np.array([*self._blended, last])
+        stretches = np.minimum(
+            frames // limits.stretch, len(blended) - 1
+        )  # it has seen none of a folder of short clips
+        lengths = [limits.stretch] * len(self._blended) + [self._frames % limits.stretch]
+        return blended[stretches] | (blended @ lengths > limits.whole_video * self._frames)
+
+
+def _energy_by_cell(image: np.ndarray) -> np.ndarray:
+    down, across = (max(1, side // CELL) for side in image.shape)
+    whole_cells = image[: down * CELL, : across * CELL]
+    return cv2.resize(whole_cells * whole_cells, (across, down), interpolation=cv2.INTER_AREA).ravel()
+
+
+def _is_blended(cells: np.ndarray, limits: BlendLimits) -> bool:
+    """From (frames, 2, cells) energies."""
+    dips = _dips(cells[:, 0], cells[:, 1], limits)
+    frequencies = np.linspace(0, 0.5, 241)  # every rhythm's is among them
+    amplitudes = np.abs(np.exp(-2j * np.pi * np.outer(frequencies, np.arange(len(dips)))) @ dips) / len(dips)
+
+    def amplitude_of(rhythm: Rhythm) -> float:
+        return amplitudes[np.abs(frequencies - rhythm.frequency).argmin()]
+
+    def is_present(rhythm: Rhythm) -> bool:
+        if rhythm.unless and amplitude_of(rhythm.unless) > rhythm.unless.depth:
+            return False
+        around = np.median(amplitudes[np.abs(frequencies - rhythm.frequency) < limits.neighbourhood])
+        return amplitude_of(rhythm) > max(rhythm.depth, limits.prominence * around)
+
+    return any(map(is_present, limits.rhythms))
+
+
+def _dips(detail: np.ndarray, change: np.ndarray, limits: BlendLimits) -> np.ndarray:
+    """For each inner frame, how much less detail its moving cells have than its neighbours', over their change."""
+    dips = (detail[:-2] + detail[2:]) / 2 - detail[1:-1]
+    change = cv2.blur((change[1:-1] + change[2:]) / 2, (1, MOTION_FRAMES))
+    detail = cv2.blur(detail[1:-1], (1, MOTION_FRAMES))
+    motion = np.square(change / (limits.moving * detail + limits.noise))
+    weights = motion / (1 + motion) / np.sqrt(change + limits.noise)  # so that no cell outweighs all others
+    shares = (dips * weights).sum(1) / ((change * weights).sum(1) + limits.noise / 5)
+    shares = shares.clip(-limits.deepest, limits.deepest)
+    return shares - shares.mean()
