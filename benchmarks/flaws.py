@@ -66,7 +66,7 @@ def _photo(zoom: float, pan: float) -> Edit:
 
 
 RATES = ((24, 30), (25, 30), (24, 60), (30, 60), (30, 24), ("30000/1001", 25))
-LINES = ((240, 360), (240, 720), (480, 720), (576, 720), (576, 480), (480, 360), (720, 480))
+LINES = ((240, 360), (240, 480), (240, 720), (480, 720), (576, 720), (576, 480), (480, 360), (720, 480))
 BLENDS = {f"{before} to {after} fps": _blended(before, after) for before, after in RATES}
 COMBS = {f"{before} to {after} lines": _combed(before, after) for before, after in LINES}
 FLICKERS = {
@@ -76,5 +76,8 @@ FLICKERS = {
     "every third frame 4% darker": _flickering(lambda n: 0.96 if n % 3 == 1 else 1),
     "3% in half of the picture": _flickering(lambda n: 1 + 0.03 * (-1) ** n, slice(WIDTH // 2)),
 }
-STARVINGS: dict[str, Edit] = {f"CRF {crf}": partial(encode, crf=crf) for crf in (23, 36, 40, 44, 48)}
+STARVINGS: dict[str, Edit] = {
+    **{f"CRF {crf}": partial(encode, crf=crf) for crf in (23, 36, 40, 44, 48)},
+    "CRF 23, enlarged from 240 progressive lines": partial(encode, graph="scale=-2:240,scale=-2:720"),
+}
 PHOTOS = {"zoom": _photo(0.005, 0), "pan": _photo(0, 2), "both": _photo(0.01, 1)}

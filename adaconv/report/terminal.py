@@ -120,7 +120,8 @@ def _histogram_table(report: Report, blocks: str) -> Table:
         "Entropy, 0-8 bits": report.entropy,
     }
     for name, measure in report.measures.items():
-        figures[f"{label_of(name)}, 0-{SCALES[name].end:g}"] = measure
+        if name != "local_motion":  # the totals have its share, and the summary has to fit a screen
+            figures[f"{label_of(name)}, 0-{SCALES[name].end:g}"] = measure
     if report.time:
         figures["Time, 0-1"] = report.time
     rows = []

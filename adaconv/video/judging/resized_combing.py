@@ -18,14 +18,20 @@ BLOCK = 16  # rows; compression leaves faint waves at the multiples of one cycle
 @dataclass(frozen=True)
 class CombLimits:
     columns: int = 96  # sampled across the frame; every row is kept
-    blur: float = 2.0  # rows; what a Gaussian of this width removes is the fine detail
+    detail_blur: float = 2.0  # rows; what a Gaussian of this width removes is the fine detail
+    change_blur: float = 3.0  # rows; the change from frame to frame is taken without its own combs
     noise: float = 4.0  # squared grey levels
     strong_change: float = 18.0  # grey levels, beyond which a pixel's change earns it no more weight
-    lowest_frequency: float = 0.08  # cycles a row: interlaced video that was enlarged six times
+    periods: tuple[float, float] = (2.08, 12.5)  # rows: from combs that are all but unscaled, to six times as high
     prominence: float = 5.5  # the wave's amplitude over the median of those around it
-    faintest: float = 0.001  # the wave's amplitude, as a share of the change from the frame before to the next
-    faintest_on_blocks: float = 0.007  # the same, at the frequencies of compression's blocks
+    # The wave's least amplitude for each row of its period, as a share of the change from the frame before to the next.
+    faintest: float = 0.0007
+    faintest_on_blocks: float = 0.002  # the same, at the frequencies of compression's blocks
+    # An enlarged picture that moves up or down makes a wave too. Its detail then swells in that wave by over this many
+    # times the amplitude.
+    swelling: float = 25.0
     window: int = 40  # frames that are judged together
+    fewest: int = 4  # frames, under which a window says nothing
 
 
 class CombWatch:
@@ -33,7 +39,7 @@ class CombWatch:
 
     def __init__(self, limits: CombLimits) -> None:
         self._limits = limits
-        self._rows: list[np.ndarray] = []  # for each frame of this window: (2, rows), its leaning and its change
+        self._rows: list[np.ndarray] = []  # for each frame of this window: (3, rows), its leaning, change and detail
         self.period: float | None = None  # in rows, of the combs, once they are found
 
     def add(self, before: np.ndarray, frame: np.ndarray, after: np.ndarray, *, bits: int) -> None:
@@ -47,41 +53,45 @@ class CombWatch:
             cv2.resize(plane, size, interpolation=cv2.INTER_NEAREST) * np.float32(2.0 ** (8 - bits))
             for plane in (before, frame, after)
         )
-        change = self._blurred(after - before)
-        detail = frame - self._blurred(frame)
-        weights = change / (self._blurred(detail * detail) + limits.noise + np.square(change / limits.strong_change))
-        self._rows.append(np.stack([np.einsum("yx,yx->y", weights, image) for image in (detail, change)]))
+        change = _blurred(after - before, limits.change_blur)
+        detail = frame - _blurred(frame, limits.detail_blur)
+        variance = _blurred(detail * detail, limits.change_blur) + np.square(change / limits.strong_change)
+        trust = 1 / (variance + limits.noise)
+        pairs = ((detail, change), (change, change), (detail, detail))
+        self._rows.append(np.stack([np.einsum("yx,yx,yx->y", trust, *pair) for pair in pairs]))
         if len(self._rows) == limits.window:
             self.finish()
 
     def finish(self) -> None:
         """Judge the frames that have come since the last time."""
-        if self._rows:
-            leaning, change = np.sum(self._rows, axis=0)
-            self.period = self.period or _period(leaning, change, self._limits)
-            self._rows = []
-
-    def _blurred(self, image: np.ndarray) -> np.ndarray:
-        return cv2.GaussianBlur(image, (1, 0), 0, sigmaY=self._limits.blur)
+        if len(self._rows) >= self._limits.fewest:
+            self.period = self.period or _period(np.sum(self._rows, axis=0), self._limits)
+        self._rows = []
 
 
-def _period(leaning: np.ndarray, change: np.ndarray, limits: CombLimits) -> float | None:
-    if not change.any():
+def _blurred(image: np.ndarray, rows: float) -> np.ndarray:
+    return cv2.GaussianBlur(image, (1, 2 * round(3 * rows) + 1), 0, sigmaY=rows)
+
+
+def _period(sums: np.ndarray, limits: CombLimits) -> float | None:
+    leaning, change, detail = sums
+    if not (change.any() and detail.any()):
         return None
     # Rows that hardly move count for more than their change, since a wave shows only over many rows.
-    nearby_change = cv2.GaussianBlur(change[:, None], (1, 0), 0, sigmaY=3 * limits.blur)[:, 0]
-    weights = 1 / np.sqrt(nearby_change + change.mean() / 10)
+    weights = 1 / np.sqrt(_blurred(change[:, None], 2 * limits.change_blur)[:, 0] + change.mean() / 10)
     rows = len(leaning)
     frequencies = np.fft.rfftfreq(2 * rows)
     amplitudes = np.abs(np.fft.rfft(leaning * weights, 2 * rows)) / (change @ weights)
+    swelling = np.abs(np.fft.rfft(detail, 2 * rows)) / detail.sum()
 
-    from_blocks = np.abs(frequencies - np.rint(frequencies * BLOCK) / BLOCK)
-    faintest = np.where(from_blocks < 1.5 / rows, limits.faintest_on_blocks, limits.faintest)
+    is_on_blocks = np.abs(frequencies - np.rint(frequencies * BLOCK) / BLOCK) < 1.5 / rows
+    is_strong = amplitudes * frequencies > np.where(is_on_blocks, limits.faintest_on_blocks, limits.faintest)
     reach = rows // 8
-    mirrored = np.pad(amplitudes, reach, "reflect")
-    neighbours = np.lib.stride_tricks.sliding_window_view(mirrored, 2 * reach + 1)
+    neighbours = np.lib.stride_tricks.sliding_window_view(np.pad(amplitudes, reach, "reflect"), 2 * reach + 1)
     is_peak = amplitudes >= neighbours[:, reach - PEAK_REACH : reach + PEAK_REACH + 1].max(1)
-    for at in np.flatnonzero(is_peak & (frequencies > limits.lowest_frequency) & (amplitudes > faintest)):
-        if amplitudes[at] > limits.prominence * np.median(neighbours[at]):
-            return float(1 / frequencies[at])
+    shortest, longest = limits.periods
+    for at in np.flatnonzero(is_peak & is_strong & (swelling < limits.swelling * amplitudes)):
+        period = float(1 / frequencies[at])
+        if shortest < period < longest and amplitudes[at] > limits.prominence * np.median(neighbours[at]):
+            return period
     return None

@@ -56,7 +56,7 @@ def test_flicker_is_a_brightness_that_neither_neighbour_predicts(tmp_path, mined
         assert mined(clip, skip_filter="fade-or-dissolve")[0].dropped_triplets == {}
 
 
-@pytest.mark.parametrize(("lines", "resized"), [(240, 360), (240, 720), (240, 288), (360, 300), (360, 270)])
+@pytest.mark.parametrize(("lines", "resized"), [(240, 360), (240, 480), (240, 720), (240, 288), (360, 300), (360, 270)])
 def test_interlacing_is_found_after_resizing(tmp_path, mined, lines, resized):
     fields = pan(3, 36, (2, 0), (320, lines))
     woven = fields[::2].copy()
@@ -67,6 +67,12 @@ def test_interlacing_is_found_after_resizing(tmp_path, mined, lines, resized):
     assert verdict.rejection == "interlaced" and f"{1 / min(frequency, 1 - frequency):.1f} lines" in verdict.detail
     assert not mined(tmp_path / "a.mp4", 3)[0].rejection
     assert not mined(encode(tmp_path / "b.mp4", fields[::2], *scale))[0].rejection
+
+
+@pytest.mark.parametrize("step", [(1, 1), (0, 3), (0, 6), (0, 14)])
+def test_an_enlarged_picture_that_moves_up_has_no_combs(tmp_path, mined, step):
+    clip = encode(tmp_path / "a.mp4", pan(3, 24, step), "-vf", "scale=426:720")
+    assert not mined(clip)[0].rejection and not mined(encode(tmp_path / "b.mp4", pan(3, 24, step)))[0].rejection
 
 
 def test_moving_stripes_are_no_combs(tmp_path, mined):

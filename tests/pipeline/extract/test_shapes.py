@@ -163,5 +163,5 @@ def test_a_small_frame_has_the_colours_of_a_large_one(tmp_path, pixel_format, op
     with open_video(encode(tmp_path / "a.mkv", frames, *options, pixel_format=pixel_format, codec=codec)) as video:
         frame = next(video.frames)
         turned = replace(video.info.orientation, transpose=True, flip_x=True)
-        framing = Framing((300, 400), (720, 960), turned)
+        framing = Framing((300, 400), (720, 960), turned, (426, 240))
         assert error(framing.picture(frame).rgb(), Picture(frame.data, turned, (300, 400)).rgb()) < 0.8
