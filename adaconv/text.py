@@ -1,4 +1,4 @@
-"""Reading text however people type and save it."""
+"""Reading text however people type and save it, and keeping it text in a spreadsheet."""
 
 import codecs
 import re
@@ -12,6 +12,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_FORMULA = r"'*\s*[=+\-@]|'*[\t\r]"
 _SAMPLE_BYTES = 200
 _DOS_END_OF_FILE = "\x1a"
 
@@ -19,6 +20,15 @@ _DOS_END_OF_FILE = "\x1a"
 def one_line(text: str | None) -> str:
     """With single spaces between its words, and none around them."""
     return " ".join((text or "").split())
+
+
+def escape_formula(cell: str) -> str:
+    """Put an apostrophe before what a spreadsheet would run as a formula."""
+    return f"'{cell}" if re.match(_FORMULA, cell) else cell
+
+
+def unescape_formula(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and re.match(_FORMULA, cell) else cell
 
 
 def read_text(path: Path) -> str:

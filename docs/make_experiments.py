@@ -63,7 +63,7 @@ def kernels(model: adaconv.Interpolator, scene: Scene) -> None:
 def ablated(runs: Path) -> None:
     whole = next(find_triplets(clip(BUNNY), 3))
     around = tuple(slice(part.start - 40, part.stop + 40) for part in RABBIT)
-    triplet = Case("", "", whole.first[around], whole.middle[around], whole.last[around])
+    triplet = Case("", "", whole.first[around], whole.middle[around], whole.last[around], "")
     row = {"truth": triplet.middle}
     for name in ablations.VARIANTS:
         row[name.replace("-", " ")] = ablations.interpolate(ablations.load(runs / f"{name}-0"), triplet)

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +14,7 @@ import adaconv
 from adaconv.cli import data
 from adaconv.cli.watchdog import INTERRUPTED
 from adaconv.console import log, say, size_text, stdout
-from adaconv.dataset.manifest import Split, is_finished
+from adaconv.dataset.manifest import ATTRIBUTION, SOURCE_LIST, Split, is_finished
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target
 from adaconv.model.inference.options import InferenceOptions, VideoOptions
@@ -23,9 +23,8 @@ from adaconv.model.training.options import TrainOptions
 if TYPE_CHECKING:
     from adaconv.model.inference.video import VideoResult
 
-ModelFlag = Annotated[
-    str | None, Option(help="A model file, a run's folder, or an included model: shipped (default), compact, pyramid.")
-]
+MODEL_HELP = "A model file, a run's folder, or an included model: shipped (default), compact, pyramid."
+ModelFlag = Annotated[str | None, Option(help=MODEL_HELP)]
 BaselinesFlag = Annotated[str, Option(help="Any of blend, minterpolate, flow-warp and deepflow, with commas; or none.")]
 FIGURES = (".png", ".jpg", ".svg", ".pdf")
 
@@ -60,6 +59,8 @@ def train(
         best = result.best
         if best and best.psnr is not None:
             line += f"; validation PSNR {best.psnr:.2f} dB at step {best.step:,}, blend {best.blend_psnr:.2f} dB"
+            if result.start and result.start.psnr is not None:
+                line += f"; {best.psnr - result.start.psnr:+.2f} dB over the weights that it started from"
         say(line)
 
 
@@ -111,40 +112,53 @@ def _report(out: object, result: "VideoResult") -> None:
 def evaluate(
     paths: Annotated[list[Path], Argument(help="Middlebury, UCF101, Vimeo-90K or SNU-FILM sets, videos or datasets.")],
     *,
-    model: ModelFlag = None,
+    model: Annotated[list[str] | None, Option(help=f"{MODEL_HELP} Give it again to compare.")] = None,
+    predictions: Annotated[list[Path] | None, Option(help="A folder of any method's finished frames.")] = None,
     as_json: data.JsonFlag = False,
+    csv: Annotated[Path | None, Option(help="Write each sample's scores and columns to this file.")] = None,
     plot: Annotated[Path | None, Option(help="Draw PSNR against flow magnitude in this file.")] = None,
     limit: Annotated[int | None, Option(help="Triplets to take from each path, evenly spread.")] = None,
     baselines: BaselinesFlag = "blend,minterpolate,flow-warp",
     split: Annotated[Split | None, Option(help="Of a dataset: the split to score on. Default: val.")] = None,
     where: data.WhereFlag = None,
+    by: Annotated[list[str] | None, Option(help="Of a dataset: break the scores down by a column.")] = None,
     videos: Annotated[bool, Option("--videos", help="Of a dataset: also list each video's scores.")] = False,
     inference: InferenceOptions,
 ) -> None:
-    """Score a model beside the baselines."""
+    """Score models, or any method's finished frames, beside the baselines."""
+    from adaconv.cli.score_tables import print_evaluation
     from adaconv.model.evaluation.testsets import input_files
-    from adaconv.report.terminal import table
 
+    inputs = [file for path in paths for file in input_files(path)] if plot or csv else []
     if plot:
-        _check_figure(plot, *(file for path in paths for file in input_files(path)))
-    names = [name.strip().replace("-", " ") for name in baselines.split(",") if name != "none"]
-    interpolator = _interpolator(model, inference)
-    found = adaconv.evaluate(paths, interpolator=interpolator, baselines=names, limit=limit, split=split, where=where)
+        _check_figure(plot, *inputs)
+    if csv:
+        require(csv.suffix.lower() == ".csv", f"--csv {csv} must end in .csv")
+        check_target(csv, *inputs, *(file for path in paths if path.is_dir() for file in _own_tables(path)))
+    names: list[str | None] = [*(model or [])] if model or predictions else [None]
+    found = adaconv.evaluate(
+        paths,
+        interpolator=[_interpolator(name, inference) for name in names],
+        predictions=predictions,
+        baselines=[name.strip().replace("-", " ") for name in baselines.split(",") if name != "none"],
+        limit=limit,
+        split=split,
+        where=where,
+        by=by or (),
+    )
     if plot:
         found.plot(plot)
+    if csv:
+        found.write_csv(csv)
     if as_json:
         print(json.dumps(asdict(found), indent=1))
-        return
-    listed = found.sequences if videos or not any(map(is_finished, paths)) else {}  # a dataset has hundreds
-    rows = []
-    for name, results in [*listed.items(), ("Mean", found.mean)]:
-        for index, (method, result) in enumerate(results.items()):
-            figures = map(format, astuple(result), (".2f", ".4f", ".2f", ".2f", ".3f"))
-            rows.append(("" if index else name, method, *figures))
-    header = ("Sequence", "Method", "PSNR", "SSIM", "IE (RMS)", "IE (mean abs)", "s/frame")
-    stdout.print(table(header, rows, numeric=range(2, 7)))
-    if not listed:
-        say(f"Triplets: {found.triplets:,}; sequences: {len(found.sequences):,}, which --videos lists.")
+    else:  # a dataset has hundreds of sequences
+        print_evaluation(found, with_sequences=videos or not any(map(is_finished, paths)))
+
+
+def _own_tables(folder: Path) -> list[Path]:
+    """Those of a dataset or an export."""
+    return [folder / name for name in (ATTRIBUTION, SOURCE_LIST, "samples.csv") if (folder / name).exists()]
 
 
 def kernels(

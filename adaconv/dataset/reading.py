@@ -1,6 +1,6 @@
 """Opening the samples of a finished dataset: all of them, or those that `--where` picks."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,8 +36,18 @@ class ShardView:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def columns(self, index: int, names: Iterable[str]) -> dict[str, float | int]:
+        """A float is the shortest number that gives the same float32."""
+        row = self.rows[index]
+        return {name: float(str(row[name])) if row.dtype[name].kind == "f" else int(row[name]) for name in names}
+
     def read(self, index: int) -> np.ndarray:
         return self.patches.read(int(self.numbers[index]))
+
+
+def sample_name(shard_number: int, row: int) -> str:
+    """The same in every export and evaluation, whatever --where picks. Shards count from 1, and rows from 0."""
+    return f"{shard_number:05d}/{row + 1:04d}"
 
 
 def parse_where(text: str | None, format_version: int) -> Where | None:

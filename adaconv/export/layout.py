@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from adaconv.dataset.manifest import Manifest, Split
-from adaconv.dataset.reading import ShardView
+from adaconv.dataset.reading import ShardView, sample_name
 from adaconv.dataset.shards import columns_of
 from adaconv.report.hub import SPLIT_NAMES
 
@@ -21,8 +21,7 @@ class Sample(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The same in every layout, and whatever --where picks."""
-        return f"{self.number:05d}/{self.shard.numbers[self.place] + 1:04d}"
+        return sample_name(self.number, self.shard.numbers[self.place])
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,7 @@ class Source:
     def record(self, sample: Sample) -> dict[str, Any]:
         """Its columns. A float is the shortest number that gives the same float32."""
         shard, place = sample.shard, sample.place
-        row = shard.rows[place]
-        numbers = {
-            name: float(str(row[name])) if row.dtype[name].kind == "f" else int(row[name]) for name in self.columns
-        }
+        numbers = shard.columns(place, self.columns)
         times = [float(str(time)) for time in shard.times[place]]
         return {"name": sample.name, "video": shard.videos[place], **numbers, "times": times}
 

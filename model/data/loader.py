@@ -127,7 +127,9 @@ class Sharding:
 class Batches(torch.utils.data.Dataset):
     """Indexed by step: a uint8 (batch, 3, crop, crop, 3) tensor, with the paper's augmentation."""
 
-    def __init__(self, sharding: Sharding, *, size: int, crop: int) -> None:
+    def __init__(self, sharding: Sharding, *, size: int, crop: int, synthetic: float = 0) -> None:
+        """`synthetic` is the share of the crops that a kind of network makes as scenes, in training."""
+        self.synthetic = synthetic
         self.sharding = sharding
         self.samples = sharding.samples
         self.size = size

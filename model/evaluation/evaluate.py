@@ -1,171 +1,171 @@
-"""Scoring a model beside the baselines."""
+"""Scoring models beside the baselines."""
 
-import time
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple, dataclass, field
-from functools import partial
-from itertools import chain, pairwise
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from adaconv.console import log, progress
-from adaconv.dataset.manifest import Split, VideoRecord
+from adaconv.dataset.manifest import Split, VideoRecord, is_finished, open_dataset
+from adaconv.dataset.shards import columns_of
+from adaconv.dataset.where import VIDEO
 from adaconv.errors import require, require_choice
-from adaconv.files import atomic_write
-from adaconv.model.evaluation import baselines as reference
-from adaconv.model.evaluation.metrics import Scores, psnr_of, score
+from adaconv.model.evaluation import summaries
+from adaconv.model.evaluation.methods import Folders, Functions, Method, baselines_of, models_of
+from adaconv.model.evaluation.metrics import psnr_of, score
+from adaconv.model.evaluation.results import FLOW_EDGES, Evaluation, FlowBin, Result, SampleResult
 from adaconv.model.evaluation.testsets import Case, find_triplets
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.motion.alignment import ROUGH, estimate_flows
 from adaconv.model.networks.learnt import among
 
-MODEL = "model"
 BASELINES = ("blend", "minterpolate", "flow warp")  # by default; deepflow takes seconds a frame
-FLOW_EDGES = (0, 2, 4, 8, 12, 16, 24, 32, 41, 64)  # pixels; the last bin has no upper end
+STILL = "black or still picture"
+STILL_PSNR = 60.0  # dB; if the first and the last frame are both this near to the middle, any method makes it
 
-Method = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from two frames to the one between
-
-
-@dataclass(frozen=True)
-class Result(Scores):
-    """Means over triplets."""
-
-    seconds: float  # for each frame; minterpolate's includes starting ffmpeg
-
-
-@dataclass(frozen=True)
-class FlowBin:
-    start: int
-    pixels: int
-    psnr: dict[str, float]  # by method
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    triplets: int
-    mean: dict[str, Result]  # by method; every sequence counts the same
-    sequences: dict[str, dict[str, Result]]
-    by_flow: list[FlowBin]
-    left_out: dict[str, int] = field(default_factory=dict)  # triplets of videos, by reason
-    learnt: list[str] = field(default_factory=list)  # the sources of the videos that the model has learnt from
-
-    def plot(self, file: str | PathLike[str]) -> None:
-        """Draw PSNR against flow magnitude."""
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(7, 4), layout="constrained")
-        axes = figure.subplots()
-        ranges = {start: f"{start}-{end}" for start, end in pairwise(FLOW_EDGES)}
-        labels = [ranges.get(item.start, f"{item.start}+") for item in self.by_flow]
-        for method in self.mean:
-            axes.plot(labels, [item.psnr[method] for item in self.by_flow], "o-", label=method)
-        axes.set(xlabel="DIS flow from first frame to last (px)", ylabel="PSNR of those pixels (dB)")
-        axes.grid(alpha=0.3)
-        axes.legend()
-        with atomic_write(Path(file)) as temporary:
-            figure.savefig(temporary, dpi=110)
+Metric = Callable[[np.ndarray, np.ndarray], float]  # from the made frame and the true one, both uint8 RGB
 
 
 def evaluate(
     paths: str | PathLike[str] | Sequence[str | PathLike[str]],
     *,
-    interpolator: Interpolator | None = None,
+    interpolator: Functions = None,
     baselines: Sequence[str] = BASELINES,
     limit: int | None = None,
     split: Split | None = None,
     where: str | None = None,
+    predictions: Folders = None,
+    metrics: Mapping[str, Metric] | None = None,
+    by: str | Sequence[str] = (),
 ) -> Evaluation:
-    """Score a model and some baselines on test sets, videos or datasets.
+    """Score models and some baselines on test sets, videos or datasets.
 
-    `baselines` are any of "blend", "minterpolate", "flow warp" and "deepflow". At most `limit` triplets are taken
-    from each path. Of a dataset, they are those of `split` (by default "val") that meet the condition `where`.
-    Returns the scores by sequence, by flow and as a mean, and warns of videos that the model has learnt from.
-    Raises `AdaconvError` if a path holds no triplets, or one of their files is missing or unreadable.
+    `interpolator` is an `Interpolator`, or any function from two uint8 RGB frames to the one between; or a list of
+    those, or a dict that names them. `predictions` is a folder of finished frames, or several. With neither, it is the
+    shipped model. A single model has the key "model" in the results, and several have their names.
+    `baselines` are any of "blend", "minterpolate", "flow warp" and "deepflow". `metrics` names further functions of the
+    made frame and the true one. At most `limit` triplets are taken from each path. Of a dataset, they are those of
+    `split` (by default "val") that meet the condition `where`, and `by` names columns to break the scores down by.
+
+    Returns the scores by sample, by sequence, by flow and as a mean, and each model's difference from the first. It
+    warns of videos that a model has learnt from. Raises `AdaconvError` if a path holds no triplets, one of their files
+    is missing or unreadable, or a model gives no frame of the right shape.
     """
     require(limit is None or limit >= 1, "--limit must be at least 1")
     if split:
         require_choice("split", split, Split)
-    interpolator = interpolator or Interpolator()
-    methods = _methods(interpolator, baselines)
-    if isinstance(paths, str | PathLike):
-        paths = [paths]
+    places = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+    columns = [by] if isinstance(by, str) else list(by)
+    models = models_of(interpolator, predictions)
+    ours = [model.source for model in models.values() if isinstance(model.source, Interpolator)]
+    methods = baselines_of(baselines, ours[0].options.quality if ours else "balanced")
+    require(
+        methods.keys().isdisjoint(models), "a model has the name of a baseline; leave that out, or rename the model"
+    )
+    methods |= models
     left_out: Counter[str] = Counter()
-    test_sets = [find_triplets(Path(path), limit, left_out, split=split, where=where) for path in paths]
+    test_sets = [find_triplets(place, limit, left_out, split=split, where=where) for place in places]
+    for place in places if columns else []:
+        _check_columns(place, columns)
 
-    tally = _Tally(methods)
-    videos: dict[str, VideoRecord] = {}  # that are scored on, by id
+    tally = _Tally(methods, metrics or {})
     with progress("Evaluating", None) as bar:
         for case in chain.from_iterable(test_sets):
-            tally.add(case)
-            if case.video:
-                videos[case.video.id] = case.video
-            bar.update(tally.triplets, note=case.sequence)
-    require(tally.triplets > 0, "there is no triplet to evaluate; a video needs three different frames of one shot")
+            if _is_still(case):
+                left_out[STILL] += 1
+            else:
+                tally.add(case)
+            bar.update(len(tally.samples), note=case.sequence)
     if left_out:
         log.info("Triplets left out: %s", ", ".join(f"{count:,} with a {why}" for why, count in left_out.items()))
+    require(bool(tally.samples), "there is no triplet to evaluate; a video needs three different frames of one shot")
 
-    learnt = sorted(video.source for video in among(videos.values(), interpolator.learnt_from))
+    samples = tally.named_samples()
+    sequences = summaries.by_sequence(samples)
+    first, *others = models
+    return Evaluation(
+        triplets=len(samples),
+        mean=summaries.means_of(sequences.values()),
+        sequences=sequences,
+        by_flow=tally.by_flow(),
+        left_out=dict(left_out),
+        learnt=sorted({source for model in ours for source in _warn_of_learnt(model, tally.videos)}),
+        names={key: method.name for key, method in methods.items()},
+        samples=samples,
+        by={column: summaries.by_column(samples, column) for column in columns},
+        differences=[summaries.difference(sequences, other, first) for other in others],
+    )
+
+
+def _check_columns(place: Path, columns: list[str]) -> None:
+    require(is_finished(place), f"--by takes a column of a dataset, and {place} is none")
+    known = [*columns_of(open_dataset(place).manifest.format_version), VIDEO]
+    for column in columns:
+        require(column in known, f"--by {column}: {place} has no such column; it has {', '.join(known)}")
+
+
+def _is_still(case: Case) -> bool:
+    errors = (np.square(frame.astype(np.float32) - case.middle).mean() for frame in (case.first, case.last))
+    return psnr_of(float(max(errors))) > STILL_PSNR
+
+
+def _warn_of_learnt(model: Interpolator, videos: dict[str, VideoRecord]) -> list[str]:
+    learnt = sorted(video.source for video in among(videos.values(), model.learnt_from))
     if learnt:
         log.warning(
-            "The model has learnt from %d of these videos, such as %s, so its scores are too high",
+            "The model %s has learnt from %d of these videos, such as %s, so its scores are too high",
+            model.name,
             len(learnt),
             learnt[0],
         )
-
-    sequences = tally.by_sequence()
-    mean = {method: _mean([sequence[method] for sequence in sequences.values()]) for method in methods}
-    return Evaluation(tally.triplets, mean, sequences, tally.by_flow(), dict(left_out), learnt)
-
-
-def _methods(interpolator: Interpolator, baselines: Sequence[str]) -> dict[str, Method]:
-    known: dict[str, Method] = {
-        "blend": reference.blend,
-        "minterpolate": reference.minterpolate,
-        "flow warp": partial(reference.flow_warp, quality=interpolator.options.quality),
-        "deepflow": reference.deepflow,
-    }
-    require(set(baselines) <= set(known), f"--baselines takes any of: {', '.join(known)}, or none")
-    methods = {name: known[name] for name in baselines}
-    methods[MODEL] = interpolator
-    return methods
+    return learnt
 
 
 class _Tally:
     """Runs every method on each triplet that it is given, and keeps the scores."""
 
-    def __init__(self, methods: dict[str, Method]) -> None:
-        self.triplets = 0
-        self._methods = methods
-        # By a sequence's name and origin, and then by method.
-        self._results: dict[tuple[str, str], dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    def __init__(self, methods: dict[str, Method], metrics: Mapping[str, Metric]) -> None:
+        self._methods, self._metrics = methods, metrics
+        self.samples: list[tuple[str, SampleResult]] = []  # each with its origin
+        self.videos: dict[str, VideoRecord] = {}  # that are scored on, by id
+        self._names: set[str] = set()  # of the samples
         # For each bin of flow: how many pixels fell in it, and each method's sum of their squared errors.
         self._pixels = np.zeros(len(FLOW_EDGES))
         self._errors = {name: np.zeros(len(FLOW_EDGES)) for name in methods}
 
     def add(self, case: Case) -> None:
-        self.triplets += 1
+        if any(isinstance(method.source, Path) for method in self._methods.values()):
+            require(
+                case.name not in self._names,
+                f"two triplets are called {case.name}, so their finished frames cannot be told apart; give one path",
+            )
+            self._names.add(case.name)
         bins = _flow_bins(case)
         self._pixels += np.bincount(bins, minlength=len(FLOW_EDGES))
-        for name, method in self._methods.items():
-            started = time.perf_counter()
-            frame = method(case.first, case.last)
-            seconds = time.perf_counter() - started
-            result = Result(**asdict(score(frame, case.middle)), seconds=seconds)
-            self._results[case.sequence, case.origin][name].append(result)
+        results = {}
+        for key, method in self._methods.items():
+            frame, seconds = method.frame_for(case)
+            metrics = {name: float(metric(frame.copy(), case.middle.copy())) for name, metric in self._metrics.items()}
+            results[key] = Result(**asdict(score(frame, case.middle)), seconds=seconds, metrics=metrics)
             squares = np.square(frame.astype(np.float32) - case.middle).mean(2).ravel()
-            self._errors[name] += np.bincount(bins, squares, len(FLOW_EDGES))
+            self._errors[key] += np.bincount(bins, squares, len(FLOW_EDGES))
+        columns: dict[str, float | int | str] = dict(case.columns)
+        if case.video:
+            self.videos[case.video.id] = case.video
+            columns = {VIDEO: case.video.id, **columns}
+        self.samples.append((case.origin, SampleResult(case.name, case.sequence, columns, results)))
 
-    def by_sequence(self) -> dict[str, dict[str, Result]]:
-        """Each method's mean on each sequence. Sequences that share a name get their origins added to it."""
-        uses = Counter(name for name, _ in self._results)
-        sequences = {}
-        for name, origin in sorted(self._results):
-            label = name if uses[name] == 1 else f"{name} ({origin})"
-            sequences[label] = {method: _mean(results) for method, results in self._results[name, origin].items()}
-        return sequences
+    def named_samples(self) -> list[SampleResult]:
+        """Sequences that share a name get their origins added to it."""
+        uses = Counter(name for name, _ in {(sample.sequence, origin) for origin, sample in self.samples})
+        return [
+            sample if uses[sample.sequence] == 1 else replace(sample, sequence=f"{sample.sequence} ({origin})")
+            for origin, sample in self.samples
+        ]
 
     def by_flow(self) -> list[FlowBin]:
         bins = []
@@ -183,7 +183,3 @@ def _flow_bins(case: Case) -> np.ndarray:
     motion_x, motion_y = estimate_flows(case.first, case.last, ROUGH).at(0.5).hypotheses.mean(0)  # at half size
     speed = np.hypot(motion_x, motion_y).repeat(2, 0).repeat(2, 1)[:height, :width]
     return np.digitize(speed, FLOW_EDGES[1:]).ravel()
-
-
-def _mean(results: list[Result]) -> Result:
-    return Result(*np.mean([astuple(result) for result in results], axis=0).tolist())

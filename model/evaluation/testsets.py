@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice, pairwise, starmap
 from pathlib import Path
 from typing import NamedTuple
@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.dataset.manifest import PROGRESS, Split, VideoRecord, is_finished, open_dataset
-from adaconv.dataset.reading import ShardView, open_shards, require_matches
+from adaconv.dataset.reading import ShardView, open_shards, require_matches, sample_name
 from adaconv.dataset.settings import SHORT_SIDE
+from adaconv.dataset.shards import columns_of
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, sha256
 from adaconv.text import read_text
@@ -43,12 +44,16 @@ class Case:
     first: np.ndarray
     middle: np.ndarray
     last: np.ndarray
+    name: str  # like a relative path; a finished frame is found by it
+    file_name: str = ""  # of the true frame, in a folder of that name
     video: VideoRecord | None = None  # that it was cut from, if that is known
+    columns: dict[str, float | int] = field(default_factory=dict)  # of a dataset's sample
 
 
 class _CaseFiles(NamedTuple):
     sequence: str
     files: list[Path]  # first, middle and last
+    name: str = ""  # where its sequence has others too
 
 
 def find_triplets(
@@ -138,7 +143,7 @@ def _snu_film(file: Path) -> list[_CaseFiles]:
             continue
         require(len(names) == 3, f"{file}, line {number}: give three images, the first, middle and last")
         images = [_locate(Path(name), file.absolute().parent) for name in names]
-        found.append(_CaseFiles(file.stem, images))
+        found.append(_CaseFiles(file.stem, images, Path(file.stem, *images[1].with_suffix("").parts[-2:]).as_posix()))
     return found
 
 
@@ -163,10 +168,10 @@ def _from_images(root: Path, found: list[_CaseFiles], limit: int | None) -> Iter
         more = f", and so are {len(missing) - 1:,} more files of {root}" if len(missing) > 1 else ""
         raise AdaconvError(f"{missing[0]} is missing{more}; fetch the whole test set")
 
-    def read(name: str, files: list[Path]) -> Case:
+    def read(sequence: str, files: list[Path], name: str) -> Case:
         first, middle, last = map(read_rgb, files)
-        require(first.shape == middle.shape == last.shape, f"the frames of {name} have different sizes")
-        return Case(printable(name), printable(root), first, middle, last)
+        require(first.shape == middle.shape == last.shape, f"the frames of {name or sequence} have different sizes")
+        return Case(printable(sequence), printable(root), first, middle, last, name or sequence, files[1].name)
 
     return starmap(read, chosen)
 
@@ -181,7 +186,8 @@ def _from_video(path: Path, limit: int | None, left_out: Counter[str]) -> Iterat
                 first, middle, last = (
                     Picture(one.data, video.info.orientation, (width, height)).rgb() for one in frames
                 )
-                yield Case(printable(path.name), printable(path.parent), first, middle, last, record)
+                name = f"{path.stem}/{frames[1].index:06d}"
+                yield Case(printable(path.name), printable(path.parent), first, middle, last, name, video=record)
     except UnusableVideo as verdict:
         raise AdaconvError(f"cannot evaluate on {path}: {verdict}; give a video or a folder of triplets") from None
 
@@ -243,12 +249,15 @@ def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | No
     shards = open_shards(dataset, [split], where)
     require_matches(shards, where, f"{split} in {folder}")
     videos = {video.id: video for video in dataset.manifest.videos}
+    numbers = {shard.path: number for number, shard in enumerate(dataset.shards(), 1)}
     samples = [(shard, index) for shard in shards for index in range(len(shard))]
 
     def case(shard: ShardView, index: int) -> Case:
         video = videos[shard.videos[index]]
         frames = shard.read(index)
         first, middle, last = frames[len(frames) // 2 - 1 :][:3]  # the central three
-        return Case(video.title or video.source, video.source, first, middle, last, video)
+        name, file_name = sample_name(numbers[shard.name], shard.numbers[index]), f"im{len(frames) // 2 + 1}.png"
+        columns = shard.columns(index, columns_of(dataset.manifest.format_version))
+        return Case(video.title or video.source, video.source, first, middle, last, name, file_name, video, columns)
 
     return (case(*samples[number]) for number in evenly(len(samples), limit))

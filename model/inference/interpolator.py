@@ -1,5 +1,6 @@
 """Frames between two frames, from any of the networks."""
 
+import os
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -11,6 +12,7 @@ import torch
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
+from adaconv.files import printable
 from adaconv.model.devices.choosing import pick_device
 from adaconv.model.devices.memory import is_out_of_memory, layout
 from adaconv.model.devices.precision import autocast_dtype, float32_mode
@@ -38,6 +40,7 @@ class Interpolator:
         self.device = pick_device(self.options.device)
         self.dtype = autocast_dtype(self.device, self.options.precision)
         self.network: Network = load_model(model).to(self.device, memory_format=layout(self.device))  # type: ignore[call-overload]
+        self.name = "shipped" if model is None else printable(os.fspath(model))
         self.learnt_from = learnt_by(model)
         self._kernel_stride = self.options.kernel_stride
         if self.options.usual_stride:

@@ -21,7 +21,7 @@ from adaconv.model.networks.kind import Network, kind_of
 from adaconv.model.networks.presets import ARCHITECTURES
 from adaconv.model.networks.recipe import Architecture
 
-FORMAT_VERSION = 2  # of model files and `run.json`
+FORMAT_VERSION = 3  # of model files and `run.json`
 CHECKPOINT_VERSION = 2
 LONGEST_HEADER = 100_000_000  # bytes, as in safetensors
 MODEL_FILE = "model.safetensors"

@@ -28,12 +28,25 @@ PRESETS: dict[Preset, Recipe] = {
         learning_rate=4e-3,
         grid=9,
         varied=True,
+        synthetic=0.6,
     ),
     "aligned": Recipe(
-        architecture=AlignedArchitecture(), batch_size=6, learning_rate=1.5e-3, grid=36, gradient_weight=0, clip=1.0
+        architecture=AlignedArchitecture(),
+        batch_size=6,
+        learning_rate=1.5e-3,
+        grid=36,
+        gradient_weight=0,
+        clip=1.0,
+        synthetic=0.4,
     ),
     "pyramid": Recipe(
-        architecture=PyramidArchitecture(), batch_size=6, learning_rate=2e-3, grid=32, gradient_weight=0, clip=1.0
+        architecture=PyramidArchitecture(),
+        batch_size=6,
+        learning_rate=2e-3,
+        grid=32,
+        gradient_weight=0,
+        clip=1.0,
+        synthetic=0.5,
     ),
     "pyramid-large": Recipe(
         architecture=PyramidArchitecture(channels=(96, 32, 48), layers=(8, 4, 4)),
@@ -42,6 +55,7 @@ PRESETS: dict[Preset, Recipe] = {
         grid=48,
         gradient_weight=0,
         clip=1.0,
+        synthetic=0.5,
     ),
 }
 DEFAULT_STEPS = 200_000  # of `paper`: about 100 passes over 250,000 samples

@@ -51,4 +51,5 @@ class Recipe:
     scheduled: bool = True  # warm up, then decay to zero
     clip: float | None = None  # largest gradient norm
     seed: int = 0
-    varied: bool = False  # for the paper's kind of network: shrunk crops, synthetic scenes and borders, too
+    varied: bool = False  # for the paper's kind of network: shrunk crops and borders, and room for synthetic scenes
+    synthetic: float = 0.0  # share of the crops; their middle frames are exact, where real ones are seldom half-way

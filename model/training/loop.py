@@ -32,8 +32,7 @@ from adaconv.model.training.schedule import Budget
 from adaconv.model.training.setup import (
     RunPlan,
     batches_to_skip,
-    check_matches,
-    check_shards,
+    check_data,
     make_plan,
     open_mixture,
     record_plan,
@@ -52,6 +51,7 @@ class TrainResult:
     seconds: float
     best: Validation | None
     finished: bool  # False after Ctrl-C or SIGTERM
+    start: Validation | None = None  # of the weights that a fine-tuning started from
 
 
 def train(
@@ -72,9 +72,7 @@ def train(
     with ExitStack() as stack:
         group = stack.enter_context(join_process_group(options.device))
         plan = make_plan(run, data, options, group)
-        for one in data.datasets:
-            check_shards(one, group)
-        check_matches(data)
+        check_data(plan, group)
         if group.is_main:
             stack.enter_context(exclusive(run / run_settings.LOCK, f"another training is running in {run}"))
             record_plan(plan)
@@ -88,7 +86,8 @@ def train(
         if not finished:
             loop = _open_loop(plan, learner, state, options.loader_workers, stack)
             loop.train(validate_first=plan.start is not None)
-    return TrainResult(run / MODEL_FILE, state.step, state.seconds, state.best, plan.budget.is_finished(state))
+    start = next((validation for validation in state.validations if not validation.step), None)
+    return TrainResult(run / MODEL_FILE, state.step, state.seconds, state.best, plan.budget.is_finished(state), start)
 
 
 @dataclass(frozen=True)
@@ -182,7 +181,7 @@ def _open_loop(plan: RunPlan, learner: Learner, state: Progress, workers: int | 
     skipped = batches_to_skip(state, plan.recipe, group, plan.recorded)
     training = batches_for(plan.recipe, plan.data, "train", group.rank, group.world_size, skipped)
     stop = stack.enter_context(stop_requests())
-    held_out = plan.held_out.batches(plan.recipe, plan.data)
+    held_out = plan.held_out.batches(plan.recipe, plan.validation)
 
     if workers is None:
         workers = default_workers(group)
@@ -193,7 +192,7 @@ def _open_loop(plan: RunPlan, learner: Learner, state: Progress, workers: int | 
     stack.enter_context(closing(feed))
     validate = Validator(held_out, plan.held_out.crops, learner, workers, stop)
     stack.enter_context(closing(validate))
-    monitor = Monitor(plan.run, plan.data, learner, state, stack) if group.is_main else None
+    monitor = Monitor(plan.run, plan.validation, learner, state, stack) if group.is_main else None
     return _Loop(plan.run, learner, state, plan.budget, feed, validate, monitor, stop, plan.learnt)
 
 

@@ -1,5 +1,6 @@
 """Watching a run: the progress bar, the log, TensorBoard and the loss curve."""
 
+import textwrap
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,9 +16,11 @@ from adaconv.model.inference.interpolator import synthesise
 from adaconv.model.networks.kind import Effort
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.progress import Progress, Validation
+from adaconv.model.training.run_settings import SETTINGS
 
 CURVE_POINTS = 500  # in a whole run
 SMOOTHED_POINTS = 5  # the progress bar shows the mean of the curve's last few
+SMOOTHING = 0.02  # of the curve's length: the sigma of the Gaussian that smooths it in loss.png
 PICTURES = 3  # held-out triplets that TensorBoard shows
 STARVED_SHARE = 0.25  # of the time; a device that waits for data longer gets advice
 
@@ -32,6 +35,13 @@ def _as_text(folder: Path, stack: ExitStack) -> str:
     return str(link)
 
 
+def smoothed(values: np.ndarray) -> np.ndarray:
+    """The mean around each value, over as many of its neighbours as there are."""
+    places = np.arange(len(values))
+    weights = np.exp(-0.5 * np.square((places[:, None] - places) / max(1, SMOOTHING * len(values))))
+    return weights @ values / weights.sum(1)
+
+
 class Monitor:
     """Only the main process has one."""
 
@@ -42,6 +52,7 @@ class Monitor:
         self._held_out = data.samples("val", 0) if data.has("val") else None
         board_folder = _as_text(run / "tensorboard", stack)
         self._board = stack.enter_context(SummaryWriter(board_folder, purge_step=state.step + 1))
+        self._board.add_text("settings", textwrap.indent((run / SETTINGS).read_text(), "    "), state.step + 1)
         self._bar = stack.enter_context(progress("Training", 1.0))
         self._recent: list[float] = []  # the losses since the curve's last point
         self._last_point = -1
@@ -60,6 +71,7 @@ class Monitor:
             mean_loss = float(np.mean(self._recent))
             state.losses.append((state.step, mean_loss))
             self._board.add_scalar("loss", mean_loss, state.step)
+            self._board.add_scalar("learning_rate", self._learner.optimiser.param_groups[0]["lr"], state.step)
             self._recent.clear()
         samples = state.samples - self._samples_at_start
         seconds = max(state.seconds - self._seconds_at_start, 1e-3)
@@ -97,7 +109,9 @@ class Monitor:
     def plot(self) -> None:
         figure = Figure(figsize=(9, 3.4), layout="constrained")
         left, right = figure.subplots(1, 2)
-        left.plot(*zip(*self._state.losses, strict=True), linewidth=1)
+        steps, losses = np.reshape(self._state.losses, (-1, 2)).T
+        left.plot(steps, losses, linewidth=0.6, color="C0", alpha=0.3)
+        left.plot(steps, smoothed(losses), color="C0")
         left.set(xlabel="step", title="Training loss")
         right.set(xlabel="step", ylabel="dB", title="Validation PSNR")
         scored = [validation for validation in self._state.validations if validation.psnr is not None]

@@ -63,6 +63,11 @@ class TrainOptions:
     """With several datasets, each one's share of the crops, such as 3,1. Default: by their sizes."""
     where: str | None = None
     """Train and validate only on the samples that meet a condition, such as "flow >= 6 and entropy > 5"."""
+    synthetic: float | None = None
+    """The share of the crops, from 0 to 1, that are synthetic scenes with textures from the dataset. Default: 0 for
+    paper, 0.6 for compact, 0.4 for aligned, and 0.5 for the pyramids."""
+    validate_on: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
+    """Validate on this dataset's validation split, whole, so that runs on different data compare."""
 
     def __post_init__(self) -> None:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
@@ -72,6 +77,7 @@ class TrainOptions:
         for name in ("seed", "gradient_weight", "loader_workers"):
             value = getattr(self, name)
             require(value is None or 0 <= value < 2**63, f"{_flag(name)} must not be negative")
+        require(self.synthetic is None or 0 <= self.synthetic <= 1, "--synthetic must be from 0 to 1")
         if self.preset:
             require_choice("preset", self.preset, Preset)
         require_choice("synthesis", self.synthesis, Synthesis)
@@ -112,7 +118,9 @@ class TrainOptions:
             f"the dataset's patches of {patch_size} px are too small for this network and grid; "
             "lower --grid or --receptive-field, or build with a larger --patch-size",
         )
-        changes = self._given("batch_size", "learning_rate", "gradient_weight", "seed")
+        changes = self._given("batch_size", "learning_rate", "gradient_weight", "seed", "synthetic")
+        if self.synthetic and base.architecture.family == "kernel":
+            changes["varied"] = True
         grid = self.grid or min(base.grid, widest)
         return replace(base, architecture=architecture, grid=grid, **changes)
 

@@ -40,16 +40,27 @@ def recorded_settings(run: Path) -> dict | None:
         f"{run} holds a trained model, and no {CHECKPOINT} to continue from. Training would replace the model, "
         f"so use another --out; --init {run} starts from it",
     )
-    return ADDED_IN_FORMAT_2 | settings
+    settings = ADDED_IN_FORMAT_2 | settings
+    return {"synthetic": _synthetic_share_of_old(settings)} | settings
 
 
-def record_settings(run: Path, preset: Preset, recipe: Recipe, data: Mixture, begun: dict | None, notes: dict) -> None:
+def _synthetic_share_of_old(settings: dict) -> float:
+    """Before format 3 it was not a setting."""
+    if settings["varied"]:
+        return 0.6
+    return {"aligned": 0.4, "pyramid": 0.5, "pyramid-large": 0.5}.get(settings.get("preset", ""), 0.0)
+
+
+def record_settings(
+    run: Path, preset: Preset, recipe: Recipe, data: Mixture, validation: Mixture, begun: dict | None, notes: dict
+) -> None:
     """Write `run.json`, unless the run has `begun` with other settings. `notes` are written and not compared."""
     options = asdict(recipe)
     sizes = options.pop("architecture")
     content = " ".join(_fingerprint(dataset) for dataset in data.datasets)
     settings = {"format_version": FORMAT_VERSION, "preset": preset, "dataset": content, "shares": data.shares}
     settings["where"] = data.where
+    settings["validate_on"] = None if validation is data else _fingerprint(validation.datasets[0])
     settings = json.loads(json.dumps(settings | sizes | options))  # tuples become lists, as they are in `begun`
     if begun:
         _require_unchanged(run, settings, begun)

@@ -38,6 +38,7 @@ class RunPlan:
 
     run: Path
     data: Mixture
+    validation: Mixture  # whose val split it scores on: `data` itself, or that of --validate-on
     preset: Preset
     recipe: Recipe
     budget: Budget
@@ -59,11 +60,13 @@ def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGro
     begun = recorded if (run / CHECKPOINT).exists() else None
     start, origin = starting_model(options.init, run, begun)
     preset = choose_preset(options, group, recorded, start)
+    validation = data if options.validate_on is None else _open_validation(Path(options.validate_on))
     return RunPlan(
         run=run,
         data=data,
+        validation=validation,
         preset=preset,
-        recipe=choose_recipe(options, preset, data, begun, start),
+        recipe=choose_recipe(options, preset, min(data.patch_size, validation.patch_size), begun, start),
         budget=Budget.of(options, preset),
         held_out=HeldOut.of(preset, group.device, begun),
         start=start,
@@ -73,11 +76,18 @@ def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGro
     )
 
 
+def _open_validation(folder: Path) -> Mixture:
+    dataset = open_dataset(folder)
+    require(bool(dataset.shards("val")), f"--validate-on {folder} has no validation split; `adaconv inspect` says why")
+    return Mixture((dataset,))
+
+
 def record_plan(plan: RunPlan) -> None:
     """Write `run.json`, and tell the user what to expect. Only the process that has locked the folder may."""
     remove_partial_files(plan.run)
     notes = plan.origin | {"validation": asdict(plan.held_out)}
-    record_settings(plan.run, plan.preset, plan.recipe, plan.data, plan.begun, notes)
+    record_settings(plan.run, plan.preset, plan.recipe, plan.data, plan.validation, plan.begun, notes)
+    log.info("%.0f%% of the crops are synthetic scenes; --synthetic changes that", 100 * plan.recipe.synthetic)
     describe_mixture(plan.data)
     warn_of_leaks(plan)
     warn_of_slow_training(plan.recipe, plan.data)
@@ -93,11 +103,6 @@ def open_mixture(folders: list[Path], options: TrainOptions) -> Mixture:
     for dataset in datasets:
         parse_where(where, dataset.manifest.format_version)  # so that a mistake is found before the shards are read
     return Mixture(datasets, shares, where)
-
-
-def check_matches(data: Mixture) -> None:
-    for dataset, shards in zip(data.datasets, data.shards("train"), strict=True):
-        require_matches(shards, data.where, f"train in {dataset.folder}")
 
 
 def describe_mixture(data: Mixture) -> None:
@@ -124,7 +129,7 @@ def warn_of_leaks(plan: RunPlan) -> None:
     trained = zip(data.datasets, data.videos("train"), strict=True)
     trainers = {f"train in {dataset.folder}": record_of(videos) for dataset, videos in trained}
     trainers[f"were learnt by --init {plan.origin.get('init')}"] = plan.origin.get("init_videos", {})
-    for holder, held_out in zip(data.datasets, data.videos("val"), strict=True):
+    for holder, held_out in zip(plan.validation.datasets, plan.validation.videos("val"), strict=True):
         for trainer, learnt in trainers.items():
             if leaked := among(held_out, learnt):
                 log.warning(
@@ -157,13 +162,15 @@ def choose_preset(
 
 
 def choose_recipe(
-    options: TrainOptions, preset: Preset, data: Mixture, begun: dict | None, start: Network | None
+    options: TrainOptions, preset: Preset, patch_size: int, begun: dict | None, start: Network | None
 ) -> Recipe:
     """`begun` is the settings of a run with a checkpoint. It keeps its matching and its kind of batches."""
     has_switch = hasattr(PRESETS[preset].architecture, "matching") and options.synthesis == "kernel"
     if begun and has_switch and options.matching is None:
         options = replace(options, matching=begun["matching"])
-    recipe = options.recipe(preset, data.patch_size, start.architecture if start else None)
+    if begun and options.synthetic is None:
+        options = replace(options, synthetic=begun["synthetic"])
+    recipe = options.recipe(preset, patch_size, start.architecture if start else None)
     if begun:
         recipe = replace(recipe, varied=begun["varied"])
     return recipe
@@ -180,12 +187,21 @@ def warn_of_slow_training(recipe: Recipe, data: Mixture) -> None:
         )
 
 
+def check_data(plan: RunPlan, group: ProcessGroup) -> None:
+    for dataset in plan.data.datasets:
+        require(bool(dataset.shards("train")), f"{dataset.folder} has no training samples; build it from more videos")
+        check_shards(dataset, group)
+    if plan.validation is not plan.data:
+        check_shards(plan.validation.datasets[0], group)
+    for dataset, shards in zip(plan.data.datasets, plan.data.shards("train"), strict=True):
+        require_matches(shards, plan.data.where, f"train in {dataset.folder}")
+
+
 def check_shards(data: StoredDataset, group: ProcessGroup) -> None:
     """Pixels are read unchecked, for speed, so damage has to be found before the first step.
 
     The ranks share the work. A shard that its build or another run has found sound is not read again.
     """
-    require(bool(data.shards("train")), f"{data.folder} has no training samples; build it from more videos")
     passed = known_stamps(data)
 
     own_shards = shards_for_training(data)[group.rank :: group.world_size]

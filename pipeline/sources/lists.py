@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from adaconv.errors import AdaconvError
-from adaconv.text import read_text
+from adaconv.text import read_text, unescape_formula
 from adaconv.video.reading.suffixes import VIDEO_SUFFIXES
 
 HEADER_ROWS = 20  # at the top of a table, among which its header may be
 _INVISIBLE = "\u200b\ufeff"  # a zero-width space and a byte order mark
-_FORMULA = r"'*\s*[=+\-@]|'*[\t\r]"
 # Header spellings for each field, in order of preference, in lower case and letters only.
 _HEADERS = {
     "location": ("url", "videourl", "path", "filepath", "file", "filename", "link", "source", "video", "urls"),
@@ -49,14 +48,8 @@ class _Header(NamedTuple):
     columns: dict[str, int]  # of each field that it names
 
 
-def escape_formula(cell: str) -> str:
-    """Put an apostrophe before what a spreadsheet would run as a formula. Reading takes it off again."""
-    return f"'{cell}" if re.match(_FORMULA, cell) else cell
-
-
 def _clean(cell: str) -> str:
-    cell = cell.strip().strip(_INVISIBLE)
-    return cell[1:] if cell.startswith("'") and re.match(_FORMULA, cell) else cell
+    return unescape_formula(cell.strip().strip(_INVISIBLE))
 
 
 def read_list(path: Path) -> list[Row]:

@@ -24,10 +24,10 @@ from adaconv.dataset.settings import DatasetSettings, flag_of, settings_of
 from adaconv.files import is_url, write_text
 from adaconv.pipeline.select.exclusion import EXCLUDED
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.lists import escape_formula
 from adaconv.pipeline.sources.services import policy_for, service_of
 from adaconv.report.hub import header_of
 from adaconv.report.templating import render
+from adaconv.text import escape_formula
 from adaconv.version import __version__
 
 IGNORED = f"{WORK}/\ndownloads/\n"  # git and the Hub's uploader both read this

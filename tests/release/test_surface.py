@@ -49,7 +49,8 @@ def test_a_class_keeps_its_fields_and_methods(today, name, old):
 def test_a_command_keeps_its_flags_defaults_and_choices(today, name, old):
     new = today["commands"][name]
     for flag, before in old.items():
-        takes_any_text = new[flag]["choices"] == ["str"] and flag == "--patch-size"  # as in 448x256
+        # One is also a size such as 448x256, and the other may be given again.
+        takes_any_text = set(new[flag]["choices"]) <= {"str"} and flag in ("--patch-size", "--model")
         assert takes_any_text or set(before["choices"]) <= set(new[flag]["choices"])
         assert before | {"choices": None} == new[flag] | {"choices": None}, flag
     assert [flag for flag in new if new[flag]["required"] and flag not in old] == []

@@ -11,7 +11,6 @@ from adaconv.model.data.synthetic import layered_scene
 from adaconv.model.motion.alignment import FINE, ROUGH, STANDARD, STILL, estimate_flows
 
 MARGIN = 40  # pixels by which the frames exceed the supervised window, if the patches allow
-SYNTHETIC_SHARE = 0.4
 UNEVEN_SHARE = 0.5  # of the synthetic scenes are at another time than the middle
 MOST_LAYERS = 5  # of a synthetic scene
 SHRUNK_SHARE = 0.5  # of the real patches
@@ -32,7 +31,7 @@ class AlignedBatches(Batches):
         t = 0.5
         search = STANDARD
         followed = np.zeros(2)  # the motion that the crop takes out
-        if self.sharding.training and random.random() < SYNTHETIC_SHARE:
+        if self.sharding.training and random.random() < self.synthetic:
             if random.random() < UNEVEN_SHARE:
                 t = random.uniform(0.05, 0.95)
             layers = [textures[i] for i in random.integers(len(textures), size=random.integers(1, MOST_LAYERS + 1))]

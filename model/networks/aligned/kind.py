@@ -34,7 +34,7 @@ class _Sample(NamedTuple):
 
 
 def batches(recipe: Recipe, sharding: Sharding) -> Batches:
-    return AlignedBatches(sharding, size=recipe.batch_size, crop=GRID_BLOCK * recipe.grid)
+    return AlignedBatches(sharding, size=recipe.batch_size, crop=GRID_BLOCK * recipe.grid, synthetic=recipe.synthetic)
 
 
 def between(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:

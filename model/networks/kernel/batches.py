@@ -9,7 +9,6 @@ from adaconv.model.data.decorations import decorate
 from adaconv.model.data.loader import Batches, Sharding
 from adaconv.model.data.synthetic import Mix, layered_scene
 
-SYNTHETIC_SHARE = 0.6  # of the crops; their middle frames are exact, where real ones are seldom exactly half-way
 SCENES = Mix(small_pace=None)
 MOST_LAYERS = 5
 BORDER_SHARE = 0.2  # of the crops' sides
@@ -19,8 +18,8 @@ BORDER_REACH = 10  # a frame's border lies fewer pixels than this beyond the out
 class VariedBatches(Batches):
     """Indexed by step: a uint8 (batch, 3, crop, crop, 3) tensor. `margin` pixels on each side are not supervised."""
 
-    def __init__(self, sharding: Sharding, *, size: int, crop: int, margin: int) -> None:
-        super().__init__(sharding, size=size, crop=crop)
+    def __init__(self, sharding: Sharding, *, size: int, crop: int, synthetic: float, margin: int) -> None:
+        super().__init__(sharding, size=size, crop=crop, synthetic=synthetic)
         self.margin = margin
 
     def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
@@ -28,7 +27,7 @@ class VariedBatches(Batches):
         triplets = [self.samples.triplet(position) for position in positions]
         batch = np.empty((self.size, 3, self.crop, self.crop, 3), np.uint8)
         for frames, triplet in zip(batch, triplets, strict=True):
-            if random.random() < SYNTHETIC_SHARE:
+            if random.random() < self.synthetic:
                 frames[:] = self._synthetic(triplets, random)
             else:
                 frames[:] = self._real(triplet, random)

@@ -26,7 +26,7 @@ def batches(recipe: Recipe, sharding: Sharding) -> Batches:
     field = recipe.architecture.receptive_field
     crop = field + STRIDE * (recipe.grid - 1)
     if recipe.varied and sharding.training:
-        return VariedBatches(sharding, size=recipe.batch_size, crop=crop, margin=field // 2)
+        return VariedBatches(sharding, size=recipe.batch_size, crop=crop, synthetic=recipe.synthetic, margin=field // 2)
     return Batches(sharding, size=recipe.batch_size, crop=crop)
 
 

@@ -12,7 +12,7 @@ from adaconv.model.data.loader import Batches
 from adaconv.model.data.picking import crop_shifts
 from adaconv.model.data.synthetic import Mix, layered_scene
 
-SYNTHETIC_SHARE, OVERLAY_SHARE = 0.5, 0.12  # of the crops
+OVERLAY_SHARE = 0.12  # of the crops
 OFF_CENTRE_SHARE = 0.3  # of the synthetic scenes; the others have their middle frame at time 0.5
 FEWEST_LAYERS, MOST_LAYERS = 2, 6
 SCENES = Mix(still_share=0.35, small_share=0.4, small_pace=None)
@@ -28,7 +28,7 @@ class PyramidBatches(Batches):
         triplets = np.empty((self.size, 3, 3, self.crop, self.crop), np.uint8)
         times = np.empty(self.size, np.float32)
         for index, position in enumerate(positions):
-            if training and _is_synthetic(position):
+            if training and _is_synthetic(position, self.synthetic):
                 frames, t = self._synthetic(textures, random)
             else:
                 frames, t = self._real(position, random)
@@ -70,6 +70,6 @@ class PyramidBatches(Batches):
         return frames, t
 
 
-def _is_synthetic(position: int) -> bool:
-    """True for `SYNTHETIC_SHARE` of the positions, evenly spaced."""
-    return math.floor((position + 1) * SYNTHETIC_SHARE) > math.floor(position * SYNTHETIC_SHARE)
+def _is_synthetic(position: int, share: float) -> bool:
+    """True for this share of the positions, evenly spaced."""
+    return math.floor((position + 1) * share) > math.floor(position * share)

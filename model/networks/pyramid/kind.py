@@ -25,7 +25,7 @@ LEAST_KERNEL_RADIUS = 20  # pixels, in the kernel figure; that of the paper's ke
 
 
 def batches(recipe: Recipe, sharding: Sharding) -> Batches:
-    return PyramidBatches(sharding, size=recipe.batch_size, crop=GRID_BLOCK * recipe.grid)
+    return PyramidBatches(sharding, size=recipe.batch_size, crop=GRID_BLOCK * recipe.grid, synthetic=recipe.synthetic)
 
 
 def between(network: PyramidNetwork, frames: Tensor, effort: Effort) -> Callable[[float], Tensor]:

@@ -12,7 +12,6 @@ from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.shape import SampleShape
 from adaconv.model.data.mixture import Mixture
 from adaconv.model.data.picking import Pick, Picker
-from adaconv.model.networks.aligned import batches as aligned
 from adaconv.model.networks.pyramid import batches as pyramid
 from adaconv.model.training.objective import batches_for
 from tests.clips import stored
@@ -67,10 +66,8 @@ def shift_between(first, other):
 
 @pytest.mark.parametrize("preset", ["pyramid", "aligned"])
 def test_the_time_in_a_batch_is_where_its_middle_frame_lies(septuplets, monkeypatch, preset):
-    for module in (aligned, pyramid):
-        monkeypatch.setattr(module, "SYNTHETIC_SHARE", 0)
     monkeypatch.setattr(pyramid, "OVERLAY_SHARE", 0)
-    recipe = replace(TrainOptions(grid=16).recipe(preset, 128), batch_size=12)
+    recipe = replace(TrainOptions(grid=16, synthetic=0).recipe(preset, 128), batch_size=12)
     batch = [tensor.numpy() for tensor in batches_for(recipe, open_dataset(septuplets), "train")[0]]
     if preset == "pyramid":
         triplets, times = batch
@@ -96,7 +93,8 @@ def test_shapes_mix_in_one_run_and_are_evaluated(septuplets, dataset, tmp_path, 
 
 
 def test_aligned_takes_evenly_spaced_frames_at_their_measured_time(septuplets, monkeypatch):
-    monkeypatch.setattr(aligned, "SYNTHETIC_SHARE", 0)
     monkeypatch.setattr(Picker, "pick", lambda *_: Pick((0, 3, 6), 0.25))
-    times = batches_for(TrainOptions(grid=16).recipe("aligned", 128), open_dataset(septuplets), "train")[0][3]
+    times = batches_for(TrainOptions(grid=16, synthetic=0).recipe("aligned", 128), open_dataset(septuplets), "train")[
+        0
+    ][3]
     assert set(times.tolist()) <= {0.25, 0.75}

@@ -104,7 +104,7 @@ def test_repeats_black_frames_and_cuts_of_a_video_are_left_out_and_counted(blend
 
 def test_snu_film_lists_are_read_whole_and_a_missing_file_is_named_first(tmp_path, monkeypatch):
     (folder := tmp_path / "test/GOPRO_test/A").mkdir(parents=True)
-    for number, frame in enumerate(pan(4, 3, (3, 0), (64, 48))[[0, 1, 2, 2, 2]]):
+    for number, frame in enumerate(pan(4, 3, (3, 0), (64, 48))[[0, 1, 2, 2, 0]]):
         Image.fromarray(frame).save(folder / f"{number}.png")
     (tmp_path / "eval_modes").mkdir()
     for name, starts in (("easy", (0, 2)), ("hard", (0,))):
@@ -112,9 +112,11 @@ def test_snu_film_lists_are_read_whole_and_a_missing_file_is_named_first(tmp_pat
         (tmp_path / f"eval_modes/test-{name}.txt").write_text("\r\n".join(lines), encoding="utf-8-sig")
     found = adaconv.evaluate(tmp_path, baselines=["blend"])
     assert (found.triplets, list(found.sequences), found.left_out) == (3, ["test-easy", "test-hard"], {})
-    assert found.sequences["test-easy"]["blend"].psnr == pytest.approx(
-        (found.sequences["test-hard"]["blend"].psnr + 100) / 2
+    first, second, again = (sample.results["blend"].psnr for sample in found.samples)
+    assert first == again != second and found.sequences["test-easy"]["blend"].psnr == pytest.approx(
+        (first + second) / 2
     )
+    assert found.samples[1].name == "test-easy/A/3"
     (folder / "3.png").unlink()
     monkeypatch.setattr(Interpolator, "__call__", None)
     with pytest.raises(AdaconvError, match=r"A/3\.png is missing"):

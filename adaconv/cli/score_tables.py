@@ -1,0 +1,46 @@
+"""An evaluation as text."""
+
+from collections import Counter
+
+from adaconv.console import say, stdout
+from adaconv.model.evaluation.results import Difference, Evaluation, Result
+from adaconv.report.terminal import table
+
+HEADER = ("Samples", "Method", "PSNR", "SSIM", "IE (RMS)", "IE (mean abs)", "s/frame")
+
+
+def print_evaluation(found: Evaluation, *, with_sequences: bool) -> None:
+    counts = Counter(sample.sequence for sample in found.samples)
+    listed = [(name, counts[name], results) for name, results in found.sequences.items()] if with_sequences else []
+    _print_table("Sequence", [*listed, ("Mean", found.triplets, found.mean)], found.names)
+    if not with_sequences:
+        say(f"Every sequence counts the same. There are {len(found.sequences):,}, which --videos lists.")
+    for column, parts in found.by.items():
+        say("")
+        _print_table(column, [(part.label, part.samples, part.mean) for part in parts], found.names)
+    for difference in found.differences:
+        say(_sentence(difference))
+
+
+def _print_table(title: str, parts: list[tuple[str, int, dict[str, Result]]], names: dict[str, str]) -> None:
+    rows = []
+    for label, samples, results in parts:
+        for index, (key, result) in enumerate(results.items()):
+            errors = (f"{result.rms_error:.2f}", f"{result.mean_absolute_error:.2f}")
+            figures = (
+                f"{result.psnr:.2f}",
+                f"{result.ssim:.4f}",
+                *errors,
+                f"{result.seconds:.3f}" if result.seconds else "",
+            )
+            rows.append((*(("", "") if index else (label, f"{samples:,}")), names[key], *figures))
+    stdout.print(table((title, *HEADER), rows, numeric=(1, *range(3, 8))))
+
+
+def _sentence(difference: Difference) -> str:
+    text = f"{difference.model} less {difference.reference}: {difference.mean:+.2f} dB"
+    if difference.interval is None:
+        return f"{text}; an interval needs two sequences or more."
+    low, high = difference.interval
+    wins = f"higher on {difference.wins:,} of {difference.sequences:,} sequences"
+    return f"{text}; 95% interval {low:+.2f} to {high:+.2f}; {wins}."

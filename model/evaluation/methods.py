@@ -1,0 +1,100 @@
+"""What is scored: the baselines, models, anyone's function, and folders of finished frames."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from adaconv.errors import AdaconvError, require
+from adaconv.files import printable
+from adaconv.model.evaluation import baselines as reference
+from adaconv.model.evaluation.testsets import Case
+from adaconv.model.inference.interpolator import Interpolator
+from adaconv.model.networks.recipe import Quality
+from adaconv.video.pixels.images import read_rgb
+
+MODEL = "model"  # the key of a model that is scored alone
+
+Function = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from two uint8 RGB frames to the one between
+Functions = Function | Sequence[Function] | Mapping[str, Function] | None
+Folders = str | PathLike[str] | Sequence[str | PathLike[str]] | None
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    source: Function | Path  # or a folder of finished frames
+
+    def frame_for(self, case: Case) -> tuple[np.ndarray, float]:
+        """Its middle frame, and the seconds that it took. Raises `AdaconvError` if that is unlike the true one."""
+        if isinstance(self.source, Path):
+            frame, seconds = read_rgb(_finished_frame(self.source, case)), 0.0
+        else:
+            first, last = case.first.copy(), case.last.copy()  # in case it changes them
+            started = time.perf_counter()
+            frame = self.source(first, last)
+            seconds = time.perf_counter() - started
+        is_array = isinstance(frame, np.ndarray)
+        if not is_array or (frame.shape, frame.dtype) != (case.middle.shape, np.uint8):
+            found = f"{frame.dtype} of shape {frame.shape}" if is_array else f"a {type(frame).__name__}"
+            raise AdaconvError(
+                f"{self.name} gives {found} for {case.name}; it has to give a uint8 array of shape {case.middle.shape}"
+            )
+        return frame, seconds
+
+
+def _finished_frame(folder: Path, case: Case) -> Path:
+    files = [folder / f"{case.name}.png"]
+    if case.file_name:
+        files.append(folder / case.name / case.file_name)
+    for file in files:
+        if file.is_file():
+            return file
+    raise AdaconvError(f"there is no finished frame for {case.name}; write it to {' or '.join(map(str, files))}")
+
+
+def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
+    """By their keys in the results. With neither, it is the shipped model."""
+    folders = [predictions] if isinstance(predictions, str | PathLike) else list(predictions or [])
+    if functions is None:
+        functions = [] if folders else [Interpolator()]
+    if isinstance(functions, Mapping):
+        named = list(functions.items())
+    else:
+        several = functions if isinstance(functions, Sequence) and not isinstance(functions, str) else [functions]
+        named = [(_name_of(function), function) for function in several]
+    for _, function in named:
+        require(callable(function), f"{function!r} is no function of two frames; a model goes in adaconv.Interpolator")
+    for folder in folders:
+        require(Path(folder).is_dir(), f"--predictions {folder} is not a folder; check the path")
+    methods = [Method(name, function) for name, function in named]
+    methods += [Method(printable(os.fspath(folder)), Path(folder)) for folder in folders]
+    require(bool(methods), "give a model, a function or finished frames to score")
+    if len(methods) == 1:
+        return {MODEL: methods[0]}
+    names = [method.name for method in methods]
+    twice = [name for name in names if names.count(name) > 1]
+    require(not twice, f"two of the models are called {min(twice, default='')}; give each once, or name them in a dict")
+    return dict(zip(names, methods, strict=True))
+
+
+def _name_of(function: object) -> str:
+    return (
+        function.name if isinstance(function, Interpolator) else getattr(function, "__name__", type(function).__name__)
+    )
+
+
+def baselines_of(names: Sequence[str], quality: Quality) -> dict[str, Method]:
+    known: dict[str, Function] = {
+        "blend": reference.blend,
+        "minterpolate": reference.minterpolate,
+        "flow warp": partial(reference.flow_warp, quality=quality),
+        "deepflow": reference.deepflow,
+    }
+    require(set(names) <= set(known), f"--baselines takes any of: {', '.join(known)}, or none")
+    return {name: Method(name, known[name]) for name in names}

@@ -1,0 +1,112 @@
+"""What an evaluation finds."""
+
+import csv
+from dataclasses import dataclass, field, fields
+from itertools import pairwise
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from adaconv.files import atomic_write, printable
+from adaconv.model.evaluation.metrics import Scores
+from adaconv.text import escape_formula
+
+FLOW_EDGES = (0, 2, 4, 8, 12, 16, 24, 32, 41, 64)  # pixels; the last bin has no upper end
+SCORES = [one.name for one in fields(Scores)]
+
+
+@dataclass(frozen=True)
+class Result(Scores):
+    """Of one triplet, or the means of several."""
+
+    seconds: float  # for each frame; minterpolate's includes starting ffmpeg, and finished frames have 0
+    metrics: dict[str, float] = field(default_factory=dict)  # the caller's own, by name
+
+    @classmethod
+    def mean(cls, results: list["Result"]) -> "Result":
+        means = {name: float(np.mean([getattr(result, name) for result in results])) for name in [*SCORES, "seconds"]}
+        metrics = {name: float(np.mean([result.metrics[name] for result in results])) for name in results[0].metrics}
+        return cls(**means, metrics=metrics)
+
+
+@dataclass(frozen=True)
+class SampleResult:
+    name: str  # as in an export, or by its folder or its frame's number
+    sequence: str
+    columns: dict[str, float | int | str]  # a dataset's, with the video's id
+    results: dict[str, Result]  # by method
+
+
+@dataclass(frozen=True)
+class FlowBin:
+    start: int
+    pixels: int
+    psnr: dict[str, float]  # by method
+
+
+@dataclass(frozen=True)
+class Part:
+    """The samples that have some values of a column."""
+
+    label: str
+    samples: int
+    mean: dict[str, Result]  # by method; every sample counts the same
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A model's PSNR less the first model's, on the same samples, in dB. Every sequence counts the same."""
+
+    model: str
+    reference: str
+    mean: float
+    interval: tuple[float, float] | None  # of 95%, over the sequences; None if there is only one
+    wins: int  # sequences on which it is higher
+    sequences: int
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    triplets: int
+    mean: dict[str, Result]  # by method; every sequence counts the same
+    sequences: dict[str, dict[str, Result]]
+    by_flow: list[FlowBin]
+    left_out: dict[str, int] = field(default_factory=dict)  # triplets, by reason
+    learnt: list[str] = field(default_factory=list)  # the sources of the videos that a model has learnt from
+    names: dict[str, str] = field(default_factory=dict)  # what each method is called, by its key
+    samples: list[SampleResult] = field(default_factory=list)
+    by: dict[str, list[Part]] = field(default_factory=dict)  # by each column that was asked for
+    differences: list[Difference] = field(default_factory=list)  # one for each model after the first
+
+    def write_csv(self, file: str | PathLike[str]) -> None:
+        """A row for each sample and method, with its scores and the dataset's columns."""
+        columns = list(dict.fromkeys(name for sample in self.samples for name in sample.columns))
+        metrics = list(next(iter(self.mean.values())).metrics)
+        with atomic_write(Path(file)) as temporary, temporary.open("w", encoding="utf-8", newline="") as text:
+            writer = csv.writer(text)
+            writer.writerow(["name", "sequence", "method", *SCORES, "seconds", *metrics, *columns])
+            for sample in self.samples:
+                own = [sample.columns.get(name, "") for name in columns]
+                for key, result in sample.results.items():
+                    texts = [
+                        escape_formula(printable(cell)) for cell in (sample.name, sample.sequence, self.names[key])
+                    ]
+                    scores = [getattr(result, name) for name in [*SCORES, "seconds"]]
+                    writer.writerow([*texts, *scores, *result.metrics.values(), *own])
+
+    def plot(self, file: str | PathLike[str]) -> None:
+        """Draw PSNR against flow magnitude."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(7, 4), layout="constrained")
+        axes = figure.subplots()
+        ranges = {start: f"{start}-{end}" for start, end in pairwise(FLOW_EDGES)}
+        labels = [ranges.get(item.start, f"{item.start}+") for item in self.by_flow]
+        for method in self.mean:
+            axes.plot(labels, [item.psnr[method] for item in self.by_flow], "o-", label=self.names.get(method, method))
+        axes.set(xlabel="DIS flow from first frame to last (px)", ylabel="PSNR of those pixels (dB)")
+        axes.grid(alpha=0.3)
+        axes.legend()
+        with atomic_write(Path(file)) as temporary:
+            figure.savefig(temporary, dpi=110)
