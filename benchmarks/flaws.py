@@ -24,7 +24,7 @@ def planes_of(video: Path) -> np.ndarray:
 
 def encode(planes: np.ndarray, out: Path, graph: str = "null", rate: object = 30, crf: int = 23) -> None:
     """With B-frames and deblocking, as on the web."""
-    source = (*RAW, "-s", f"{WIDTH}x{HEIGHT}", "-r", rate, "-i", "-")
+    source = (*RAW, "-s", f"{planes.shape[2]}x{planes.shape[1] * 2 // 3}", "-r", rate, "-i", "-")
     x264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", crf, "-threads", 1)
     ffmpeg(*source, "-vf", graph, "-frames:v", FRAMES, *x264, out, data=planes.tobytes())
 
@@ -49,23 +49,23 @@ def _flickering(gain: Callable[[int], float], columns: slice = slice(None)) -> E
     return edit
 
 
-def _photo(zoom: float, pan: float) -> Edit:
+def _photo(zoom: float, pan: float, size: tuple[int, int] = (WIDTH, HEIGHT)) -> Edit:
     """The first frame, growing by a share `zoom` and sliding `pan` pixels in each frame."""
 
     def edit(planes: np.ndarray, out: Path) -> None:
-        photo = cv2.cvtColor(planes[0], cv2.COLOR_YUV2RGB_I420)
+        photo = cv2.resize(cv2.cvtColor(planes[0], cv2.COLOR_YUV2RGB_I420), size, interpolation=cv2.INTER_CUBIC)
         frames = []
-        for number in range(FRAMES // 3):
-            motion = cv2.getRotationMatrix2D((WIDTH / 2, HEIGHT / 2), 0, 1.15 * (1 + zoom) ** number)
+        for number in range(FRAMES // 2):
+            motion = cv2.getRotationMatrix2D((size[0] / 2, size[1] / 2), 0, 1.25 * (1 + zoom) ** number)
             motion[0, 2] += pan * number
-            moved = cv2.warpAffine(photo, motion, (WIDTH, HEIGHT), flags=cv2.INTER_CUBIC)
+            moved = cv2.warpAffine(photo, motion, size, flags=cv2.INTER_CUBIC)
             frames.append(cv2.cvtColor(moved, cv2.COLOR_RGB2YUV_I420))
         encode(np.stack(frames), out)
 
     return edit
 
 
-RATES = ((24, 30), (25, 30), (24, 60), (30, 60), (30, 24), ("30000/1001", 25))
+RATES = ((24, 30), (25, 30), (20, 30), (24, 60), (30, 60), (30, 24), ("30000/1001", 25))
 LINES = ((240, 360), (240, 480), (240, 720), (480, 720), (576, 720), (576, 480), (480, 360), (720, 480))
 BLENDS = {f"{before} to {after} fps": _blended(before, after) for before, after in RATES}
 COMBS = {f"{before} to {after} lines": _combed(before, after) for before, after in LINES}
@@ -80,4 +80,8 @@ STARVINGS: dict[str, Edit] = {
     **{f"CRF {crf}": partial(encode, crf=crf) for crf in (23, 36, 40, 44, 48)},
     "CRF 23, enlarged from 240 progressive lines": partial(encode, graph="scale=-2:240,scale=-2:720"),
 }
-PHOTOS = {"zoom": _photo(0.005, 0), "pan": _photo(0, 2), "both": _photo(0.01, 1)}
+PHOTOS = {
+    "zoom": _photo(0.005, 0),
+    "pan of 0.5 px": _photo(0, 0.5),
+    "pan of 2 px at 720 lines": _photo(0, 2, (1280, 720)),
+}

@@ -149,6 +149,11 @@ def _run_stages(
     retention.check(corpus)
     remembered = {video: side for dataset in earlier for video, side in dataset.manifest.known_sides.items()}
     forerunners = retention.forerunners(corpus)
+    if forerunners:
+        example = corpus.source_of(min(forerunners))
+        log.warning(
+            "%d sequences of images have changed, such as %s, so their samples are new", len(forerunners), example
+        )
     remembered = {new: remembered[old] for new, old in forerunners.items() if old in remembered} | remembered
     sides = settle_sides(corpus, remembered, work.scores)
     _check_has_candidates(corpus)

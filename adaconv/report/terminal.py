@@ -148,9 +148,10 @@ def print_shards(report: Report, console: Console) -> None:
 
 
 def print_videos(report: Report, console: Console) -> None:
-    notes = dict.fromkeys(report.blocky_videos, "blocky")
+    notes = {video.id: video.detail for video in report.videos if video.status == "used"}
+    notes |= dict.fromkeys(report.blocky_videos, "blocky")
     rows = [
-        (v.source, v.id, v.status, f"{v.samples:,}", v.split or "", v.group[:6], notes.get(v.id, v.reason))
+        (v.source, v.id, v.status, f"{v.samples:,}", v.split or "", v.group[:6], v.reason or notes.get(v.id, ""))
         for v in report.videos
     ]
     console.print(

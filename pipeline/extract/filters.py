@@ -162,14 +162,17 @@ class Flicker(Filter):
     reason = "flicker"
     formats = SINCE_FORMAT_4
     level: float = 1.25  # grey levels
-    share: float = 0.25  # of the picture, that is too bright; or of it, that is too dark
+    share: float = 0.25  # of the picture between any black bars, that is too bright, or that is too dark
 
     def drops_triplet(self, triplet: Triplet, settings: DatasetSettings) -> bool:
         rise, next_rise = (step.drift for step in triplet.steps)
         is_unlike_both = np.minimum(np.abs(rise), np.abs(next_rise)) > self.level
         above_mean = (rise - next_rise)[is_unlike_both] / 2
         cells = max(np.count_nonzero(above_mean > self.level), np.count_nonzero(above_mean < -self.level))
-        return bool(cells > self.share * rise.size)
+        area = triplet.group.picture_area
+        width, height = triplet.group.framing.size
+        picture_share = (area.right - area.left) * (area.bottom - area.top) / (width * height)
+        return bool(cells > self.share * picture_share * rise.size)
 
 
 @dataclass(frozen=True)

@@ -225,9 +225,9 @@ class _Miner:
 
     def _flags(self, patches: list[Patch]) -> int:
         flags = 0
-        for number, one in enumerate(self._rules.filters):
+        for one in self._rules.filters:
             if any(one.drops_patch(patch, self._settings) for patch in patches):
-                flags |= 1 << number
+                flags |= int(self._rules.flag_of(one))
         return flags
 
     def _record(self, row: np.ndarray, pixels: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from adaconv.pipeline.runtime import sandbox
 from adaconv.video.reading.image_video import clips_of, layout_of, names_images
 
 USUAL_PIXELS = 1280 * 720  # of a frame
+USUAL_FRAME_BYTES = 8000  # in a video file
 BLOCK_BYTES = 1 << 20  # hashed between heartbeats
 
 
@@ -21,20 +22,25 @@ class Probe:
     extent: Extent
 
 
-def probe(path: Path, with_layout: bool) -> Probe:
-    """`with_layout` counts the numbering of images as part of their content, since their times follow from it."""
-    digest = hashlib.sha256()
+def probe(path: Path, as_format_3: bool) -> Probe:
+    """Since format 4, the numbering of images is part of their content, because their times follow from it."""
+    digest, size = hashlib.sha256(), 0
     for name in files_of(path):
         with name.open("rb") as file:
             while block := file.read(BLOCK_BYTES):
                 digest.update(block)
+                size += len(block)
                 sandbox.heartbeat()
-    if with_layout and names_images(path):
+    if not as_format_3 and names_images(path):
         digest.update(layout_of(clips_of(path)).encode())
-    return Probe(digest.hexdigest()[:16], extent_of(path))
+    extent = extent_of(path)
+    if not extent.pixels:  # the header does not say, and a guess serves to share out the work
+        frames = extent.frames or size // USUAL_FRAME_BYTES + 1
+        extent = Extent(frames, frames * USUAL_PIXELS)
+    return Probe(digest.hexdigest()[:16], extent)
 
 
-def _stamp(path: Path, with_layout: bool) -> str:
+def _stamp(path: Path, as_format_3: bool) -> str:
     """Changes whenever one of the input's files does. Empty if they cannot be reached."""
     try:
         stamps = [stamp(file) for file in files_of(path)]
@@ -42,7 +48,7 @@ def _stamp(path: Path, with_layout: bool) -> str:
         return ""
     if len(stamps) == 1:
         return stamps[0]
-    return hashlib.sha256(ascii(stamps).encode()).hexdigest() + (" with layout" if with_layout else "")
+    return hashlib.sha256(ascii(stamps).encode()).hexdigest() + ("" if as_format_3 else " with layout")
 
 
 class ProbeCache:
@@ -55,16 +61,16 @@ class ProbeCache:
         except (OSError, ValueError):
             self._known = {}
 
-    def recall(self, path: Path, with_layout: bool) -> Probe | None:
-        found = self._known.get(_stamp(path, with_layout))
+    def recall(self, path: Path, as_format_3: bool) -> Probe | None:
+        found = self._known.get(_stamp(path, as_format_3))
         if not found:
             return None
         video_id, pixels, *rest = found
         frames = rest[0] if rest else pixels // USUAL_PIXELS  # version 0.2 did not keep them
         return Probe(video_id, Extent(frames, pixels))
 
-    def remember(self, path: Path, with_layout: bool, probe: Probe) -> None:
-        if known := _stamp(path, with_layout):
+    def remember(self, path: Path, as_format_3: bool, probe: Probe) -> None:
+        if known := _stamp(path, as_format_3):
             self._known[known] = [probe.id, probe.extent.pixels, probe.extent.frames]
 
     def paths(self) -> dict[str, list[Path]]:

@@ -55,6 +55,10 @@ class MiningRules:
     by_simple_flow: bool
     flow_reduction: int  # a patch's flow and time are measured on frames this many times smaller
 
+    def flag_of(self, one: Filter) -> np.uint64:
+        """A filter's bit in a row's `flagged_by`."""
+        return np.uint64(1 << self.filters.index(one))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
@@ -86,7 +90,7 @@ class Rules:
         flags = np.ascontiguousarray(rows["flagged_by"])
         for number, one in reversed(list(enumerate(self.mining.filters))):
             if one.reason not in self.skipped:
-                flagged = (flags & np.uint64(1 << number)) != 0
+                flagged = (flags & self.mining.flag_of(one)) != 0
                 verdicts[flagged | one.drops_rows(rows, settings)] = number + 1
         return verdicts
 

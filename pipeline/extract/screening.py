@@ -24,10 +24,8 @@ class Screening:
         self._combs = CombWatch(rules.resized_combing) if rules.resized_combing else None
         self._threes = 0
         self._latest: list[Picture] = []  # the three that were examined last
-        self._blends: BlendWatch | None = None
-        for number, one in enumerate(rules.filters):
-            if isinstance(one, Blended):
-                self._blends, self._blend_flag = BlendWatch(one.limits), np.uint64(1 << number)
+        self._blended = next((one for one in rules.filters if isinstance(one, Blended)), None)
+        self._blends = BlendWatch(self._blended.limits) if self._blended else None
 
     def watching(self, frames: Iterable[HeldFrame]) -> Iterator[HeldFrame]:
         """Pass the frames on. So the verdict is the same however they are then grouped."""
@@ -44,11 +42,11 @@ class Screening:
 
     def flag_blends(self, rows: np.ndarray, frames: int) -> np.ndarray:
         """Flag the rows that start or end in a blended stretch, and return them. Each spans so many `frames`."""
-        if not self._blends:
+        if not (self._blended and self._blends):
             return rows[:0]
         ends = np.stack([rows["frame"], rows["frame"] + (frames - 1) * rows["gap"]])
         blended = self._blends.are_blended(ends).any(0)
-        rows["flagged_by"][blended] |= self._blend_flag
+        rows["flagged_by"][blended] |= self._rules.flag_of(self._blended)
         return rows[blended]
 
     def add(self, three: Iterable[Picture]) -> None:

@@ -80,7 +80,7 @@ class Retention:
     def forerunners(self, corpus: Corpus) -> dict[str, str]:
         """By the id of numbered images that have been added to, edited or renumbered, the id that they had.
 
-        They are known by their pattern, or else by their folder, if no others there have changed.
+        They are known by their pattern, or else by their order in a folder from which as many have gone as have come.
         """
         present = {item.id for item in corpus.inputs}
         before = {place: video.id for place, video in self._used.items() if video.id not in present}
@@ -89,8 +89,8 @@ class Retention:
         found = {now[place]: before.pop(place) for place in now.keys() & before.keys()}
         lost = _by_folder(before)
         for folder, ids in _by_folder({place: new for place, new in now.items() if new not in found}).items():
-            if len(ids) == len(lost[folder]) == 1:
-                found[ids[0]] = lost[folder][0]
+            if len(ids) == len(lost[folder]):
+                found.update(zip(ids, lost[folder], strict=True))
         return found
 
     def check(self, corpus: Corpus) -> None:
@@ -115,9 +115,9 @@ class Retention:
 
 
 def _by_folder(ids: dict[Path | str, str]) -> dict[Path, list[str]]:
-    """From the ids by place, those of patterns by their folder."""
+    """From the ids by place, those of patterns by their folder, in the order of their names."""
     found = defaultdict(list)
-    for place, video_id in ids.items():
+    for place, video_id in sorted(ids.items(), key=str):
         if isinstance(place, Path) and is_pattern(place):
             found[place.parent].append(video_id)
     return found

@@ -33,19 +33,19 @@ class ProbeQueue:
         self, pool: TaskPool, cache: ProbeCache, rules: Rules, on_done: Callable[[Input, Extent], None]
     ) -> None:
         self._pool, self._cache, self._on_done = pool, cache, on_done
-        self._with_layout = not rules.mining.reads_images_as_format_3
+        self._as_format_3 = rules.mining.reads_images_as_format_3
         self._waiting = pool.new_queue(self._start, lambda: pool.load[DECODER] <= PROBES_PER_SLOT * pool.slots)
 
     def add(self, item: Input) -> None:
         assert item.path
-        if known := self._cache.recall(item.path, self._with_layout):
+        if known := self._cache.recall(item.path, self._as_format_3):
             self._probed(item, known)
         else:
             self._waiting.add(item)
 
     def _start(self, item: Input) -> None:
         assert item.path
-        call = (probe, item.path, self._with_layout)
+        call = (probe, item.path, self._as_format_3)
         self._pool.submit(DECODER, partial(self._probed, item), sandboxed, *call, reads=place_of(item.path))
 
     def _probed(self, item: Input, result: Probe | Failure) -> None:
@@ -53,7 +53,7 @@ class ProbeQueue:
         if isinstance(result, Failure):
             self._on_done(replace(item, failure=result), Extent())
         else:
-            self._cache.remember(item.path, self._with_layout, result)
+            self._cache.remember(item.path, self._as_format_3, result)
             self._on_done(replace(item, id=result.id), result.extent)
 
 
@@ -97,12 +97,12 @@ class MiningQueue:
         self._pool.submit(DECODER, partial(self._mined, video_id), sandboxed, *call, reads=place_of(path))
 
     def _mined(self, video_id: str, failure: Failure | None) -> None:
-        self.workload.finish(video_id)
         if failure:
             self._work.pixels.clear(video_id)
             self._budget.settle(video_id, np.empty(0, np.uint64), np.empty(0))
         else:
             self._wait_for_scores(video_id)
+        self.workload.finish(video_id, 0 if failure else self._corpus.mined[video_id].frames)
         for item in self._inputs.pop(video_id):
             self._on_done(replace(item, failure=failure))
 

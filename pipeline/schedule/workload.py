@@ -27,9 +27,13 @@ class Workload:
     def start(self, video_id: str) -> None:
         self._running[video_id] = 0
 
-    def finish(self, video_id: str) -> None:
+    def finish(self, video_id: str, frames: int) -> None:
+        """`frames` are those that it gave, which may not be what its header said."""
         del self._running[video_id]
-        self._finished = _sum(self._finished, self._extents.pop(video_id))
+        expected = self._extents.pop(video_id)
+        real = _part(expected, frames)
+        self._finished = _sum(self._finished, real)
+        self._all = _sum(self._all, Extent(real.frames - expected.frames, real.pixels - expected.pixels))
 
     @property
     def unfinished(self) -> int:
@@ -40,7 +44,7 @@ class Workload:
         for video_id, before in self._running.items():
             whole = self._extents[video_id]
             frames = self._running[video_id] = min(whole.frames, max(before, self._frames_done.read(video_id)))
-            done = _sum(done, Extent(frames, whole.pixels * frames // max(1, whole.frames)))
+            done = _sum(done, _part(whole, frames))
         return done
 
     def total(self, unknown: int) -> Extent:
@@ -58,6 +62,10 @@ class Workload:
         missing = samples * (1 - self._budget.cached_share(min(candidates, 2 * samples)))
         cutting = effort.of_cutting(total.pixels, missing, settings) if missing else 0
         return cutting + effort.of_writing(samples, settings)
+
+
+def _part(whole: Extent, frames: int) -> Extent:
+    return Extent(frames, whole.pixels * frames // max(1, whole.frames))
 
 
 def _sum(one: Extent, other: Extent) -> Extent:

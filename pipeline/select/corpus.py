@@ -150,7 +150,7 @@ class Corpus:
         elif self._is_original(item):
             mined = self.mined[item.id]
             status = "rejected" if mined.rejection else "used"
-            reason, detail = mined.rejection, mined.detail
+            reason, detail = mined.rejection, mined.detail or self._why_no_candidates(mined)
         elif self.mined[item.id].rejection:
             reason, detail = self.mined[item.id].rejection, self.mined[item.id].detail
         else:
@@ -170,6 +170,16 @@ class Corpus:
             licence=entry.licence,
             rendition=entry.rendition,
         )
+
+    def _why_no_candidates(self, mined: MiningResult) -> str:
+        """Empty if it has some, or is rejected."""
+        if mined.rejection or len(self.rows[mined.id]):
+            return ""
+        dropped = Counter(
+            {reason: count * self.settings.patches_per_triplet for reason, count in mined.dropped_triplets.items()}
+        )
+        dropped += self._dropped_patches[mined.id]
+        return "".join(f"no candidates: {reason}" for reason, _ in dropped.most_common(1))
 
     def funnel(self) -> list[Stage]:
         """The stages before selection."""

@@ -190,3 +190,23 @@ def test_after_renumbering_a_second_run_equals_a_fresh_build(tmp_path, after):
         again = adaconv.build_dataset(folder, tmp_path / "out", ALL, workers=1)
         adaconv.build_dataset(folder, tmp_path / f"fresh-{kept}", ALL, workers=1)
         assert again.funnel[1].kept == kept and shard_bytes(tmp_path / "out") == shard_bytes(tmp_path / f"fresh-{kept}")
+
+
+def test_the_cameras_of_a_rig_are_not_taken_for_frames(tmp_path):
+    frames = pan(1, 6, (4, 0), (428, 240))
+    for camera in range(3):
+        save(tmp_path / "in", frames[:, :, camera : camera + 426], f"frame{{:03d}}_cam{camera}.png")
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1)
+    assert verdicts(manifest, tmp_path / "in") == {f"frame%03d_cam{camera}.png": 6 for camera in range(3)}
+
+
+def test_scenes_of_one_shot_are_told_from_frames_and_stay_when_all_are_renumbered(tmp_path, caplog):
+    shot = pan(1, 15, (3, 0))
+    for name, first in (("{:02d}", [0, 1, 5]), ("{:03d}", [0, 1, 2])):
+        shutil.rmtree(tmp_path / "in", ignore_errors=True)
+        for index, frame in enumerate(shot):
+            save(tmp_path / "in", [frame], f"{index // 3:06d}_{name}.png", first[index % 3])
+        encode(tmp_path / "a.mp4", pan(2, 3))
+        manifest = adaconv.build_dataset([tmp_path / "in", tmp_path / "a.mp4"], tmp_path / "out", ALL, workers=1)
+        assert [video.frames for video in manifest.videos] == 6 * [3]
+    assert "5 sequences of images have changed" in caplog.text and "leave it" not in caplog.text

@@ -19,6 +19,9 @@ MOTION_FRAMES = 7  # over which a cell's motion is averaged, so that its weight 
 class Rhythm:
     frequency: float  # cycles a frame
     depth: float  # the least amplitude of the dips, as a share of the change from frame to frame
+    # The least energy of that change, as a share of the detail's; 0.3 is a motion of about 2 px at 720 lines. A slower,
+    # steady pan has rhythms of its own, from where the picture falls on the pixels, and a mix of it would do no harm.
+    motion: float = 0.3
     unless: "Rhythm | None" = None  # where that one is as deep as it says, compression has made them both
 
 
@@ -27,10 +30,11 @@ class BlendLimits:
     rhythms: tuple[Rhythm, ...] = (
         Rhythm(1 / 6, 0.022),  # 25 to 30 fps, 50 to 60
         Rhythm(1 / 5, 0.022),  # 24 to 30, 30 to 25
-        Rhythm(2 / 5, 0.05),  # 24 to 60, 30 to 50, 60 to 25
-        Rhythm(5 / 12, 0.05),  # 25 to 60
-        Rhythm(1 / 4, 0.042, unless=Rhythm(1 / 2, 0.15)),  # 30 to 24
-        Rhythm(1 / 2, 0.6, unless=Rhythm(1 / 4, 0.06)),  # doubled
+        Rhythm(1 / 4, 0.042, motion=0.35, unless=Rhythm(1 / 2, 0.15)),  # 30 to 24
+        Rhythm(1 / 3, 0.15, motion=0.2),  # 20 to 30
+        Rhythm(2 / 5, 0.05, motion=0.12),  # 24 to 60, 30 to 50, 60 to 25
+        Rhythm(5 / 12, 0.05, motion=0.12),  # 25 to 60
+        Rhythm(1 / 2, 0.6, motion=0.11, unless=Rhythm(1 / 4, 0.06)),  # doubled
     )
     prominence: float = 3.0  # a rhythm's amplitude over the median of those around it
     neighbourhood: float = 0.14  # cycles a frame, to either side, that count as around it
@@ -69,13 +73,11 @@ class BlendWatch:
     def are_blended(self, frames: np.ndarray) -> np.ndarray:
         """For frames by their number, once the video has ended. Its last stretch reaches back into the one before."""
         limits = self._limits
-        last = len(self._cells) >= limits.shortest and _is_blended(np.array(self._cells), limits)
-        blended = np.array([*self._blended, last])
-        stretches = np.minimum(
-            frames // limits.stretch, len(blended) - 1
-        )  # it has seen none of a folder of short clips
+        if self._frames < limits.shortest:
+            return np.zeros(frames.shape, bool)
+        blended = np.array([*self._blended, _is_blended(np.array(self._cells), limits)])
         lengths = [limits.stretch] * len(self._blended) + [self._frames % limits.stretch]
-        return blended[stretches] | (blended @ lengths > limits.whole_video * self._frames)
+        return blended[frames // limits.stretch] | (blended @ lengths > limits.whole_video * self._frames)
 
 
 def _energy_by_cell(image: np.ndarray) -> np.ndarray:
@@ -86,7 +88,7 @@ def _energy_by_cell(image: np.ndarray) -> np.ndarray:
 
 def _is_blended(cells: np.ndarray, limits: BlendLimits) -> bool:
     """From (frames, 2, cells) energies."""
-    dips = _dips(cells[:, 0], cells[:, 1], limits)
+    dips, motion = _dips(cells[:, 0], cells[:, 1], limits)
     frequencies = np.linspace(0, 0.5, 241)  # every rhythm's is among them
     amplitudes = np.abs(np.exp(-2j * np.pi * np.outer(frequencies, np.arange(len(dips)))) @ dips) / len(dips)
 
@@ -94,7 +96,7 @@ def _is_blended(cells: np.ndarray, limits: BlendLimits) -> bool:
         return amplitudes[np.abs(frequencies - rhythm.frequency).argmin()]
 
     def is_present(rhythm: Rhythm) -> bool:
-        if rhythm.unless and amplitude_of(rhythm.unless) > rhythm.unless.depth:
+        if motion < rhythm.motion or (rhythm.unless and amplitude_of(rhythm.unless) > rhythm.unless.depth):
             return False
         around = np.median(amplitudes[np.abs(frequencies - rhythm.frequency) < limits.neighbourhood])
         return amplitude_of(rhythm) > max(rhythm.depth, limits.prominence * around)
@@ -102,13 +104,16 @@ def _is_blended(cells: np.ndarray, limits: BlendLimits) -> bool:
     return any(map(is_present, limits.rhythms))
 
 
-def _dips(detail: np.ndarray, change: np.ndarray, limits: BlendLimits) -> np.ndarray:
-    """For each inner frame, how much less detail its moving cells have than its neighbours', over their change."""
+def _dips(detail: np.ndarray, change: np.ndarray, limits: BlendLimits) -> tuple[np.ndarray, float]:
+    """For each inner frame, how much less detail its moving cells have than its neighbours', over their change.
+
+    Also the mean of that change over their detail.
+    """
     dips = (detail[:-2] + detail[2:]) / 2 - detail[1:-1]
     change = cv2.blur((change[1:-1] + change[2:]) / 2, (1, MOTION_FRAMES))
     detail = cv2.blur(detail[1:-1], (1, MOTION_FRAMES))
     motion = np.square(change / (limits.moving * detail + limits.noise))
     weights = motion / (1 + motion) / np.sqrt(change + limits.noise)  # so that no cell outweighs all others
-    shares = (dips * weights).sum(1) / ((change * weights).sum(1) + limits.noise / 5)
-    shares = shares.clip(-limits.deepest, limits.deepest)
-    return shares - shares.mean()
+    dip, change, detail = ((values * weights).sum(1) for values in (dips, change, detail))
+    shares = (dip / (change + limits.noise / 5)).clip(-limits.deepest, limits.deepest)
+    return shares - shares.mean(), float(np.mean(change / (detail + 1e-9)))

@@ -27,6 +27,11 @@ LONGEST_CLIP = 7  # frames, as in Vimeo-90K's septuplets
 SAMPLED_CLIPS = 5
 UNREADABLE_SHAPE = (720, 1280, 3)  # of the damaged frames of a clip that has no other
 _NUMBER = re.compile(r"([0-9]+)")
+_OF_FRAMES = re.compile(
+    r"(?i)(?<![a-z])(f|frame|im|img|image)[^a-z]*$|^[^a-z]+$"
+)  # a label that suits a frame's number
+
+Series = dict[Path, list[Path]]  # sequences of images, by their pattern
 
 
 class _Name(NamedTuple):
@@ -53,28 +58,38 @@ class _Name(NamedTuple):
         return "".join(self.parts[:at]), "".join(self.parts[at + 1 :]) + self.file.suffix
 
 
-def sequences_among(files: list[Path], *, by_names_alone: bool = False) -> dict[Path, list[Path]]:
+def sequences_among(files: list[Path], *, by_names_alone: bool = False) -> Series:
     """Of one folder's files, each series of numbered images, in order, by its pattern.
 
-    Where several numbers in the names could count the frames, as in SCENE_FRAME, the pictures decide.
+    Where several numbers in the names could count the frames, as in SCENE_FRAME, the pictures help to decide.
     """
     names = [_Name.of(file) for file in files if file.suffix.lower() in SUFFIXES]
     alike = defaultdict(list)  # names that differ only in their numbers
     for name in names:
         if name.numbers:
             alike[*name.texts, name.file.suffix].append(name)
-    sequences: dict[Path, list[Path]] = {}
+    sequences: Series = {}
     for members in alike.values():
         likeliest = _counting([name.numbers for name in members])
-        others = [] if by_names_alone else [at for at in range(len(members[0].numbers)) if at != likeliest]
-        choices = [found for at in (likeliest, *others) if (found := _series(members, at))]
-        if len(choices) > 1:
-            choices.sort(key=lambda found: typical_change(found.values()))
-        sequences |= choices[0] if choices else {}
+        found = _series(members, likeliest)
+        for at in range(0 if by_names_alone else len(members[0].numbers)):
+            if at != likeliest and (other := _series(members, at)) and _is_better(other, found, members[0].texts[at]):
+                found = other
+        sequences |= found
     return sequences
 
 
-def _series(names: list[_Name], at: int) -> dict[Path, list[Path]]:
+def _is_better(other: Series, found: Series, label: str) -> bool:
+    """`label` is the text before the other's number. Cameras of a rig may differ less than frames do, so it counts."""
+    if not found:
+        return True
+    samples = list(found.values())[:: math.ceil(len(found) / SAMPLED_CLIPS)]
+    if not _OF_FRAMES.search(label) and any(map(are_frames, samples)):
+        return False
+    return typical_change(other.values()) < typical_change(found.values())
+
+
+def _series(names: list[_Name], at: int) -> Series:
     """By their pattern, the files whose names differ only in this one of their numbers."""
     series = defaultdict(list)
     for name in names:

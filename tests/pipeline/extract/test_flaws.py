@@ -18,13 +18,23 @@ def converted(frames, before, after):
     return np.rint(frames[first] * (1 - share) + frames[first + 1] * share).astype(np.uint8)
 
 
-@pytest.mark.parametrize(("before", "after"), [(24, 30), (25, 30), (30, 25), (30, 24), (24, 60), (25, 60), (30, 60)])
+@pytest.mark.parametrize(
+    ("before", "after"), [(24, 30), (25, 30), (20, 30), (30, 25), (30, 24), (24, 60), (25, 60), (30, 60)]
+)
 def test_a_change_of_rate_by_blending_gives_no_candidate(tmp_path, mined, before, after):
     clip = encode(
         tmp_path / "a.mp4", converted(pan(1, 38 * before // after, (1 if after == 2 * before else 3, 0)), before, after)
     )
     verdict, rows = mined(clip)
     assert len(rows) == 0 and verdict.dropped_patches["blended frames"] == verdict.triplets > 5
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_slow_pan_over_long_straight_edges_is_not_blended(tmp_path, mined, step):
+    photo = np.full((800, 720, 3), 90, np.uint8)
+    photo[100:204] = photo[300:312] = 220
+    frames = np.stack([photo[step * number :][:720] for number in range(36)])
+    assert "blended frames" not in mined(encode(tmp_path / "a.mp4", frames))[0].dropped_patches
 
 
 def test_only_the_blended_stretch_of_a_video_goes_and_an_older_format_keeps_it(tmp_path, mined):
@@ -54,6 +64,13 @@ def test_flicker_is_a_brightness_that_neither_neighbour_predicts(tmp_path, mined
         assert mined(clip, 3)[0].dropped_triplets == {}
     else:
         assert mined(clip, skip_filter="fade-or-dissolve")[0].dropped_triplets == {}
+
+
+def test_flicker_between_wide_bars_is_found_and_its_video_is_named(tmp_path):
+    frames = (pan(2, 6) * np.resize([0.94, 1], 6)[:, None, None, None]).astype(np.uint8)
+    clips = [encode(tmp_path / "a.mp4", frames, "-vf", "pad=960:540:266:150"), encode(tmp_path / "b.mp4", pan(1, 6))]
+    manifest = adaconv.build_dataset(clips, tmp_path / "out", workers=1)
+    assert [video.detail for video in manifest.videos] == ["no candidates: flicker", ""]
 
 
 @pytest.mark.parametrize(("lines", "resized"), [(240, 360), (240, 480), (240, 720), (240, 288), (360, 300), (360, 270)])

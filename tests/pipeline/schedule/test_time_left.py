@@ -44,7 +44,7 @@ def test_mining_is_counted_by_frames_even_within_a_video(tmp_path, clock):
     for name, frames in (("short", 100), ("long", 900)):
         workload.add(name, Extent(frames, frames * 10**6))
         workload.start(name)
-    workload.finish("short")
+    workload.finish("short", 100)
     whole = workload.effort_of(workload.total(unknown=0))
     assert workload.effort_of(workload.done()) / whole == pytest.approx(0.1)
     for clock.now, frames in enumerate((3, 400)):
@@ -56,7 +56,7 @@ def test_mining_is_counted_by_frames_even_within_a_video(tmp_path, clock):
 def test_a_build_counts_its_frames_and_the_writing_that_is_to_come(tmp_path, monkeypatch):
     updates = []
     monkeypatch.setattr(countdown.StageBar, "update", lambda _, *arguments: updates.append(arguments))
-    clips = [encode(tmp_path / f"{frames}.mp4", pan(frames, frames)) for frames in (6, 15)]
+    clips = [encode(tmp_path / "a.mp4", pan(1, 6)), encode(tmp_path / "no-length.h264", pan(2, 15))]
     adaconv.build_dataset(clips, tmp_path / "out", adaconv.DatasetSettings(samples=4), workers=1)
     done, total, later, note = [update for update in updates if len(update) == 4][-1]
     assert done == total > 0 and note.startswith("2/2 videos, 21 frames")
