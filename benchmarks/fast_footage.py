@@ -5,12 +5,10 @@ Every other frame is dropped and made again, both from single pairs and as a vid
 Some runs are made again under captions, for the share of those that is spoilt.
 """
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +16,7 @@ import cv2
 import numpy as np
 
 from adaconv.video.pixels.flow import FlowSearch, dis_flow
-from benchmarks.harness import ffmpeg, parser, scratch, videos_in
+from benchmarks.harness import check_out, ffmpeg, parser, scratch, videos_in
 
 ROOT = Path(__file__).parents[1]
 GAPS = (1, 2, 3, 4)  # frames from the middle one to each side
@@ -88,17 +86,6 @@ def write_captioned(runs: list[Path], folder: Path) -> None:
     for run in runs:
         covered = np.load(run) * (1 - layer[..., 3:] / 255) + layer[..., :3]
         np.save(folder / run.name, np.rint(covered).clip(0, 255).astype(np.uint8))
-
-
-def check_out(commit: str, folder: Path) -> Path:
-    """The commit's package as it is installed, with model/ and the rest inside it."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], stdout=subprocess.PIPE, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    for name in ("pipeline", "model", "data", "weights"):
-        if (folder / name).is_dir():
-            (folder / name).rename(folder / "adaconv" / name)
-    return folder
 
 
 def scores_of(runs: Path, flags: list[str], package: Path | None = None) -> dict[str, dict[str, list[float]]]:

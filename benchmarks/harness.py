@@ -1,8 +1,10 @@
 """What the benchmarks share: their input, a stopwatch, and a watch on memory and disk."""
 
 import argparse
+import io
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -45,6 +47,19 @@ def dataset_of(source: Path, settings: adaconv.DatasetSettings = SMALL) -> Itera
         if not is_finished(source):
             adaconv.build_dataset(source, folder, settings)
         yield source if is_finished(source) else folder
+
+
+def check_out(commit: str, folder: Path) -> Path:
+    """The commit's package as it is installed, with model/ and the rest inside it."""
+    archive = subprocess.run(
+        ["git", "-C", Path(__file__).parents[1], "archive", commit], stdout=subprocess.PIPE, check=True
+    ).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    for name in ("pipeline", "model", "data", "weights"):
+        if (folder / name).is_dir():
+            (folder / name).rename(folder / "adaconv" / name)
+    return folder
 
 
 def mean_psnr(path: Path, model: "adaconv.Interpolator", limit: int | None) -> float:

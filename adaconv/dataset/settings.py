@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
+from functools import lru_cache
 from typing import Literal, get_args
 
 from adaconv.dataset.shape import NOUNS, SampleShape
@@ -118,6 +119,7 @@ class DatasetSettings:
         return self.shape.bytes
 
 
+@lru_cache
 def _sides_of(patch_size: int | str) -> tuple[int, int]:
     """The width and the height."""
     found = re.fullmatch(r"\s*(\d+)\s*(?:[xX\N{MULTIPLICATION SIGN}]\s*(\d+)\s*)?", str(patch_size))

@@ -16,7 +16,7 @@ from adaconv.pipeline.extract.flow import (
     summarise,
 )
 from adaconv.pipeline.extract.framing import Box
-from adaconv.pipeline.extract.timing import Timing, frame_times, measure_timing
+from adaconv.pipeline.extract.timing import Timing, frame_times, measure_timing, median
 from adaconv.pipeline.extract.triplets import Triplet
 
 
@@ -37,7 +37,7 @@ class Patch:
         """`pixels` is the triplet's cut at `box`. None if it has no flow that can be measured."""
         small = Reduced.of(triplet.pictures, box, reduction)
         scale = triplet.group.framing.thumbnail_step
-        guess = scale * np.median(box.shrunk(scale).of(triplet.coarse_flow).reshape(-1, 2), axis=0)
+        guess = scale * median(box.shrunk(scale).of(triplet.coarse_flow).reshape(-1, 2))
         to_last, matched = guided_flow(small, guess, triplet.thresholds.match)
         flow = simple_flow(pixels) if by_simple_flow else summarise(to_last[1::2, 1::2])
         return None if flow is None else cls(triplet, box, pixels, flow, to_last, matched, small)

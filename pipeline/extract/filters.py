@@ -48,6 +48,10 @@ class Filter:
     def judges_triplets(self) -> bool:
         return type(self).drops_triplet is not Filter.drops_triplet
 
+    @property
+    def judges_rows(self) -> bool:
+        return type(self).drops_rows is not Filter.drops_rows
+
 
 @dataclass(frozen=True)
 class Damage(Filter):

@@ -55,7 +55,7 @@ def local_motion(patch: np.ndarray, flow: np.ndarray) -> float:
     Only motion across the picture's edges counts, since along them, and where it is plain, flow is a guess.
     """
     sampled = np.s_[SAMPLE_STEP // 2 :: SAMPLE_STEP, SAMPLE_STEP // 2 :: SAMPLE_STEP]
-    slopes = np.stack([slope[sampled] for slope in cv2.spatialGradient(patch)]).reshape(2, -1) / 8  # levels a pixel
+    slopes = np.array([slope[sampled].ravel() for slope in cv2.spatialGradient(patch)]) / 8  # grey levels a pixel
     normals = slopes / np.sqrt(np.square(slopes).sum(0) + PLAIN_SLOPE**2)
     across = (normals * flow[sampled].reshape(-1, 2).T).sum(0)
     models = (normals[:, None] * _affine_terms(*flow[sampled].shape[:2])).reshape(6, -1)

@@ -149,7 +149,8 @@ class _Miner:
         verdict, any_passed = None, False
         small_frames: Counter[tuple[str, int]] = Counter()  # by reason and clip
         for frame in frames:
-            verdict = self._verdict_on_size(frame.framing)
+            if frame.clip is not None or not any_passed:
+                verdict = self._verdict_on_size(frame.framing)
             if verdict is None:
                 any_passed = True
                 yield frame

@@ -88,10 +88,14 @@ class Rules:
         if self.where:
             verdicts[~self.where.matches(rows, video_id)] = len(self.mining.filters) + 1
         flags = np.ascontiguousarray(rows["flagged_by"])
+        any_flags = int(np.bitwise_or.reduce(flags))  # mining asks for one row at a time, and most have none
         for number, one in reversed(list(enumerate(self.mining.filters))):
-            if one.reason not in self.skipped:
-                flagged = (flags & self.mining.flag_of(one)) != 0
-                verdicts[flagged | one.drops_rows(rows, settings)] = number + 1
+            if one.reason in self.skipped:
+                continue
+            if any_flags >> number & 1:
+                verdicts[flags & self.mining.flag_of(one) != 0] = number + 1
+            if one.judges_rows:
+                verdicts[one.drops_rows(rows, settings)] = number + 1
         return verdicts
 
 

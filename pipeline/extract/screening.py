@@ -10,7 +10,7 @@ from adaconv.pipeline.extract.framing import HeldFrame
 from adaconv.pipeline.extract.previews import Previews
 from adaconv.pipeline.extract.rules import INTERLACED, MiningRules
 from adaconv.video.judging.blending import BlendWatch
-from adaconv.video.judging.interlacing import InterlaceVotes, looks_interlaced
+from adaconv.video.judging.interlacing import InterlaceVotes, looks_interlaced, sampled_columns
 from adaconv.video.judging.resized_combing import CombWatch
 from adaconv.video.pixels.picture import Picture
 
@@ -68,8 +68,11 @@ class Screening:
                 raise UnusableVideo(INTERLACED, f"it was resized, and has combs {self._combs.period:.1f} lines apart")
 
     def _vote(self, three: list[Picture]) -> None:
-        planes = [picture.luma for picture in three]
-        verdict = looks_interlaced(*planes, limits=self._rules.thresholds.interlacing)
+        limits = self._rules.thresholds.interlacing
+        if len({picture.luma.shape for picture in three}) > 1:  # the video changes its size here
+            return
+        planes = [sampled_columns(picture.luma, limits.columns) for picture in three]
+        verdict = looks_interlaced(*planes, limits=limits)
         self._votes.add(verdict)
         self._latest = three
         if verdict:

@@ -53,8 +53,7 @@ def measure_timing(
 
     part = _cells(to_middle(), limits.cell)
     times = (part * whole).sum(1) / length**2
-    median = _median(np.append(times, camera.time), np.append(votes, camera_votes))
-    time = float(np.clip(median, 0, 1))
+    time = float(np.clip(_weighted_median(np.append(times, camera.time), np.append(votes, camera_votes)), 0, 1))
     squared_misses = np.square(part - time * whole).sum(1)
     votes_of_copies = votes @ _are_copies(times, first_change, second_change, limits)
     return Timing(
@@ -97,11 +96,17 @@ def camera_timing(first_step: np.ndarray, second_step: np.ndarray, scale: float,
     part, rest = (flow[2::4, 2::4].reshape(-1, 2) * scale for flow in (first_step, second_step))
     whole = part + rest
     squares = np.square(whole).sum(1) + TINY
-    travel = float(np.sqrt(np.median(squares)))
+    travel = float(np.sqrt(median(squares)))
     if travel <= limits.still_flow:
         return Timing()
     times = (part * whole).sum(1) / squares
-    return Timing(time=float(np.clip(_median(times, squares), 0, 1)), travel=travel)
+    return Timing(time=float(np.clip(_weighted_median(times, squares), 0, 1)), travel=travel)
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """Along the first axis. It gives what `np.median` does, whose checks take far longer than sorting so few."""
+    ranked = np.sort(values, axis=0)
+    return (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
 
 
 def frame_times(middles: list[float]) -> list[float]:
@@ -116,7 +121,7 @@ def frame_times(middles: list[float]) -> list[float]:
     return [0, *(ends / ends[-1]).tolist()]
 
 
-def _median(values: np.ndarray, weights: np.ndarray) -> float:
+def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     order = values.argsort()
     reach = np.cumsum(weights[order])
     return values[order[np.searchsorted(reach, reach[-1] / 2)]]

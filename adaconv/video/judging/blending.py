@@ -7,11 +7,13 @@ is slow.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
 
 CELL = 8  # thumbnail pixels a side
+SPECTRUM = 480  # frames that a stretch is padded to; every rhythm has whole cycles in them
 MOTION_FRAMES = 7  # over which a cell's motion is averaged, so that its weight has no rhythm of its own
 
 
@@ -55,15 +57,16 @@ class BlendWatch:
     def __init__(self, limits: BlendLimits) -> None:
         self._limits = limits
         self._last: np.ndarray | None = None
-        self._cells: list[np.ndarray] = []  # for the latest frames, each cell's energy of detail and of change
+        self._cells: list[list[np.ndarray]] = []  # for the latest frames, each cell's energy of detail and of change
         self._frames = 0
         self._blended: list[bool] = []  # for each stretch
 
     def add(self, thumbnail: np.ndarray) -> None:
         brightness = cv2.mean(thumbnail)[0] + 10  # taken out, so that flicker is no rhythm of detail
-        detail = cv2.Laplacian(thumbnail, cv2.CV_32F, scale=100 / brightness)[1:-1, 1:-1]
+        detail = cv2.Laplacian(thumbnail, cv2.CV_16S) * np.float32(100 / brightness)
         change = detail - (detail if self._last is None else self._last)
-        self._cells.append(np.stack([_energy_by_cell(detail), _energy_by_cell(change)]))
+        down, across = map(_cell_means, thumbnail.shape)
+        self._cells.append([(down @ np.square(image) @ across.T).ravel() for image in (detail, change)])
         self._last = detail
         self._frames += 1
         del self._cells[: -self._limits.stretch]
@@ -80,17 +83,18 @@ class BlendWatch:
         return blended[frames // limits.stretch] | (blended @ lengths > limits.whole_video * self._frames)
 
 
-def _energy_by_cell(image: np.ndarray) -> np.ndarray:
-    down, across = (max(1, side // CELL) for side in image.shape)
-    whole_cells = image[: down * CELL, : across * CELL]
-    return cv2.resize(whole_cells * whole_cells, (across, down), interpolation=cv2.INTER_AREA).ravel()
+@lru_cache(maxsize=4)
+def _cell_means(length: int) -> np.ndarray:
+    """The (cells, length) matrix that takes each whole cell's mean along one axis. The rim is left out."""
+    cells = np.arange(max(1, (length - 2) // CELL))
+    return np.equal(cells[:, None], (np.arange(length) - 1) // CELL) / np.float32(CELL)
 
 
 def _is_blended(cells: np.ndarray, limits: BlendLimits) -> bool:
     """From (frames, 2, cells) energies."""
     dips, motion = _dips(cells[:, 0], cells[:, 1], limits)
-    frequencies = np.linspace(0, 0.5, 241)  # every rhythm's is among them
-    amplitudes = np.abs(np.exp(-2j * np.pi * np.outer(frequencies, np.arange(len(dips)))) @ dips) / len(dips)
+    frequencies = np.fft.rfftfreq(SPECTRUM)
+    amplitudes = np.abs(np.fft.rfft(dips, SPECTRUM)) / len(dips)
 
     def amplitude_of(rhythm: Rhythm) -> float:
         return amplitudes[np.abs(frequencies - rhythm.frequency).argmin()]

@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 
 BLOCK = 16  # pixels a side; blocks of 8 and 4 repeat within it
-LINE_STEP = 13  # only every so many rows and columns are looked at; they fall on every place within a block
+ROW_STEP = 21  # steps across are looked at in every so many rows, which fall on every place within a block
+STRIPS, STRIP_WIDTH = 16, 4  # and steps down in so many strips of so many pixels, which spares reading the whole plane
 STRONGEST = 4  # grey levels; a larger step between two pixels is an edge of the picture, and counts as this
 NOISE = 0.005  # grey levels
 
@@ -14,16 +15,19 @@ def blockiness(luma: np.ndarray, bits: int = 8) -> float:
 
     The plane must not have been rescaled, but it may have been cropped.
     """
-    if min(luma.shape) <= 2 * BLOCK:
+    if min(luma.shape) < STRIPS * STRIP_WIDTH:
         return 0.0
     height, width = luma.shape
-    columns = cv2.resize(luma, (width // LINE_STEP, height), interpolation=cv2.INTER_NEAREST)
-    return (_down(cv2.transpose(luma[::LINE_STEP]), bits) + _down(columns, bits)) / 2
+    rows = luma[::ROW_STEP]
+    strips = luma[:, : width - width % STRIPS].reshape(height, STRIPS, -1)[..., :STRIP_WIDTH].reshape(height, -1)
+    across = _unevenness(cv2.absdiff(rows[:, 1:], rows[:, :-1]), 0, bits)
+    down = _unevenness(cv2.absdiff(strips[1:], strips[:-1]), 1, bits)
+    return (across + down) / 2
 
 
-def _down(lines: np.ndarray, bits: int) -> float:
+def _unevenness(steps: np.ndarray, along: int, bits: int) -> float:
+    """Of the steps' means along an axis, from one place in a block to another."""
     level = 1 << (bits - 8)
-    steps = np.minimum(cv2.absdiff(lines[1:], lines[:-1]), STRONGEST * level)
-    by_row = cv2.reduce(steps, 1, cv2.REDUCE_AVG, dtype=cv2.CV_32F)[: len(steps) // BLOCK * BLOCK]
-    by_place = by_row.reshape(-1, BLOCK).mean(0) / level + NOISE
+    means = cv2.reduce(np.minimum(steps, STRONGEST * level), along, cv2.REDUCE_AVG, dtype=cv2.CV_32F).ravel()
+    by_place = means[: len(means) // BLOCK * BLOCK].reshape(-1, BLOCK).mean(0) / level + NOISE
     return float(1 - by_place.min() / by_place.max())

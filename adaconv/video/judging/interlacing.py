@@ -40,16 +40,20 @@ def bottom_field_lead(before: np.ndarray, frame: np.ndarray, after: np.ndarray) 
     return gap(before, frame) + gap(frame, after) - gap(frame, before) - gap(after, frame)
 
 
+def sampled_columns(plane: np.ndarray, count: int) -> np.ndarray:
+    """So many of them, evenly spread, or all. Sampling those again changes nothing."""
+    return cv2.resize(plane, (min(count, plane.shape[1]), len(plane)), interpolation=cv2.INTER_NEAREST)
+
+
 def looks_interlaced(
     before: np.ndarray, frame: np.ndarray, after: np.ndarray, *, limits: InterlaceLimits = INTERLACING
 ) -> bool | None:
     """The verdict on three consecutive unscaled luma planes, or None when too little moves."""
     if not before.shape == frame.shape == after.shape or len(frame) < FEWEST_ROWS:
         return None
-    size = (min(limits.columns, frame.shape[1]), len(frame) // 2 * 2)
+    rows = len(frame) // 2 * 2
     before, frame, after = (
-        cv2.resize(plane[: size[1]], size, interpolation=cv2.INTER_NEAREST).astype(np.float32)
-        for plane in (before, frame, after)
+        sampled_columns(plane[:rows], limits.columns).astype(np.float32) for plane in (before, frame, after)
     )
     between = _between_rows(frame, 1)  # each field, at the other field's rows
 

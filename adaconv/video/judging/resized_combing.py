@@ -17,7 +17,6 @@ BLOCK = 16  # rows; compression leaves faint waves at the multiples of one cycle
 
 @dataclass(frozen=True)
 class CombLimits:
-    columns: int = 96  # sampled across the frame; every row is kept
     detail_blur: float = 2.0  # rows; what a Gaussian of this width removes is the fine detail
     change_blur: float = 3.0  # rows; the change from frame to frame is taken without its own combs
     noise: float = 4.0  # squared grey levels
@@ -30,35 +29,39 @@ class CombLimits:
     # An enlarged picture that moves up or down makes a wave too. Its detail then swells in that wave by over this many
     # times the amplitude.
     swelling: float = 25.0
-    window: int = 40  # frames that are judged together
+    interval: int = 3  # after half a window, it takes one in so many of the frames that it is offered
+    window: int = 24  # frames that are judged together
     fewest: int = 4  # frames, under which a window says nothing
 
 
 class CombWatch:
-    """Takes unscaled luma planes in threes, from anywhere in one video."""
+    """Takes some columns of unscaled luma planes, in threes, from anywhere in one video."""
 
     def __init__(self, limits: CombLimits) -> None:
         self._limits = limits
         self._rows: list[np.ndarray] = []  # for each frame of this window: (3, rows), its leaning, change and detail
+        self._offered = 0
         self.period: float | None = None  # in rows, of the combs, once they are found
 
     def add(self, before: np.ndarray, frame: np.ndarray, after: np.ndarray, *, bits: int) -> None:
+        self._offered += 1
+        if 2 * self._offered > self._limits.window and self._offered % self._limits.interval:
+            return
         if not before.shape == frame.shape == after.shape or len(frame) < FEWEST_ROWS:
             return
         if self._rows and self._rows[0].shape[1] != len(frame):
             self.finish()
         limits = self._limits
-        size = (min(limits.columns, frame.shape[1]), len(frame))
-        before, frame, after = (
-            cv2.resize(plane, size, interpolation=cv2.INTER_NEAREST) * np.float32(2.0 ** (8 - bits))
-            for plane in (before, frame, after)
+        level = np.float32(2.0 ** (8 - bits))
+        change = _blurred(cv2.subtract(after, before, dtype=cv2.CV_32F) * level, limits.change_blur)
+        detail = frame * level
+        detail -= _blurred(detail, limits.detail_blur)
+        squared_change, squared_detail = np.square(change), np.square(detail)
+        variance = _blurred(squared_detail, limits.change_blur)
+        trust = 1 / cv2.addWeighted(variance, 1, squared_change, limits.strong_change**-2, limits.noise)
+        self._rows.append(
+            np.stack([np.vecdot(trust, one) for one in (detail * change, squared_change, squared_detail)])
         )
-        change = _blurred(after - before, limits.change_blur)
-        detail = frame - _blurred(frame, limits.detail_blur)
-        variance = _blurred(detail * detail, limits.change_blur) + np.square(change / limits.strong_change)
-        trust = 1 / (variance + limits.noise)
-        pairs = ((detail, change), (change, change), (detail, detail))
-        self._rows.append(np.stack([np.einsum("yx,yx,yx->y", trust, *pair) for pair in pairs]))
         if len(self._rows) == limits.window:
             self.finish()
 

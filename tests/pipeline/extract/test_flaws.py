@@ -29,11 +29,10 @@ def test_a_change_of_rate_by_blending_gives_no_candidate(tmp_path, mined, before
     assert len(rows) == 0 and verdict.dropped_patches["blended frames"] == verdict.triplets > 5
 
 
-@pytest.mark.parametrize("step", [1, 2])
-def test_a_slow_pan_over_long_straight_edges_is_not_blended(tmp_path, mined, step):
-    photo = np.full((800, 720, 3), 90, np.uint8)
-    photo[100:204] = photo[300:312] = 220
-    frames = np.stack([photo[step * number :][:720] for number in range(36)])
+@pytest.mark.parametrize("step", [0.25, 0.5])
+def test_a_photo_that_slides_by_parts_of_a_pixel_is_not_blended(tmp_path, mined, step):
+    photo = cv2.resize(texture(1, 360, 380), None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)
+    frames = np.stack([cv2.warpAffine(photo, np.array([[1, 0, -step * n], [0, 1, 0]]), (720, 720)) for n in range(36)])
     assert "blended frames" not in mined(encode(tmp_path / "a.mp4", frames))[0].dropped_patches
 
 
