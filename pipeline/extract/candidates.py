@@ -79,7 +79,6 @@ def columns_of(patches: list[Patch], pixels: np.ndarray) -> dict[str, float | li
         "fast_share": flow.fast_share,
         "spread": flow.spread,
         "local_motion": local_motion(fastest.small.patches[0], fastest.to_last),
-        "blockiness": first.triplet.group.blockiness,
         "sharpness": scoring.sharpness(pixels),
         "entropy": scoring.entropy(pixels),
         "histogram_distance": scoring.histogram_distance(pixels),

@@ -26,7 +26,10 @@ from adaconv.pipeline.runtime.sandbox import heartbeat
 from adaconv.pipeline.workspace.budget import CacheQuota, CacheWriter
 from adaconv.pipeline.workspace.folder import Workspace
 from adaconv.pipeline.workspace.scores import MiningResult, scored_row
+from adaconv.video.judging.blockiness import blockiness
 from adaconv.video.reading.opening import Video, VideoInfo
+
+BLOCKINESS_INTERVAL = 5  # groups of frames from one that is measured to the next; those between take its value
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ class _Miner:
         self._row = scored_row(self._settings.frames)
         self._rows = bytearray()  # packed, since a long video has millions
         self._passed_groups = 0
+        self._blockiness = 0.0  # the latest that was measured
         self._dropped_groups: Counter[str] = Counter()
         self._dropped_patches: Counter[str] = Counter()
 
@@ -181,6 +185,9 @@ class _Miner:
                 self._dropped_groups[one.reason] += 1
                 self._previews.of_frames(one.reason, triplet)
                 return
+        if found.of_short_clips or self._passed_groups % BLOCKINESS_INTERVAL == 0:
+            middle = found.frames[len(found.frames) // 2].judged
+            self._blockiness = blockiness(middle.luma, middle.coding.bits)
         self._passed_groups += 1
         area = found.picture_area if self._rules.avoids_bars else Area(0, 0, *found.framing.size)
         for triplet in triplets[::3]:  # so that a video has about as many views whatever the number of frames
@@ -221,7 +228,8 @@ class _Miner:
                 return
             patches.append(patch)
             heartbeat()
-        fields = columns_of(patches, pixels) | {"token": token, "flagged_by": self._flags(patches)}
+        fields = columns_of(patches, pixels)
+        fields |= {"token": token, "blockiness": self._blockiness, "flagged_by": self._flags(patches)}
         self._record(np.array([tuple(fields[name] for name in self._row.names or ())], self._row), pixels)
 
     def _flags(self, patches: list[Patch]) -> int:

@@ -13,7 +13,6 @@ from adaconv.pipeline.extract.bars import Area, picture_area
 from adaconv.pipeline.extract.framing import Framing, HeldFrame
 from adaconv.pipeline.extract.thresholds import AutoGap, Thresholds
 from adaconv.pipeline.extract.timing import Timing, camera_timing
-from adaconv.video.judging.blockiness import blockiness
 from adaconv.video.judging.continuity import Step, measure_step
 from adaconv.video.judging.interlacing import looks_interlaced
 from adaconv.video.pixels.picture import Picture
@@ -49,12 +48,6 @@ class FrameGroup:
     @cached_property
     def steps(self) -> list[Step]:
         return self.steps_between(self.frames)
-
-    @cached_property
-    def blockiness(self) -> float:
-        """Of the whole central frame."""
-        picture = self.frames[len(self.frames) // 2].judged
-        return blockiness(picture.luma, picture.coding.bits)
 
     @cached_property
     def picture_area(self) -> Area:

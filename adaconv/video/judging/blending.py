@@ -6,8 +6,8 @@ which motion blur does not. Compression softens frames in a rhythm too, but of t
 is slow.
 """
 
+from collections import deque
 from dataclasses import dataclass
-from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -56,43 +56,46 @@ class BlendWatch:
 
     def __init__(self, limits: BlendLimits) -> None:
         self._limits = limits
-        self._last: np.ndarray | None = None
-        self._cells: list[list[np.ndarray]] = []  # for the latest frames, each cell's energy of detail and of change
+        self._latest: deque[np.ndarray] = deque(maxlen=limits.stretch)
         self._frames = 0
         self._blended: list[bool] = []  # for each stretch
 
     def add(self, thumbnail: np.ndarray) -> None:
-        brightness = cv2.mean(thumbnail)[0] + 10  # taken out, so that flicker is no rhythm of detail
-        detail = cv2.Laplacian(thumbnail, cv2.CV_16S) * np.float32(100 / brightness)
-        change = detail - (detail if self._last is None else self._last)
-        down, across = map(_cell_means, thumbnail.shape)
-        self._cells.append([(down @ np.square(image) @ across.T).ravel() for image in (detail, change)])
-        self._last = detail
+        self._latest.append(thumbnail)
         self._frames += 1
-        del self._cells[: -self._limits.stretch]
         if self._frames % self._limits.stretch == 0:
-            self._blended.append(_is_blended(np.array(self._cells), self._limits))
+            self._blended.append(_is_blended(np.array(self._latest), self._limits))
 
     def are_blended(self, frames: np.ndarray) -> np.ndarray:
         """For frames by their number, once the video has ended. Its last stretch reaches back into the one before."""
         limits = self._limits
         if self._frames < limits.shortest:
             return np.zeros(frames.shape, bool)
-        blended = np.array([*self._blended, _is_blended(np.array(self._cells), limits)])
+        blended = np.array([*self._blended, _is_blended(np.array(self._latest), limits)])
         lengths = [limits.stretch] * len(self._blended) + [self._frames % limits.stretch]
         return blended[frames // limits.stretch] | (blended @ lengths > limits.whole_video * self._frames)
 
 
-@lru_cache(maxsize=4)
+def _energies(thumbnails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By cell: the (frames, cells) energy of fine detail, and the (frames - 1, cells) energy of its change."""
+    frames, height, width = thumbnails.shape
+    brightness = np.array([cv2.mean(one)[0] + 10 for one in thumbnails], np.float32)
+    laplacian = cv2.Laplacian(thumbnails.reshape(-1, width), cv2.CV_16S).reshape(thumbnails.shape)
+    detail = laplacian * (100 / brightness)[:, None, None]  # so that flicker is no rhythm of detail
+    change = np.diff(detail, axis=0)
+    down, across = _cell_means(height), _cell_means(width).T
+    by_cell = [down @ np.square(images, out=images) @ across for images in (detail, change)]
+    return by_cell[0].reshape(frames, -1), by_cell[1].reshape(frames - 1, -1)
+
+
 def _cell_means(length: int) -> np.ndarray:
     """The (cells, length) matrix that takes each whole cell's mean along one axis. The rim is left out."""
     cells = np.arange(max(1, (length - 2) // CELL))
     return np.equal(cells[:, None], (np.arange(length) - 1) // CELL) / np.float32(CELL)
 
 
-def _is_blended(cells: np.ndarray, limits: BlendLimits) -> bool:
-    """From (frames, 2, cells) energies."""
-    dips, motion = _dips(cells[:, 0], cells[:, 1], limits)
+def _is_blended(thumbnails: np.ndarray, limits: BlendLimits) -> bool:
+    dips, motion = _dips(*_energies(thumbnails), limits)
     frequencies = np.fft.rfftfreq(SPECTRUM)
     amplitudes = np.abs(np.fft.rfft(dips, SPECTRUM)) / len(dips)
 
@@ -114,7 +117,7 @@ def _dips(detail: np.ndarray, change: np.ndarray, limits: BlendLimits) -> tuple[
     Also the mean of that change over their detail.
     """
     dips = (detail[:-2] + detail[2:]) / 2 - detail[1:-1]
-    change = cv2.blur((change[1:-1] + change[2:]) / 2, (1, MOTION_FRAMES))
+    change = cv2.blur((change[:-1] + change[1:]) / 2, (1, MOTION_FRAMES))
     detail = cv2.blur(detail[1:-1], (1, MOTION_FRAMES))
     motion = np.square(change / (limits.moving * detail + limits.noise))
     weights = motion / (1 + motion) / np.sqrt(change + limits.noise)  # so that no cell outweighs all others
