@@ -23,7 +23,8 @@ class InferenceOptions:
     quality: Quality = "balanced"
     """Trades time for accuracy, in the shipped model and other aligned or pyramid ones."""
     kernel_stride: int = field(default=_Default(1), metadata={"show_default": False})
-    """paper and compact models: estimate kernels 1, 2, 4 or 8 pixels apart. Default: 8 with matching, else 1."""
+    """paper and compact models: estimate kernels 1, 2, 4 or 8 pixels apart. Default: 8 with matching, else 1.
+    A mixer takes only 8."""
     half_scale: bool = False
     """Work at half the size, which doubles the motion that a paper or compact model can follow."""
     device: str = "auto"

@@ -20,7 +20,7 @@ class Architecture(Protocol):
     family: ClassVar[str]  # the kind's name in model files, and its folder here
 
     def reshaped(self, **flags: Any) -> Self:
-        """With --receptive-field, --kernel-size, --synthesis and --matching applied, if they were given."""
+        """With --receptive-field, --kernel-size, --synthesis, --matching and --mixing applied, if they were given."""
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:
         """The largest --grid whose crop fits in a patch. Raises `AdaconvError` if `asked` can never be one."""
@@ -30,7 +30,10 @@ class WindowArchitecture:
     """For kinds that supervise every pixel of a window, whose grid counts 4x4 blocks."""
 
     def reshaped(self, **flags: Any) -> Self:
-        require(not flags, "--receptive-field, --kernel-size, --synthesis and --matching are for paper and compact")
+        require(
+            not flags,
+            "--receptive-field, --kernel-size, --synthesis, --matching and --mixing are for paper and compact",
+        )
         return self
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:

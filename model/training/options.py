@@ -68,6 +68,9 @@ class TrainOptions:
     paper, 0.6 for compact, 0.4 for aligned, and 0.5 for the pyramids."""
     validate_on: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
     """Validate on this dataset's validation split, whole, so that runs on different data compare."""
+    mixing: bool | None = None
+    """For paper and compact: each pixel mixes the kernels around it, and the two frames, by learnt weights, so that it
+    can follow an outline and leave out a frame that hides it. Default: off."""
 
     def __post_init__(self) -> None:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
@@ -107,7 +110,7 @@ class TrainOptions:
             base = replace(
                 base, architecture=start, learning_rate=base.learning_rate * FINE_TUNING_RATE, scheduled=True
             )
-        shape = self._given("receptive_field", "kernel_size", "matching")
+        shape = self._given("receptive_field", "kernel_size", "matching", "mixing")
         if self.synthesis != "kernel":
             shape["synthesis"] = self.synthesis
         architecture = base.architecture.reshaped(**shape)

@@ -41,7 +41,7 @@ def recorded_settings(run: Path) -> dict | None:
         f"so use another --out; --init {run} starts from it",
     )
     settings = ADDED_IN_FORMAT_2 | settings
-    return {"synthetic": _synthetic_share_of_old(settings)} | settings
+    return {"mixing": False, "synthetic": _synthetic_share_of_old(settings)} | settings
 
 
 def _synthetic_share_of_old(settings: dict) -> float:

@@ -164,10 +164,12 @@ def choose_preset(
 def choose_recipe(
     options: TrainOptions, preset: Preset, patch_size: int, begun: dict | None, start: Network | None
 ) -> Recipe:
-    """`begun` is the settings of a run with a checkpoint. It keeps its matching and its kind of batches."""
+    """`begun` is the settings of a run with a checkpoint. It keeps its matching, its mixing and its kind of batches."""
     has_switch = hasattr(PRESETS[preset].architecture, "matching") and options.synthesis == "kernel"
-    if begun and has_switch and options.matching is None:
-        options = replace(options, matching=begun["matching"])
+    if begun and has_switch:
+        options = replace(
+            options, **{name: begun[name] for name in ("matching", "mixing") if getattr(options, name) is None}
+        )
     if begun and options.synthetic is None:
         options = replace(options, synthetic=begun["synthetic"])
     recipe = options.recipe(preset, patch_size, start.architecture if start else None)

@@ -8,6 +8,9 @@ from adaconv.model.networks.recipe import Synthesis
 
 STRIDE = 8  # pixels between neighbouring outputs: three down-convolutions
 TRUNK_FIELD = 55  # pixels a side that one output of the trunk depends on, and so the smallest receptive field
+LOGIT_RANGE = (
+    25.0  # under a kernel's peak; lighter taps would be denormal numbers, which a CPU takes 30 times as long over
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +26,7 @@ class KernelArchitecture:
     normalise: bool = False  # the first layer sees each 7x7 window less its mean, over its contrast
     centre_peak: bool = False  # the last layer starts as a central peak and blobs, not from Xavier
     matching: bool = False  # the logits have a term for how well the frames match along each tap; see matching.py
+    mixing: bool = False  # each pixel mixes the halves of the four kernels around it by learnt weights; see mixing.py
 
     def __post_init__(self) -> None:
         side, size = self.receptive_field, self.kernel_size
@@ -30,10 +34,11 @@ class KernelArchitecture:
         require(fits_trunk, "--receptive-field must be 55, 63, 71, 79, 87 or so on in eights")
         require(size % 2 == 1 and 3 <= size <= side - 2, f"--kernel-size must be odd, from 3 to {side - 2}")
         require(self.synthesis == "kernel" or not self.matching, "--synthesis direct has no kernels for --matching")
+        require(self.synthesis == "kernel" or not self.mixing, "--synthesis direct has no kernels for --mixing")
 
     def reshaped(self, **flags: Any) -> Self:
         if flags.get("synthesis") == "direct":  # it must see the colours that it is to predict
-            flags = {"normalise": False, "centre_peak": False, "matching": False} | flags
+            flags = {"normalise": False, "centre_peak": False, "matching": False, "mixing": False} | flags
         return replace(self, **flags)
 
     def widest_grid(self, patch_size: int, asked: int | None) -> int:

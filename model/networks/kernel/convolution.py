@@ -39,14 +39,12 @@ def sparse_blocks(logits: Tensor, frames: Tensor, stride: int, spacing: int) -> 
     least = logits.flatten(2).amax(2) - math.log(255 * taps)  # (rows, columns): lower logits are left out
     blocks = torch.zeros(*logits.shape[:2], side, side, frames.shape[1])
     pixels = frames.permute(0, 2, 3, 1).contiguous()
-    _add_heavy_taps(logits.numpy(), least.numpy(), pixels.numpy(), spacing, blocks.numpy())
+    add_heavy_taps(logits.numpy(), least.numpy(), pixels.numpy(), spacing, blocks.numpy())
     return blocks.permute(4, 0, 1, 2, 3)
 
 
 @compiled
-def _add_heavy_taps(
-    logits: np.ndarray, least: np.ndarray, frames: np.ndarray, spacing: int, blocks: np.ndarray
-) -> None:
+def add_heavy_taps(logits: np.ndarray, least: np.ndarray, frames: np.ndarray, spacing: int, blocks: np.ndarray) -> None:
     """Indices are unsigned, which spares the innermost loop a check for negative ones."""
     size, side = logits.shape[3], blocks.shape[2]
     _, height, width, channels = frames.shape

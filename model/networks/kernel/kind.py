@@ -14,7 +14,7 @@ from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitectur
 from adaconv.model.networks.kernel.batches import VariedBatches
 from adaconv.model.networks.kernel.loss import score_batch
 from adaconv.model.networks.kernel.network import KernelNetwork
-from adaconv.model.networks.kernel.whole_frame import border_mode, synthesise_frame, usual_tile
+from adaconv.model.networks.kernel.whole_frame import border_mode, mixed_kernel, synthesise_frame, usual_tile
 from adaconv.model.networks.kind import Effort, Kind, Points, in_planes
 from adaconv.model.networks.recipe import Recipe
 
@@ -57,6 +57,8 @@ def _tile_side(architecture: KernelArchitecture, effort: Effort) -> int:
 @torch.no_grad()
 def kernels(network: KernelNetwork, frames: Tensor, points: Points, effort: Effort) -> list[np.ndarray]:
     require(network.architecture.synthesis == "kernel", "this model predicts colours directly and has no kernels")
+    if network.mixer:
+        return [mixed_kernel(network, frames, x, y).cpu().numpy() for x, y in points]
     side = network.architecture.receptive_field
     padded = F.pad(frames, 4 * [side // 2], border_mode(network.architecture))[:, None]
     found = []
@@ -68,7 +70,7 @@ def kernels(network: KernelNetwork, frames: Tensor, points: Points, effort: Effo
 
 
 def usual_stride(architecture: KernelArchitecture) -> int:
-    return STRIDE if architecture.matching else 1
+    return STRIDE if architecture.matching or architecture.mixing else 1
 
 
 KIND = Kind(

@@ -9,10 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from adaconv.model.devices.precision import autocast
 from adaconv.model.networks import losses
 from adaconv.model.networks.kernel.architecture import STRIDE
+from adaconv.model.networks.kernel.halves import half_blocks, moments
+from adaconv.model.networks.kernel.mixing import by_corner
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kind import Scored
 
@@ -21,6 +24,8 @@ def score_batch(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight
     """The loss at every eighth pixel that has a whole receptive field in its (3, side, side, 3) crop."""
     architecture = network.architecture
     frames = batch[0].permute(0, 1, 4, 2, 3).contiguous() / 255  # (batch, 3, colour, y, x)
+    if network.mixer:
+        return _score_mixed(network, frames, gradient_weight)
     predicted = network(frames[:, 0], frames[:, 2])
 
     def within(radius: int) -> Tensor:
@@ -36,6 +41,27 @@ def score_batch(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight
         loss = losses.colour_loss(predicted, truth) + gradient_weight * losses.gradient_loss(predicted, truth)
     blend = (first + last) / 2
     return Scored(loss, predicted[..., losses.CENTRE].detach(), truth[..., losses.CENTRE], blend[..., losses.CENTRE])
+
+
+def _score_mixed(network: KernelNetwork, frames: Tensor, gradient_weight: float) -> Scored:
+    """The loss at every pixel between the kernels. A lone kernel stands at all four corners of one cell."""
+    assert network.mixer
+    logits = network.logits(frames[:, ::2].flatten(1, 2))
+    logits = logits.expand(-1, max(2, logits.shape[1]), max(2, logits.shape[2]), -1, -1, -1)
+    centre = network.architecture.receptive_field // 2
+    margin = network.architecture.kernel_size // 2 + STRIDE - centre  # it is cut off where this is negative
+    with autocast(frames.device, torch.float32):
+        sources = F.pad(frames[:, ::2].flatten(1, 2), 2 * [margin, margin + STRIDE], "replicate").unflatten(1, (2, 3))
+        blocks = half_blocks(logits, sources)
+        colours, kernel_moments = by_corner(blocks), moments(logits)
+    mixture = network.mixer(blocks, kernel_moments, colours)
+    with autocast(frames.device, torch.float32):
+        predicted = mixture.apply(colours)
+        height, width = predicted.shape[2:]
+        first, truth, last = frames[..., centre : centre + height, centre : centre + width].unbind(1)
+        ours, theirs = (losses.neighbourhoods(image, 1) for image in (predicted, truth))
+        loss = losses.colour_loss(ours, theirs) + gradient_weight * losses.gradient_loss(ours, theirs)
+    return Scored(loss, predicted.detach(), truth, (first + last) / 2)
 
 
 def convolve(kernels: Tensor, frames: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The paper's network, Table 1. Its three additions are off in preset `paper`: see `KernelArchitecture`."""
+"""The paper's network, Table 1. Its additions are off in preset `paper`: see `KernelArchitecture`."""
 
 import torch
 from torch import Tensor, nn
@@ -6,13 +6,13 @@ from torch.nn import functional as F
 
 from adaconv.model.devices.memory import layout
 from adaconv.model.devices.precision import autocast
-from adaconv.model.networks.kernel.architecture import STRIDE, TRUNK_FIELD, KernelArchitecture
+from adaconv.model.networks.kernel.architecture import LOGIT_RANGE, STRIDE, TRUNK_FIELD, KernelArchitecture
 from adaconv.model.networks.kernel.matching import Evidence, Matching
+from adaconv.model.networks.kernel.mixing import Mixer
 from adaconv.model.networks.kind import Network
 
 # With matching, the trunk and the last layer are turned down. At full strength their noise costs more than they add.
 TRUNK_GAIN, OUTPUT_GAIN = 0.3, 0.1
-LOGIT_RANGE = 25.0  # with matching; lighter taps would give denormal gradients, which a CPU takes 30 times as long over
 
 # How the last layer starts, with `centre_peak`.
 PEAK_STEEPNESS = 1.25  # the weights fall with this power of the squared distance, so distant taps can still be learned
@@ -50,6 +50,7 @@ class KernelNetwork(Network):
         if not self.output.weight.is_meta:
             self._initialise()
         self.matching = Matching(architecture) if architecture.matching else None
+        self.mixer = Mixer() if architecture.mixing else None
 
     @torch.no_grad()
     def _initialise(self) -> None:
@@ -85,21 +86,22 @@ class KernelNetwork(Network):
         The result is (batch, rows, columns, 2, size, size): each kernel is the two sub-kernels, under
         one softmax. With direct synthesis it is (batch, rows, columns, 3, 9) colours.
         """
-        pair = torch.cat([first, last], 1)
+        logits = self.logits(torch.cat([first, last], 1))
+        if self.architecture.synthesis == "direct":
+            return logits
         if self.matching:
-            return self._matched_kernels(pair)
+            below_peak = logits - logits.detach().amax((3, 4, 5), keepdim=True)
+            logits = F.threshold(below_peak, -LOGIT_RANGE, -LOGIT_RANGE, inplace=True)
+        return logits.flatten(3).softmax(3).view_as(logits)
+
+    def logits(self, pair: Tensor) -> Tensor:
+        """What `forward` gives, before the softmax, for (batch, 6, h, w) pairs."""
+        if self.matching:
+            return self.matched_logits(*self.look(pair))
         pair = pair.contiguous(memory_format=layout(pair.device))
         logits = self.output(F.relu(self.hidden(self.trunk(pair)))).permute(0, 2, 3, 1).float()
-        if self.architecture.synthesis == "direct":
-            return logits.unflatten(3, (3, 9))
         size = self.architecture.kernel_size
-        return logits.softmax(3).unflatten(3, (2, size, size))
-
-    def _matched_kernels(self, pair: Tensor) -> Tensor:
-        logits = self.matched_logits(*self.look(pair))
-        below_peak = logits - logits.detach().amax((3, 4, 5), keepdim=True)
-        bounded = F.threshold(below_peak, -LOGIT_RANGE, -LOGIT_RANGE, inplace=True)
-        return bounded.flatten(3).softmax(3).view_as(logits)
+        return logits.unflatten(3, (3, 9) if self.architecture.synthesis == "direct" else (2, size, size))
 
     def look(self, pair: Tensor) -> tuple[Tensor, Evidence]:
         """With matching, what neighbouring kernels share: the hidden layer before its ReLU, and the evidence."""

@@ -1,7 +1,8 @@
 """Whole frames from the paper's network, in tiles of bounded memory."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import product
 
 import torch
@@ -14,10 +15,13 @@ from adaconv.model.devices.precision import autocast
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
 from adaconv.model.networks.kernel.convolution import blend_blocks, blocks_by_fft, each_pixel, sparse_blocks
 from adaconv.model.networks.kernel.dilated import DilatedNetwork
+from adaconv.model.networks.kernel.halves import BLOCK, half_blocks, moments
+from adaconv.model.networks.kernel.mixing import CONTEXT, by_corner
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.losses import CENTRE
 
 TILE, MATCHING_TILE = 256, 384  # pixels a side, at most
+MIXED_TILES = 2  # a side, that the mixer takes at once, since it needs their surroundings too
 MATCHING_CHUNK = 512  # kernels in memory at once
 
 
@@ -61,10 +65,12 @@ def synthesise_frame(
 ) -> Tensor:
     """The (channels, h, w) frame midway between (2, channels, h, w) frames.
 
-    With a `stride` above 1, kernels are estimated that far apart and interpolated bilinearly.
+    With a `stride` above 1, kernels are estimated that far apart and interpolated bilinearly. A mixer fixes it.
     Channels after RGB get the same kernels, or a blend from a network that has none.
     """
     architecture = network.architecture
+    if network.mixer:
+        return _mixed_frame(network, frames, dtype, tile or usual_tile(architecture))
     if architecture.synthesis == "direct":  # there are no kernels to interpolate
         stride = 1
     dilated = None if architecture.matching else DilatedNetwork(network, dtype, stride)
@@ -80,10 +86,10 @@ def synthesise_frame(
     return result
 
 
-def _spans(length: int, longest: int) -> list[range]:
-    """Nearly equal parts that begin at multiples of `STRIDE`."""
+def _spans(length: int, longest: int, multiple: int = STRIDE) -> list[range]:
+    """Nearly equal parts that begin at multiples of a number."""
     count = math.ceil(length / longest)
-    step = STRIDE * math.ceil(length / (count * STRIDE))
+    step = multiple * math.ceil(length / (count * multiple))
     return [range(start, min(start + step, length)) for start in range(0, length, step)]
 
 
@@ -121,22 +127,94 @@ def _matched_tile(network: KernelNetwork, dtype: torch.dtype, tile: _Tile) -> Te
 
 
 def _matched_blocks(network: KernelNetwork, dtype: torch.dtype, pair: Tensor, frames: Tensor, stride: int) -> Tensor:
-    """The blocks around every eighth pixel. A few rows at a time, since a whole tile's kernels take hundreds of MB."""
+    """The blocks around every eighth pixel."""
     size = network.architecture.kernel_size
     frames = frames.contiguous(memory_format=layout(frames.device))
-    with autocast(pair.device, dtype):
-        hidden, evidence = network.look(pair)
-    rows, columns = hidden.shape[2:]
-    rows_at_once = max(1, MATCHING_CHUNK // columns)
     blocks = []
-    for start in range(0, rows, rows_at_once):
-        stop = min(start + rows_at_once, rows)
-        with autocast(pair.device, dtype):
-            logits = network.matched_logits(hidden[:, :, start:stop], evidence.rows(start, stop))[0]
-        strip = frames[:, :, STRIDE * start : STRIDE * (stop - 1) + size + 2 * (stride - 1)]
+    for rows, (logits,) in _logits_by_rows(network, dtype, pair):
+        strip = frames[:, :, STRIDE * rows.start : STRIDE * (rows.stop - 1) + size + 2 * (stride - 1)]
         if jit.suits(strip.device):
             blocks.append(sparse_blocks(logits, strip, stride, STRIDE))
         else:
             kernels = logits.flatten(2).softmax(2).view_as(logits)
             blocks.append(blocks_by_fft(kernels, strip, stride, STRIDE))
     return torch.cat(blocks, 1)
+
+
+def _logits_by_rows(network: KernelNetwork, dtype: torch.dtype, pair: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Of every eighth pixel. With matching, a few rows at a time, since a whole tile's would take hundreds of MB."""
+    if not network.matching:
+        with autocast(pair.device, dtype):
+            logits = network.logits(pair)
+        yield slice(0, logits.shape[1]), logits
+        return
+    with autocast(pair.device, dtype):
+        hidden, evidence = network.look(pair)
+    rows, columns = hidden.shape[2:]
+    rows_at_once = max(1, MATCHING_CHUNK // columns)
+    for start in range(0, rows, rows_at_once):
+        stop = min(start + rows_at_once, rows)
+        with autocast(pair.device, dtype):
+            logits = network.matched_logits(hidden[:, :, start:stop], evidence.rows(start, stop))
+        yield slice(start, stop), logits
+
+
+def _mixed_frame(network: KernelNetwork, frames: Tensor, dtype: torch.dtype, tile: int) -> Tensor:
+    assert network.mixer
+    result = torch.empty_like(frames[0])
+    for down, across in product(*(_spans(side, MIXED_TILES * tile) for side in frames.shape[2:])):
+        part = _with_context(network, frames, down, across)
+        blocks, kernel_moments = _halves(network, dtype, part, tile // STRIDE)
+        colours = by_corner(blocks)
+        with autocast(frames.device, dtype):
+            mixture = network.mixer(blocks, kernel_moments, colours)
+        pixels = mixture.apply(colours)[0, :, down.start - part.top :, across.start - part.left :]
+        result[:, down.start : down.stop, across.start : across.stop] = pixels[:, : len(down), : len(across)]
+    return result
+
+
+def _with_context(network: KernelNetwork, frames: Tensor, down: range, across: range) -> _Tile:
+    """The kernels that the mixtures of these pixels depend on."""
+    top, left = (max(0, span.start - CONTEXT) // STRIDE * STRIDE for span in (down, across))
+    bottom, right = (
+        min(span.stop + CONTEXT, side) for span, side in zip((down, across), frames.shape[2:], strict=True)
+    )
+    rows, columns = math.ceil((bottom - top) / STRIDE) + 1, math.ceil((right - left) / STRIDE) + 1
+    return _Tile(frames, border_mode(network.architecture), top, left, rows, columns, STRIDE)
+
+
+def _halves(network: KernelNetwork, dtype: torch.dtype, whole: _Tile, most: int) -> tuple[Tensor, Tensor]:
+    """The `half_blocks` and `moments` of a tile's kernels, which are estimated at most so many a side at once."""
+    architecture = network.architecture
+    blocks = whole.frames.new_empty(1, whole.rows, whole.columns, *whole.frames.shape[:2], BLOCK, BLOCK)
+    kernel_moments = whole.frames.new_empty(1, whole.rows, whole.columns, 4)
+    for down, across in product(_spans(whole.rows, most, 1), _spans(whole.columns, most, 1)):
+        top, left = whole.top + STRIDE * down.start, whole.left + STRIDE * across.start
+        part = replace(whole, top=top, left=left, rows=len(down), columns=len(across))
+        frames = part.window(architecture.kernel_size // 2 + STRIDE)[None]
+        for rows, logits in _logits_by_rows(network, dtype, part.pair(architecture.receptive_field)):
+            place = (0, slice(down.start + rows.start, down.start + rows.stop), slice(across.start, across.stop))
+            strip = frames[..., STRIDE * rows.start : STRIDE * (rows.stop + 1) + architecture.kernel_size, :]
+            blocks[place], kernel_moments[place] = half_blocks(logits, strip)[0], moments(logits)[0]
+    return blocks, kernel_moments
+
+
+def mixed_kernel(network: KernelNetwork, frames: Tensor, x: int, y: int) -> Tensor:
+    """A pixel's (2, size + 2, size + 2) weights; the sharpening adds the rim.
+
+    With the grid's kernels and the mixture held, the pixel is linear in the frames, so its gradient is its kernel.
+    """
+    assert network.mixer
+    architecture = network.architecture
+    part = _with_context(network, frames, range(y, y + 1), range(x, x + 1))
+    logits = network.logits(part.pair(architecture.receptive_field))
+    sources = part.window(architecture.kernel_size // 2 + STRIDE)[None]
+    blocks = half_blocks(logits, sources)
+    mixture = network.mixer(blocks, moments(logits), by_corner(blocks))
+    x, y = x - part.left, y - part.top
+    with torch.enable_grad():
+        plane = torch.zeros_like(sources[:, :, :1], requires_grad=True)
+        (weights,) = torch.autograd.grad(mixture.apply(by_corner(half_blocks(logits, plane)))[0, 0, y, x], plane)
+    return weights[0, :, 0, y + STRIDE - 1 :, x + STRIDE - 1 :][
+        :, : architecture.kernel_size + 2, : architecture.kernel_size + 2
+    ]

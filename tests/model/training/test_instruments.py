@@ -71,3 +71,13 @@ def test_smoothing_removes_noise_and_keeps_the_ends():
     line = np.linspace(2, 1, 500)
     assert np.abs(smoothed(line + np.resize([0.3, -0.3], 500)) - line).max() < 0.04
     assert smoothed(np.zeros(0)).size == 0
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+def test_a_run_keeps_its_mixer_and_its_model_opens(dataset, tmp_path, preset):
+    options = replace(SHORT, preset=preset, receptive_field=55)
+    adaconv.train(dataset, tmp_path, replace(options, mixing=True, steps=1))
+    assert adaconv.train(dataset, tmp_path, options).steps == 2
+    assert adaconv.Interpolator(tmp_path).network.architecture.mixing
+    with pytest.raises(AdaconvError, match="mixing True, not False"):
+        adaconv.train(dataset, tmp_path, replace(options, mixing=False))

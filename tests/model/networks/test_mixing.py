@@ -1,0 +1,90 @@
+"""The mixer, against its definition written out."""
+
+from dataclasses import replace
+from itertools import product
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional as F
+
+from adaconv.model import jit
+from adaconv.model.networks.kernel.halves import half_blocks, moments
+from adaconv.model.networks.kernel.loss import score_batch
+from adaconv.model.networks.kernel.mixing import by_corner
+from adaconv.model.networks.kernel.network import KernelNetwork
+from adaconv.model.networks.kernel.whole_frame import border_mode, mixed_kernel, synthesise_frame
+from tests.clips import pan
+from tests.model.networks.test_kernel import MATCHING, TINY
+from tests.model.networks.test_matching import tensor
+
+
+@pytest.fixture(params=[TINY, MATCHING], ids=["plain", "matching"])
+def network(request):
+    """Its mixer is far from where it starts, so that every output matters."""
+    torch.manual_seed(0)
+    network = KernelNetwork(replace(request.param, mixing=True)).eval().requires_grad_(False)
+    network.mixer.head.weight.mul_(300)
+    return network
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_each_half_is_applied_around_its_centre_and_has_the_gradient_of_that(compiled):
+    torch.manual_seed(0)
+    logits, frames = (4 * torch.randn(2, 2, 3, 2, 5, 5)).requires_grad_(), torch.rand(2, 2, 4, 28, 36)
+    with patch.object(jit, "suits", return_value=compiled):
+        found = half_blocks(logits, frames)
+    expected = torch.empty(found.shape)
+    for pair, row, column, frame in product(*map(range, logits.shape[:4])):
+        weights = logits[pair, row, column, frame].flatten().softmax(0).view(1, 1, 5, 5)
+        patches = frames[pair, frame, :, None, 8 * row : 8 * row + 20, 8 * column : 8 * column + 20]
+        expected[pair, row, column, frame] = F.conv2d(patches, weights)[:, 0]
+    assert torch.allclose(found, expected, atol=1 / 255)
+    slope = torch.randn(found.shape)
+    ours, theirs = (torch.autograd.grad(blocks, logits, slope)[0] for blocks in (found, expected))
+    assert torch.allclose(ours, theirs, atol=0.01) and theirs.abs().max() > 1
+
+
+def test_a_cell_takes_the_nearest_quarter_of_the_block_at_each_corner():
+    picture = torch.rand(32, 40)
+    blocks = picture.unfold(0, 16, 8).unfold(1, 16, 8) + torch.arange(12).view(3, 4, 1, 1)
+    corners = by_corner(blocks[None])[0] - picture[8:-8, 8:-8]
+    assert torch.allclose(corners[:, 8:, 16:], torch.tensor([6.0, 7, 10, 11])[:, None, None].expand(4, 8, 8))
+
+
+def test_moments_are_the_motion_and_the_blur():
+    logits = torch.full((1, 1, 1, 2, 7, 7), -50.0)
+    logits[..., 0, 4, 1] = logits[..., 1, 2, 4] = logits[..., 1, 2, 6] = 0
+    assert moments(logits).flatten().tolist() == pytest.approx([4, -2, 0.5, 0], abs=1e-5)
+
+
+def test_a_pixel_is_its_one_kernel_applied_to_the_frames(network):
+    frames = tensor(pan(1, 2, (3, -2), (171, 45)))
+    made = synthesise_frame(network, frames, torch.float32)
+    for x, y in ((0, 0), (7, 23), (88, 16), (170, 44)):
+        kernel = mixed_kernel(network, frames, x, y)
+        side = kernel.shape[1]
+        padded = F.pad(frames, 4 * [side // 2], border_mode(network.architecture))
+        expected = (kernel[:, None] * padded[..., y : y + side, x : x + side]).sum((0, 2, 3))
+        assert torch.allclose(made[:, y, x], expected, atol=1 / 255) and kernel.sum() == pytest.approx(1, abs=1e-4)
+
+
+def test_tiles_leave_no_seam_and_other_channels_get_the_same_kernels(network):
+    frames = tensor(pan(1, 2, (3, -2), (250, 30)))
+    frames = torch.cat([frames, frames[:, 1:2]], 1)
+    whole, tiled = (synthesise_frame(network, frames, torch.float32, tile=tile) for tile in (256, 24))
+    assert torch.allclose(whole, tiled, atol=0.1 / 255) and torch.allclose(whole[1], whole[3], atol=1e-6)
+
+
+@pytest.mark.parametrize("grid", [1, 3])
+def test_training_supervises_the_pixels_that_it_makes_and_reaches_every_weight(grid):
+    torch.manual_seed(0)
+    network = KernelNetwork(replace(MATCHING, mixing=True, centre_peak=True))
+    side = MATCHING.receptive_field + 8 * (grid - 1)
+    batch = torch.from_numpy(np.stack([pan(seed, 3, (2, -1), (side, side)) for seed in range(2)]))
+    scored = score_batch(network, [batch], 1)
+    assert (scored.predicted - scored.truth).abs().mean() < (scored.blend - scored.truth).abs().mean() / 3
+    scored.loss.backward()
+    assert all(weight.grad is not None for weight in network.parameters())
+    assert network.output.weight.grad.any() and network.mixer.at_eighth[0].weight.grad.any()
