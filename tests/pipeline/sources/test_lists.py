@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaconv import AdaconvError
-from adaconv.pipeline.sources.lists import escape_formula
 from adaconv.pipeline.sources.resolve import resolve
+from adaconv.text import escape_formula
 
 TABLE = 'url,licence,author,title\nhttps://a.test/1,CC0,José,"Surf, big"\nhttps://a.test/2,,,\n'
 EXPECTED = [("https://a.test/1", "CC0", "José", "Surf, big"), ("https://a.test/2", "unknown", "", "")]
