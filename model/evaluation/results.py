@@ -103,10 +103,10 @@ class Evaluation:
         axes = figure.subplots()
         ranges = {start: f"{start}-{end}" for start, end in pairwise(FLOW_EDGES)}
         labels = [ranges.get(item.start, f"{item.start}+") for item in self.by_flow]
-        for method in self.mean:
-            axes.plot(labels, [item.psnr[method] for item in self.by_flow], "o-", label=self.names.get(method, method))
+        lines = [axes.plot(labels, [item.psnr[method] for item in self.by_flow], "o-")[0] for method in self.mean]
         axes.set(xlabel="DIS flow from first frame to last (px)", ylabel="PSNR of those pixels (dB)")
         axes.grid(alpha=0.3)
-        axes.legend()
+        for text, method in zip(axes.legend(lines, ["name"] * len(lines)).get_texts(), self.mean, strict=True):
+            text.set(text=self.names.get(method, method), parse_math=False)
         with atomic_write(Path(file)) as temporary:
             figure.savefig(temporary, dpi=110)

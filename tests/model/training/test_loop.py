@@ -170,7 +170,7 @@ def test_model_files_are_never_unpickled_and_carry_a_version(run, tmp_path):
     model_files.save_model(tmp_path / "new.safetensors", model_files.load_model(run), format_version=4)
     with pytest.raises(AdaconvError, match="newer than this adaconv"):
         model_files.load_model(tmp_path / "new.safetensors")
-    assert json.loads((run / "run.json").read_text())["format_version"] == 2
+    assert json.loads((run / "run.json").read_text())["format_version"] == 3
 
 
 @pytest.mark.parametrize("options", [TrainOptions(preset=p) for p in PRESETS] + OTHER_SHAPES)
