@@ -5,6 +5,7 @@ Any process makes the same batch for a step. So when the workers cannot deliver,
 
 import multiprocessing
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
 from multiprocessing.process import BaseProcess
@@ -25,7 +26,8 @@ from adaconv.system import free_bytes, usable_cores
 
 Batch = tuple[Tensor, ...]
 
-MOST_WORKERS = 8
+MOST_WORKERS = 8  # at 4,200 crops a second each, they outrun one GPU and most disks
+WORKERS_PER_CORE = 2  # on a dataset that is larger than memory, a worker waits for the disk for much of its time
 GUARD = 'where processes are spawned, as on Windows and macOS, call `train` under `if __name__ == "__main__":`'
 SHARED_MEMORY = Path("/dev/shm")  # on Linux, batches pass through it
 MORE_ROOM = "enlarge it, as with docker run --shm-size"
@@ -37,10 +39,11 @@ STALL_SECONDS = 300  # without a batch, after which the workers are given up
 
 
 def default_workers(group: ProcessGroup) -> int:
-    """Beside a GPU, this rank's share of the cores, less one for itself."""
+    """Beside a GPU, enough to keep this rank's share of the cores busy, less one for itself."""
     if group.device.type == "cpu":
         return 0
-    return min(MOST_WORKERS, max(1, usable_cores() // group.local_world_size - 1))
+    spare_cores = usable_cores() // group.local_world_size - 1
+    return min(MOST_WORKERS, max(1, WORKERS_PER_CORE * spare_cores))
 
 
 def fit_workers(workers: int, sources: list[Batches], group: ProcessGroup) -> int:
@@ -114,6 +117,7 @@ class Feed:
             yield batch
 
     def _start_workers(self) -> Iterator[Batch | None]:
+        warnings.filterwarnings("ignore", "This DataLoader will create")  # more workers than cores, which is meant
         loader = DataLoader(
             self.batches,
             batch_size=None,

@@ -12,7 +12,7 @@ JUDGING = 2.0  # for each frame
 CUTTING = 7e-6  # for each byte of a sample
 MEASURING = 1.6  # for each triplet of a sample
 SIMPLE_FLOW = 300.0  # the same, in the paper recipe
-WRITING = 5e-6  # for each byte of a sample
+WRITING = 1.5e-5  # for each byte of a sample, in a dataset that is larger than memory
 CHECKING = 1.5e-6  # for each byte of a shard
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.recfunctions import repack_fields
 
-from adaconv.console import size_text
+from adaconv.console import progress, size_text
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
 from adaconv.dataset.reading import ShardView
 from adaconv.dataset.shards import PatchArray, columns_of, read_columns, write_shard
@@ -172,9 +172,13 @@ class _Stager:
         corpus = self._corpus
         steps, paths = [], []
         job = Mining(corpus.settings, corpus.rules, self._work)
+        lacking = {}
+        with progress("Dropping unchosen patches", len(needed)) as bar:
+            for video_id, rows in needed.items():
+                lacking[video_id] = self._work.pixels.keep_only(video_id, {int(row["token"]) for row in rows})
+                bar.advance()
         for video_id, rows in needed.items():
-            lacking = self._work.pixels.keep_only(video_id, {int(row["token"]) for row in rows})
-            if missing := [row for row in rows if int(row["token"]) in lacking]:
+            if missing := [row for row in rows if int(row["token"]) in lacking[video_id]]:
                 paths.append(path := corpus.path_of(video_id))
                 pixels = max(int(row["frame"]) for row in missing) * corpus.mined[video_id].lines ** 2 * USUAL_ASPECT
                 call = (tasks.sandboxed, recut, path, video_id, job, np.array(missing))

@@ -147,7 +147,7 @@ def test_a_fresh_build_needs_no_check_and_a_read_only_copy_only_one(videos, tmp_
 
 @pytest.mark.parametrize(
     ("cores", "quota", "here", "workers"),
-    [(16, "max", 4, 3), (2, "max", 1, 1), (64, "300000", 1, 2), (64, "max", 1, 8)],
+    [(16, "max", 4, 6), (1, "max", 1, 1), (2, "max", 1, 2), (64, "300000", 1, 4), (64, "max", 1, 8)],
 )
 def test_workers_follow_the_cores_of_this_job_on_this_host(tmp_path, monkeypatch, cores, quota, here, workers):
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
