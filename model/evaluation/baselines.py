@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from adaconv.model.evaluation.flow_interpolation import interpolate_along
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.aligned.passes import PASSES
 from adaconv.model.networks.aligned.whole_frame import AlignedPair
 from adaconv.model.networks.recipe import Quality
@@ -21,8 +22,8 @@ def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
 
 def flow_warp(first: np.ndarray, last: np.ndarray, quality: Quality) -> np.ndarray:
     """Both frames warped and averaged: the aligned model's own alignment, with no network."""
-    frames = first / np.float32(255), last / np.float32(255)
-    middles = [AlignedPair(*frames, plan, torch.device("cpu")).without_network(0.5) for plan in PASSES[quality]]
+    pair = Pair.of(first / np.float32(255), last / np.float32(255))
+    middles = [AlignedPair(pair, plan, torch.device("cpu")).without_network(0.5) for plan in PASSES[quality]]
     return np.rint(255 * np.mean(middles, 0)).clip(0, 255).astype(np.uint8)
 
 

@@ -17,7 +17,7 @@ from adaconv.model.devices.choosing import pick_device
 from adaconv.model.devices.memory import is_out_of_memory, layout
 from adaconv.model.devices.precision import autocast_dtype, float32_mode
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.motion.frames import kept
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.kind import Between, Effort, Network, kind_of
 from adaconv.model.networks.learnt import learnt_by
 from adaconv.model.networks.model_files import checksum, load_model
@@ -60,24 +60,26 @@ class Interpolator:
             return (last if t else first).copy()
         return _from_model(self.between(_to_model(first), _to_model(last))(t), first)
 
-    def between(self, first: np.ndarray, last: np.ndarray) -> Between:
-        """For many times between one pair of float32 frames, RGB first: motion is estimated once."""
-        first, last = kept(first), kept(last)
+    def between(self, first: np.ndarray, last: np.ndarray, context: Pair | None = None) -> Between:
+        """For many times between one pair of float32 frames, RGB first: motion is estimated once.
+
+        In a video, `context` has the frames before them, which help to keep captions still, and the work that two
+        pairs share. An override gets it if it has an argument of that name, and should then pass it on.
+        """
+        pair = _own_pair(first, last, context)
         if not self.options.half_scale:
-            return self._within_memory(first, last)
-        height, width = first.shape[:2]
-        half_size = (width + 1) // 2, (height + 1) // 2
-        small = (cv2.resize(frame, half_size, interpolation=cv2.INTER_AREA) for frame in (first, last))
-        at = self._within_memory(*small)
+            return self._within_memory(pair)
+        height, width = pair.size
+        at = self._within_memory(Pair.of(*pair.derived(_halved), tuple(map(_halved, pair.earlier))))
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
 
-    def _within_memory(self, first: np.ndarray, last: np.ndarray) -> Between:
+    def _within_memory(self, pair: Pair) -> Between:
         """When memory runs out, this frame and all later ones are made in smaller tiles."""
 
         @lru_cache(1)
         def prepared(tile_share: float) -> Between:
             effort = Effort(self.dtype, self.options.quality, self._kernel_stride, tile_share)
-            return synthesise(self.network, first, last, effort)
+            return synthesise(self.network, pair, effort)
 
         def at(t: float) -> np.ndarray:
             while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
@@ -132,8 +134,22 @@ def _shipped(options: InferenceOptions | None) -> Interpolator:
     return Interpolator(None, options)
 
 
-def synthesise(network: Network, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
-    return kind_of(network.architecture).between(network, first, last, effort)
+def synthesise(network: Network, pair: Pair, effort: Effort) -> Between:
+    return kind_of(network.architecture).between(network, pair, effort)
+
+
+def _own_pair(first: np.ndarray, last: np.ndarray, context: Pair | None) -> Pair:
+    """Safe from a caller who reuses the buffers. A video's own frames are never written to, and need no copy."""
+    if context and context.first.pixels is first and context.last.pixels is last:
+        return context
+    first, last = (np.array(frame, np.float32, order="C") for frame in (first, last))
+    earlier = context.earlier if context and context.size == first.shape[:2] else ()
+    return Pair.of(first, last, earlier)
+
+
+def _halved(frame: np.ndarray) -> np.ndarray:
+    height, width = frame.shape[:2]
+    return cv2.resize(frame, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
 
 
 def _check_pair(first: np.ndarray, last: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor, Future
 from fractions import Fraction
 from functools import lru_cache, partial
+from inspect import signature
 from itertools import chain
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ import numpy as np
 from adaconv.model.inference.interpolator import Between, Interpolator, premultiply, unpremultiply
 from adaconv.model.inference.threads import prefetch, thread_pool
 from adaconv.model.inference.ticks import NEAR, Ticks
-from adaconv.model.motion.frames import SharedFrame, derived, to_grey
+from adaconv.model.motion.frames import to_grey
+from adaconv.model.motion.pairs import CachedFrame, Pair
 from adaconv.video.pixels.colour_path import ColourPath
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.timeline import Span
@@ -26,14 +28,7 @@ EARLIER_FRAMES, LOOK_BACK = 4, Fraction(1)
 
 class _Decoded(NamedTuple):
     rgb: np.ndarray
-    for_model: np.ndarray  # multiplied by any alpha
-    memory: dict  # see `SharedFrame`
-
-    def shared(self, earlier: tuple[np.ndarray, ...] = ()) -> SharedFrame:
-        return SharedFrame.of(self.for_model, self.memory, earlier)
-
-    def grey(self) -> np.ndarray:
-        return derived(self.shared(), to_grey)
+    for_model: CachedFrame  # multiplied by any alpha
 
 
 class _Planned(NamedTuple):
@@ -43,7 +38,7 @@ class _Planned(NamedTuple):
 
 def _decode(colour: ColourPath, data: av.VideoFrame) -> _Decoded:
     rgb = colour.to_rgb(data)
-    return _Decoded(rgb, premultiply(rgb), {})
+    return _Decoded(rgb, CachedFrame(premultiply(rgb)))
 
 
 class Renderer:
@@ -54,7 +49,7 @@ class Renderer:
         self._interpolator, self._ticks, self._longest, self._compare = interpolator, ticks, longest, compare
         decoded = lru_cache(2)(partial(_decode, colour))  # the end of one span is the start of the next
         self._decoded = decoded
-        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: decoded(data).grey())
+        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: decoded(data).for_model.derived(to_grey))
         self._recent: deque[Frame] = deque(maxlen=EARLIER_FRAMES)
         self._workers = interpolator.frames_at_once(*colour.size)
         self._planned = 0
@@ -94,7 +89,7 @@ class Renderer:
         start, end = self._decoded(span.start.data), self._decoded(span.end.data)
         first, last = start.rgb, end.rgb
         if any(NEAR <= t <= 1 - NEAR for t in times):
-            between = pool.submit(self._between, start.shared(tuple(greys[:-1])), end.shared())
+            between = pool.submit(self._between, Pair(start.for_model, end.for_model, tuple(greys[:-1])))
 
         def frame_at(t: float) -> _Planned:
             if t < NEAR:
@@ -112,6 +107,8 @@ class Renderer:
         moving = min(span.end.time - span.start.time, self._longest)
         return float(1 - (span.end.time - tick) / moving)
 
-    def _between(self, first: np.ndarray, last: np.ndarray) -> Between:
-        at = self._interpolator.between(first, last)
+    def _between(self, pair: Pair) -> Between:
+        between = self._interpolator.between
+        takes_context = "context" in signature(between).parameters  # a subclass's may not
+        at = between(*pair.pixels, context=pair) if takes_context else between(*pair.pixels)
         return lambda t: unpremultiply(at(t))

@@ -6,7 +6,8 @@ import numpy as np
 
 from adaconv.model.motion.boxes import Box, is_empty
 from adaconv.model.motion.changes import change_between
-from adaconv.model.motion.frames import derived, to_grey
+from adaconv.model.motion.frames import to_grey
+from adaconv.model.motion.pairs import Pair
 
 RINGING, NOISE = 12, 1.5  # levels by which compression may change a line of a bar: at most, and in the mean
 TOLERANCE = 5  # grey levels from the bar's own
@@ -33,10 +34,10 @@ class _Lines(NamedTuple):
         return _Lines(*(array.swapaxes(0, 1) for array in self))
 
 
-def picture_and_bars(first: np.ndarray, last: np.ndarray) -> tuple[Box, list[Box]]:
-    """Together they cover the frames, which run from 0 to 1. A bar may have any colour, and may carry text."""
-    height, width = first.shape[:2]
-    lines = _Lines(change_between(first, last), derived(first, to_grey), derived(last, to_grey))
+def picture_and_bars(pair: Pair) -> tuple[Box, list[Box]]:
+    """Together they cover the frames. A bar may have any colour, and may carry text."""
+    height, width = pair.size
+    lines = _Lines(change_between(pair), *pair.derived(to_grey))
     rows = _between_bars(lines)
     columns = _between_bars(lines.part(rows).transposed())
     above, below = (slice(0, rows.start), slice(0, width)), (slice(rows.stop, height), slice(0, width))

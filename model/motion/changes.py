@@ -4,14 +4,15 @@ import cv2
 import numpy as np
 
 from adaconv.model.motion.boxes import Box
-from adaconv.model.motion.frames import derived, to_bytes
+from adaconv.model.motion.frames import to_bytes
+from adaconv.model.motion.pairs import Pair
 
 NOISE = 2  # levels; a pixel that changes by no more has not changed
 
 
-def changed_part(first: np.ndarray, last: np.ndarray) -> Box | None:
-    """The smallest box that holds every change between two frames from 0 to 1."""
-    change = change_between(first, last)
+def changed_part(pair: Pair) -> Box | None:
+    """The smallest box that holds every change between the frames."""
+    change = change_between(pair)
     rows = np.flatnonzero(change.max((1, 2)) > NOISE)
     if not len(rows):
         return None
@@ -19,6 +20,6 @@ def changed_part(first: np.ndarray, last: np.ndarray) -> Box | None:
     return slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
 
 
-def change_between(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+def change_between(pair: Pair) -> np.ndarray:
     """In 8-bit levels, for each channel."""
-    return cv2.absdiff(derived(first, to_bytes), derived(last, to_bytes))
+    return cv2.absdiff(*pair.derived(to_bytes))

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from adaconv.model.data.loader import Batches, Sharding
 from adaconv.model.motion.frames import to_array, to_tensor
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.recipe import Architecture, Quality, Recipe
 
 Points = Sequence[tuple[int, int]]  # x and y
@@ -51,8 +52,8 @@ class Kind:
     """Its batches, for training or for validation."""
     loss: Callable[[Any, Sequence[Tensor], float], Scored]
     """From the network, one of its batches, and the weight of the gradient loss."""
-    between: Callable[[Any, np.ndarray, np.ndarray, Effort], Between]
-    """From the network and two float32 (h, w, channels) frames, those between them."""
+    between: Callable[[Any, Pair, Effort], Between]
+    """From the network and two frames, those between them."""
     kernels: Callable[[Any, Tensor, Points, Effort], list[np.ndarray]]
     """From (2, channels, h, w) frames, the (2, size, size) weights that make some pixels of the middle one."""
     usual_stride: Callable[[Any], int] = lambda architecture: 1
@@ -65,12 +66,12 @@ class Kind:
 
 def in_planes(
     between: Callable[[Any, Tensor, Effort], Callable[[float], Tensor]],
-) -> Callable[[Any, np.ndarray, np.ndarray, Effort], Between]:
+) -> Callable[[Any, Pair, Effort], Between]:
     """`Kind.between`, from a function that takes (2, channels, h, w) frames on the network's device."""
 
-    def for_arrays(network: Network, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
+    def for_arrays(network: Network, pair: Pair, effort: Effort) -> Between:
         device = next(network.parameters()).device
-        at = between(network, to_tensor(first, last, device), effort)
+        at = between(network, to_tensor(*pair.pixels, device), effort)
         return lambda t: to_array(at(t))
 
     return for_arrays

@@ -13,6 +13,7 @@ from adaconv.console import log, progress
 from adaconv.files import atomic_write, printable
 from adaconv.model.data.mixture import Mixture
 from adaconv.model.inference.interpolator import synthesise
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.kind import Effort
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.progress import Progress, Validation
@@ -101,7 +102,7 @@ class Monitor:
         rows = []
         for position in range(PICTURES):
             first, middle, last = self._held_out.triplet(position).astype(np.float32) / 255
-            ours = synthesise(network, first, last, effort)(0.5)
+            ours = synthesise(network, Pair.of(first, last), effort)(0.5)
             rows.append(np.hstack([middle, (first + last) / 2, ours.clip(0, 1)]))
         network.train()
         self._board.add_image("truth, blend, ours", np.vstack(rows), self._state.step, dataformats="HWC")

@@ -11,7 +11,8 @@ from torch import Tensor
 from adaconv.model.data.loader import Batches, Sharding
 from adaconv.model.motion.bars import picture_and_bars
 from adaconv.model.motion.changes import changed_part
-from adaconv.model.motion.frames import cross_fade, part_of, to_array
+from adaconv.model.motion.frames import cross_fade, to_array
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.aligned.batches import AlignedBatches
 from adaconv.model.networks.aligned.kernels import STREAK
 from adaconv.model.networks.aligned.loss import score_batch
@@ -37,16 +38,16 @@ def batches(recipe: Recipe, sharding: Sharding) -> Batches:
     return AlignedBatches(sharding, size=recipe.batch_size, crop=GRID_BLOCK * recipe.grid, synthetic=recipe.synthetic)
 
 
-def between(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
+def between(network: AlignedNetwork, pair: Pair, effort: Effort) -> Between:
     """Nothing crosses the edge of a bar, so the picture is made by itself, and so is each bar that changes."""
-    picture, bars = picture_and_bars(first, last)
+    picture, bars = picture_and_bars(pair)
     if not bars:
-        return _in_passes(network, first, last, effort)
-    boxes = [picture, *(bar for bar in bars if changed_part(part_of(first, bar), part_of(last, bar)))]
-    parts = [_in_passes(network, part_of(first, box), part_of(last, box), effort) for box in boxes]
+        return _in_passes(network, pair, effort)
+    boxes = [picture, *(bar for bar in bars if changed_part(pair.part(bar)))]
+    parts = [_in_passes(network, pair.part(box), effort) for box in boxes]
 
     def at(t: float) -> np.ndarray:
-        frame = cross_fade(first, last, t)
+        frame = cross_fade(*pair.pixels, t)
         for box, part in zip(boxes, parts, strict=True):
             frame[box] = part(t)
         return frame
@@ -54,13 +55,13 @@ def between(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort
     return at
 
 
-def _in_passes(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, effort: Effort) -> Between:
+def _in_passes(network: AlignedNetwork, pair: Pair, effort: Effort) -> Between:
     """The mean of the quality's passes. Each estimates its flow once, for all times."""
     device = next(network.parameters()).device
-    pairs = [AlignedPair(first, last, plan, device) for plan in PASSES[effort.quality]]
+    passes = [AlignedPair(pair, plan, device) for plan in PASSES[effort.quality]]
 
     def at(t: float) -> np.ndarray:
-        results = [pair.frame(network, t, effort.dtype, effort.tile_share) for pair in pairs]
+        results = [one.frame(network, t, effort.dtype, effort.tile_share) for one in passes]
         return np.mean(results, 0) if len(results) > 1 else results[0]
 
     return at
@@ -68,7 +69,7 @@ def _in_passes(network: AlignedNetwork, first: np.ndarray, last: np.ndarray, eff
 
 @torch.no_grad()
 def kernels(network: AlignedNetwork, frames: Tensor, points: Points, effort: Effort) -> list[np.ndarray]:
-    pair = AlignedPair(to_array(frames[0]), to_array(frames[1]), PASSES[effort.quality][0], frames.device)
+    pair = AlignedPair(Pair.of(to_array(frames[0]), to_array(frames[1])), PASSES[effort.quality][0], frames.device)
     found = pair.kernels(network, 0.5)
     parts = (found.offsets, found.shares, torch.cat(found.stencil(), 1), found.sweep)
     offsets, shares, stencil, sweep = (part[0].cpu().numpy() for part in parts)

@@ -14,7 +14,8 @@ import numpy as np
 from torch import Tensor
 
 from adaconv.model.jit import compiled, inner
-from adaconv.model.motion.frames import derived, earlier_greys, to_grey
+from adaconv.model.motion.frames import to_grey
+from adaconv.model.motion.pairs import Pair
 
 # In grey levels.
 CONTRAST = 30  # across an edge, at least
@@ -92,11 +93,11 @@ class Outlines:
         return unexplained
 
 
-def find_outlines(first: np.ndarray, last: np.ndarray) -> Outlines | None:
+def find_outlines(pair: Pair) -> Outlines | None:
     """From the frames alone, and any that came before them in a video."""
-    greys = [np.ascontiguousarray(grey) for grey in earlier_greys(first)]
-    greys += [derived(first, to_grey), derived(last, to_grey)]
-    scale = max(1.0, min(first.shape[:2]) / USUAL_SIDE)
+    greys = [np.ascontiguousarray(grey) for grey in pair.earlier]
+    greys += pair.derived(to_grey)
+    scale = max(1.0, min(pair.size) / USUAL_SIDE)
     steps = [_outline(before, after, round(EDGE_WIDTH * scale)) for before, after in pairwise(greys)]
     outlines, unchanged = zip(*steps, strict=True)
     now, lasting = outlines[-1], np.zeros_like(outlines[-1])

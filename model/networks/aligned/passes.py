@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.model.motion.alignment import FINE, STANDARD, Motion
-from adaconv.model.motion.frames import SharedFrame, halve, pad_to_multiple
+from adaconv.model.motion.frames import halve, pad_to_multiple
+from adaconv.model.motion.pairs import CachedFrame
 from adaconv.model.networks.recipe import Quality
 from adaconv.video.pixels.flow import FlowSearch
 
@@ -35,11 +36,10 @@ class Window(NamedTuple):
 class PassFrame(NamedTuple):
     """One frame, with its sides rounded up as a pass needs them."""
 
-    full: np.ndarray
-    seen: np.ndarray  # by the flow and the network: `Pass.shrink` times smaller
+    full: CachedFrame
+    seen: CachedFrame  # by the flow and the network: `Pass.shrink` times smaller
 
     @classmethod
     def of(cls, frame: np.ndarray, shrink: int) -> "PassFrame":
-        full = pad_to_multiple(frame.astype(np.float32, copy=False), 4 * shrink)
-        shared = SharedFrame.of(full, {})
-        return cls(shared, SharedFrame.of(halve(full), {}) if shrink > 1 else shared)
+        full = CachedFrame(pad_to_multiple(frame.astype(np.float32, copy=False), 4 * shrink))
+        return cls(full, CachedFrame(halve(full.pixels)) if shrink > 1 else full)

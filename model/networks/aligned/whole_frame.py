@@ -13,7 +13,8 @@ from adaconv.model.motion import planes
 from adaconv.model.motion.alignment import Motion, estimate_flows
 from adaconv.model.motion.boxes import Box, common_part, grown, moved, on_grid, round_up, scaled, size_of, whole
 from adaconv.model.motion.changes import changed_part
-from adaconv.model.motion.frames import cross_fade, derived, pad_to_multiple, part_of, to_array, to_tensor
+from adaconv.model.motion.frames import cross_fade, pad_to_multiple, to_array, to_tensor
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.aligned.cpu.frames import CpuFrames
 from adaconv.model.networks.aligned.fixed_things import FindHeld, find_held
 from adaconv.model.networks.aligned.kernels import AlignedKernels, align_only
@@ -31,7 +32,7 @@ class TorchFrames:
     """Two frames on any device, for the network as it is trained. `CpuFrames` gives the same results sooner."""
 
     def __init__(self, first: PassFrame, last: PassFrame, shrink: int, device: torch.device) -> None:
-        self._full, self._shrink = to_tensor(first.full, last.full, device)[None], shrink
+        self._full, self._shrink = to_tensor(first.full.pixels, last.full.pixels, device)[None], shrink
         self._seen = planes.halve(self._full) if shrink > 1 else self._full
 
     def make(self, network: AlignedNetwork, window: Window, t: float, find: FindHeld | None) -> np.ndarray:
@@ -49,17 +50,19 @@ class TorchFrames:
 
 
 class AlignedPair:
-    """Two (height, width, channels) frames, RGB first and from 0 to 1, and the motion that one pass finds."""
+    """Two frames, and the motion that one pass finds."""
 
-    def __init__(self, first: np.ndarray, last: np.ndarray, plan: Pass, device: torch.device) -> None:
-        self._size, self._plan, self._device = first.shape[:2], plan, device
+    def __init__(self, pair: Pair, plan: Pass, device: torch.device) -> None:
+        self._size, self._plan, self._device = pair.size, plan, device
         if plan.turned:
-            first, last = part_of(first, UPSIDE_DOWN), part_of(last, UPSIDE_DOWN)
-        self._first, self._last = (derived(frame, PassFrame.of, plan.shrink) for frame in (first, last))
-        self._whole = whole(*self._first.seen.shape[:2])
-        self._changed = changed_part(first, last)
-        self._outlines = find_outlines(first, last)
-        self._flows = estimate_flows(self._first.seen[..., :3], self._last.seen[..., :3], plan.search)
+            pair = pair.part(UPSIDE_DOWN)
+        self._first, self._last = pair.derived(PassFrame.of, plan.shrink)
+        self._full = self._first.full.pixels, self._last.full.pixels
+        first, last = self._first.seen.pixels, self._last.seen.pixels
+        self._whole = whole(*first.shape[:2])
+        self._changed = changed_part(pair)
+        self._outlines = find_outlines(pair)
+        self._flows = estimate_flows(first[..., :3], last[..., :3], plan.search)
         self._frames: CpuFrames | TorchFrames
         if jit.suits(device) and first.shape[2] <= 4:
             self._frames = CpuFrames(self._first, self._last, plan.shrink)
@@ -69,9 +72,9 @@ class AlignedPair:
     @torch.no_grad()
     def frame(self, network: AlignedNetwork, t: float, dtype: torch.dtype, tile_share: float = 1) -> np.ndarray:
         """At time `t`. Away from all that has changed, it is a cross-fade."""
-        first, last, shrink = self._first.full, self._last.full, self._plan.shrink
+        shrink = self._plan.shrink
         if not self._changed:
-            return self._as_given(cross_fade(first, last, t))
+            return self._as_given(cross_fade(*self._full, t))
         part = common_part(on_grid(grown(scaled(self._changed, 1 / shrink), STILL_MARGIN), MULTIPLE), self._whole)
         motion, tiles = self._flows.at(t), list(_tiles(part, int(TILE_PIXELS * tile_share) // shrink**2))
 
@@ -83,7 +86,7 @@ class AlignedPair:
 
         if tiles == [self._whole]:
             return self._as_given(make(self._whole))
-        result = cross_fade(first, last, t)
+        result = cross_fade(*self._full, t)
         for tile in tiles:
             result[scaled(tile, shrink)] = make(tile)
         return self._as_given(result)
@@ -96,7 +99,7 @@ class AlignedPair:
 
     def without_network(self, t: float) -> np.ndarray:
         """The frame that the motion alone gives."""
-        frames = to_tensor(self._first.full, self._last.full, self._device)[None]
+        frames = to_tensor(*self._full, self._device)[None]
         hypotheses, cues = (torch.from_numpy(part).to(self._device)[None] for part in self._flows.at(t))
         made = align_only(frames, hypotheses, cues, frames.new_tensor([t]), self._plan.shrink)
         return self._as_given(to_array(made[0]))
@@ -105,7 +108,7 @@ class AlignedPair:
         if not self._outlines:
             return None
         left, top = self._plan.shrink * window.left, self._plan.shrink * window.top
-        return partial(find_held, self._outlines, self._first.full, self._last.full, left, top)
+        return partial(find_held, self._outlines, *self._full, left, top)
 
     def _as_given(self, image: np.ndarray) -> np.ndarray:
         image = image[: self._size[0], : self._size[1]]

@@ -60,9 +60,9 @@ def contents(path):
 
 def test_a_job_that_continues_shows_the_model_the_same_earlier_frames(tmp_path, monkeypatch):
     class Remembering(Counting):
-        def between(self, first, last):
+        def between(self, first, last, context):
             at = super().between(first, last)
-            shown.setdefault(first.tobytes(), set()).add(b"".join(grey.tobytes() for grey in first.earlier))
+            shown.setdefault(first.tobytes(), set()).add(b"".join(grey.tobytes() for grey in context.earlier))
             return at
 
     shown = {}

@@ -18,6 +18,7 @@ from adaconv.model.inference.threads import prefetch, thread_pool
 from adaconv.model.motion import sampling
 from adaconv.model.motion.alignment import GAIN, MATCH, STANDARD, STILL, estimate_flows
 from adaconv.model.motion.frames import to_tensor
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
 from adaconv.model.networks.aligned.batches import AlignedBatches
 from adaconv.model.networks.aligned.network import AlignedNetwork
@@ -114,7 +115,7 @@ def test_kernels_sum_to_one_and_apply_as_defined(shrink):
     network.kernel_head.weight.normal_()
     network.kernel_head.bias[-4:] = -50  # no streak
     frames = to_tensor(first, last, torch.device("cpu")) / 255
-    pair = AlignedPair(first / np.float32(255), last / np.float32(255), Pass(STANDARD, shrink), frames.device)
+    pair = AlignedPair(Pair.of(first / np.float32(255), last / np.float32(255)), Pass(STANDARD, shrink), frames.device)
     kernels = pair.kernels(network, 0.3)
     stencil = torch.cat(kernels.stencil(), 1)[0]
     assert torch.allclose(stencil.sum(0), torch.tensor(1.0)) and kernels.shares.min() >= 0

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from adaconv import InferenceOptions, Interpolator
 from adaconv.model import jit, simd
-from adaconv.model.motion.frames import SharedFrame
+from adaconv.model.motion.pairs import CachedFrame, Pair
 from adaconv.model.networks.aligned.cpu import frames as cpu_frames
 from adaconv.model.networks.aligned.cpu.sampling import Levels
 from adaconv.model.networks.aligned.cpu.winograd import WinogradConv
@@ -113,6 +113,6 @@ def test_two_pairs_prepare_the_frame_between_them_once(monkeypatch):
     plain, model = pan(2, 3, (5, 2), (96, 64)) / np.float32(255), exact_model()
     expected, prepare, prepared = model.between(plain[1], plain[2])(0.5), Levels.of, []
     monkeypatch.setattr(Levels, "of", lambda frame: (prepared.append(1), prepare(frame))[1])
-    shared = [SharedFrame.of(frame, {}) for frame in plain]
-    model.between(shared[0], shared[1])(0.5)
-    assert np.array_equal(model.between(shared[1], shared[2])(0.5), expected) and len(prepared) == 3
+    shared = [CachedFrame(frame) for frame in plain]
+    made = [model.between(*pair.pixels, pair)(0.5) for pair in (Pair(*shared[:2]), Pair(*shared[1:]))]
+    assert np.array_equal(made[1], expected) and len(prepared) == 3

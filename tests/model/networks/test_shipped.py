@@ -146,15 +146,19 @@ def test_the_rule_for_fixed_things_does_no_harm_to_fast_footage(media, monkeypat
     assert with_rule > score(Interpolator()(first, last), middle).psnr - 0.05
 
 
-def test_earlier_frames_of_a_video_prove_a_mark_too_small_for_one_pair(tmp_path):
+@pytest.mark.parametrize("scale", [1, 2])
+def test_earlier_frames_of_a_video_prove_a_mark_too_small_for_one_pair(tmp_path, scale):
     frames, mark = pan(9, 6, (10, 0), (192, 128)) // 2, np.s_[60:70, 90:92]
     frames[:, *mark] = 255
+    frames = frames.repeat(scale, 1).repeat(scale, 2)
+    model = Interpolator(options=InferenceOptions(half_scale=scale == 2))
     (tmp_path / "in").mkdir()
     for number, frame in enumerate(frames):
         cv2.imwrite(tmp_path / "in" / f"{number}.png", frame[..., ::-1])
-    interpolate_video(tmp_path / "in", tmp_path / "out" / "%02d.png", VideoOptions(cuts="ignore"))
-    made = [cv2.imread(path)[mark].min() for path in sorted((tmp_path / "out").iterdir())]
-    assert made[1] < 200 and made[7] == made[9] == 255
+    interpolate_video(tmp_path / "in", tmp_path / "out" / "%02d.png", VideoOptions(cuts="ignore"), interpolator=model)
+    frames = [cv2.resize(cv2.imread(path), (192, 128)) for path in sorted((tmp_path / "out").iterdir())]
+    made = [frame[mark].min() for frame in frames]
+    assert made[1] < 200 and min(made[7], made[9]) > (254 if scale == 1 else 220)
 
 
 def test_the_pyramid_puts_a_thrown_ball_there():

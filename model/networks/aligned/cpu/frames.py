@@ -7,7 +7,6 @@ import torch
 
 from adaconv.model.motion.alignment import STILL
 from adaconv.model.motion.boxes import round_up
-from adaconv.model.motion.frames import derived
 from adaconv.model.networks.aligned.cpu.features import kernel_features
 from adaconv.model.networks.aligned.cpu.kernels import Canvas, CpuKernels, sample
 from adaconv.model.networks.aligned.cpu.motion_stage import Refined, refine_motion
@@ -34,12 +33,12 @@ class CpuFrames:
     """Two frames of three or four channels, for the loops. With a `shrink` of 2 the network sees them halved."""
 
     def __init__(self, first: PassFrame, last: PassFrame, shrink: int) -> None:
-        self._pair, self._shrink, self._channels = (first, last), shrink, first.full.shape[2]
+        self._pair, self._shrink, self._channels = (first, last), shrink, first.full.pixels.shape[2]
 
     @property
     def _levels(self) -> tuple[Levels, Levels]:
         """Not made until they are needed, since a pair waits a while for its turn."""
-        return derived(self._pair[0].seen, Levels.of), derived(self._pair[1].seen, Levels.of)
+        return self._pair[0].seen.derived(Levels.of), self._pair[1].seen.derived(Levels.of)
 
     def make(self, network: AlignedNetwork, window: Window, t: float, find: FindHeld | None) -> np.ndarray:
         """The motion stage takes the window whole. The kernels take far more memory, so they come in strips."""
@@ -79,7 +78,7 @@ class CpuFrames:
         kernels = CpuKernels(offsets, samples, kernel_weights(network.kernel_head, as_array(hidden), gone, t))
         if self._shrink == 1:
             return kernels
-        first, last = (derived(frame.full, _for_sampling) for frame in self._pair)
+        first, last = (frame.full.derived(_for_sampling) for frame in self._pair)
         return kernels.doubled(first, last, left, top)
 
 
