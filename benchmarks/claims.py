@@ -14,11 +14,14 @@ from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation import baselines
 from adaconv.model.evaluation.kernel_figure import PixelKernel, kernels_at
 from adaconv.model.evaluation.metrics import psnr_of
-from benchmarks.harness import videos_in
-from benchmarks.scenes import Scene, scenes_from
+from adaconv.model.evaluation.testsets import find_triplets
+from adaconv.model.motion.light import changed_light
+from adaconv.model.motion.pairs import Pair
+from benchmarks.harness import seconds, videos_in
+from benchmarks.scenes import LIGHTS, Scene, scenes_from
 
 SCENES, POINTS = 12, 20  # points in each scene, of each sort
-CONDITIONS = ("plain", "defocus", "motion blur", "brightness", "occlusion")
+CONDITIONS = ("plain", "defocus", "motion blur", "occlusion")
 MARGIN = 16  # pixels at the frames' borders that are not scored
 ALIGNED = 22.5  # degrees; a quarter of random directions are within it
 
@@ -36,11 +39,26 @@ def inside(mask: np.ndarray) -> np.ndarray:
     return np.pad(mask[MARGIN:-MARGIN, MARGIN:-MARGIN], MARGIN)
 
 
-def psnr(method: Callable, scene: Scene, condition: str) -> float:
-    first, middle, last = scene.triplet(condition)
+def psnr(method: Callable, scene: Scene, condition: str, *, steady: bool = False) -> float:
+    first, middle, last = scene.triplet(condition, steady=steady)
     squares = np.square(method(first, last).astype(np.float32) - middle).mean(2)
     scored = scene.hidden_in(0) | scene.hidden_in(1) if condition == "occlusion" else np.ones(squares.shape, bool)
     return psnr_of(squares[inside(scored)].mean())
+
+
+def cost_of_light(method: Callable, scenes: list[Scene], light: str) -> float:
+    """In dB, against the same scenes with the middle frame's light in all three frames."""
+    return np.mean([psnr(method, scene, light, steady=True) - psnr(method, scene, light) for scene in scenes])
+
+
+def time_of_looking_for_light(model: adaconv.Interpolator, video: Path) -> float:
+    """As a share of the time that the model takes for a frame in steady light."""
+    looking = making = 0.0
+    for triplet in find_triplets(video, SCENES):
+        first, last = (cv2.resize(frame, (1280, 720)) / np.float32(255) for frame in (triplet.first, triplet.last))
+        looking += seconds(partial(changed_light, Pair.of(first, last)))
+        making += seconds(partial(model, first, last))
+    return looking / making
 
 
 def kernels_in(model: adaconv.Interpolator, scene: Scene, mask: np.ndarray) -> list[PixelKernel]:
@@ -84,7 +102,8 @@ def main() -> None:
     arguments.add_argument("--model", default="compact")
     options = arguments.parse_args()
     keep_freed_memory()
-    scenes = scenes_from(videos_in(options.source)[0] if options.source.is_dir() else options.source, SCENES)
+    video = videos_in(options.source)[0] if options.source.is_dir() else options.source
+    scenes = scenes_from(video, SCENES)
     model = adaconv.Interpolator(options.model, adaconv.InferenceOptions(precision="float32"))
     for condition in CONDITIONS:
         scores = {
@@ -92,6 +111,12 @@ def main() -> None:
             for name, method in methods(model).items()
         }
         print(f"{condition}: " + ", ".join(f"{name} {value:.2f} dB" for name, value in scores.items()), flush=True)
+    shipped = adaconv.Interpolator(None, model.options)
+    compared = methods(model) | {"shipped": shipped}
+    for light in LIGHTS:
+        costs = [f"{name} {cost_of_light(method, scenes, light):.2f} dB" for name, method in compared.items()]
+        print(f"{light} costs: " + ", ".join(costs), flush=True)
+    print(f"Looking for a change of light takes {time_of_looking_for_light(shipped, video):.1%} of a shipped frame")
 
     shares = np.concatenate([shares_of_the_frame_that_shows(model, scene) for scene in scenes])
     print(

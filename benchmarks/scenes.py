@@ -14,8 +14,38 @@ BACKGROUND_SPEED, OVAL_SPEED = (1, 6), (12, 24)  # pixels from the first frame t
 DEFOCUS = 3.0  # pixels, the sigma
 SHUTTER = np.linspace(-0.25, 0.25, 13)  # times around each frame's own
 BRIGHTENING = 0.4  # from the first frame to the last
+HAZE = 50  # levels that are added to black by the last frame, while white stays white
+LAMP_WIDTH = 60  # pixels, the sigma of a lamp's pool of light
+SHADOW_EDGE = 4  # pixels, over which a shadow's edge falls off
 NOISE = 1.0  # levels, in the two given frames
 TIMES = (0, 0.5, 1)
+
+
+def brighter(frame: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+    return frame * (1 + BRIGHTENING * time) / (1 + BRIGHTENING)
+
+
+def darker(frame: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+    return brighter(frame, 1 - time)
+
+
+def hazier(frame: np.ndarray, time: float) -> np.ndarray:
+    """A gain and an offset."""
+    return frame + time * HAZE * (1 - frame / 255)
+
+
+def lamp(frame: np.ndarray, time: float) -> np.ndarray:
+    """A pool of light comes on, left of the centre."""
+    y, x = np.indices((HEIGHT, WIDTH, 1))[:2]
+    return brighter(frame, time * np.exp(-((x - WIDTH / 3) ** 2 + (y - HEIGHT / 2) ** 2) / (2 * LAMP_WIDTH**2)))
+
+
+def shadow(frame: np.ndarray, time: float) -> np.ndarray:
+    """It falls on the right third."""
+    return darker(frame, time * ((np.arange(WIDTH)[:, None] - 2 * WIDTH / 3) / SHADOW_EDGE).clip(0, 1))
+
+
+LIGHTS = {light.__name__: light for light in (brighter, darker, hazier, lamp, shadow)}
 
 
 @dataclass(frozen=True)
@@ -42,14 +72,14 @@ class Scene:
         cover = _moved(self.oval(time), (0.5 - time) * self.background_motion)
         return (cover > 0.5) & (self.oval(0.5) < 0.5)
 
-    def triplet(self, condition: str) -> np.ndarray:
-        """Three uint8 frames."""
+    def triplet(self, condition: str, *, steady: bool = False) -> np.ndarray:
+        """Three uint8 frames. With `steady`, all have the light that the condition gives the middle one."""
         if condition == "motion blur":
             frames = [np.mean([self.frame(time + offset) for offset in SHUTTER], 0) for time in TIMES]
         elif condition == "defocus":
             frames = [cv2.GaussianBlur(self.frame(time), (0, 0), DEFOCUS) for time in TIMES]
-        elif condition == "brightness":
-            frames = [self.frame(time) * (1 + BRIGHTENING * time) / (1 + BRIGHTENING) for time in TIMES]
+        elif condition in LIGHTS:
+            frames = [LIGHTS[condition](self.frame(time), 0.5 if steady else time) for time in TIMES]
         else:
             frames = [self.frame(time) for time in TIMES]
         triplet = np.stack(frames)

@@ -39,7 +39,7 @@ def draw(rows: dict[str, dict[str, np.ndarray]], name: str) -> None:
 
 def conditions(model: adaconv.Interpolator, scene: Scene) -> None:
     rows = {}
-    for condition in ("defocus", "motion blur", "brightness", "occlusion"):
+    for condition in ("defocus", "motion blur", "brighter", "occlusion"):
         first, middle, last = scene.triplet(condition)
         made = {name: method(first, last)[DETAIL] for name, method in claims.methods(model).items()}
         rows[condition] = {"truth": middle[DETAIL], **made}

@@ -13,6 +13,8 @@ from adaconv.errors import require
 from adaconv.files import atomic_write, check_target
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.motion.frames import to_tensor
+from adaconv.model.motion.light import changed_light
+from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.kind import Effort, Points, kind_of
 from adaconv.video.pixels.images import read_rgb
 
@@ -42,7 +44,9 @@ class PixelKernel:
 
 def kernels_at(interpolator: Interpolator, first: np.ndarray, last: np.ndarray, points: Points) -> list[PixelKernel]:
     network = interpolator.network
-    frames = to_tensor(first, last, interpolator.device) / 255
+    pair = Pair.of(first / np.float32(255), last / np.float32(255))
+    light = changed_light(pair)
+    frames = to_tensor(*(light.evened(*pair.pixels) if light else pair.pixels), interpolator.device)
     effort = Effort(quality=interpolator.options.quality)
     found = kind_of(network.architecture).kernels(network, frames, points, effort)
     return [PixelKernel(x, y, weights) for (x, y), weights in zip(points, found, strict=True)]

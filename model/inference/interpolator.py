@@ -17,6 +17,7 @@ from adaconv.model.devices.choosing import pick_device
 from adaconv.model.devices.memory import is_out_of_memory, layout
 from adaconv.model.devices.precision import autocast_dtype, float32_mode
 from adaconv.model.inference.options import InferenceOptions
+from adaconv.model.motion.light import changed_light
 from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.kind import Between, Effort, Network, kind_of
 from adaconv.model.networks.learnt import learnt_by
@@ -135,7 +136,12 @@ def _shipped(options: InferenceOptions | None) -> Interpolator:
 
 
 def synthesise(network: Network, pair: Pair, effort: Effort) -> Between:
-    return kind_of(network.architecture).between(network, pair, effort)
+    between = kind_of(network.architecture).between
+    light = changed_light(pair)
+    if light is None:
+        return between(network, pair, effort)
+    at = between(network, Pair.of(*light.evened(*pair.pixels), pair.earlier), effort)
+    return lambda t: light.at(at(t), t)
 
 
 def _own_pair(first: np.ndarray, last: np.ndarray, context: Pair | None) -> Pair:
