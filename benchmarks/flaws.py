@@ -49,15 +49,15 @@ def _flickering(gain: Callable[[int], float], columns: slice = slice(None)) -> E
     return edit
 
 
-def _photo(zoom: float, pan: float, size: tuple[int, int] = (WIDTH, HEIGHT)) -> Edit:
-    """The first frame, growing by a share `zoom` and sliding `pan` pixels in each frame."""
+def _photo(zoom: float, pan: tuple[float, float], size: tuple[int, int] = (WIDTH, HEIGHT)) -> Edit:
+    """The first frame, growing by a share `zoom` and sliding by the x and y of `pan` in each frame."""
 
     def edit(planes: np.ndarray, out: Path) -> None:
         photo = cv2.resize(cv2.cvtColor(planes[0], cv2.COLOR_YUV2RGB_I420), size, interpolation=cv2.INTER_CUBIC)
         frames = []
         for number in range(FRAMES // 2):
             motion = cv2.getRotationMatrix2D((size[0] / 2, size[1] / 2), 0, 1.25 * (1 + zoom) ** number)
-            motion[0, 2] += pan * number
+            motion[:, 2] += np.multiply(pan, number)
             moved = cv2.warpAffine(photo, motion, size, flags=cv2.INTER_CUBIC)
             frames.append(cv2.cvtColor(moved, cv2.COLOR_RGB2YUV_I420))
         encode(np.stack(frames), out)
@@ -81,7 +81,8 @@ STARVINGS: dict[str, Edit] = {
     "CRF 23, enlarged from 240 progressive lines": partial(encode, graph="scale=-2:240,scale=-2:720"),
 }
 PHOTOS = {
-    "zoom": _photo(0.005, 0),
-    "pan of 0.5 px": _photo(0, 0.5),
-    "pan of 2 px at 720 lines": _photo(0, 2, (1280, 720)),
+    "zoom": _photo(0.005, (0, 0)),
+    "pan of 0.5 px": _photo(0, (0.5, 0)),
+    "pan of 2 px downwards": _photo(0, (0, 2)),
+    "pan of 2 px at 720 lines": _photo(0, (2, 0), (1280, 720)),
 }

@@ -22,6 +22,7 @@ from adaconv.model.training.feed import Feed
 from adaconv.model.training.objective import batches_for
 from benchmarks.harness import ADACONV, scratch, seconds, watched
 
+ONE_STEP = ("--preset", "compact", "--steps", 1)
 LOADER_STEPS = 400
 
 
@@ -83,7 +84,8 @@ def main() -> None:
         dataset = open_dataset(out)
         print(f"larger than memory: {Mixture.of(dataset).exceeds_memory}", flush=True)
         for name, command in {
-            "one training step, with its start": ["train", out, "--out", run, "--preset", "compact", "--steps", 1],
+            "a first run of one step, which checks the shards": ["train", out, "--out", run / "first", *ONE_STEP],
+            "a second": ["train", out, "--out", run / "second", *ONE_STEP],
             "inspect": ["inspect", out],
             "inspect --verify": ["inspect", out, "--verify"],
         }.items():

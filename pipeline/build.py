@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from adaconv.console import log
 from adaconv.dataset.manifest import PROGRESS, Manifest, Split, StoredDataset
 from adaconv.dataset.sharing import shareable
-from adaconv.dataset.sound_shards import remember_stamps, stamp_of
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.extract.opening import place_of
 from adaconv.pipeline.extract.rules import UNWANTED, Rules
@@ -187,8 +186,6 @@ def _publish(job: Job, manifest: Manifest, entries: list[Entry]) -> None:
     if job.parent:
         inherit_attribution(job.parent.dataset.folder, dataset)
     publish(dataset, shared)
-    published = StoredDataset(dataset, shared)  # the build has just read every shard for its checksum
-    remember_stamps(published, [stamp_of(published, shard) for shard in shared.shards])
     job.work.pixels.clear()
 
 

@@ -8,28 +8,16 @@ from os import PathLike
 from pathlib import Path
 
 from adaconv.console import progress
-from adaconv.dataset.manifest import SPLITS, FileRecord, Manifest, ShardRecord, StoredDataset, open_dataset
+from adaconv.dataset.manifest import SPLITS, Manifest, ShardRecord, StoredDataset, open_dataset
 from adaconv.dataset.reading import ShardView
 from adaconv.dataset.shape import SampleShape
-from adaconv.files import LFS_REMEDY, is_lfs_pointer, sha256
+from adaconv.dataset.sound_shards import file_problem, forget_stamps
 
 
 @dataclass(frozen=True)
 class Problem:
     subject: str  # a path inside the dataset, or a video id
     problem: str
-
-
-def file_problem(path: Path, record: FileRecord) -> str:
-    """What is wrong with a file, or ""."""
-    if not path.is_file():
-        return "missing"
-    size = path.stat().st_size
-    if size < record.size and is_lfs_pointer(path):
-        return f"a Git LFS pointer: {LFS_REMEDY}"
-    if size < record.size:
-        return f"truncated: {size:,} of {record.size:,} bytes"
-    return "" if size == record.size and sha256(path) == record.sha256 else "altered: its checksum differs"
 
 
 def verify(path: str | PathLike[str]) -> list[Problem]:
@@ -53,6 +41,8 @@ def verify(path: str | PathLike[str]) -> list[Problem]:
                 if mismatch := _mismatch(shard, file, dataset.manifest.settings.shape):
                     problems.append(Problem(file.path, mismatch))
             bar.advance()
+    if problems:
+        forget_stamps(dataset)  # a failing disk changes a file and leaves its times
     return problems + _unlisted_shards(dataset) + _leaks(dataset.manifest, list(videos.values()))
 
 

@@ -14,7 +14,7 @@ from adaconv.dataset.manifest import CARD, StoredDataset, open_dataset
 from adaconv.dataset.reading import ShardView, open_shards, require_matches
 from adaconv.dataset.settings import NATIVE
 from adaconv.dataset.shards import REPAIR
-from adaconv.dataset.verify import file_problem
+from adaconv.dataset.sound_shards import file_problem
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.export.card import card_of, copy_attribution
 from adaconv.export.destination import Destination

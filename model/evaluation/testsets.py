@@ -13,6 +13,7 @@ from adaconv.dataset.manifest import PROGRESS, Split, VideoRecord, is_finished, 
 from adaconv.dataset.reading import ShardView, open_shards, require_matches, sample_name
 from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.dataset.shards import columns_of
+from adaconv.dataset.sound_shards import require_sound
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, sha256
 from adaconv.text import read_text
@@ -246,6 +247,7 @@ def _flaw(frames: list[Frame], info: VideoInfo) -> str:
 def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | None) -> Iterator[Case]:
     dataset = open_dataset(folder)
     require(bool(dataset.shards(split)), f"{folder} has no {NO_SPLIT[split]}")
+    require_sound(dataset, dataset.shards(split))
     shards = open_shards(dataset, [split], where)
     require_matches(shards, where, f"{split} in {folder}")
     videos = {video.id: video for video in dataset.manifest.videos}

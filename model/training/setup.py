@@ -1,16 +1,13 @@
 """What is settled before the first step: the run's plan, that its data is sound, and where in the data to go on."""
 
-from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from itertools import chain
 from pathlib import Path
 
-from adaconv.console import log, progress, size_text
-from adaconv.dataset.manifest import ShardRecord, StoredDataset, open_dataset
+from adaconv.console import log, size_text
+from adaconv.dataset.manifest import StoredDataset, open_dataset
 from adaconv.dataset.reading import parse_where, require_matches
-from adaconv.dataset.shards import REPAIR
-from adaconv.dataset.sound_shards import known_stamps, remember_stamps, stamp_of
-from adaconv.dataset.verify import file_problem
+from adaconv.dataset.sound_shards import check_unknown, remember_stamps
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, remove_partial_files
 from adaconv.model.data.mixture import Mixture, shards_for_training
@@ -202,38 +199,17 @@ def check_data(plan: RunPlan, group: ProcessGroup) -> None:
 def check_shards(data: StoredDataset, group: ProcessGroup) -> None:
     """Pixels are read unchecked, for speed, so damage has to be found before the first step.
 
-    The ranks share the work. A shard that its build or another run has found sound is not read again.
+    The ranks share the work. A shard that another run has found sound is not read again.
     """
-    passed = known_stamps(data)
-
     own_shards = shards_for_training(data)[group.rank :: group.world_size]
-    own_stamps, own_problems = _check_some(data, own_shards, passed, show_progress=group.is_main)
+    own_stamps, own_problems = check_unknown(data, own_shards, show_progress=group.is_main)
     problems = list(chain.from_iterable(group.gather(own_problems)))
     stamps = list(chain.from_iterable(group.gather(own_stamps)))
     if problems:
         raise AdaconvError(problems[0])
 
-    if group.is_main and not passed.issuperset(stamps):
+    if group.is_main:
         remember_stamps(data, stamps)
-
-
-def _check_some(
-    data: StoredDataset, shards: list[ShardRecord], passed: set[str], *, show_progress: bool
-) -> tuple[list[str], list[str]]:
-    """Each shard's stamp, which changes when its file does, and a message for each shard that is damaged."""
-    stamps, problems = [], []
-    with progress("Checking shards", len(shards)) if show_progress else nullcontext() as bar:
-        for shard in shards:
-            path = data.locate(shard)
-            shard_stamp = stamp_of(data, shard)
-            stamps.append(shard_stamp)
-            if shard_stamp not in passed:
-                problem = file_problem(path, shard)
-                if problem:
-                    problems.append(f"{path} is {problem}; {REPAIR}")
-            if bar:
-                bar.advance()
-    return stamps, problems
 
 
 def batches_to_skip(state: Progress, recipe: Recipe, group: ProcessGroup, recorded: dict | None) -> int:

@@ -18,6 +18,7 @@ from adaconv.pipeline.sources.entries import Downloaded, Entry
 from adaconv.pipeline.sources.resolve import input_exists
 from adaconv.pipeline.workspace.folder import Workspace
 from adaconv.pipeline.workspace.scores import ScoreCache
+from adaconv.video.reading.numbering import is_pattern, numbered_images
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,13 @@ class Parent:
         """Its videos, and those that are named besides. What is said of a named one comes first."""
         entries = {entry.path or entry.source: entry for entry in named}
         sources = {entry.source for entry in named}
+        images = {file for entry in named for file in _images_of(entry)}
         for entry in filter(None, map(self._entry_of, self.dataset.manifest.videos)):
             place = entry.path or entry.source
             if place in entries:
                 entries[place] = entries[place].completed_by(entry)
+            elif images and not images.isdisjoint(_images_of(entry)):  # an older format has grouped them otherwise
+                continue
             elif entry.path and entry.source in sources:  # another file, named from another folder
                 entries[place] = replace(entry, source=printable(entry.path))
             else:
@@ -116,3 +120,8 @@ class Parent:
 
     def _scores(self, key: str) -> ScoreCache:
         return Workspace.of(self.dataset.folder, self.settings.shape, key).scores
+
+
+def _images_of(entry: Entry) -> list[Path]:
+    """Those that its pattern names, if it is one."""
+    return [file for _, file in numbered_images(entry.path)] if entry.path and is_pattern(entry.path) else []

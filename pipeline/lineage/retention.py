@@ -12,6 +12,7 @@ from adaconv.pipeline.extract.rules import Rules
 from adaconv.pipeline.lineage.places import Places, entry_of
 from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.select.corpus import Corpus, Input
+from adaconv.pipeline.select.groups import find_links
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.resolve import Sources
 from adaconv.pipeline.workspace.folder import Workspace
@@ -81,6 +82,7 @@ class Retention:
         """By the id of numbered images that have been added to, edited or renumbered, the id that they had.
 
         They are known by their pattern, or else by their order in a folder from which as many have gone as have come.
+        They must also share footage with what they replace, if that gave samples.
         """
         present = {item.id for item in corpus.inputs}
         before = {place: video.id for place, video in self._used.items() if video.id not in present}
@@ -91,7 +93,11 @@ class Retention:
         for folder, ids in _by_folder({place: new for place, new in now.items() if new not in found}).items():
             if len(ids) == len(lost[folder]):
                 found.update(zip(ids, lost[folder], strict=True))
-        return found
+        giving = {video.id for video in self._used.values() if video.samples}
+        return {new: old for new, old in found.items() if old not in giving or self._share_footage(new, old)}
+
+    def _share_footage(self, one: str, other: str) -> bool:
+        return bool(find_links({video: self._work.scores.fingerprint(video) for video in (one, other)}))
 
     def check(self, corpus: Corpus) -> None:
         """Raises `AdaconvError` if a video would lose its samples through an accident."""

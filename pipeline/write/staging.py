@@ -16,7 +16,7 @@ from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, Shar
 from adaconv.dataset.reading import ShardView
 from adaconv.dataset.shards import PatchArray, columns_of, read_columns, write_shard
 from adaconv.dataset.sidecar import write_sidecar
-from adaconv.dataset.verify import file_problem
+from adaconv.dataset.sound_shards import file_problem
 from adaconv.errors import AdaconvError, require
 from adaconv.files import sha256
 from adaconv.pipeline.extract import effort

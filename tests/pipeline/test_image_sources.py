@@ -210,3 +210,39 @@ def test_scenes_of_one_shot_are_told_from_frames_and_stay_when_all_are_renumbere
         manifest = adaconv.build_dataset([tmp_path / "in", tmp_path / "a.mp4"], tmp_path / "out", ALL, workers=1)
         assert [video.frames for video in manifest.videos] == 6 * [3]
     assert "5 sequences of images have changed" in caplog.text and "leave it" not in caplog.text
+
+
+def test_other_pictures_in_the_same_folder_do_not_replace_a_dataset(tmp_path):
+    adaconv.build_dataset(save(tmp_path / "in", pan(1, 6)), tmp_path / "out", ALL, workers=1)
+    before = shard_bytes(tmp_path / "out")
+    with pytest.raises(adaconv.AdaconvError, match="of other videos"):
+        adaconv.build_dataset(save(tmp_path / "in", pan(2, 6)), tmp_path / "out", ALL, workers=1)
+    assert shard_bytes(tmp_path / "out") == before
+
+
+def test_a_new_sequence_does_not_take_the_side_of_one_that_has_gone(tmp_path):
+    shots = {name: pan(seed, 9) for seed, name in enumerate("abc")}
+    for name, shot in shots.items():
+        save(tmp_path / "in", shot[:6], name + "_{}.png")
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1)
+    named = {video.split: Path(video.source).name[0] for video in manifest.videos}
+    for file in (tmp_path / "in").glob(f"{named['val']}_*"):
+        file.unlink()
+    save(tmp_path / "in", shots[named["train"]][3:], "new_{}.png")
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1)
+    assert [video.split for video in manifest.videos] == 3 * ["train"]
+
+
+def test_deriving_takes_no_image_twice_where_the_parent_grouped_them_otherwise(tmp_path):
+    for index, frame in enumerate(pan(1, 15, (1, 0))):
+        save(tmp_path / "in", [frame], f"{index // 3:06d}_{{:02d}}.png", index % 3)
+    old = adaconv.build_dataset(tmp_path / "in", tmp_path / "old", ALL, workers=1, format_version=3)
+    new = adaconv.build_dataset(tmp_path / "in", tmp_path / "new", parent=tmp_path / "old", workers=1)
+    assert (len(old.videos), len(new.videos)) == (3, 5)
+
+
+def test_t_labels_the_number_of_a_frame(tmp_path):
+    for index, frame in enumerate(pan(1, 15, (3, 0))):
+        save(tmp_path / "in", [frame], f"clip{index // 3:03d}_t{{}}.png", index % 3)
+    manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1)
+    assert [video.frames for video in manifest.videos] == 5 * [3]

@@ -5,6 +5,7 @@ frame and column. So how far a row's fine detail leans towards the next frame, a
 over a video to a sine, whatever the resizing made of its frequency. In progressive video it adds up to nothing.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import cv2
@@ -29,6 +30,7 @@ class CombLimits:
     # An enlarged picture that moves up or down makes a wave too. Its detail then swells in that wave by over this many
     # times the amplitude.
     swelling: float = 25.0
+    drift: float = 30.0  # degrees, by which the wave may move from one frame to the next; scrolling gives 40 or more
     interval: int = 3  # after half a window, it takes one in so many of the frames that it is offered
     window: int = 24  # frames that are judged together
     fewest: int = 4  # frames, under which a window says nothing
@@ -39,7 +41,7 @@ class CombWatch:
 
     def __init__(self, limits: CombLimits) -> None:
         self._limits = limits
-        self._rows: list[np.ndarray] = []  # for each frame of this window: (3, rows), its leaning, change and detail
+        self._window: list[np.ndarray] = []  # each is float32 (3, rows, columns), in 8-bit levels
         self._offered = 0
         self.period: float | None = None  # in rows, of the combs, once they are found
 
@@ -49,39 +51,58 @@ class CombWatch:
             return
         if not before.shape == frame.shape == after.shape or len(frame) < FEWEST_ROWS:
             return
-        if self._rows and self._rows[0].shape[1] != len(frame):
+        if self._window and self._window[0].shape[1] != len(frame):
             self.finish()
-        limits = self._limits
-        level = np.float32(2.0 ** (8 - bits))
-        change = _blurred(cv2.subtract(after, before, dtype=cv2.CV_32F) * level, limits.change_blur)
-        detail = frame * level
-        detail -= _blurred(detail, limits.detail_blur)
-        squared_change, squared_detail = np.square(change), np.square(detail)
-        variance = _blurred(squared_detail, limits.change_blur)
-        trust = 1 / cv2.addWeighted(variance, 1, squared_change, limits.strong_change**-2, limits.noise)
-        self._rows.append(
-            np.stack([np.vecdot(trust, one) for one in (detail * change, squared_change, squared_detail)])
-        )
-        if len(self._rows) == limits.window:
+        self._window.append(np.stack([before, frame, after]) * np.float32(2.0 ** (8 - bits)))
+        if len(self._window) == self._limits.window:
             self.finish()
 
     def finish(self) -> None:
         """Judge the frames that have come since the last time."""
-        if len(self._rows) >= self._limits.fewest:
-            self.period = self.period or _period(np.sum(self._rows, axis=0), self._limits)
-        self._rows = []
+        window, self._window = self._window, []
+        if self.period is None and len(window) >= self._limits.fewest:
+            periods = list(_periods(_row_sums(window, self._limits), self._limits))
+            if periods and all(_stands_still(window, period, self._limits) for period in periods):
+                self.period = periods[0]
+
+
+def _row_sums(threes: Iterable[Iterable[np.ndarray]], limits: CombLimits) -> np.ndarray:
+    """(3, rows): the middle frames' leaning, the change from the first to the last, and the middles' detail."""
+    sums = []
+    for before, frame, after in threes:
+        change = _blurred(after - before, limits.change_blur)
+        detail = frame - _blurred(frame, limits.detail_blur)
+        squared_change, squared_detail = np.square(change), np.square(detail)
+        variance = _blurred(squared_detail, limits.change_blur)
+        trust = 1 / cv2.addWeighted(variance, 1, squared_change, limits.strong_change**-2, limits.noise)
+        sums.append([np.vecdot(trust, one) for one in (detail * change, squared_change, squared_detail)])
+    return np.sum(sums, axis=0)
+
+
+def _stands_still(window: list[np.ndarray], period: float, limits: CombLimits) -> bool:
+    """Lines of text that scroll make waves too, but some of those move with them from each step to the next."""
+    waves = []
+    for step in (slice(0, 2), slice(1, 3)):
+        pairs = [three[step] for three in window]
+        leaning, change, _ = _row_sums(((first, (first + last) / 2, last) for first, last in pairs), limits)
+        waves.append((leaning * _weights(change, limits)) @ np.exp(2j * np.pi * np.arange(len(leaning)) / period))
+    return bool(abs(np.angle(waves[1] * waves[0].conjugate(), deg=True)) < limits.drift)
+
+
+def _weights(change: np.ndarray, limits: CombLimits) -> np.ndarray:
+    """Rows that hardly move count for more than their change, since a wave shows only over many rows."""
+    return 1 / np.sqrt(_blurred(change[:, None], 2 * limits.change_blur)[:, 0] + change.mean() / 10 + 1e-9)
 
 
 def _blurred(image: np.ndarray, rows: float) -> np.ndarray:
     return cv2.GaussianBlur(image, (1, 2 * round(3 * rows) + 1), 0, sigmaY=rows)
 
 
-def _period(sums: np.ndarray, limits: CombLimits) -> float | None:
+def _periods(sums: np.ndarray, limits: CombLimits) -> Iterator[float]:
     leaning, change, detail = sums
     if not (change.any() and detail.any()):
-        return None
-    # Rows that hardly move count for more than their change, since a wave shows only over many rows.
-    weights = 1 / np.sqrt(_blurred(change[:, None], 2 * limits.change_blur)[:, 0] + change.mean() / 10)
+        return
+    weights = _weights(change, limits)
     rows = len(leaning)
     frequencies = np.fft.rfftfreq(2 * rows)
     amplitudes = np.abs(np.fft.rfft(leaning * weights, 2 * rows)) / (change @ weights)
@@ -96,5 +117,4 @@ def _period(sums: np.ndarray, limits: CombLimits) -> float | None:
     for at in np.flatnonzero(is_peak & is_strong & (swelling < limits.swelling * amplitudes)):
         period = float(1 / frequencies[at])
         if shortest < period < longest and amplitudes[at] > limits.prominence * np.median(neighbours[at]):
-            return period
-    return None
+            yield period

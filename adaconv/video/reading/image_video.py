@@ -28,7 +28,7 @@ SAMPLED_CLIPS = 5
 UNREADABLE_SHAPE = (720, 1280, 3)  # of the damaged frames of a clip that has no other
 _NUMBER = re.compile(r"([0-9]+)")
 _OF_FRAMES = re.compile(
-    r"(?i)(?<![a-z])(f|frame|im|img|image)[^a-z]*$|^[^a-z]+$"
+    r"(?i)(?<![a-z])(f|t|frame|im|img|image)[^a-z]*$|^[^a-z]+$"
 )  # a label that suits a frame's number
 
 Series = dict[Path, list[Path]]  # sequences of images, by their pattern

@@ -48,7 +48,7 @@ def _image_names(folder: Path, pattern: Path | None) -> list[str]:
         status = folder.stat()
     except OSError:
         return []
-    is_settled = time.time() - status.st_mtime > CLOCK_STEP_SECONDS  # so any further change gives it another time
+    is_settled = abs(time.time() - status.st_mtime) > CLOCK_STEP_SECONDS  # so a further change gives it another time
     version = (status.st_dev, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
     by_start, by_end = (_listing if is_settled else _listing.__wrapped__)(folder.absolute(), version)
     if pattern is None:

@@ -15,6 +15,7 @@ import torch
 
 import adaconv
 from adaconv import AdaconvError, system
+from adaconv.dataset import sound_shards
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model.networks.kernel.batches import VariedBatches
 from adaconv.model.networks.model_files import read_tensors
@@ -110,14 +111,14 @@ def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
 
 def test_ranks_share_the_shards_and_unchanged_ones_are_not_hashed_again(dataset, tmp_path, monkeypatch):
     copy = shutil.copytree(dataset, tmp_path / "data")
-    check = setup.file_problem
+    check = sound_shards.file_problem
     hashed = []
 
     def recording(path, shard):
         hashed.append(shard.split)
         return check(path, shard)
 
-    monkeypatch.setattr(setup, "file_problem", recording)
+    monkeypatch.setattr(sound_shards, "file_problem", recording)
     monkeypatch.setattr(ProcessGroup, "gather", lambda self, value: [value])
     data, cpu = open_dataset(copy), torch.device("cpu")
     setup.check_shards(data, ProcessGroup(cpu, 1, 2))
@@ -131,11 +132,25 @@ def test_ranks_share_the_shards_and_unchanged_ones_are_not_hashed_again(dataset,
         setup.check_shards(data, ProcessGroup(cpu))
 
 
-def test_a_fresh_build_needs_no_check_and_a_read_only_copy_only_one(videos, tmp_path, monkeypatch):
-    hashed, check, alone = [], setup.file_problem, ProcessGroup(torch.device("cpu"))
-    monkeypatch.setattr(setup, "file_problem", lambda path, shard: hashed.append(path) or check(path, shard))
+def test_damage_that_verify_has_found_stops_training_and_evaluating(dataset, tmp_path, monkeypatch):
+    copy = shutil.copytree(dataset, tmp_path / "data")
+    monkeypatch.setattr(sound_shards, "stamp_of", lambda _, shard: shard.sha256)  # a failing disk changes no time
+    setup.check_shards(open_dataset(copy), ProcessGroup(torch.device("cpu")))
+    shard = copy / "val/shard-00000.h5"
+    shard.write_bytes(shard.read_bytes()[:-9] + b"not sound")
+    assert adaconv.verify(copy)
+    with pytest.raises(AdaconvError, match="is altered"):
+        setup.check_shards(open_dataset(copy), ProcessGroup(torch.device("cpu")))
+    with pytest.raises(AdaconvError, match="is altered"):
+        adaconv.evaluate([copy], baselines=[], limit=1)
+
+
+def test_a_moved_dataset_needs_no_second_check_nor_does_a_read_only_one(videos, tmp_path, monkeypatch):
+    hashed, check, alone = [], sound_shards.file_problem, ProcessGroup(torch.device("cpu"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     adaconv.build_dataset(videos / "pan-0.mp4", tmp_path / "built", workers=1)
+    setup.check_shards(open_dataset(tmp_path / "built"), alone)
+    monkeypatch.setattr(sound_shards, "file_problem", lambda path, shard: hashed.append(path) or check(path, shard))
     setup.check_shards(open_dataset((tmp_path / "built").rename(tmp_path / "moved")), alone)
     assert not hashed
     copy = shutil.copytree(tmp_path / "moved", tmp_path / "copy", ignore=shutil.ignore_patterns(".work"))

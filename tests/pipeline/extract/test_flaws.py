@@ -91,6 +91,16 @@ def test_an_enlarged_picture_that_moves_up_has_no_combs(tmp_path, mined, step):
     assert not mined(clip)[0].rejection and not mined(encode(tmp_path / "b.mp4", pan(3, 24, step)))[0].rejection
 
 
+@pytest.mark.parametrize("speed", [1, 2, 3, 5])
+def test_scrolling_text_has_no_combs(tmp_path, mined, speed):
+    page, random = np.full((700, 640, 3), 240, np.uint8), np.random.default_rng(0)
+    for y in range(20, 700, 30):
+        words = "".join(random.choice(list("etaoin shrdlu"), 60))
+        cv2.putText(page, words, (10, y), cv2.FONT_HERSHEY_SIMPLEX, 0.7, (20, 20, 20), 1, cv2.LINE_AA)
+    frames = np.stack([page[speed * n :][:480] for n in range(36)])
+    assert not mined(encode(tmp_path / "a.mp4", frames))[0].rejection
+
+
 def test_moving_stripes_are_no_combs(tmp_path, mined):
     stripes = 30 * np.cos(2 * np.pi * np.arange(240) / 3)[:, None, None]
     assert not mined(encode(tmp_path / "a.mp4", (pan(3, 18) + stripes).clip(0, 255).astype(np.uint8)))[0].rejection
