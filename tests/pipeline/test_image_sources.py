@@ -234,9 +234,10 @@ def test_a_new_sequence_does_not_take_the_side_of_one_that_has_gone(tmp_path):
 
 
 def test_deriving_takes_no_image_twice_where_the_parent_grouped_them_otherwise(tmp_path):
-    for index, frame in enumerate(pan(1, 15, (1, 0))):
+    for index, frame in enumerate(pan(1, 15, (3, 0))):
         save(tmp_path / "in", [frame], f"{index // 3:06d}_{{:02d}}.png", index % 3)
-    old = adaconv.build_dataset(tmp_path / "in", tmp_path / "old", ALL, workers=1, format_version=3)
+    wide = replace(ALL, max_flow=200)
+    old = adaconv.build_dataset(tmp_path / "in", tmp_path / "old", wide, workers=1, format_version=3)
     new = adaconv.build_dataset(tmp_path / "in", tmp_path / "new", parent=tmp_path / "old", workers=1)
     assert (len(old.videos), len(new.videos)) == (3, 5)
 
