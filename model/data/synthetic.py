@@ -46,13 +46,19 @@ class _Layer:
     def paint(self, frame: np.ndarray, time: float) -> np.ndarray:
         """Draw it over a square frame, in place. Returns how far it covers each pixel, from 0 to 1."""
         place, size = self.placement(time), frame.shape[:2]
-        colours = cv2.warpAffine(self.texture, place, size, flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
         if self.mask is None:
-            frame[:] = colours
+            frame[:] = self._colours(place, size)
             return np.ones(size, np.float32)
         cover = cv2.warpAffine(self.mask, place, size)
-        frame[:] = cv2.blendLinear(colours, frame, cover, 1 - cover)
+        x, y, width, height = cv2.boundingRect(cv2.compare(cover, 0, cv2.CMP_GT))  # type: ignore[call-overload]
+        if width:
+            box = np.s_[y : y + height, x : x + width]
+            place[:, 2] -= x, y
+            frame[box] = cv2.blendLinear(self._colours(place, (width, height)), frame[box], cover[box], 1 - cover[box])
         return cover
+
+    def _colours(self, place: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        return cv2.warpAffine(self.texture, place, size, flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
 
     def motion_at(self, pixels: np.ndarray, time: float) -> np.ndarray:
         """The first-to-last motion of its points that lie at these (h, w, 2) pixels at this time."""

@@ -14,8 +14,8 @@ from torch.nn import functional as F
 from adaconv.model.devices.precision import autocast
 from adaconv.model.networks import losses
 from adaconv.model.networks.kernel.architecture import STRIDE
-from adaconv.model.networks.kernel.halves import half_blocks, moments
-from adaconv.model.networks.kernel.mixing import by_corner
+from adaconv.model.networks.kernel.halves import REACH, moments, pieces_of
+from adaconv.model.networks.kernel.mixing import colours_of
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kind import Scored
 
@@ -49,12 +49,11 @@ def _score_mixed(network: KernelNetwork, frames: Tensor, gradient_weight: float)
     logits = network.logits(frames[:, ::2].flatten(1, 2))
     logits = logits.expand(-1, max(2, logits.shape[1]), max(2, logits.shape[2]), -1, -1, -1)
     centre = network.architecture.receptive_field // 2
-    margin = network.architecture.kernel_size // 2 + STRIDE - centre  # it is cut off where this is negative
+    margin = network.architecture.kernel_size // 2 + REACH - centre  # it is cut off where this is negative
     with autocast(frames.device, torch.float32):
         sources = F.pad(frames[:, ::2].flatten(1, 2), 2 * [margin, margin + STRIDE], "replicate").unflatten(1, (2, 3))
-        blocks = half_blocks(logits, sources)
-        colours, kernel_moments = by_corner(blocks), moments(logits)
-    mixture = network.mixer(blocks, kernel_moments, colours)
+        colours, kernel_moments = colours_of(pieces_of(logits, sources)), moments(logits)
+    mixture = network.mixer(colours, kernel_moments)
     with autocast(frames.device, torch.float32):
         predicted = mixture.apply(colours)
         height, width = predicted.shape[2:]

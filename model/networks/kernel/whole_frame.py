@@ -15,8 +15,8 @@ from adaconv.model.devices.precision import autocast
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
 from adaconv.model.networks.kernel.convolution import blend_blocks, blocks_by_fft, each_pixel, sparse_blocks
 from adaconv.model.networks.kernel.dilated import DilatedNetwork
-from adaconv.model.networks.kernel.halves import BLOCK, half_blocks, moments
-from adaconv.model.networks.kernel.mixing import CONTEXT, by_corner
+from adaconv.model.networks.kernel.halves import CANDIDATES, REACH, moments, pieces_of
+from adaconv.model.networks.kernel.mixing import CONTEXT, colours_of
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.losses import CENTRE
 
@@ -164,10 +164,9 @@ def _mixed_frame(network: KernelNetwork, frames: Tensor, dtype: torch.dtype, til
     result = torch.empty_like(frames[0])
     for down, across in product(*(_spans(side, MIXED_TILES * tile) for side in frames.shape[2:])):
         part = _with_context(network, frames, down, across)
-        blocks, kernel_moments = _halves(network, dtype, part, tile // STRIDE)
-        colours = by_corner(blocks)
+        colours, kernel_moments = _halves(network, dtype, part, tile // STRIDE)
         with autocast(frames.device, dtype):
-            mixture = network.mixer(blocks, kernel_moments, colours)
+            mixture = network.mixer(colours, kernel_moments)
         pixels = mixture.apply(colours)[0, :, down.start - part.top :, across.start - part.left :]
         result[:, down.start : down.stop, across.start : across.stop] = pixels[:, : len(down), : len(across)]
     return result
@@ -184,19 +183,20 @@ def _with_context(network: KernelNetwork, frames: Tensor, down: range, across: r
 
 
 def _halves(network: KernelNetwork, dtype: torch.dtype, whole: _Tile, most: int) -> tuple[Tensor, Tensor]:
-    """The `half_blocks` and `moments` of a tile's kernels, which are estimated at most so many a side at once."""
+    """The colours and the moments of a tile's kernels, which are estimated at most so many a side at once."""
     architecture = network.architecture
-    blocks = whole.frames.new_empty(1, whole.rows, whole.columns, *whole.frames.shape[:2], BLOCK, BLOCK)
+    channels = whole.frames.shape[1]
+    pieces = whole.frames.new_empty(1, whole.rows, whole.columns, len(CANDIDATES), 2, channels, STRIDE, STRIDE)
     kernel_moments = whole.frames.new_empty(1, whole.rows, whole.columns, 4)
     for down, across in product(_spans(whole.rows, most, 1), _spans(whole.columns, most, 1)):
         top, left = whole.top + STRIDE * down.start, whole.left + STRIDE * across.start
         part = replace(whole, top=top, left=left, rows=len(down), columns=len(across))
-        frames = part.window(architecture.kernel_size // 2 + STRIDE)[None]
+        frames = part.window(architecture.kernel_size // 2 + REACH)[None]
         for rows, logits in _logits_by_rows(network, dtype, part.pair(architecture.receptive_field)):
             place = (0, slice(down.start + rows.start, down.start + rows.stop), slice(across.start, across.stop))
-            strip = frames[..., STRIDE * rows.start : STRIDE * (rows.stop + 1) + architecture.kernel_size, :]
-            blocks[place], kernel_moments[place] = half_blocks(logits, strip)[0], moments(logits)[0]
-    return blocks, kernel_moments
+            strip = frames[..., STRIDE * rows.start :, :]
+            pieces[place], kernel_moments[place] = pieces_of(logits, strip)[0], moments(logits)[0]
+    return colours_of(pieces), kernel_moments
 
 
 def mixed_kernel(network: KernelNetwork, frames: Tensor, x: int, y: int) -> Tensor:
@@ -208,13 +208,12 @@ def mixed_kernel(network: KernelNetwork, frames: Tensor, x: int, y: int) -> Tens
     architecture = network.architecture
     part = _with_context(network, frames, range(y, y + 1), range(x, x + 1))
     logits = network.logits(part.pair(architecture.receptive_field))
-    sources = part.window(architecture.kernel_size // 2 + STRIDE)[None]
-    blocks = half_blocks(logits, sources)
-    mixture = network.mixer(blocks, moments(logits), by_corner(blocks))
+    sources = part.window(architecture.kernel_size // 2 + REACH)[None]
+    mixture = network.mixer(colours_of(pieces_of(logits, sources)), moments(logits))
     x, y = x - part.left, y - part.top
     with torch.enable_grad():
         plane = torch.zeros_like(sources[:, :, :1], requires_grad=True)
-        (weights,) = torch.autograd.grad(mixture.apply(by_corner(half_blocks(logits, plane)))[0, 0, y, x], plane)
-    return weights[0, :, 0, y + STRIDE - 1 :, x + STRIDE - 1 :][
+        (weights,) = torch.autograd.grad(mixture.apply(colours_of(pieces_of(logits, plane)))[0, 0, y, x], plane)
+    return weights[0, :, 0, y + REACH - 1 :, x + REACH - 1 :][
         :, : architecture.kernel_size + 2, : architecture.kernel_size + 2
     ]

@@ -10,9 +10,8 @@ import torch
 from torch.nn import functional as F
 
 from adaconv.model import jit
-from adaconv.model.networks.kernel.halves import half_blocks, moments
+from adaconv.model.networks.kernel.halves import CANDIDATES, by_candidate, moments, pieces_of
 from adaconv.model.networks.kernel.loss import score_batch
-from adaconv.model.networks.kernel.mixing import by_corner
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kernel.whole_frame import border_mode, mixed_kernel, synthesise_frame
 from tests.clips import pan
@@ -30,27 +29,30 @@ def network(request):
 
 
 @pytest.mark.parametrize("compiled", [True, False])
-def test_each_half_is_applied_around_its_centre_and_has_the_gradient_of_that(compiled):
+def test_each_half_is_applied_to_its_cells_and_has_the_gradient_of_that(compiled):
     torch.manual_seed(0)
-    logits, frames = (4 * torch.randn(2, 2, 3, 2, 5, 5)).requires_grad_(), torch.rand(2, 2, 4, 28, 36)
+    logits, frames = (4 * torch.randn(2, 2, 3, 2, 5, 5)).requires_grad_(), torch.rand(2, 2, 4, 45, 53)
     with patch.object(jit, "suits", return_value=compiled):
-        found = half_blocks(logits, frames)
+        found = pieces_of(logits, frames)
     expected = torch.empty(found.shape)
-    for pair, row, column, frame in product(*map(range, logits.shape[:4])):
-        weights = logits[pair, row, column, frame].flatten().softmax(0).view(1, 1, 5, 5)
-        patches = frames[pair, frame, :, None, 8 * row : 8 * row + 20, 8 * column : 8 * column + 20]
-        expected[pair, row, column, frame] = F.conv2d(patches, weights)[:, 0]
-    assert torch.allclose(found, expected, atol=1 / 255)
+    for pair, row, column, candidate, frame in product(*map(range, found.shape[:5])):
+        weights = logits[pair, row, column, frame].exp()
+        weights = weights * (weights > weights.max() / 1000)
+        weights = (weights / weights.sum()).view(1, 1, 5, 5)
+        top, left = 16 + 8 * (np.array([row, column]) - CANDIDATES[candidate])
+        patches = frames[pair, frame, :, None, top : top + 12, left : left + 12]
+        expected[pair, row, column, candidate, frame] = F.conv2d(patches, weights)[:, 0]
+    assert torch.allclose(found, expected, atol=1e-5)
     slope = torch.randn(found.shape)
-    ours, theirs = (torch.autograd.grad(blocks, logits, slope)[0] for blocks in (found, expected))
-    assert torch.allclose(ours, theirs, atol=0.01) and theirs.abs().max() > 1
+    ours, theirs = (torch.autograd.grad(pieces, logits, slope)[0] for pieces in (found, expected))
+    assert torch.allclose(ours, theirs, atol=1e-4) and theirs.abs().max() > 1
 
 
-def test_a_cell_takes_the_nearest_quarter_of_the_block_at_each_corner():
-    picture = torch.rand(32, 40)
-    blocks = picture.unfold(0, 16, 8).unfold(1, 16, 8) + torch.arange(12).view(3, 4, 1, 1)
-    corners = by_corner(blocks[None])[0] - picture[8:-8, 8:-8]
-    assert torch.allclose(corners[:, 8:, 16:], torch.tensor([6.0, 7, 10, 11])[:, None, None].expand(4, 8, 8))
+def test_a_cell_takes_its_corners_and_the_kernels_beyond_them_as_far_as_there_are_any():
+    numbers = torch.arange(20.0).view(1, 4, 5, 1, 1, 1).expand(1, 4, 5, 8, 2, 2)
+    cells = by_candidate(numbers)[0, :, ::2, ::2]
+    assert cells[:, 1, 1].tolist() == [6, 7, 11, 12, 0, 3, 15, 18]
+    assert cells[:, 0, 0].tolist() == [0, 1, 5, 6, 0, 1, 5, 12]
 
 
 def test_moments_are_the_motion_and_the_blur():
