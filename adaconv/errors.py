@@ -1,6 +1,13 @@
 """The errors that a user can cause and fix."""
 
+import re
 from typing import get_args
+
+# How torch on each device, oneDNN and OpenCV say that memory has run out, and Python that a thread has no room.
+_NO_MEMORY = (
+    "out of memory|can't allocate memory|not enough memory|ALLOC_FAILED|Insufficient memory|bad_alloc"
+    "|could not (create|execute) a primitive$|can't start new thread"
+)
 
 
 class AdaconvError(Exception):
@@ -17,6 +24,12 @@ class UnusableVideo(AdaconvError):
 
     def __str__(self) -> str:
         return f"{self.reason} ({self.detail})" if self.detail else self.reason
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":  # the second is torch's
+        return True
+    return not isinstance(error, AdaconvError | OSError) and bool(re.search(_NO_MEMORY, str(error)))
 
 
 def require(condition: bool, message: str) -> None:

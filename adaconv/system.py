@@ -1,7 +1,9 @@
 """What this process may use of the machine."""
 
+import ctypes
 import math
 import os
+import platform
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -34,3 +36,16 @@ def usable_memory() -> int:
 def free_bytes(path: Path) -> int:
     """On the disk where `path` is, or will be."""
     return shutil.disk_usage(nearest_existing(path)).free
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from unmapping each large tensor's memory, only to fault it in for the next one.
+
+    It saves about a sixth of a training step on a CPU. It affects the whole process, so only the
+    command line and the benchmarks call it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max, arena_max = -1, -4, -8  # from malloc.h
+        ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)
+        ctypes.CDLL(None).mallopt(mmap_max, 0)
+        ctypes.CDLL(None).mallopt(arena_max, 1)  # so that one thread reuses what another has freed

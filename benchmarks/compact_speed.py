@@ -1,8 +1,5 @@
 """What a 720p frame costs with the included compact model in float32, beside ffmpeg's minterpolate."""
 
-import os
-import time
-from collections.abc import Callable
 from functools import partial
 
 import cv2
@@ -10,18 +7,11 @@ import numpy as np
 import torch
 
 import adaconv
-from adaconv.model.devices.memory import keep_freed_memory
-from benchmarks.harness import ADACONV, ffmpeg, parser, scratch, watched
+from adaconv.system import keep_freed_memory
+from benchmarks.harness import ADACONV, core_seconds, ffmpeg, parser, scratch, watched
 from benchmarks.video_speed import minterpolate, sample_clips
 
 FRAMES = 5
-
-
-def core_seconds(work: Callable[[], object]) -> float:
-    """Of this process and its children."""
-    started = time.process_time() + sum(os.times()[2:4])
-    work()
-    return time.process_time() + sum(os.times()[2:4]) - started
 
 
 def main() -> None:

@@ -19,7 +19,6 @@ from adaconv.dataset.manifest import open_dataset
 from adaconv.files import atomic_write
 from adaconv.model.data.loader import Batches
 from adaconv.model.data.mixture import Mixture
-from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation.metrics import psnr_of
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
 from adaconv.model.networks.aligned.kernels import AlignedKernels
@@ -31,6 +30,7 @@ from adaconv.model.networks.presets import PRESETS
 from adaconv.model.training.muon import ConvMuon
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.schedule import learning_rate_factor
+from adaconv.system import keep_freed_memory
 from benchmarks.harness import dataset_of, scratch
 
 SETTINGS = DatasetSettings(samples=8000, patches_per_triplet=6, patch_size=256, max_flow=96, seed=204)

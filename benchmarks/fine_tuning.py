@@ -2,7 +2,7 @@
 
 import adaconv
 from adaconv import DatasetSettings, TrainOptions
-from adaconv.model.devices.memory import keep_freed_memory
+from adaconv.system import keep_freed_memory
 from benchmarks.harness import mean_psnr, parser, scratch, videos_in
 
 PATCHES = 150

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import subprocess
 import sys
 import tarfile
@@ -75,6 +76,13 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def core_seconds(work: Callable[[], object]) -> float:
+    """Of this process and its children."""
+    started = time.process_time() + sum(os.times()[2:4])
+    work()
+    return time.process_time() + sum(os.times()[2:4]) - started
 
 
 @dataclass

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.devices.precision import autocast_dtype
 from adaconv.model.evaluation.metrics import score
 from adaconv.model.evaluation.testsets import find_triplets
@@ -19,6 +18,7 @@ from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kernel.whole_frame import synthesise_frame
 from adaconv.model.networks.model_files import load_model, save_model
 from adaconv.model.networks.presets import PRESETS
+from adaconv.system import keep_freed_memory
 from benchmarks.harness import ADACONV, parser, scratch, seconds, videos_in, watched
 
 WIDTH, HEIGHT = 320, 240

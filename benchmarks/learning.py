@@ -8,9 +8,9 @@ import torch
 import adaconv
 from adaconv import TrainOptions
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.networks.model_files import build_network, save_model
 from adaconv.model.networks.presets import PRESETS
+from adaconv.system import keep_freed_memory
 from benchmarks.harness import dataset_of, mean_psnr, parser, scratch
 
 PATCHES = 200

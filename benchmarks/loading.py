@@ -13,9 +13,9 @@ import torch
 
 from adaconv.dataset.manifest import StoredDataset, open_dataset
 from adaconv.model.data import loader
-from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.networks.presets import PRESETS
 from adaconv.model.training.objective import batches_for
+from adaconv.system import keep_freed_memory
 from benchmarks.harness import dataset_of, parser, seconds
 
 STEPS, BATCH = 100, PRESETS["paper"].batch_size

@@ -8,9 +8,9 @@ import numpy as np
 
 import adaconv
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation.testsets import Case, find_triplets
 from adaconv.model.motion.alignment import ROUGH, estimate_flows
+from adaconv.system import keep_freed_memory
 from benchmarks.harness import dataset_of, ffmpeg, parser, scratch
 
 FAST = 8.0  # pixels, first frame to last; a frame counts as fast if a twentieth of it moves further

@@ -7,9 +7,9 @@ import torch
 
 import adaconv
 from adaconv import TrainOptions
-from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.evaluation.testsets import find_triplets
 from adaconv.model.networks.presets import PRESETS
+from adaconv.system import keep_freed_memory
 from benchmarks.ablations import describe, load
 from benchmarks.harness import dataset_of, parser, scratch
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import adaconv
 from adaconv import DatasetSettings, InferenceOptions, TrainOptions
-from adaconv.model.devices.memory import keep_freed_memory
+from adaconv.system import keep_freed_memory
 from benchmarks.harness import mean_psnr, parser, scratch, videos_in
 
 SAMPLES, PATCHES = 1500, 120

@@ -1,19 +1,24 @@
 """Seconds for each new frame: each --quality beside ffmpeg's minterpolate. Then memory, by length and size."""
 
+import subprocess
 from collections import defaultdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import get_args
 
 import numpy as np
 
 import adaconv
-from adaconv.model.devices.memory import keep_freed_memory
 from adaconv.model.devices.precision import cpu_has_bfloat16
-from adaconv.model.networks.recipe import Quality
-from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
+from adaconv.model.networks.recipe import NetworkQuality
+from adaconv.system import keep_freed_memory
+from adaconv.video.ffmpeg import program
+from adaconv.video.reading.opening import extent
+from benchmarks.harness import ADACONV, X264, core_seconds, ffmpeg, parser, scratch, seconds, videos_in, watched
 
 FRAMES = 13
+DRAFT_FRAMES = 100  # of each clip, at most
 JOBS = (("1280x720", 2), ("1280x720", 4), ("1920x1080", 2))  # sizes and factors
 LENGTHS_AND_SIZES = [(60, "192x108"), (600, "192x108"), (FRAMES, "1280x720"), (60, "1280x720")]
 LENGTHS_AND_SIZES += [(FRAMES, "1920x1080"), (3, "3840x2160")]
@@ -42,7 +47,7 @@ def speed(clips: list[Path], factor: int, out: Path, model: str | None) -> None:
             model, adaconv.InferenceOptions(quality=quality, precision=precision)
         )
         for precision in precisions
-        for quality in get_args(Quality)
+        for quality in get_args(NetworkQuality)
     }
     for loaded in models.values():
         loaded(*np.random.default_rng(0).integers(0, 255, (2, 720, 1280, 3), np.uint8))  # a first call sets up
@@ -59,6 +64,37 @@ def speed(clips: list[Path], factor: int, out: Path, model: str | None) -> None:
         print(f"--quality {name}: {np.mean(times):.3f} s, {sum(times) / sum(theirs):.2f} times minterpolate's")
 
 
+def mvtools(python: Path, clip: Path, out: Path) -> None:
+    raw = out.with_suffix(".yuv")
+    ffmpeg("-i", clip, "-f", "rawvideo", raw)
+    with subprocess.Popen([python, Path(__file__).with_name("mvtools_peer.py"), raw], stdout=subprocess.PIPE) as peer:
+        subprocess.run(
+            [program(), "-v", "error", "-y", "-i", "-", *map(str, ENCODE), out], stdin=peer.stdout, check=True
+        )
+
+
+def draft(clips: list[Path], out: Path, peer: Path | None) -> None:
+    """Whole commands, with their start-up and x264."""
+
+    def command(clip: Path) -> list:
+        return [*ADACONV, "interpolate", clip, "-o", out, "--overwrite", "--quality", "draft"]
+
+    methods = {
+        "minterpolate": lambda clip: ffmpeg("-i", clip, *minterpolate(2), *ENCODE, out),
+        "draft": lambda clip: subprocess.run(command(clip), check=True, capture_output=True),
+    }
+    if peer:
+        methods["MVTools"] = lambda clip: mvtools(peer, clip, out)
+    totals: dict[str, float] = defaultdict(float)
+    for clip, (name, method) in product(clips, methods.items()):
+        totals[name] += core_seconds(partial(method, clip))
+    frames = sum(extent(clip)[2] for clip in clips)
+    for name, total in totals.items():
+        share = total / totals["minterpolate"]
+        print(f"{name}: {total / frames:.3f} core-seconds for each of {frames} frames, {share:.2f} of minterpolate's")
+    print(f"draft's memory: {watched(command(clips[0])).total:.0f} MB", flush=True)
+
+
 def memory(clip: Path, out: Path, model: str | None) -> None:
     source = out.with_name("in.mp4")
     flags = ["--precision", "float32", *(["--model", model] if model else [])]
@@ -72,9 +108,15 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--model", help="in place of the shipped one")
     arguments.add_argument("--brief", action="store_true", help="time only 720p at --factor 2")
+    arguments.add_argument("--draft", action="store_true", help="time only --quality draft")
+    arguments.add_argument("--mvtools", type=Path, help="a Python with vapoursynth and vapoursynth-mvtools, to compare")
     options = arguments.parse_args()
     keep_freed_memory()
     with scratch() as folder:
+        if not (options.model or options.brief):
+            draft(sample_clips(options.source, folder, DRAFT_FRAMES), folder / "out.mp4", options.mvtools)
+        if options.draft:
+            return
         for size, factor in JOBS[:1] if options.brief else JOBS:
             print(f"{size}, --factor {factor}")
             speed(sample_clips(options.source, folder, FRAMES, size), factor, folder / "out.mp4", options.model)

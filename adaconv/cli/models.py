@@ -30,7 +30,7 @@ FIGURES = (".png", ".jpg", ".svg", ".pdf")
 
 
 def _interpolator(model: str | None, options: InferenceOptions) -> "adaconv.Interpolator":
-    from adaconv.model.devices.memory import keep_freed_memory
+    from adaconv.system import keep_freed_memory
 
     keep_freed_memory()
     return adaconv.Interpolator(model, options)
@@ -47,7 +47,7 @@ def train(
     options: TrainOptions,
 ) -> None:
     """Train a model. Under torchrun, train on several GPUs or hosts."""
-    from adaconv.model.devices.memory import keep_freed_memory
+    from adaconv.system import keep_freed_memory
 
     keep_freed_memory()
     result = adaconv.train(dataset, out, options)
@@ -66,7 +66,9 @@ def train(
 
 def interpolate(
     inputs: Annotated[list[Path], Argument(metavar="SOURCE | FIRST LAST")],
-    out: Annotated[str, Option("--out", "-o", help="The video, animation, image, pattern or folder/ to write.")],
+    out: Annotated[
+        str, Option("--out", "-o", help="The video, animation, image, pattern or folder/ to write, or - for Y4M.")
+    ],
     *,
     model: ModelFlag = None,
     time: Annotated[float | None, Option(help="For two images: from 0 to 1. Default: 0.5.")] = None,
@@ -75,7 +77,8 @@ def interpolate(
 ) -> None:
     """Make new frames for a video, or between two images.
 
-    SOURCE is a video, a GIF, WebP or APNG, numbered images (a folder, or shot_%04d.png), or a folder of videos.
+    SOURCE is a video, a GIF, WebP or APNG, numbered images (a folder, or shot_%04d.png), a folder of videos,
+    or - for Y4M on standard input.
     """
     from adaconv.model.inference.folder import sequence_in
     from adaconv.model.inference.outputs import names_folder
@@ -106,7 +109,10 @@ def _report(out: object, result: "VideoResult") -> None:
     line = f"{out}: {result.frames:,} frames at {float(result.rate):.5g} fps; cuts kept: {result.cuts:,}"
     if result.cut_times:
         line += ", at " + ", ".join(f"{int(time // 60)}:{time % 60:06.3f}" for time in result.cut_times)
-    say(line)
+    if out == "-":  # standard output has the frames
+        log.info("%s", line.replace("-", "Y4M", 1))
+    else:
+        say(line)
 
 
 def evaluate(

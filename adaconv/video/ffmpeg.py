@@ -16,6 +16,7 @@ import imageio_ffmpeg
 
 from adaconv.errors import AdaconvError
 
+CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # the second is Windows' word for it
 OLDEST_VERSION = 7  # older releases do not carry a frame's colour tags through their filters
 
 
@@ -77,7 +78,7 @@ def feeding(graph: Any, folder: Path) -> Iterator[IO[bytes]]:
                 yield process.stdin
                 process.stdin.close()
             except OSError as error:  # if ffmpeg has stopped reading, its own message says more
-                if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' word for it
+                if error.errno not in CLOSED_PIPE:
                     raise
                 with suppress(OSError):
                     process.stdin.close()

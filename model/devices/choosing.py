@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 from adaconv.console import log
-from adaconv.errors import AdaconvError, require
-from adaconv.model.devices.memory import is_out_of_memory, layout
+from adaconv.errors import AdaconvError, is_out_of_memory, require
+from adaconv.model.devices.memory import layout
 
 OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=cu126` (see docs/training.md)"
 NVIDIA_SMI_SECONDS = 20  # to wait for its answer

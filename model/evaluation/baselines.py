@@ -9,7 +9,7 @@ from adaconv.model.evaluation.flow_interpolation import interpolate_along
 from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.aligned.passes import PASSES
 from adaconv.model.networks.aligned.whole_frame import AlignedPair
-from adaconv.model.networks.recipe import Quality
+from adaconv.model.networks.recipe import NetworkQuality
 from adaconv.video.ffmpeg import run
 
 MINTERPOLATE = {"mi_mode": "mci", "mc_mode": "aobmc"}
@@ -20,7 +20,7 @@ def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return np.rint(first / 2 + last / 2).astype(np.uint8)
 
 
-def flow_warp(first: np.ndarray, last: np.ndarray, quality: Quality) -> np.ndarray:
+def flow_warp(first: np.ndarray, last: np.ndarray, quality: NetworkQuality) -> np.ndarray:
     """Both frames warped and averaged: the aligned model's own alignment, with no network."""
     pair = Pair.of(first / np.float32(255), last / np.float32(255))
     middles = [AlignedPair(pair, plan, torch.device("cpu")).without_network(0.5) for plan in PASSES[quality]]

@@ -62,7 +62,8 @@ def evaluate(
     columns = [by] if isinstance(by, str) else list(by)
     models = models_of(interpolator, predictions)
     ours = [model.source for model in models.values() if isinstance(model.source, Interpolator)]
-    methods = baselines_of(baselines, ours[0].options.quality if ours else "balanced")
+    quality = ours[0].options.quality if ours else "balanced"
+    methods = baselines_of(baselines, "fast" if quality == "draft" else quality)
     require(
         methods.keys().isdisjoint(models), "a model has the name of a baseline; leave that out, or rename the model"
     )

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from adaconv.errors import require
 from adaconv.files import atomic_write, check_target
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.motion.frames import to_tensor
 from adaconv.model.motion.light import changed_light
 from adaconv.model.motion.pairs import Pair
+from adaconv.model.motion.tensors import to_tensor
 from adaconv.model.networks.kind import Effort, Points, kind_of
 from adaconv.video.pixels.images import read_rgb
 
@@ -43,11 +43,12 @@ class PixelKernel:
 
 
 def kernels_at(interpolator: Interpolator, first: np.ndarray, last: np.ndarray, points: Points) -> list[PixelKernel]:
-    network = interpolator.network
+    network, quality = interpolator.network, interpolator.options.quality
+    assert quality != "draft"  # which has no network
     pair = Pair.of(first / np.float32(255), last / np.float32(255))
     light = changed_light(pair)
     frames = to_tensor(*(light.evened(*pair.pixels) if light else pair.pixels), interpolator.device)
-    effort = Effort(quality=interpolator.options.quality)
+    effort = Effort(quality=quality)
     found = kind_of(network.architecture).kernels(network, frames, points, effort)
     return [PixelKernel(x, y, weights) for (x, y), weights in zip(points, found, strict=True)]
 

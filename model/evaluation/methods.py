@@ -15,7 +15,7 @@ from adaconv.files import printable
 from adaconv.model.evaluation import baselines as reference
 from adaconv.model.evaluation.testsets import Case
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.networks.recipe import Quality
+from adaconv.model.networks.recipe import NetworkQuality
 from adaconv.video.pixels.images import read_rgb
 
 MODEL = "model"  # the key of a model that is scored alone
@@ -89,7 +89,7 @@ def _name_of(function: object) -> str:
     )
 
 
-def baselines_of(names: Sequence[str], quality: Quality) -> dict[str, Method]:
+def baselines_of(names: Sequence[str], quality: NetworkQuality) -> dict[str, Method]:
     known: dict[str, Function] = {
         "blend": reference.blend,
         "minterpolate": reference.minterpolate,

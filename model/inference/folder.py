@@ -19,6 +19,7 @@ from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
 from adaconv.video.judging.sequences import are_frames
+from adaconv.video.pixels import studio_images
 from adaconv.video.reading.footage import is_animation
 from adaconv.video.reading.image_video import sequences_among
 from adaconv.video.reading.numbering import numbered_images
@@ -40,7 +41,8 @@ class FolderResult:
 def videos_in(folder: Path, out: Path) -> list[Path]:
     """Every file that may be one, with subfolders, but not hidden ones or `out`."""
     files = sorted(file for _, files in walk(folder, exclude=out) for file in files)
-    return [file for file in files if file.suffix.lower() not in OTHER_SUFFIXES or is_animation(file)]
+    others = {*OTHER_SUFFIXES, *studio_images.SUFFIXES}
+    return [file for file in files if file.suffix.lower() not in others or is_animation(file)]
 
 
 def sequence_in(folder: Path, out: Path) -> Path | None:
@@ -49,10 +51,14 @@ def sequence_in(folder: Path, out: Path) -> Path | None:
     A stray preview or project file does not hide the frames, and a few photos do not hide videos.
     """
     files = videos_in(folder, out)
-    if len(numbered_images(folder)) < 2:
+    images = numbered_images(folder)
+    if len(images) < 2:
         return None if files else folder
     videos = [file for file in files if _is_video(file)]
     if not videos:
+        return folder
+    if images[0][1].suffix.lower() in studio_images.SUFFIXES:  # nobody keeps photos in those
+        log.warning("Taking the numbered images of %s, and passing over %s", folder, ", ".join(v.name for v in videos))
         return folder
     series = sequences_among(sorted(set(folder.glob("[!.]*")) - set(videos)))
     pattern = max(series, key=lambda name: len(series[name]), default=None)

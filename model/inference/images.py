@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from adaconv.files import check_target
-from adaconv.model.inference.interpolator import Interpolator
-from adaconv.video.pixels.images import checked_suffix, read_image, widen, write_image
+from adaconv.model.inference.interpolator import Interpolator, check_sizes_and_time, explaining_sizes
+from adaconv.video.pixels.images import checked_suffix, is_linear, read_image, widen, write_image
+from adaconv.video.pixels.studio_images import compressed, expanded
 
 
 def interpolate_images(
@@ -24,7 +25,18 @@ def interpolate_images(
     """
     checked_suffix(Path(out))
     check_target(Path(out), Path(first), Path(last))
-    images = [read_image(Path(first)), read_image(Path(last))]
-    channels, dtype = max(image.shape[2] for image in images), np.result_type(*images)
-    a, b = (widen(image, channels, dtype) for image in images)
-    write_image(Path(out), (interpolator or Interpolator())(a, b, t))
+    interpolator = interpolator or Interpolator()
+    with explaining_sizes():
+        images = [read_image(Path(first)), read_image(Path(last))]
+        channels, dtype = max(image.shape[2] for image in images), np.result_type(*images)
+        a, b = (widen(image, channels, dtype) for image in images)
+        write_image(
+            Path(out), _linear_frame(interpolator, a, b, t) if is_linear(a) else interpolator(a, b, t), Path(first)
+        )
+
+
+def _linear_frame(interpolator: Interpolator, first: np.ndarray, last: np.ndarray, t: float) -> np.ndarray:
+    check_sizes_and_time(first, last, t)
+    if t in (0, 1):
+        return last if t else first
+    return expanded(interpolator.between(compressed(first), compressed(last))(t), first, last)

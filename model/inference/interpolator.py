@@ -1,30 +1,28 @@
-"""Frames between two frames, from any of the networks."""
+"""Frames between two frames, from any of the networks or from none. Only a network has torch imported."""
 
 import os
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from os import PathLike
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
-import torch
 
-from adaconv.console import log
-from adaconv.errors import AdaconvError, require
+from adaconv.errors import AdaconvError, is_out_of_memory, require
 from adaconv.files import printable
-from adaconv.model.devices.choosing import pick_device
-from adaconv.model.devices.memory import is_out_of_memory, layout
-from adaconv.model.devices.precision import autocast_dtype, float32_mode
+from adaconv.model.inference.drafting import Drafter
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.motion.light import changed_light
-from adaconv.model.motion.pairs import Pair
-from adaconv.model.networks.kind import Between, Effort, Network, kind_of
-from adaconv.model.networks.learnt import learnt_by
-from adaconv.model.networks.model_files import checksum, load_model
+from adaconv.model.motion.pairs import Between, Pair
 
-SMALLEST_TILE_SHARE = 1 / 64
-MEMORY_ERRORS = (RuntimeError, MemoryError, cv2.error)  # as which a lack of memory may come
+if TYPE_CHECKING:
+    import torch
+
+    from adaconv.model.inference.synthesis import Synthesiser
+    from adaconv.model.networks.kind import Network
+
+DARKEST, BRIGHTEST = -0.25, 2  # of a floating-point frame, which resampling may have taken a little beyond 0 or 1
 MOST_THREADS = 8  # that make frames at once, however small the frames are
 
 
@@ -38,15 +36,39 @@ class Interpolator:
 
     def __init__(self, model: str | PathLike[str] | None = None, options: InferenceOptions | None = None) -> None:
         self.options = options or InferenceOptions()
-        self.device = pick_device(self.options.device)
-        self.dtype = autocast_dtype(self.device, self.options.precision)
-        self.network: Network = load_model(model).to(self.device, memory_format=layout(self.device))  # type: ignore[call-overload]
         self.name = "shipped" if model is None else printable(os.fspath(model))
-        self.learnt_from = learnt_by(model)
-        self._kernel_stride = self.options.kernel_stride
-        if self.options.usual_stride:
-            self._kernel_stride = kind_of(self.network.architecture).usual_stride(self.network.architecture)
-        self._tile_share = 1.0
+        self.learnt_from: dict[str, str] = {}
+        self._maker: Drafter | Synthesiser
+        if self.options.quality == "draft":
+            require(model is None, "--quality draft uses no model; leave out --model, or take another quality")
+            self.name, self._maker = "draft", Drafter(self.options)
+        else:
+            from adaconv.model.inference import synthesis
+
+            self._maker = synthesis.Synthesiser(model, self.options)
+            self.learnt_from = self._maker.learnt_from
+
+    @property
+    def network(self) -> "Network":
+        return self._synthesiser.network
+
+    @network.setter
+    def network(self, network: "Network") -> None:
+        self._synthesiser.network = network
+
+    @property
+    def device(self) -> "torch.device":
+        return self._synthesiser.device
+
+    @property
+    def dtype(self) -> "torch.dtype":
+        return self._synthesiser.dtype
+
+    @property
+    def _synthesiser(self) -> "Synthesiser":
+        if isinstance(self._maker, Drafter):
+            raise AdaconvError("--quality draft has no network, and so no kernels; take another quality")
+        return self._maker
 
     def __call__(self, first: np.ndarray, last: np.ndarray, t: float = 0.5) -> np.ndarray:
         """The frame at time `t`, with the shape and type of the inputs.
@@ -55,11 +77,11 @@ class Interpolator:
         They are uint8, uint16, or floating point from 0 to 1.
         """
         first, last = np.asarray(first), np.asarray(last)
-        _check_pair(first, last)
-        require(0 <= t <= 1, f"the time must be from 0 to 1, not {t}")
+        _check_pair(first, last, t)
         if t in (0, 1):
             return (last if t else first).copy()
-        return _from_model(self.between(_to_model(first), _to_model(last))(t), first)
+        with explaining_sizes():
+            return _from_model(self.between(_to_model(first), _to_model(last))(t), first)
 
     def between(self, first: np.ndarray, last: np.ndarray, context: Pair | None = None) -> Between:
         """For many times between one pair of float32 frames, RGB first: motion is estimated once.
@@ -69,49 +91,25 @@ class Interpolator:
         """
         pair = _own_pair(first, last, context)
         if not self.options.half_scale:
-            return self._within_memory(pair)
+            return self._maker.between(pair)
         height, width = pair.size
-        at = self._within_memory(Pair.of(*pair.derived(_halved), tuple(map(_halved, pair.earlier))))
+        at = self._maker.between(Pair.of(*pair.derived(_halved), tuple(map(_halved, pair.earlier))))
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
-
-    def _within_memory(self, pair: Pair) -> Between:
-        """When memory runs out, this frame and all later ones are made in smaller tiles."""
-
-        @lru_cache(1)
-        def prepared(tile_share: float) -> Between:
-            effort = Effort(self.dtype, self.options.quality, self._kernel_stride, tile_share)
-            return synthesise(self.network, pair, effort)
-
-        def at(t: float) -> np.ndarray:
-            while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
-                try:
-                    with float32_mode(self.device, self.options.precision):
-                        return prepared(share)(float(t))
-                except MEMORY_ERRORS as error:
-                    if not is_out_of_memory(error):
-                        raise
-                self._tile_share = share / 4
-                log.info("Out of memory on %s; trying smaller tiles", self.device)
-            self._tile_share = 1.0
-            raise AdaconvError(f"out of memory on {self.device}, even in small tiles; try --half-scale or --device cpu")
-
-        with suppress(*MEMORY_ERRORS):  # `at` meets it again, and deals with it
-            prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
-        return at
 
     @cached_property
     def identity(self) -> str:
         """A text that differs wherever the frames would: by the weights, the options or the arithmetic."""
-        weights = {name: tensor.cpu().contiguous() for name, tensor in self.network.state_dict().items()}
-        options = replace(self.options, kernel_stride=self._kernel_stride, usual_stride=False)
-        return f"{checksum(weights)} {self.network.architecture} {options} {self.device.type} {self.dtype}"
+        return self._maker.identity()
+
+    @property
+    def takes_planes(self) -> bool:
+        """Whether a video's frames may be made from its YUV planes, without `between`."""
+        is_overridden = getattr(self.between, "__func__", None) is not Interpolator.between
+        return self.options.quality == "draft" and not self.options.half_scale and not is_overridden
 
     def frames_at_once(self, width: int, height: int) -> int:
         """How many threads may usefully make frames of this size."""
-        if self.device.type != "cpu":
-            return 1
-        fitting = kind_of(self.network.architecture).pixels_at_once // (width * height)
-        return max(1, min(torch.get_num_threads(), fitting, MOST_THREADS))
+        return max(1, min(self._maker.frames_at_once(width * height), MOST_THREADS))
 
 
 def interpolate(
@@ -135,13 +133,21 @@ def _shipped(options: InferenceOptions | None) -> Interpolator:
     return Interpolator(None, options)
 
 
-def synthesise(network: Network, pair: Pair, effort: Effort) -> Between:
-    between = kind_of(network.architecture).between
-    light = changed_light(pair)
-    if light is None:
-        return between(network, pair, effort)
-    at = between(network, Pair.of(*light.evened(*pair.pixels), pair.earlier), effort)
-    return lambda t: light.at(at(t), t)
+@contextmanager
+def explaining_sizes() -> Iterator[None]:
+    """Turns the errors that frames cause by their size alone into `AdaconvError`."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, cv2.error) and "SHRT_MAX" in str(error):
+            raise AdaconvError(
+                "the frames have a side of over 32,766 pixels, which OpenCV cannot warp; cut them into parts"
+            ) from None
+        if is_out_of_memory(error):
+            raise AdaconvError(
+                "out of memory; try --half-scale, --quality draft, smaller frames or more memory"
+            ) from None
+        raise
 
 
 def _own_pair(first: np.ndarray, last: np.ndarray, context: Pair | None) -> Pair:
@@ -158,7 +164,13 @@ def _halved(frame: np.ndarray) -> np.ndarray:
     return cv2.resize(frame, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
 
 
-def _check_pair(first: np.ndarray, last: np.ndarray) -> None:
+def check_sizes_and_time(first: np.ndarray, last: np.ndarray, t: float) -> None:
+    sizes = [f"{frame.shape[1]}x{frame.shape[0]}" for frame in (first, last)]
+    require(sizes[0] == sizes[1], f"the frames have different sizes, {sizes[0]} and {sizes[1]}; resize one")
+    require(0 <= t <= 1, f"the time must be from 0 to 1, not {t}")
+
+
+def _check_pair(first: np.ndarray, last: np.ndarray, t: float) -> None:
     for frame in (first, last):
         require(
             frame.size > 0 and (frame.ndim == 2 or (frame.ndim == 3 and frame.shape[2] <= 4)),
@@ -169,11 +181,13 @@ def _check_pair(first: np.ndarray, last: np.ndarray) -> None:
             floating or frame.dtype in (np.uint8, np.uint16),
             f"frames must be uint8, uint16 or float, not {frame.dtype}",
         )
-        require(
-            not floating or bool(np.abs(frame).max() < 2), "floating-point frames must be finite and run from 0 to 1"
-        )
-    sizes = [f"{frame.shape[1]}x{frame.shape[0]}" for frame in (first, last)]
-    require(sizes[0] == sizes[1], f"the frames have different sizes, {sizes[0]} and {sizes[1]}; resize one")
+        if floating:
+            low, high = frame.min(), frame.max()
+            require(
+                bool(low > DARKEST and high < BRIGHTEST),
+                f"floating-point frames must be finite and run from 0 to 1, not from {low:.3g} to {high:.3g}",
+            )
+    check_sizes_and_time(first, last, t)
     require(
         (first.shape, first.dtype) == (last.shape, last.dtype),
         f"the frames differ in channels or type: {first.shape} {first.dtype} and {last.shape} {last.dtype}",

@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -77,6 +78,15 @@ def open_journal(out: Path, key: str) -> Iterator[Journal]:
             raise
         for done in (folder, *others):
             shutil.rmtree(done)
+
+
+@contextmanager
+def passing_journal(out: Path | None) -> Iterator[Journal]:
+    """For a job that cannot be continued. It lies beside any `out`, and is deleted however the block ends."""
+    if out:
+        out.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".adaconv-", dir=out and out.parent) as folder:
+        yield Journal(Path(folder))
 
 
 def _remove_if_done(home: Path) -> None:

@@ -17,6 +17,8 @@ HEADER_TOLERANCE = 1.0  # seconds
 def check_job(output: Output) -> None:
     """Before the work. Raises `AdaconvError` for a job beyond the limits, and warns of what the source lacks."""
     footage, retiming, source = output.footage, output.retiming, output.footage.files[0]
+    if footage.length is None:
+        return
     start = float(retiming.start)
     times = np.append(footage.times, footage.length).clip(start, start + retiming.end)
     pauses = np.diff(times)
@@ -52,7 +54,7 @@ def check_frame_count(output: Output) -> None:
     """The last original frame may be shown for one of its intervals more or less."""
     made, expected, retiming = output.store.frames, output.expected_frames, output.retiming
     one_original = max(1.0, float(retiming.rate * retiming.slow / output.footage.info.rate))
-    if abs(made - expected) > one_original:
+    if output.footage.length is not None and abs(made - expected) > one_original:
         log.warning(
             "The result has %s frames, but the packets of %s imply %s; some of it may be damaged",
             f"{made:,}",

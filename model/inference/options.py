@@ -21,7 +21,7 @@ class InferenceOptions:
     """How an `Interpolator` runs its model. Raises `AdaconvError` for a bad value."""
 
     quality: Quality = "balanced"
-    """Trades time for accuracy, in the shipped model and other aligned or pyramid ones."""
+    """Trades time for accuracy, in the shipped model and other aligned or pyramid ones. draft uses no model."""
     kernel_stride: int = field(default=_Default(1), metadata={"show_default": False})
     """paper and compact models: estimate kernels 1, 2, 4 or 8 pixels apart. Default: 8 with matching, else 1.
     A mixer takes only 8."""

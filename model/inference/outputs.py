@@ -1,32 +1,40 @@
-"""The three kinds of output: a video, an animation, and numbered images. Each checks, stores and finishes."""
+"""The kinds of output: a video, an animation, numbered images and a pipe. Each checks, stores and finishes."""
 
 import filecmp
 import os
+import sys
 from dataclasses import replace
 from fractions import Fraction
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from adaconv.console import log
 from adaconv.errors import require
 from adaconv.files import check_target, link_or_copy
+from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import Journal
+from adaconv.model.inference.media import Copying, Linear, Medium, Planes, Rgb
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.ticks import EvenTicks, ListedTicks, Ticks, split_delays
 from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.pixels.images import JPEG, LINEAR_SUFFIXES, is_upright_jpeg, warn_of_losses
 from adaconv.video.reading.contents import read_contents
 from adaconv.video.reading.footage import Footage
 from adaconv.video.reading.numbering import is_pattern, number_in, numbered, numbered_images
 from adaconv.video.reading.pacing import Placement, moving_rate
+from adaconv.video.reading.pipe import PIPE
 from adaconv.video.writing.animation import SHORTEST_DELAYS, Animation, write_animation
 from adaconv.video.writing.encoding import choose_encoding
 from adaconv.video.writing.muxing import mux
 from adaconv.video.writing.signature import is_signed
-from adaconv.video.writing.stores import ImageStore, SegmentStore
+from adaconv.video.writing.stores import ImageStore, PipeStore, SegmentStore
 from adaconv.video.writing.tracks import CONTAINERS, Retiming
 
 SUFFIXES = (*CONTAINERS, *SHORTEST_DELAYS)
-DEFAULT_PATTERN = "%06d.png"
+DEFAULT_NAME = "%06d"
+IMAGE_SUFFIXES = (".png", *JPEG, *LINEAR_SUFFIXES, ".dpx")
 NAMING = "naming"  # a journal's note that some frames may have their final names
 
 
@@ -41,7 +49,8 @@ def refuse_to_replace(path: Path, options: VideoOptions) -> None:
 
 class Output:
     keeps_repeats = True  # images must hold every original frame
-    store: ImageStore | SegmentStore
+    store: ImageStore | SegmentStore | PipeStore
+    encoded: ColourPath | None = None  # how the store takes planes, if it does
 
     def __init__(self, path: Path, footage: Footage, options: VideoOptions) -> None:
         self.path, self.options = path, options
@@ -74,7 +83,9 @@ class Output:
 
     @property
     def expected_frames(self) -> int:
-        """By the source's packets and the options, whatever decoding gives."""
+        """By the source's packets and the options, whatever decoding gives. 0 if the source is a pipe."""
+        if self.footage.length is None:
+            return 0
         length = Fraction(self.footage.length)
         if self.placement:  # the end moves with the last frame
             last = Fraction(self.footage.times[-1])
@@ -89,9 +100,32 @@ class Output:
     def open(self, journal: Journal) -> None:
         """Take up what the journal holds."""
         self._open_store(journal)
+        if self.footage.is_linear and not self._keeps_linear:
+            log.warning("Writing linear values as sRGB, and clipping those above 1; use .exr to keep them")
+
+    def medium(self, interpolator: Interpolator) -> Medium:
+        """The cheapest that loses nothing."""
+        source, encoded = self.footage.first.data, self.encoded
+        colour = ColourPath.of(source, self.footage.info.orientation)
+        is_plain_yuv = source.format.name.startswith("yuv") and not colour.alpha
+        if encoded and is_plain_yuv and encoded.encoded_size == colour.size and interpolator.takes_planes:
+            return Planes(encoded)
+        return Linear(colour, interpolator, self.footage.files) if self._keeps_linear else Rgb(colour, interpolator)
+
+    @property
+    def _keeps_linear(self) -> bool:
+        return self.footage.is_linear and self.path.suffix.lower() in LINEAR_SUFFIXES
 
     def _open_store(self, journal: Journal) -> None:
-        self.store = ImageStore(journal.folder, self.colour)
+        suffix = self._image_suffix
+        self.store = ImageStore(journal.folder, self.colour, suffix, self.footage.files[0], linear=self._keeps_linear)
+        self._warn_of_losses("Images")
+
+    @property
+    def _image_suffix(self) -> str:
+        return ".png"
+
+    def _warn_of_losses(self, holder: str) -> None:
         kinds = set()
         if self.footage.survey:
             contents = read_contents(self.footage.files[0], self.footage.survey.probing)
@@ -99,9 +133,9 @@ class Output:
         if self.options.sound == "drop":
             kinds.discard("audio")
         if kinds:
-            log.warning("Images cannot hold the other tracks: %s", ", ".join(sorted(kinds)))
+            log.warning("%s cannot hold the other tracks: %s", holder, ", ".join(sorted(kinds)))
         if self.colour.coding.hdr:
-            log.warning("The images keep the HDR signal as it is, without its tags, so they will look flat")
+            log.warning("%s keep the HDR signal as it is, without its tags, so they will look flat", holder)
 
     def finish(self, journal: Journal, end: Fraction) -> None:
         """Put the stored frames under the output's name. `end` is the source's time at which the last one ends."""
@@ -123,6 +157,7 @@ class VideoOutput(Output):
             full_colour=self.options.full_colour or not self.options.crf,
         )
         self.store = SegmentStore(journal.folder, encoding)
+        self.encoded = encoding.colour
 
     def finish(self, journal: Journal, end: Fraction) -> None:
         assert isinstance(self.store, SegmentStore)
@@ -162,6 +197,7 @@ class SequenceOutput(Output):
     """`path` is a pattern. Its files are numbered from 1."""
 
     def check(self) -> None:
+        require(not (self._keeps_linear and self.options.deinterlace), "--deinterlace is not for floating-point images")
         check_target(numbered(self.path, 1))
         inputs = {file.resolve() for file in self.footage.files}
         clash = any(file.resolve() in inputs for _, file in numbered_images(self.path))
@@ -173,7 +209,20 @@ class SequenceOutput(Output):
     def open(self, journal: Journal) -> None:
         allowed = self.options.overwrite or NAMING in journal or not numbered_images(self.path)
         require(allowed, f"{self.path} has files; add --overwrite to replace those that have the new frames' names")
-        self._open_store(journal)
+        super().open(journal)
+        if not self.footage.is_linear:
+            warn_of_losses(self.colour.to_image(np.zeros((1, 1, 3 + self.colour.alpha))), self._image_suffix)
+
+    def medium(self, interpolator: Interpolator) -> Medium:
+        medium, files = super().medium(interpolator), self.footage.files
+        changes_originals = self.options.compare or self.options.deinterlace
+        if self._image_suffix in JPEG and not changes_originals and all(map(is_upright_jpeg, files)):
+            return Copying(medium, files)
+        return medium
+
+    @property
+    def _image_suffix(self) -> str:
+        return self.path.suffix.lower()
 
     def finish(self, journal: Journal, end: Fraction) -> None:
         """The frames are linked to their names, so the store stays whole if this is stopped."""
@@ -199,12 +248,33 @@ class SequenceOutput(Output):
             log.warning("%d other numbered images, such as %s, stay beside the new frames", len(kept), kept[0])
 
 
+class PipeOutput(Output):
+    keeps_repeats = False
+
+    def check(self) -> None:
+        require(not sys.stdout.isatty(), "-o - writes Y4M, and not to a terminal; add `| ffmpeg -i - OUT.mp4`")
+
+    def _open_store(self, journal: Journal) -> None:
+        if self.colour.alpha:
+            log.warning("Y4M cannot hold transparency; use .mov or .webm to keep it")
+        self.encoded = replace(self.colour, alpha=False)
+        self.store = PipeStore(self.encoded, self.retiming.rate, self.footage.info.upright_pixel_aspect)
+        self._warn_of_losses("Y4M frames")
+
+    def finish(self, journal: Journal, end: Fraction) -> None:
+        """Every frame has gone already."""
+
+
 def output_for(out: str | PathLike[str], footage: Footage, options: VideoOptions) -> Output:
-    """Numbered images for a folder or a pattern, and otherwise one file."""
-    path = Path(out) / DEFAULT_PATTERN if names_folder(out) else Path(out)
+    """Numbered images for a folder or a pattern, a pipe for `-`, and otherwise one file."""
+    if os.fspath(out) == str(PIPE):
+        return PipeOutput(PIPE, footage, options)
+    suffix = footage.files[0].suffix.lower()
+    is_for_studios = footage.is_linear or suffix == ".dpx"
+    path = Path(out, DEFAULT_NAME + (suffix if is_for_studios else ".png")) if names_folder(out) else Path(out)
     if not is_pattern(path):
         return file_output(path, footage, options)
-    require(path.suffix.lower() == ".png", f"numbered frames are written as PNG, so {path} must end in .png")
+    require(path.suffix.lower() in IMAGE_SUFFIXES, f"{path} must end in one of {', '.join(IMAGE_SUFFIXES)}")
     return SequenceOutput(path, footage, options)
 
 

@@ -1,7 +1,7 @@
 """Interpolating a whole video, animation or image sequence: a higher frame rate, or slow motion."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -12,15 +12,16 @@ import av
 
 from adaconv.console import log, progress
 from adaconv.errors import AdaconvError, UnusableVideo, require
-from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.inference.journal import WORTH_KEEPING, Journal, job_key, open_journal
+from adaconv.model.inference.interpolator import Interpolator, explaining_sizes
+from adaconv.model.inference.journal import WORTH_KEEPING, Journal, job_key, open_journal, passing_journal
 from adaconv.model.inference.limits import check_frame_count, check_job
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
 from adaconv.model.inference.rendering import LOOK_BACK, Renderer
-from adaconv.video.pixels.colour_path import ColourPath
 from adaconv.video.reading.footage import Footage, open_footage
+from adaconv.video.reading.pipe import PIPE, open_pipe
 from adaconv.video.reading.timeline import Reading, spans
+from adaconv.video.writing.stores import PipeClosed
 
 LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap the picture is held, then moves
 LONGEST_MOVE_FRAMES = 3  # or this many intervals, in a video so slow that they are longer
@@ -45,7 +46,8 @@ def interpolate_video(
     """Write `source` to `out` at a higher frame rate or slowed down, streaming in constant memory.
 
     Either may be a video, a GIF, WebP or APNG animation, a folder of numbered images, or a pattern such as
-    `shot_%04d.png`. After a stop of any kind, the same call continues.
+    `shot_%04d.png`. After a stop of any kind, the same call continues. Either may also be `-`, for Y4M on standard
+    input or output; such a job cannot be continued.
 
     Returns the output's frame count and rate, and the cuts that were held. Raises `AdaconvError` if the source
     cannot be read, or `out` exists or has an unknown format.
@@ -68,13 +70,14 @@ def run_job(
     interpolator: Interpolator | None,
 ) -> VideoResult:
     try:
-        output = make_output(open_footage(source, options.input_rate, options.window), options)
+        rate = options.input_rate
+        output = make_output(open_pipe(rate) if source == PIPE else open_footage(source, rate, options.window), options)
         output.check()
         check_job(output)
         interpolator = interpolator or Interpolator()
-        with open_journal(output.path, job_key(output.footage.files, options, interpolator)) as journal:
+        with _journal_for(output, interpolator) as journal, explaining_sizes():
             output.open(journal)
-            with closing(output.store):
+            with closing(output.store), suppress(PipeClosed):
                 end = _render(output, interpolator, journal)
                 check_frame_count(output)
                 output.finish(journal, end)
@@ -85,6 +88,12 @@ def run_job(
     except av.PatchWelcomeError:
         raise AdaconvError(f"cannot interpolate {source}: it uses something that FFmpeg cannot read") from None
     return VideoResult(output.store.frames, output.retiming.rate, len(cuts), cuts)
+
+
+def _journal_for(output: Output, interpolator: Interpolator) -> AbstractContextManager[Journal]:
+    if PIPE in (output.path, *output.footage.files):
+        return passing_journal(None if output.path == PIPE else output.path)
+    return open_journal(output.path, job_key(output.footage.files, output.options, interpolator))
 
 
 def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fraction:
@@ -102,11 +111,11 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
         loop=options.loop,
         on_reset=partial(journal.note, CLOCK_RESET),
     )
-    colour = ColourPath.of(footage.first.data, footage.info.orientation)
+    workers = interpolator.frames_at_once(footage.info.width, footage.info.height)
     longest_move = max(LONGEST_MOVE, LONGEST_MOVE_FRAMES / footage.info.rate)
-    renderer = Renderer(colour, interpolator, ticks, longest_move, compare=options.compare)
+    renderer = Renderer(output.medium(interpolator), workers, ticks, longest_move, compare=options.compare)
     with (
-        progress("Interpolating", output.expected_frames - store.frames or None) as bar,
+        progress("Interpolating", max(0, output.expected_frames - store.frames) or None) as bar,
         closing(renderer.pictures(spans(footage, reading), store.frames, journal.note_cut)) as pictures,
     ):
         for done, picture in enumerate(pictures, 1):

@@ -8,6 +8,8 @@ import numpy as np
 from adaconv.model.motion.boxes import Box, whole
 
 T = TypeVar("T")
+# A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
+Between = Callable[[float], np.ndarray]
 
 
 class CachedFrame:

@@ -13,13 +13,11 @@ import torch
 from torch import Tensor, nn
 
 from adaconv.model.data.loader import Batches, Sharding
-from adaconv.model.motion.frames import to_array, to_tensor
-from adaconv.model.motion.pairs import Pair
-from adaconv.model.networks.recipe import Architecture, Quality, Recipe
+from adaconv.model.motion.pairs import Between, Pair
+from adaconv.model.motion.tensors import to_array, to_tensor
+from adaconv.model.networks.recipe import Architecture, NetworkQuality, Recipe
 
 Points = Sequence[tuple[int, int]]  # x and y
-# A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
-Between = Callable[[float], np.ndarray]
 
 
 class Network(nn.Module):
@@ -37,7 +35,7 @@ class Effort(NamedTuple):
     """How to trade time for accuracy. A kind uses the fields that apply to it."""
 
     dtype: torch.dtype = torch.float32  # of convolutions
-    quality: Quality = "balanced"
+    quality: NetworkQuality = "balanced"
     kernel_stride: int = 1
     tile_share: float = 1.0  # of the usual pixels in a tile; lower needs less memory
 

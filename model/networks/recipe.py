@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Literal, Protocol, Self
 from adaconv.errors import require
 
 Precision = Literal["auto", "float32"]
-Quality = Literal["fast", "balanced", "best"]
+NetworkQuality = Literal["fast", "balanced", "best"]
+Quality = Literal["draft", NetworkQuality]
 Synthesis = Literal["kernel", "direct"]
 
 GRID_BLOCK = 4  # pixels a side, of the blocks that the grid of a `WindowArchitecture` counts

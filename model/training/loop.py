@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 from adaconv.console import log
-from adaconv.errors import AdaconvError
+from adaconv.errors import AdaconvError, is_out_of_memory
 from adaconv.locks import exclusive
-from adaconv.model.devices.memory import is_out_of_memory
 from adaconv.model.networks.learnt import Learnt
 from adaconv.model.networks.model_files import MODEL_FILE
 from adaconv.model.training import checkpoints, run_settings

@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from adaconv.console import log, progress
 from adaconv.files import atomic_write, printable
 from adaconv.model.data.mixture import Mixture
-from adaconv.model.inference.interpolator import synthesise
+from adaconv.model.inference.synthesis import synthesise
 from adaconv.model.motion.pairs import Pair
 from adaconv.model.networks.kind import Effort
 from adaconv.model.training.learner import Learner

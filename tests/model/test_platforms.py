@@ -20,7 +20,7 @@ from adaconv import AdaconvError
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model import doctor
 from adaconv.model.devices import choosing, memory, precision
-from adaconv.model.inference import interpolator
+from adaconv.model.inference import synthesis
 from adaconv.model.motion import warping
 from adaconv.model.networks.aligned import whole_frame
 from adaconv.model.networks.aligned.cpu.frames import CpuFrames
@@ -163,7 +163,7 @@ def test_inference_retries_in_smaller_tiles(monkeypatch):
     monkeypatch.setattr(CpuFrames, "make", short_of_memory)
     assert cv2.absdiff(model(first, last), expected).max() <= 1
     assert widths[:2] == [1008, 672] and len(widths) == 2 + 8  # whole, in two tiles, and then in eight
-    monkeypatch.setattr(interpolator, "synthesise", fail("", torch.OutOfMemoryError))
+    monkeypatch.setattr(synthesis, "synthesise", fail("", torch.OutOfMemoryError))
     with pytest.raises(AdaconvError, match="even in small tiles"):
         adaconv.Interpolator()(first, last)
 

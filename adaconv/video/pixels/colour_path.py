@@ -74,6 +74,14 @@ class ColourPath:
             rgb = np.dstack([rgb, self.orientation.apply(opacity)])
         return rgb if rgb.shape[1::-1] == self.size else cv2.resize(rgb, self.size, interpolation=cv2.INTER_CUBIC)
 
+    def to_planes(self, frame: av.VideoFrame) -> list[np.ndarray]:
+        """The upright planes of `pixel_format`, from a YUV frame with no alpha."""
+        width, height = self.size[::-1] if self.orientation.transpose else self.size
+        if (frame.width, frame.height, frame.format.name.replace("yuvj", "yuv")) != (width, height, self.pixel_format):
+            levels = "JPEG" if self.coding.full_range else "MPEG"
+            frame = frame.reformat(width, height, self.pixel_format, src_color_range=levels, dst_color_range=levels)
+        return [np.ascontiguousarray(self.orientation.apply(plane)) for plane in planes_of(frame)]
+
     @staticmethod
     def _opacity(frame: av.VideoFrame) -> np.ndarray:
         if frame.format.components[0].bits > 8:

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from PIL import Image
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import atomic_write, refuse_lfs_pointer
+from adaconv.video.pixels import studio_images
 from adaconv.video.pixels.orientation import Orientation
 
 MAX_IMAGE_PIXELS = 70_000_000  # above a full-frame camera's 61
@@ -26,9 +28,13 @@ _TURNS = {
     7: Orientation(True, flip_x=True, flip_y=True),
     8: Orientation(True, flip_y=True),
 }
-_DEEP = {".png", ".tif", ".tiff"}
-_WITH_ALPHA = _DEEP | {".webp"}
-SUFFIXES = sorted(_WITH_ALPHA | {".jpg", ".jpeg", ".bmp"})
+_DEEP = {".png", ".tif", ".tiff", *studio_images.SUFFIXES}
+JPEG, TIFF = (".jpg", ".jpeg"), (".tif", ".tiff")
+_WITH_ALPHA = {*_DEEP, ".webp"}
+SUFFIXES = sorted({*_WITH_ALPHA, *JPEG, ".bmp"})
+EVERYDAY_SUFFIXES = sorted(set(SUFFIXES) - set(studio_images.SUFFIXES))
+LINEAR_SUFFIXES = (".exr", *TIFF)  # they can hold floating-point values
+JPEG_QUALITY = 95
 
 
 def image_size(path: Path) -> tuple[int, int]:
@@ -47,16 +53,48 @@ def image_size(path: Path) -> tuple[int, int]:
 
 
 def read_image(path: Path) -> np.ndarray:
-    """Upright (height, width, channels), uint8 or uint16: grey, RGB or RGBA."""
+    """Upright (height, width, channels), uint8, uint16, or floating-point and linear: grey, RGB or RGBA."""
     require(path.is_file(), f"{path} does not exist, or is not a file; check the path")
     refuse_lfs_pointer(path)
     with suppress(OSError):  # OpenCV reads some files that Pillow does not
         image_size(path)
     data = path.read_bytes()
+    if path.suffix.lower() in studio_images.SUFFIXES:
+        image = studio_images.decode(data, path.suffix.lower())
+        if image is None:
+            raise AdaconvError(f"{path} is damaged, or is a kind of {path.suffix} file that FFmpeg cannot read")
+        return image
     image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
-    if image is None or image.dtype not in (np.uint8, np.uint16):
-        raise AdaconvError(f"{path} is not an 8- or 16-bit image; give two images, or one video")
+    if image is None or image.dtype not in (np.uint8, np.uint16, np.float32):
+        raise AdaconvError(f"{path} is not an 8-bit, 16-bit or floating-point image; give two images, or one video")
     return _exif_orientation(data).apply(_swap_red_and_blue(np.atleast_3d(image)))
+
+
+def read_like(files: list[Path]) -> Callable[[int], np.ndarray]:
+    """A function that reads one of them by its number, with the channels and the type of the first."""
+    like = read_image(files[0])
+    shape, dtype = like.shape, like.dtype
+
+    def read(index: int) -> np.ndarray:
+        file, first = files[index], files[0].name
+        image = widen(read_image(file), shape[2], dtype)
+        size = f"{image.shape[1]}x{image.shape[0]}"
+        require(image.shape[:2] == shape[:2], f"{file} is {size}, and {first} is {shape[1]}x{shape[0]}; resize them")
+        require(
+            (image.shape, image.dtype) == (shape, dtype),
+            f"{file} has more channels or bits than {first}; convert them alike",
+        )
+        return image
+
+    return read
+
+
+def is_linear(image: np.ndarray) -> bool:
+    return image.dtype.kind == "f"
+
+
+def is_upright_jpeg(path: Path) -> bool:
+    return path.suffix.lower() in JPEG and _exif_orientation(path.read_bytes()) == Orientation()
 
 
 def _exif_orientation(data: bytes) -> Orientation:
@@ -69,23 +107,51 @@ def _exif_orientation(data: bytes) -> Orientation:
 
 
 def read_rgb(path: Path) -> np.ndarray:
-    """Upright uint8 RGB, whatever the file holds."""
-    return eight_bit(widen(read_image(path), 3, None)[..., :3])
+    """Upright uint8 RGB, from a file of any channels."""
+    image = read_image(path)
+    require(not is_linear(image), f"{path} is a floating-point image, which only `interpolate` takes; convert it")
+    return eight_bit(widen(image, 3, None)[..., :3])
 
 
-def write_image(path: Path, image: np.ndarray) -> None:
+def write_image(path: Path, image: np.ndarray, like: Path | None = None) -> None:
+    suffix = checked_suffix(path)
+    warn_of_losses(image, suffix)
     with atomic_write(path) as temporary:
-        temporary.write_bytes(encode_image(image, checked_suffix(path)))
+        temporary.write_bytes(encode_image(image, suffix, like))
 
 
-def encode_image(image: np.ndarray, suffix: str) -> bytes:
+def warn_of_losses(image: np.ndarray, suffix: str) -> None:
     if image.shape[2] == 4 and suffix not in _WITH_ALPHA:
         log.warning("%s cannot hold alpha; use .png to keep it", suffix)
-        image = image[..., :3]
+    if is_linear(image) and suffix not in LINEAR_SUFFIXES:
+        log.warning("Writing linear values as sRGB, and clipping those above 1; use .exr to keep them")
     if image.dtype == np.uint16 and suffix not in _DEEP:
         log.warning("%s cannot hold 16 bits; use .png to keep them", suffix)
-        image = eight_bit(image)
+
+
+def encode_image(image: np.ndarray, suffix: str, like: Path | None = None) -> bytes:
+    """`like` is a source. If it has the same format, a DPX file gets its depth and curve, and a JPEG its profile."""
+    if suffix == ".exr":
+        return studio_images.encode_exr(image if is_linear(image) else studio_images.from_display(image))
+    if is_linear(image):
+        image = image.astype(np.float32) if suffix in TIFF else studio_images.for_display(image)
+    image = image if suffix in _WITH_ALPHA else image[..., :3]
+    image = image if suffix in _DEEP else eight_bit(image)
+    if suffix == ".dpx":
+        return studio_images.encode_dpx(image, like.read_bytes() if like and like.suffix.lower() == suffix else b"")
+    if suffix in JPEG:
+        return _jpeg(image, like if like and like.suffix.lower() in JPEG else None)
     return cv2.imencode(suffix, _swap_red_and_blue(image))[1].tobytes()
+
+
+def _jpeg(image: np.ndarray, like: Path | None) -> bytes:
+    picture, profile = Image.fromarray(image if image.shape[2] > 1 else image[..., 0]), None
+    if like:
+        with suppress(OSError), Image.open(like) as source:
+            profile = source.info.get("icc_profile") if source.mode == picture.mode else None
+    data = io.BytesIO()
+    picture.save(data, "JPEG", quality=JPEG_QUALITY, subsampling="4:4:4", icc_profile=profile)
+    return data.getvalue()
 
 
 def checked_suffix(path: Path) -> str:
@@ -105,8 +171,12 @@ def widen(image: np.ndarray, channels: int, dtype: np.dtype | None) -> np.ndarra
     """With at least this many channels, and this depth. It never narrows."""
     if dtype == np.uint16 and image.dtype == np.uint8:
         image = image.astype(np.uint16) * 257
+    if dtype is not None and dtype.kind == "f":
+        image = image if is_linear(image) else studio_images.from_display(image)
+        image = image.astype(np.promote_types(image.dtype, dtype))
     if image.shape[2] == 1 and channels > 1:
         image = image.repeat(3, 2)
     if image.shape[2] < channels:
-        image = np.dstack([image, np.full(image.shape[:2], np.iinfo(image.dtype).max, image.dtype)])
+        opaque = 1 if is_linear(image) else np.iinfo(image.dtype).max
+        image = np.dstack([image, np.full(image.shape[:2], opaque, image.dtype)])
     return image

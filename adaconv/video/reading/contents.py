@@ -37,6 +37,7 @@ class Track:
     flags: tuple[str, ...]
     tags: dict[str, str]  # with the language and the title
     channels: int = 0
+    sample_rate: int = 0
     file_tags: dict[str, str] = field(default_factory=dict)  # the name and type of an attachment or a cover
 
 
@@ -78,6 +79,7 @@ def _track(stream: av.stream.Stream) -> Track:
         flags=() if cover else tuple(flag for flag in FLAGS if stream.disposition & Disposition[flag]),
         tags={"title" if name == "name" else name: value for name, value in _tags(stream.metadata).items()},
         channels=context.channels if isinstance(context, av.AudioCodecContext) else 0,
+        sample_rate=context.sample_rate if isinstance(context, av.AudioCodecContext) else 0,
         file_tags={name: value for name, value in stream.metadata.items() if name in ("filename", "mimetype")},
     )
 

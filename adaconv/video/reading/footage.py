@@ -17,6 +17,7 @@ from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, refuse_lfs_pointer
 from adaconv.video.pixels import images
 from adaconv.video.pixels.images import image_size
+from adaconv.video.pixels.studio_images import SUFFIXES, for_display, packed
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.numbering import is_pattern, numbered_images
 from adaconv.video.reading.opening import Clock, VideoInfo, open_video
@@ -30,8 +31,6 @@ LEAD_IN = 24  # frames that are read before the first one wanted, since cuts and
 SEEK_MARGIN = 2  # seconds
 FIELD_SAMPLE = 8  # frames that are decoded to tell whether each field has a packet
 NEARLY_TWICE = 1.9
-# Pixel formats, by the channels and the bytes of each.
-_PACKED = {(1, 1): "gray", (3, 1): "rgb24", (4, 1): "rgba", (1, 2): "gray16le", (3, 2): "rgb48le", (4, 2): "rgba64le"}
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,19 @@ class Footage:
     frames: Callable[[Fraction], Iterator[Frame]]  # from `LEAD_IN` frames or more before so many seconds in
     files: list[Path]
     times: np.ndarray  # of the frames, in seconds from the first; of a part of a video, only of those around it
-    length: float  # seconds until the last of those frames ends
+    length: float | None  # seconds until the last of those frames ends; None for a pipe
     survey: Survey | None = None  # of a video, whose one file may have other tracks
     delays: list[Fraction] | None = None  # of an animation: how long each frame is shown
     plays: int = 0  # of an animation; 0 is for ever
+    first_image: np.ndarray | None = None  # of numbered images, as it is stored; the frames show linear ones as sRGB
+
+    @property
+    def is_video(self) -> bool:
+        return self.survey is not None or self.length is None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.first_image is not None and images.is_linear(self.first_image)
 
 
 def is_animation(file: Path) -> bool:
@@ -59,6 +67,8 @@ def open_footage(path: Path, rate: Fraction | None = None, part: Part = (Fractio
     if path.is_dir() or (is_pattern(path) and not path.exists()):
         return _sequence(path, rate)
     require(path.is_file(), f"{path} does not exist; check the path")
+    if path.suffix.lower() in SUFFIXES:
+        raise UnusableVideo("not a video", "it is a still picture")
     with suppress(OSError, ValueError):
         image_size(path)
         with Image.open(path, formats=("GIF", "WEBP", "PNG")) as image:
@@ -130,7 +140,7 @@ def _animation(path: Path, image: Image.Image) -> Footage:
         with Image.open(path) as again:
             for index, picture in enumerate(_pictures(again)):
                 pixels = np.asarray(picture.convert("RGBA" if transparent else "RGB"))
-                yield Frame(index, times[index], False, frame_of(pixels))
+                yield Frame(index, times[index], False, packed(pixels))
 
     footage = _of_frames(frames, 1 / statistics.mode(delays), len(delays), [path], "stamps")
     return replace(footage, times=np.array(times[:-1], float), length=float(times[-1]), delays=delays, plays=plays)
@@ -167,17 +177,17 @@ def _sequence(path: Path, rate: Fraction | None) -> Footage:
     if rate is None:
         log.info("Taking the images as %s frames a second; --input-fps sets another rate", DEFAULT_RATE)
     per_second = rate or DEFAULT_RATE
-    like = images.read_image(files[0])
+    read = images.read_like(files)
 
     def frames(start: Fraction) -> Iterator[Frame]:
         first_wanted = min(int(start * per_second), len(files))
         for index in range(max(0, first_wanted - LEAD_IN), len(files)):
-            image = images.widen(images.read_image(files[index]), like.shape[2], like.dtype)
-            if (image.shape, image.dtype) != (like.shape, like.dtype):
-                raise AdaconvError(f"{files[index]} has more channels or bits than {files[0].name}; convert them alike")
-            yield Frame(index, index / per_second, False, frame_of(image))
+            image = read(index)
+            yield Frame(
+                index, index / per_second, False, packed(for_display(image) if images.is_linear(image) else image)
+            )
 
-    return _of_frames(frames, per_second, len(files), files, "rate")
+    return replace(_of_frames(frames, per_second, len(files), files, "rate"), first_image=read(0))
 
 
 def _warn_of_gaps(numbers: list[int], files: list[Path]) -> None:
@@ -190,9 +200,11 @@ def _warn_of_gaps(numbers: list[int], files: list[Path]) -> None:
 
 
 def _require_one_size(path: Path, files: list[Path]) -> None:
-    sizes = {_size(file): file.name for file in reversed(files)}  # the first file of each size
+    """Before the work, as far as Pillow reads their headers."""
+    known = [file for file in files if file.suffix.lower() not in (*SUFFIXES, *images.TIFF)]
+    sizes = {_size(file): file.name for file in reversed(known)}  # the first file of each size
     listed = ", ".join(f"{name} is {width}x{height}" for (width, height), name in islice(reversed(sizes.items()), 3))
-    require(len(sizes) == 1, f"the images of {path} have different sizes: {listed}; resize them")
+    require(len(sizes) <= 1, f"the images of {path} have different sizes: {listed}; resize them")
 
 
 def _size(file: Path) -> tuple[int, int]:
@@ -201,11 +213,6 @@ def _size(file: Path) -> tuple[int, int]:
         return image_size(file)
     except OSError:
         raise AdaconvError(f"{file} is not a readable image; replace or remove it") from None
-
-
-def frame_of(image: np.ndarray) -> av.VideoFrame:
-    pixels = np.ascontiguousarray(image if image.shape[2] > 1 else image[..., 0])
-    return av.VideoFrame.from_ndarray(pixels, _PACKED[image.shape[2], image.itemsize])
 
 
 def _of_frames(

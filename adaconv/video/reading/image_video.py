@@ -15,10 +15,11 @@ import numpy as np
 
 from adaconv.errors import AdaconvError, UnusableVideo
 from adaconv.video.judging.sequences import are_frames, typical_change
-from adaconv.video.pixels.images import SUFFIXES, read_rgb
+from adaconv.video.pixels.images import EVERYDAY_SUFFIXES, read_rgb
+from adaconv.video.pixels.studio_images import packed
 from adaconv.video.reading.containers import check_size
 from adaconv.video.reading.decoding import Frame
-from adaconv.video.reading.footage import DEFAULT_RATE, frame_of
+from adaconv.video.reading.footage import DEFAULT_RATE
 from adaconv.video.reading.numbering import is_pattern, numbered_images
 from adaconv.video.reading.opening import Video, VideoInfo
 
@@ -63,7 +64,7 @@ def sequences_among(files: list[Path], *, by_names_alone: bool = False) -> Serie
 
     Where several numbers in the names could count the frames, as in SCENE_FRAME, the pictures help to decide.
     """
-    names = [_Name.of(file) for file in files if file.suffix.lower() in SUFFIXES]
+    names = [_Name.of(file) for file in files if file.suffix.lower() in EVERYDAY_SUFFIXES]
     alike = defaultdict(list)  # names that differ only in their numbers
     for name in names:
         if name.numbers:
@@ -177,7 +178,7 @@ def _frames(clips: list[list[Path]], like: np.ndarray | None) -> Iterator[Frame]
             image, damaged = sampled.pop(file) if file in sampled else _read(file), False
             if image is None or image.shape != stand_in.shape:
                 image, damaged = stand_in, True
-            yield Frame(index, time, damaged, frame_of(image), clip_number if len(clips) > 1 else None)
+            yield Frame(index, time, damaged, packed(image), clip_number if len(clips) > 1 else None)
             index += 1
 
 

@@ -6,7 +6,7 @@ from bisect import bisect_left, bisect_right
 from functools import lru_cache
 from pathlib import Path
 
-from adaconv.video.pixels.images import SUFFIXES
+from adaconv.video.pixels.images import EVERYDAY_SUFFIXES, SUFFIXES
 
 CLOCK_STEP_SECONDS = 2  # of the coarsest file system
 _PLACEHOLDER = re.compile(r"%(0\d*|1?\d?)d")  # as in printf, but my%20dog has an escape from a URL
@@ -51,8 +51,8 @@ def _image_names(folder: Path, pattern: Path | None) -> list[str]:
     is_settled = abs(time.time() - status.st_mtime) > CLOCK_STEP_SECONDS  # so a further change gives it another time
     version = (status.st_dev, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
     by_start, by_end = (_listing if is_settled else _listing.__wrapped__)(folder.absolute(), version)
-    if pattern is None:
-        return by_start
+    if pattern is None:  # EXR and DPX count only where there is nothing else, since proxies may lie beside them
+        return [name for name in by_start if Path(name).suffix.lower() in EVERYDAY_SUFFIXES] or by_start
     before, _, after = _PLACEHOLDER.split(pattern.name)
     start, end = _span_of(before, by_start), _span_of(after[::-1], by_end)
     if len(start) <= len(end):

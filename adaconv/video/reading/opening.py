@@ -67,6 +67,10 @@ class VideoInfo:
         )
 
     @property
+    def upright_pixel_aspect(self) -> Fraction:
+        return 1 / self.pixel_aspect if self.orientation.transpose else self.pixel_aspect
+
+    @property
     def display_size(self) -> tuple[float, float]:
         """Width and height when upright and with square pixels."""
         width, height = float(self.width * self.pixel_aspect), float(self.height)

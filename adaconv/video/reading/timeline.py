@@ -13,6 +13,7 @@ from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.video.judging.continuity import CONTINUITY, is_repeat
 from adaconv.video.judging.cuts import Change, breaks_shot
 from adaconv.video.judging.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
+from adaconv.video.judging.small_motion import has_small_motion
 from adaconv.video.pixels.picture import Picture, as_planar, planes_of
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.footage import Footage
@@ -39,6 +40,10 @@ class _Move:
     start: Frame
     end: Frame
     change: Change
+    pictures: tuple[Picture, Picture]
+
+    def is_repeat_before(self, move: "_Move") -> bool:
+        return is_repeat(self.change.step, move.change.step) and not has_small_motion(*self.pictures)
 
     @property
     def still(self) -> bool:
@@ -70,7 +75,7 @@ def spans(footage: Footage, reading: Reading) -> Iterator[Span]:
     def pictures(start: Fraction) -> Iterator[Frame]:
         if reading.deinterlace:
             return _fields(footage.frames(start), _bottom_field_first(footage), interval)
-        return _watched(footage.frames(start)) if footage.survey else footage.frames(start)
+        return _watched(footage.frames(start)) if footage.is_video else footage.frames(start)
 
     timed = _on_clock(pictures(reading.start), footage.first.time, interval, reading.on_reset)
     if reading.placement:
@@ -123,9 +128,9 @@ def _placed(frames: Iterator[Frame], placement: Placement) -> Iterator[Frame]:
 
 def _moves(frames: Iterator[Frame], info: VideoInfo) -> Iterator[_Move]:
     size = scaled_size(info, SHORT_SIDE)
-    thumbnails = ((frame, Picture(frame.data, info.orientation, size).thumbnail) for frame in frames)
-    for (start, before), (end, after) in pairwise(thumbnails):
-        yield _Move(start, end, Change(before, after, end.time - start.time))
+    pictures = ((frame, Picture(frame.data, info.orientation, size)) for frame in frames)
+    for (start, before), (end, after) in pairwise(pictures):
+        yield _Move(start, end, Change(before.thumbnail, after.thumbnail, end.time - start.time), (before, after))
 
 
 def _without_repeats(moves: Iterator[_Move]) -> Iterator[_Move]:
@@ -136,9 +141,9 @@ def _without_repeats(moves: Iterator[_Move]) -> Iterator[_Move]:
         if move.still and not paused and len(waiting) < MAX_REPEATS:
             waiting.append(move)
             continue
-        if waiting and not move.still and all(is_repeat(copy.change.step, move.change.step) for copy in waiting):
+        if waiting and not move.still and all(copy.is_repeat_before(move) for copy in waiting):
             start = replace(move.start, time=waiting[0].start.time)
-            move = _Move(start, move.end, replace(move.change, seconds=move.end.time - start.time))
+            move = replace(move, start=start, change=replace(move.change, seconds=move.end.time - start.time))
         else:
             yield from waiting
         yield move

@@ -5,6 +5,7 @@ chunks that join the pictures are written here.
 """
 
 import io
+import math
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -45,13 +46,21 @@ class Animation:
     alpha: bool
     plays: int  # 0 is for ever
 
-    def delays(self, per_second: int) -> Iterator[int]:
-        """Times are rounded, and not delays, so the duration is kept."""
-        ticks = (int(time * per_second + Fraction(1, 2)) for time in self.times)
-        return (min(end - start, LONGEST_DELAY) for start, end in pairwise(ticks))
+    def frames(self, per_second: int) -> list[tuple[Path, int]]:
+        """Each file and its delay in ticks. A file whose delay is too long for the format comes several times.
 
-    def pictures(self) -> Iterator[Image.Image]:
-        return (Image.fromarray(eight_bit(widen(read_image(file), 3, None))) for file in self.files)
+        Times are rounded, and not delays, so the duration is kept.
+        """
+        ticks = (int(time * per_second + Fraction(1, 2)) for time in self.times)
+        frames = []
+        for file, (start, end) in zip(self.files, pairwise(ticks), strict=True):
+            parts = max(1, math.ceil((end - start) / LONGEST_DELAY))
+            frames += [(file, (end - start + part) // parts) for part in range(parts)]
+        return frames
+
+    def pictures(self, per_second: int) -> Iterator[tuple[Image.Image, int]]:
+        for file, delay in self.frames(per_second):
+            yield Image.fromarray(eight_bit(widen(read_image(file), 3, None))), delay
 
 
 def write_animation(path: Path, animation: Animation, crf: int) -> None:
@@ -70,7 +79,7 @@ def _write_gif(file: IO[bytes], animation: Animation) -> None:
     if animation.plays != 1:
         repeats = max(0, animation.plays - 1)
         file.write(b"!\xff\x0bNETSCAPE2.0\x03\x01" + struct.pack("<HB", repeats, 0))
-    for picture, delay in zip(animation.pictures(), animation.delays(100), strict=True):
+    for picture, delay in animation.pictures(100):
         indexed = picture.convert("RGB").quantize(GIF_TRANSPARENT)
         palette = indexed.getpalette() or []
         indexed.putpalette(palette + [0] * (3 * 256 - len(palette)))
@@ -93,7 +102,7 @@ def _write_webp(file: IO[bytes], animation: Animation, crf: int) -> None:
     file.write(b"RIFF\0\0\0\0WEBP")  # the length is filled in at the end
     file.write(chunk(b"VP8X", struct.pack("<I", flags) + size))
     file.write(chunk(b"ANIM", struct.pack("<IH", 0, animation.plays)))
-    for picture, delay in zip(animation.pictures(), animation.delays(1000), strict=True):
+    for picture, delay in animation.pictures(1000):
         header = corner + size + delay.to_bytes(3, "little") + WEBP_NO_BLENDING
         file.write(chunk(b"ANMF", header + _webp_picture_chunks(picture, crf)))
     length = file.tell() - 8
@@ -116,13 +125,13 @@ def _write_apng(file: IO[bytes], animation: Animation) -> None:
         file.write(png.chunk(name, data))
 
     file.write(png.MAGIC)
-    sequence = count()
-    for index, (still, delay) in enumerate(zip(animation.files, animation.delays(1000), strict=True)):
+    sequence, frames = count(), animation.frames(1000)
+    for index, (still, delay) in enumerate(frames):
         header, *chunks = png.chunks(still.read_bytes())
         pixels = b"".join(data for name, data in chunks if name == b"IDAT")
         if index == 0:
             write(*header)
-            write(b"acTL", struct.pack(">II", len(animation.files), animation.plays))
+            write(b"acTL", struct.pack(">II", len(frames), animation.plays))
         # Its number, size, corner, delay as a fraction, and neither disposal nor blending.
         write(b"fcTL", struct.pack(">5I2H2B", next(sequence), *animation.size, 0, 0, delay, 1000, 0, 0))
         if index == 0:

@@ -41,7 +41,8 @@ class Encoding:
     def graph(self, name: str) -> Any:
         """From `colour.to_bytes` on stdin to a segment."""
         size = "{}x{}".format(*self.colour.encoded_size)
-        raw = {"format": "rawvideo", "pix_fmt": self.colour.pixel_format, "s": size, "framerate": str(self.rate)}
+        # As `framerate`, it would be only a hint, and 119.88 would become 120.
+        raw = {"format": "rawvideo", "pix_fmt": self.colour.pixel_format, "s": size, "r": str(self.rate)}
         return ffmpeg.input("pipe:", **raw, **self.input_options).output(name, **self.options)
 
 
@@ -82,7 +83,7 @@ def choose_encoding(
         parameters = ":".join(["log-level=error", *(f"{_X265_NAMES[name]}={value}" for name, value in light.items())])
         options |= {"c:v": "libx265", "crf": crf, "preset": "fast", "x265-params": parameters, "tag:v": "hvc1"}
     else:
-        options |= {"c:v": "libx264", "crf": crf, "preset": "fast"}
+        options |= {"c:v": "libx264", "crf" if crf else "qp": crf, "preset": "fast"}  # at 10 bits, CRF 0 is lossy
     return Encoding(colour, rate, suffix if suffix in WITH_ALPHA else ".mp4", stated, options)
 
 
@@ -90,9 +91,8 @@ def _tagging_filters(coding: Coding, info: VideoInfo) -> str:
     """They mark raw frames with their colour coding and their pixels' shape."""
     levels = "pc" if coding.full_range else "tv"
     matrix, primaries, transfer = (code or UNSPECIFIED for code in (coding.matrix, coding.primaries, coding.transfer))
-    aspect = 1 / info.pixel_aspect if info.orientation.transpose else info.pixel_aspect
     tags = f"range={levels}:colorspace={matrix}:color_primaries={primaries}:color_trc={transfer}"
-    return f"setparams={tags},setsar=r={aspect}:max=65535"
+    return f"setparams={tags},setsar=r={info.upright_pixel_aspect}:max=65535"
 
 
 def _unsubsampled(colour: ColourPath, bits: int) -> ColourPath:

@@ -9,6 +9,7 @@ ffmpeg runs in the segments' folder and gets their bare names, since it reads a 
 import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from adaconv.console import log
@@ -51,6 +52,7 @@ def mux(segments: list[tuple[Path, int]], footage: Footage, out: Path, retiming:
     contents = _contents_of(footage)
     delay = _picture_delay(footage, contents, retiming)
     zero = footage.first.time + retiming.start - delay / retiming.slow  # the source's time at the output's start
+    from_zero = replace(retiming, duration=retiming.duration and retiming.duration + delay / retiming.slow)
     pictures = _Input("segments.txt", ("-f", "concat", "-auto_convert", "0", "-itsoffset", _seconds(delay)))
     _write_segment_list(folder / pictures.name, segments, retiming.rate)
 
@@ -60,9 +62,9 @@ def mux(segments: list[tuple[Path, int]], footage: Footage, out: Path, retiming:
             carried.append(_Carried(track, COPY, pictures, 0))
         elif track.kind == "audio" and not keep_sound:
             continue
-        elif other := _other_track(track, footage, folder, suffix, retiming, zero):
+        elif other := _other_track(track, footage, folder, suffix, from_zero, zero):
             carried.append(other)
-    chapters = _retimed(contents.chapters, zero, retiming)
+    chapters = _retimed(contents.chapters, zero, from_zero)
     wanted = replace(contents, tracks=[one.track for one in carried], chapters=chapters)
 
     command = _command(carried, wanted, footage.files[0], folder, suffix)
@@ -82,7 +84,7 @@ def _contents_of(footage: Footage) -> Contents:
 
 def _check_result(result: Path, frames: int, wanted: Contents, footage: Footage, retiming: Retiming) -> None:
     spans = [(track, _span_of(track, footage, retiming)) for track in wanted.tracks]
-    check_lengths(result, frames, retiming.rate, spans, float(retiming.slow))
+    check_lengths(result, frames, retiming.rate, spans)
     probing = footage.survey.probing if footage.survey else None
     for loss in differences(wanted, read_contents(result, probing)):
         log.warning("%s cannot keep %s", result.suffix.lower(), loss)
@@ -128,6 +130,8 @@ def _other_track(
     def leave_out(why: str) -> None:
         log.warning("Leaving out %s track %d (%s), which %s", track.kind, track.index, track.codec or "unknown", why)
 
+    if track.kind == "audio" and retiming.slow != 1 and track.index in found.ends:  # stretching pads its end
+        retiming = replace(retiming, duration=min(Fraction(retiming.end), Fraction(found.ends[track.index]) - zero))
     options = carry(track, source, suffix, retiming)
     if track.kind == "audio" and track.codec and not track.channels:
         leave_out("has no sound that can be read")
@@ -180,7 +184,12 @@ def _retimed(chapters: list[Chapter], zero: Fraction, retiming: Retiming) -> lis
 
 
 def _write_segment_list(file: Path, segments: list[tuple[Path, int]], rate: Fraction) -> None:
-    file.write_text("".join(f"file {path.name}\nduration {_seconds(frames / rate)}\n" for path, frames in segments))
+    """The list counts in microseconds. Times are rounded to those, and not durations, whose errors would add up."""
+    times = [round(frames / rate, 6) for frames in accumulate((frames for _, frames in segments), initial=0)]
+    spans = zip(segments, pairwise(times), strict=True)
+    file.write_text(
+        "".join(f"file {path.name}\nduration {_seconds(end - start)}\n" for (path, _), (start, end) in spans)
+    )
 
 
 def _write_tags(file: Path, wanted: Contents, streams: list[Track]) -> None:

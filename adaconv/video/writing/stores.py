@@ -1,8 +1,11 @@
 """Where frames wait until the last one is made. After any kind of stop, a store knows how many it has."""
 
+import os
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from fractions import Fraction
 from itertools import count
 from pathlib import Path
 from typing import IO
@@ -11,12 +14,13 @@ import numpy as np
 
 from adaconv.errors import AdaconvError
 from adaconv.files import atomic_write, partial_name
-from adaconv.video.ffmpeg import feeding
+from adaconv.video.ffmpeg import CLOSED_PIPE, feeding
 from adaconv.video.pixels.colour_path import ColourPath
 from adaconv.video.pixels.images import encode_image, read_image
 from adaconv.video.writing.encoding import Encoding
 from adaconv.video.writing.signature import signed
 
+Picture = np.ndarray | bytes | Path  # float RGB; or the planes that an encoder takes; or an image file to copy
 SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
 CHECKSUM_BYTES = 4  # after each spooled frame
 
@@ -30,22 +34,32 @@ def _checksum(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
 
 
-class ImageStore:
-    """A PNG file for each frame, signed with its number from 1."""
+def _planes_of(picture: Picture, colour: ColourPath) -> bytes:
+    assert not isinstance(picture, Path)
+    return picture if isinstance(picture, bytes) else colour.to_bytes(picture)
 
-    def __init__(self, folder: Path, colour: ColourPath) -> None:
-        self._folder, self._colour = folder, colour
+
+class ImageStore:
+    """A file for each frame. A PNG file is signed with its number from 1."""
+
+    def __init__(self, folder: Path, colour: ColourPath, suffix: str, like: Path, *, linear: bool) -> None:
+        """`like` is the source's first file. With `linear`, pictures are written as they are."""
+        self._folder, self._colour, self._suffix, self._like, self._linear = folder, colour, suffix, like, linear
         self.frames = _count_files(self.file)
         while self.frames and not self._is_whole(self.frames - 1):  # a power cut may have spoilt the last few
             self.frames -= 1
 
     def file(self, index: int) -> Path:
-        return self._folder / f"{index}.png"
+        return self._folder / f"{index}{self._suffix}"
 
-    def write(self, picture: np.ndarray) -> None:
-        png = encode_image(self._colour.to_image(picture), ".png")
+    def write(self, picture: Picture) -> None:
+        assert not isinstance(picture, bytes)
+        if isinstance(picture, Path):
+            data = picture.read_bytes()
+        else:
+            data = encode_image(picture if self._linear else self._colour.to_image(picture), self._suffix, self._like)
         with atomic_write(self.file(self.frames), durable=False) as temporary:
-            temporary.write_bytes(signed(png, self.frames + 1))
+            temporary.write_bytes(signed(data, self.frames + 1) if self._suffix == ".png" else data)
         self.frames += 1
 
     def close(self) -> None:
@@ -76,11 +90,11 @@ class SegmentStore:
         self._done = _count_files(self._segment)
         self.frames = self._done * self._length + sum(1 for _ in self._spooled())
 
-    def write(self, picture: np.ndarray) -> None:
+    def write(self, picture: Picture) -> None:
         if self.frames == (self._done + 1) * self._length:
             self._end_segment()
         self._begin_segment()
-        data = self._encoding.colour.to_bytes(picture)
+        data = _planes_of(picture, self._encoding.colour)
         self._spool.write(data + _checksum(data))
         self._spool.flush()
         self.frames += 1
@@ -145,3 +159,38 @@ class SegmentStore:
         if name is None:
             self._spool_file.unlink()
             self._done += 1
+
+
+class PipeClosed(Exception):
+    """Whatever reads standard output wants no more."""
+
+
+class PipeStore:
+    """It keeps nothing: each frame goes to standard output at once, as Y4M."""
+
+    def __init__(self, colour: ColourPath, rate: Fraction, pixel_aspect: Fraction) -> None:
+        self._colour, self.frames = colour, 0
+        layout = colour.pixel_format.removeprefix("yuv").removesuffix("le").removesuffix("p")
+        if layout == "420":  # where the chroma lies: between the columns, as in JPEG, or on the left one
+            layout += "jpeg" if colour.coding.full_range else "mpeg2"
+        self._header = "YUV4MPEG2 W{} H{} F{}:{} Ip A{}:{} C{} XCOLORRANGE={}\n".format(
+            *colour.encoded_size,
+            *rate.as_integer_ratio(),
+            *pixel_aspect.as_integer_ratio(),
+            layout,
+            "FULL" if colour.coding.full_range else "LIMITED",
+        ).encode()
+
+    def write(self, picture: Picture) -> None:
+        data = memoryview((b"" if self.frames else self._header) + b"FRAME\n" + _planes_of(picture, self._colour))
+        try:
+            while data:  # with no buffer, which Python would try to flush again at exit
+                data = data[os.write(sys.stdout.fileno(), data) :]
+        except OSError as error:
+            if error.errno in CLOSED_PIPE:
+                raise PipeClosed from None
+            raise
+        self.frames += 1
+
+    def close(self) -> None:
+        pass

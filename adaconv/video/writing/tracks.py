@@ -38,6 +38,8 @@ _TEXT_SUBTITLES = {"subrip", "srt", "ass", "ssa", "webvtt", "mov_text", "text"}
 _NOT_IN_MATROSKA = {"mov_text", "eia_608", "dvb_teletext", "pcm_bluray", "pcm_dvd", "amr_nb", "amr_wb", "qcelp"}
 _LAYOUTS = "mono|stereo|3.0|quad|5.0|5.1|6.1|7.1"  # that Opus and AAC players know; 5.1(side) becomes 5.1
 _MOST_CHANNELS = 8  # in those layouts
+ATEMPO_WINDOWS = 24  # in a second, before their length is rounded up to a power of two
+USUAL_SAMPLE_RATE = 48_000
 HIDDEN_SECONDS = 0.06  # of sound before its start; more than a codec's own delay is an edit's doing
 
 
@@ -91,13 +93,26 @@ def _sound(track: Track, source: Path, suffix: str, retiming: Retiming) -> Optio
 def encoded_sound(track: Track, suffix: str, retiming: Retiming) -> Options:
     filters = []
     if retiming.changes_times:
-        slow = float(retiming.slow)
-        halvings = math.ceil(math.log2(slow))  # atempo goes no lower than 0.5
         filters += [f"atrim=0:{retiming.end}", "aresample=async=1:first_pts=0"]
-        filters += [f"atempo={slow ** (-1 / halvings):.12f}" for _ in range(halvings)]
+    if retiming.slow != 1:
+        filters += _stretching(track, retiming)
     if track.channels <= _MOST_CHANNELS:
         filters.append(f"aformat=channel_layouts={_LAYOUTS}")
     return {"c": CONTAINERS[suffix].sound_encoder, "filter": ",".join(filters) or "anull"}
+
+
+def _stretching(track: Track, retiming: Retiming) -> list[str]:
+    """atempo leaves the first half of its window unstretched, and drops up to two windows at the end."""
+    slow, rate = float(retiming.slow), track.sample_rate or USUAL_SAMPLE_RATE
+    window = 2 ** math.ceil(math.log2(rate // ATEMPO_WINDOWS))  # samples
+    halvings = math.ceil(math.log2(slow))  # atempo goes no lower than 0.5
+    return [
+        f"adelay={round(window / 2 * (1 - 1 / slow))}S:all=1",
+        f"apad=pad_len={2 * window}",
+        "asetpts=N/SR/TB",  # adelay's silence may come without a time
+        *halvings * [f"atempo={slow ** (-1 / halvings):.12f}"],
+        f"atrim=0:{slow * retiming.end}",
+    ]
 
 
 def _hides_sound(source: Path, track: Track) -> bool:

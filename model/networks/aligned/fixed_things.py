@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from adaconv.model.motion.boxes import Box, common_part, grown, is_empty, moved, on_grid, whole
-from adaconv.model.motion.frames import to_tensor
 from adaconv.model.motion.sampling import sample
 from adaconv.model.motion.stillness import find_stillness
+from adaconv.model.motion.tensors import to_tensor
 from adaconv.model.networks.aligned.kernels import CENTRE_TAP, AlignedKernels
 from adaconv.model.networks.aligned.outlines import Outlines
 

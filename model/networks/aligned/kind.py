@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from adaconv.model.data.loader import Batches, Sharding
+from adaconv.model.motion.balls import find_balls
 from adaconv.model.motion.bars import picture_and_bars
 from adaconv.model.motion.changes import changed_part
-from adaconv.model.motion.frames import cross_fade, to_array
-from adaconv.model.motion.pairs import Pair
+from adaconv.model.motion.frames import cross_fade
+from adaconv.model.motion.pairs import Between, Pair
+from adaconv.model.motion.tensors import to_array
 from adaconv.model.networks.aligned.batches import AlignedBatches
 from adaconv.model.networks.aligned.kernels import STREAK
 from adaconv.model.networks.aligned.loss import score_batch
 from adaconv.model.networks.aligned.network import AlignedNetwork
 from adaconv.model.networks.aligned.passes import PASSES
 from adaconv.model.networks.aligned.whole_frame import TILE_PIXELS, AlignedPair
-from adaconv.model.networks.kind import Between, Effort, Kind, Points
+from adaconv.model.networks.kind import Effort, Kind, Points
 from adaconv.model.networks.recipe import GRID_BLOCK, Recipe
 
 LEAST_RADIUS = 20  # pixels, of a kernel that is spread on the pixel grid: that of the paper's
@@ -59,10 +61,14 @@ def _in_passes(network: AlignedNetwork, pair: Pair, effort: Effort) -> Between:
     """The mean of the quality's passes. Each estimates its flow once, for all times."""
     device = next(network.parameters()).device
     passes = [AlignedPair(pair, plan, device) for plan in PASSES[effort.quality]]
+    balls = find_balls(pair)
 
     def at(t: float) -> np.ndarray:
         results = [one.frame(network, t, effort.dtype, effort.tile_share) for one in passes]
-        return np.mean(results, 0) if len(results) > 1 else results[0]
+        frame = np.mean(results, 0) if len(results) > 1 else results[0]
+        for ball in balls:
+            ball.draw(frame, pair, t)
+        return frame
 
     return at
 

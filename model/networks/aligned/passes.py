@@ -7,7 +7,7 @@ import numpy as np
 from adaconv.model.motion.alignment import FINE, STANDARD, Motion
 from adaconv.model.motion.frames import halve, pad_to_multiple
 from adaconv.model.motion.pairs import CachedFrame
-from adaconv.model.networks.recipe import Quality
+from adaconv.model.networks.recipe import NetworkQuality
 from adaconv.video.pixels.flow import FlowSearch
 
 
@@ -18,7 +18,7 @@ class Pass(NamedTuple):
 
 
 # The frames that several passes lead to are averaged.
-PASSES: dict[Quality, tuple[Pass, ...]] = {
+PASSES: dict[NetworkQuality, tuple[Pass, ...]] = {
     "fast": (Pass(FINE, shrink=2),),
     "balanced": (Pass(STANDARD),),
     "best": (Pass(STANDARD), Pass(FINE, turned=True)),

@@ -13,8 +13,9 @@ from adaconv.model.motion import planes
 from adaconv.model.motion.alignment import Motion, estimate_flows
 from adaconv.model.motion.boxes import Box, common_part, grown, moved, on_grid, round_up, scaled, size_of, whole
 from adaconv.model.motion.changes import changed_part
-from adaconv.model.motion.frames import cross_fade, pad_to_multiple, to_array, to_tensor
+from adaconv.model.motion.frames import cross_fade, pad_to_multiple
 from adaconv.model.motion.pairs import Pair
+from adaconv.model.motion.tensors import to_array, to_tensor
 from adaconv.model.networks.aligned.cpu.frames import CpuFrames
 from adaconv.model.networks.aligned.fixed_things import FindHeld, find_held
 from adaconv.model.networks.aligned.kernels import AlignedKernels, align_only

@@ -44,7 +44,7 @@ def by_candidate(pieces: Tensor) -> Tensor:
     At the grid's edge, a cell's corner stands in for the outer kernel that it lacks.
     """
     batch, rows, columns, _, *rest, side, _ = pieces.shape
-    images = []
+    images: list[Tensor] = []
     for (y, x), of_kernels in zip(CANDIDATES, pieces.unbind(3), strict=True):
         kernels = of_kernels.movedim((1, 2), (-4, -2))  # (batch, ..., rows, side, columns, side)
         if len(images) < CORNERS:

@@ -1,6 +1,10 @@
 """Frames between two images."""
 
+import os
+import subprocess
+import sys
 from fractions import Fraction
+from unittest.mock import Mock
 
 import cv2
 import numpy as np
@@ -117,3 +121,41 @@ def test_image_files_keep_depth_and_alpha_and_inputs_are_safe(tmp_path):
         "error: the frames have different sizes, 96x64 and 96x50; resize one\n",
     )
     assert np.array_equal(cv2.imread(out, cv2.IMREAD_UNCHANGED), result)
+
+
+def test_floats_from_minus_one_are_refused_and_a_small_overshoot_is_not():
+    first, last = pan(1, 2, (2, 0), (64, 48)) / np.float32(255)
+    with pytest.raises(adaconv.AdaconvError, match="run from 0 to 1, not from -1"):
+        adaconv.interpolate(2 * first - 1, 2 * last - 1)
+    first[0, :2, 0] = -0.1, 1.1
+    assert adaconv.interpolate(first, last).min() >= 0
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
+def test_a_used_interpolator_works_in_a_forked_child():
+    code = """
+import multiprocessing, numpy, torch, adaconv
+torch.set_num_threads(2)
+frames = numpy.random.default_rng(0).integers(255, size=(2, 256, 256, 3), dtype="uint8")
+model = adaconv.Interpolator("pyramid", adaconv.InferenceOptions(device="cpu"))
+made = model(*frames)
+def differs(): return abs(model(*frames) - made.astype(int)).max() > 1
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert not pool.apply_async(differs).get(30)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("quality", ["draft", "balanced"])
+def test_a_side_that_opencv_cannot_warp_gets_one_line(quality):
+    frames = np.random.default_rng(0).integers(255, size=(2, 4, 66_000), dtype=np.uint8)
+    with pytest.raises(adaconv.AdaconvError, match="side of over 32,766"):
+        adaconv.interpolate(*frames, options=adaconv.InferenceOptions(quality=quality))
+
+
+@pytest.mark.parametrize("failure", [MemoryError(), RuntimeError("could not create a primitive")])
+@pytest.mark.parametrize("place", ["interpolator._to_model", "synthesis.synthesise"])
+def test_a_lack_of_memory_gets_one_line(monkeypatch, place, failure):
+    monkeypatch.setattr(f"adaconv.model.inference.{place}", Mock(side_effect=failure))
+    with pytest.raises(adaconv.AdaconvError, match=r"out of memory.*--half-scale"):
+        adaconv.interpolate(*pan(1, 2, (2, 0), (64, 48)))

@@ -6,7 +6,7 @@ import pytest
 
 import adaconv
 from adaconv.model.evaluation.kernel_figure import kernels_at
-from adaconv.model.inference import interpolator
+from adaconv.model.inference import synthesis
 from tests.clips import decode, encode, error, pan, texture
 from tests.model.inference.conftest import SIZE, TRUTH, retimed
 
@@ -50,7 +50,7 @@ def test_a_frame_has_the_light_of_its_time(model, t):
 
 def test_steady_light_is_left_alone(model, monkeypatch):
     made = model(scene(0), scene(1))
-    monkeypatch.setattr(interpolator, "changed_light", lambda _: None)
+    monkeypatch.setattr(synthesis, "changed_light", lambda _: None)
     assert np.array_equal(made, model(scene(0), scene(1)))
 
 

@@ -17,8 +17,8 @@ from adaconv.model.evaluation.baselines import flow_warp
 from adaconv.model.inference.threads import prefetch, thread_pool
 from adaconv.model.motion import sampling
 from adaconv.model.motion.alignment import GAIN, MATCH, STANDARD, STILL, estimate_flows
-from adaconv.model.motion.frames import to_tensor
 from adaconv.model.motion.pairs import Pair
+from adaconv.model.motion.tensors import to_tensor
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
 from adaconv.model.networks.aligned.batches import AlignedBatches
 from adaconv.model.networks.aligned.network import AlignedNetwork

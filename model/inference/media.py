@@ -1,0 +1,115 @@
+"""The forms in which a video's frames go to an interpolator, and come back for the output."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from inspect import signature
+from pathlib import Path
+from typing import Protocol
+
+import av
+import numpy as np
+
+from adaconv.model.inference.interpolator import Interpolator, premultiply, unpremultiply
+from adaconv.model.motion.draft import Draft
+from adaconv.model.motion.frames import to_grey
+from adaconv.model.motion.pairs import CachedFrame, Pair
+from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.pixels.images import read_like
+from adaconv.video.pixels.studio_images import compressed, expanded
+from adaconv.video.reading.decoding import Frame
+from adaconv.video.writing.stores import Picture
+
+EARLIER_FRAMES = 4  # that a pair is shown, at most
+Prepared = Callable[[], Callable[[float], Picture]]  # it finds the motion, and gives the picture at any time
+
+
+class Medium(Protocol):
+    def original(self, frame: Frame) -> Picture: ...
+
+    def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
+        """It is called for each span in order. What it returns may run in any thread, or never."""
+
+
+class Rgb:
+    """Floating-point RGB, which serves any source, interpolator and output."""
+
+    def __init__(self, colour: ColourPath, interpolator: Interpolator) -> None:
+        self._colour, self._interpolator = colour, interpolator
+        self._decoded = lru_cache(2)(self._decode)  # the end of one span is the start of the next
+        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda *key: self._decoded(*key)[1].derived(to_grey))
+
+    def original(self, frame: Frame) -> Picture:
+        return self._decoded(frame.index, frame.data)[0]
+
+    def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
+        greys = [self._grey(frame.index, frame.data) for frame in (*earlier, start)]  # `start` while it is at hand
+        (first, of_first), (last, of_last) = (self._decoded(frame.index, frame.data) for frame in (start, end))
+        pair = Pair(of_first, of_last, tuple(greys[:-1]))
+
+        def prepared() -> Callable[[float], Picture]:
+            between = self._interpolator.between
+            takes_context = "context" in signature(between).parameters  # a subclass's may not
+            at = between(*pair.pixels, context=pair) if takes_context else between(*pair.pixels)
+            return lambda t: self._restored(at(t), first, last)
+
+        return prepared
+
+    def _decode(self, index: int, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
+        """The frame as the output takes it, and as the interpolator does."""
+        rgb = self._colour.to_rgb(data)
+        return rgb, CachedFrame(premultiply(rgb))
+
+    def _restored(self, made: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return unpremultiply(made)
+
+
+class Linear(Rgb):
+    """From floating-point images to others. The decoded frames are clipped for display, so the files are read again."""
+
+    def __init__(self, colour: ColourPath, interpolator: Interpolator, files: list[Path]) -> None:
+        super().__init__(colour, interpolator)
+        self._read = read_like(files)
+
+    def _decode(self, index: int, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
+        linear = self._read(index)
+        return linear, CachedFrame(compressed(linear))
+
+    def _restored(self, made: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return expanded(made, first, last)
+
+
+class Copying:
+    """For a lossy format, in which an original frame stays as it is only as a copy of its file."""
+
+    def __init__(self, medium: Medium, files: list[Path]) -> None:
+        self.prepare, self._files = medium.prepare, files
+
+    def original(self, frame: Frame) -> Picture:
+        return self._files[frame.index]
+
+
+class Planes:
+    """A draft on the planes that the encoder takes, which spares converting to RGB and back."""
+
+    def __init__(self, colour: ColourPath) -> None:
+        self._colour = colour
+        self._planes = lru_cache(2)(colour.to_planes)
+
+    def original(self, frame: Frame) -> Picture:
+        return _joined(self._planes(frame.data))
+
+    def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
+        first, last = self._planes(start.data), self._planes(end.data)
+
+        def prepared() -> Callable[[float], Picture]:
+            extra_bits = self._colour.coding.bits - 8
+            greys = [(planes[0] >> extra_bits).astype(np.uint8) for planes in (first, last)]
+            draft = Draft(greys[0], greys[1])
+            brightest = 2**self._colour.coding.bits - 1  # bicubic sampling may overshoot it
+            return lambda t: _joined([np.minimum(plane, brightest) for plane in draft.at(t, first, last)])
+
+        return prepared
+
+
+def _joined(planes: list[np.ndarray]) -> bytes:
+    return b"".join(plane.tobytes() for plane in planes)

@@ -1,0 +1,91 @@
+"""Running a network on two frames, within the device's memory."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, lru_cache, partial
+from os import PathLike
+
+import numpy as np
+import torch
+
+from adaconv.console import log
+from adaconv.errors import AdaconvError, is_out_of_memory
+from adaconv.model.devices.choosing import pick_device
+from adaconv.model.devices.memory import layout
+from adaconv.model.devices.precision import autocast_dtype, float32_mode
+from adaconv.model.inference.options import InferenceOptions
+from adaconv.model.motion.light import changed_light
+from adaconv.model.motion.pairs import Between, Pair
+from adaconv.model.networks.kind import Effort, Network, kind_of
+from adaconv.model.networks.learnt import learnt_by
+from adaconv.model.networks.model_files import checksum, load_model
+
+SMALLEST_TILE_SHARE = 1 / 64
+
+
+class Synthesiser:
+    def __init__(self, model: str | PathLike[str] | None, options: InferenceOptions) -> None:
+        _guard_forks()
+        self._options = options
+        self.device = pick_device(options.device)
+        self.dtype = autocast_dtype(self.device, options.precision)
+        self.network: Network = load_model(model).to(self.device, memory_format=layout(self.device))  # type: ignore[call-overload]
+        self.learnt_from = learnt_by(model)
+        self._kernel_stride = options.kernel_stride
+        if options.usual_stride:
+            self._kernel_stride = kind_of(self.network.architecture).usual_stride(self.network.architecture)
+        self._tile_share = 1.0
+
+    def between(self, pair: Pair) -> Between:
+        """When memory runs out, this frame and all later ones are made in smaller tiles."""
+
+        @lru_cache(1)
+        def prepared(tile_share: float) -> Between:
+            assert self._options.quality != "draft"
+            effort = Effort(self.dtype, self._options.quality, self._kernel_stride, tile_share)
+            return synthesise(self.network, pair, effort)
+
+        def at(t: float) -> np.ndarray:
+            while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
+                try:
+                    with float32_mode(self.device, self._options.precision):
+                        return prepared(share)(float(t))
+                except Exception as error:
+                    if not is_out_of_memory(error):
+                        raise
+                self._tile_share = share / 4
+                log.info("Out of memory on %s; trying smaller tiles", self.device)
+            self._tile_share = 1.0
+            remedy = "--quality draft" if self.device.type == "cpu" else "--device cpu"
+            raise AdaconvError(f"out of memory on {self.device}, even in small tiles; try --half-scale or {remedy}")
+
+        with suppress(Exception):  # `at` meets it again, and deals with it
+            prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
+        return at
+
+    def identity(self) -> str:
+        weights = {name: tensor.cpu().contiguous() for name, tensor in self.network.state_dict().items()}
+        options = replace(self._options, kernel_stride=self._kernel_stride, usual_stride=False)
+        return f"{checksum(weights)} {self.network.architecture} {options} {self.device.type} {self.dtype}"
+
+    def frames_at_once(self, pixels: int) -> int:
+        if self.device.type != "cpu":
+            return 1
+        return min(torch.get_num_threads(), kind_of(self.network.architecture).pixels_at_once // pixels)
+
+
+def synthesise(network: Network, pair: Pair, effort: Effort) -> Between:
+    between = kind_of(network.architecture).between
+    light = changed_light(pair)
+    if light is None:
+        return between(network, pair, effort)
+    at = between(network, Pair.of(*light.evened(*pair.pixels), pair.earlier), effort)
+    return lambda t: light.at(at(t), t)
+
+
+@cache
+def _guard_forks() -> None:
+    """A forked child has none of OpenMP's threads, and would wait for them for ever. So it uses only its own."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))

@@ -1,0 +1,60 @@
+"""Frames between two frames from one quick optical flow, with no network. Nothing here needs torch."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
+
+SEARCH = FlowSearch(finest_scale=0, refinements=2)
+LARGEST_PIXELS = 960 * 540  # of the images in which the flow is found; frames are halved until they fit
+SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
+
+
+class Draft:
+    """The motion between two frames, from their uint8 grey images."""
+
+    def __init__(self, first: np.ndarray, last: np.ndarray) -> None:
+        first, last = _halved(first), _halved(last)
+        while first.size > LARGEST_PIXELS:
+            first, last = _halved(first), _halved(last)
+        height, width = first.shape
+        padding = [(0, max(0, SMALLEST_SIDE - side)) for side in first.shape]
+        flow = dis_flow(np.pad(first, padding, "edge"), np.pad(last, padding, "edge"), SEARCH)
+        self._flow = np.ascontiguousarray(flow[:height, :width])
+
+    def at(self, t: float, firsts: Sequence[np.ndarray], lasts: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The planes at time `t`, from those of the two frames. Only the first is sampled bicubically."""
+        motion = self._flow
+        for _ in range(2):  # fixed-point steps towards the first frame's pixel that passes through here
+            motion = warp(self._flow, motion * np.float32(-t))
+        places = {size: _places(motion, size, t) for size in {plane.shape[:2] for plane in firsts}}
+        planes = []
+        for number, pair in enumerate(zip(firsts, lasts, strict=True)):
+            method = cv2.INTER_LINEAR if number else cv2.INTER_CUBIC
+            first, last = (
+                cv2.remap(plane, where, None, method, borderMode=cv2.BORDER_REPLICATE)
+                for plane, where in zip(pair, places[pair[0].shape[:2]], strict=True)
+            )
+            planes.append(cv2.addWeighted(first, 1 - t, last, t, 0))
+        return planes
+
+
+def _halved(image: np.ndarray) -> np.ndarray:
+    height, width = image.shape
+    return cv2.resize(image, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
+
+
+def _places(motion: np.ndarray, size: tuple[int, ...], t: float) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y at which each pixel of a plane of this height and width lies in the first frame, and in the last."""
+    height, width = size
+    scaled = cv2.transform(motion, np.diag([width / motion.shape[1], height / motion.shape[0]]))
+    motion = cv2.resize(scaled, (width, height))
+    return cv2.scaleAdd(motion, -t, _pixels(height, width)), cv2.scaleAdd(motion, 1 - t, _pixels(height, width))
+
+
+@lru_cache(maxsize=2)
+def _pixels(height: int, width: int) -> np.ndarray:
+    return np.indices((width, height), np.float32).T.copy()

@@ -1,0 +1,65 @@
+"""Y4M on standard input and output."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+from tests.clips import ADACONV, decode, encode, error, ffmpeg
+from tests.model.inference.conftest import SIZE, TRUTH, positions
+
+COMMAND = [*ADACONV, "interpolate", "--quality", "draft"]
+
+
+def piped(data, *arguments):
+    return subprocess.run([*COMMAND, *map(str, arguments)], input=data, capture_output=True, timeout=100)
+
+
+def y4m(folder, frames, *options):
+    return ffmpeg("-i", encode(folder / "in.mp4", frames), *options, "-strict", -1, "-f", "yuv4mpegpipe", "-")
+
+
+@pytest.mark.parametrize("pixel_format", ["yuv420p", "yuv422p10le", "yuvj444p"])
+def test_a_pipe_keeps_the_originals_and_their_format(tmp_path, pixel_format):
+    data = y4m(tmp_path, TRUTH[::2], "-pix_fmt", pixel_format, "-vf", "setsar=4/3", "-r", "30000/1001")
+    done = piped(data, "-", "-o", "-")
+    (header, *given), (new_header, *made) = data.split(b"FRAME\n"), done.stdout.split(b"FRAME\n")
+    assert done.returncode == 0 and made[::2] == given and b"40 frames at 59.94 fps" in done.stderr
+    assert new_header.split()[1:6] == [b"W192", b"H112", b"F60000:1001", b"Ip", b"A4:3"]
+    assert (b"=FULL" in new_header) == (b"=FULL" in header)
+    (tmp_path / "out.y4m").write_bytes(done.stdout)
+    assert positions(tmp_path / "out.y4m")[:39] == list(range(39))
+
+
+def test_either_end_may_be_a_file_and_a_network_works_too(tmp_path):
+    data = y4m(tmp_path, TRUTH[:10:2])
+    assert piped(data, "-", "-o", tmp_path / "a.mp4", "--quality", "fast", "--start", 1 / 30).returncode == 0
+    assert positions(tmp_path / "a.mp4")[:7] == list(range(2, 9)) and not list(tmp_path.glob(".adaconv*"))
+    (tmp_path / "b.y4m").write_bytes(piped(b"", tmp_path / "in.mp4", "-o", "-", "--loop").stdout)
+    made = decode(tmp_path / "b.y4m", SIZE)
+    assert len(made) == 10 and error(made[9, 8:-8, 16:-16], TRUTH[4, 8:-8, 16:-16]) < 4
+
+
+def test_frames_come_out_while_the_input_is_open_and_a_closed_output_ends_it_quietly(tmp_path):
+    data = y4m(tmp_path, np.concatenate([TRUTH, TRUTH[::-1]]), "-s", "32x16")
+    with subprocess.Popen([*COMMAND, "-", "-o", "-"], stdin=-1, stdout=-1, stderr=-1, bufsize=0) as process:
+        process.stdin.write(data[: len(data) // 2])
+        assert process.stdout.read(9) == b"YUV4MPEG2"
+        process.stdout.close()
+        _, messages = process.communicate(data[len(data) // 2 :], timeout=100)
+    assert process.returncode == 0 and b"rror" not in messages
+
+
+@pytest.mark.parametrize(
+    ("spoil", "status", "message"),
+    [
+        (lambda _: b"", 1, b"is empty"),
+        (lambda data: data[3:], 1, b"is not Y4M"),
+        (lambda data: data[:500], 1, b"no whole frame"),
+        (lambda data: data[:-500], 0, b"ends in the middle of a frame"),
+        (lambda data: data + data, 1, b"no longer Y4M after 3 frames"),
+    ],
+)
+def test_bad_input_is_named(tmp_path, spoil, status, message):
+    done = piped(spoil(y4m(tmp_path, TRUTH[:3])), "-", "-o", "-")
+    assert done.returncode == status and message in done.stderr and b"Traceback" not in done.stderr

@@ -1,0 +1,126 @@
+"""Sequences of EXR, DPX, floating-point TIFF and JPEG. The ffmpeg program writes and reads them here."""
+
+import re
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image, ImageCms
+
+import adaconv
+from adaconv import AdaconvError, VideoOptions
+from adaconv.cli import app
+from tests.clips import decode, error, ffmpeg, pan
+
+WIDTH, HEIGHT = 128, 80
+SHOT = pan(1, 5, (2, 0), (WIDTH, HEIGHT))
+LINEAR = (SHOT / np.float32(160)) ** 6  # up to about 16
+INNER = np.s_[8:-8, 16:-16]
+
+
+def write_raw(pattern, frames, pixel_format, *options):
+    source = ("-f", "rawvideo", "-pix_fmt", pixel_format, "-s", f"{WIDTH}x{HEIGHT}", "-i", "-")
+    pattern.parent.mkdir(exist_ok=True)
+    ffmpeg(*source, *options, pattern, data=np.ascontiguousarray(frames).tobytes())
+    return pattern
+
+
+def read_raw(pattern, pixel_format, dtype, planes):
+    raw = ffmpeg("-i", pattern, "-f", "rawvideo", "-pix_fmt", pixel_format, "-")
+    return np.frombuffer(raw, dtype).reshape(-1, planes, HEIGHT, WIDTH)
+
+
+def read_exr(pattern, planes):
+    """As they are decoded, since a conversion would clip them."""
+    raw = ffmpeg("-i", pattern, "-f", "rawvideo", "-")
+    files = len(list(pattern.parent.glob(re.sub(r"%\d*d", "*", pattern.name))))
+    values = np.frombuffer(raw, f"<f{len(raw) // (files * planes * HEIGHT * WIDTH)}")
+    return values.reshape(files, planes, HEIGHT, WIDTH).astype(np.float32)
+
+
+def as_planes(frames):
+    """Green, blue, red and any alpha."""
+    return frames.transpose(0, 3, 1, 2)[:, [1, 2, 0, 3][: frames.shape[3]]]
+
+
+@pytest.mark.parametrize("depth", ["half", "float"])
+def test_exr_keeps_originals_depth_alpha_and_values_above_one(tmp_path, depth):
+    alpha = (SHOT[..., :1] > 110).astype(np.float32)
+    truth = as_planes(np.concatenate([LINEAR * alpha, alpha], 3))
+    source = write_raw(tmp_path / "in/%d.exr", truth[::2], "gbrapf32le", "-format", depth)
+    assert not app(["interpolate", str(source.parent), "-o", f"{tmp_path}/out/"], standalone_mode=False)
+    made = read_exr(tmp_path / "out/%06d.exr", 4)
+    assert np.array_equal(made[::2], read_exr(source, 4))
+    ours, theirs = (frames[1, :, 8:-8, 16:-16] for frames in (made, truth))
+    assert theirs.max() > 5 and np.abs(ours - theirs)[:3].sum() < 0.02 * theirs[:3].sum()
+    assert error(ours[3], theirs[3]) < 0.02
+    is_half = np.array_equal(made[1], made[1].astype(np.float16))
+    assert is_half == (depth == "half")
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_floating_point_tiff_does_too(tmp_path, channels):
+    truth = np.concatenate([LINEAR - np.float32(0.01), np.ones_like(LINEAR[..., :1])], 3)[..., :channels]
+    for number, frame in enumerate(truth[::2]):
+        cv2.imwrite(tmp_path / f"in{number}.tif", frame)
+    adaconv.interpolate_video(tmp_path / "in%d.tif", tmp_path / "out%d.tiff")
+    made = np.array([np.atleast_3d(cv2.imread(tmp_path / f"out{n}.tiff", cv2.IMREAD_UNCHANGED)) for n in range(1, 6)])
+    assert np.array_equal(made[::2], truth[::2]) and error(made[1][INNER], truth[1][INNER]) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("pixel_format", "bits", "planes"), [("gbrp10le", 10, 3), ("gbrp12le", 12, 3), ("gbrap16le", 16, 4)]
+)
+def test_dpx_keeps_originals_depth_and_curve(tmp_path, pixel_format, bits, planes):
+    values = np.concatenate([SHOT, SHOT[..., :1] // 2 + 100], 3)[..., :planes]
+    truth = as_planes(values.astype("<u2") * 2 ** (bits - 8) + values % 4)
+    source = write_raw(tmp_path / "in/%d.dpx", truth[::2], pixel_format)
+    for file in source.parent.iterdir():
+        data = bytearray(file.read_bytes())
+        data[801:803] = 3, 1  # logarithmic, and printing density
+        file.write_bytes(data)
+    adaconv.interpolate_video(source, f"{tmp_path}/out/")
+    made = read_raw(tmp_path / "out/%06d.dpx", pixel_format, "<u2", planes)
+    assert np.array_equal(made[::2], truth[::2])
+    assert error(made[1, :, 8:-8, 16:-16], truth[1, :, 8:-8, 16:-16]) < 2 ** (bits - 8)
+    assert list((tmp_path / "out/000002.dpx").read_bytes()[801:804]) == [3, 1, bits]
+
+
+def test_original_jpegs_are_copied_and_new_ones_get_their_profile(tmp_path):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    for number, frame in enumerate(SHOT[::2]):
+        Image.fromarray(frame).save(tmp_path / f"in{number}.JPG", quality=97, subsampling=0, icc_profile=profile)
+    adaconv.interpolate_video(tmp_path / "in%d.JPG", tmp_path / "out%d.jpg")
+    assert (tmp_path / "out3.jpg").read_bytes() == (tmp_path / "in1.JPG").read_bytes()
+    with Image.open(tmp_path / "out2.jpg") as made:
+        assert made.info["icc_profile"] == profile and error(np.asarray(made)[INNER], SHOT[1][INNER]) < 3
+
+
+def test_linear_values_and_srgb_are_converted_both_ways(tmp_path, blend, caplog):
+    source = write_raw(tmp_path / "in/%d.exr", np.full((2, 3, HEIGHT, WIDTH), 0.18, "<f4"), "gbrpf32le")
+    adaconv.interpolate_video(source, tmp_path / "out.mp4", interpolator=blend)
+    assert error(decode(tmp_path / "out.mp4", (WIDTH, HEIGHT)), 118) < 1 and "clipping those above 1" in caplog.text
+    adaconv.interpolate_video(tmp_path / "out.mp4", tmp_path / "%d.exr", interpolator=blend)
+    assert error(read_exr(tmp_path / "%d.exr", 3), 0.18) < 0.003
+
+
+def test_two_exr_images_with_an_infinite_pixel_give_a_finite_third(tmp_path):
+    frames = as_planes(LINEAR).copy()
+    frames[0, :, 0, :2] = np.inf, np.nan
+    write_raw(tmp_path / "%d.exr", frames[:3:2], "gbrpf32le")
+    adaconv.interpolate_images(tmp_path / "1.exr", tmp_path / "2.exr", tmp_path / "out.exr")
+    (made,) = read_exr(tmp_path / "out.exr", 3)
+    assert np.isfinite(made).all() and error(made[:, 8:-8, 16:-16], frames[1, :, 8:-8, 16:-16]) < 0.01
+
+
+def test_a_damaged_or_unlike_file_is_named_and_the_job_continues_once_it_is_whole(tmp_path, blend):
+    source = write_raw(tmp_path / "in/%d.exr", as_planes(LINEAR), "gbrpf32le")
+    last = tmp_path / "in/5.exr"
+    whole = last.read_bytes()
+    ffmpeg("-i", last, "-s", "64x40", tmp_path / "small.exr")
+    for data, message in ((whole[:100], "is damaged"), ((tmp_path / "small.exr").read_bytes(), "is 64x40")):
+        last.write_bytes(data)
+        with pytest.raises(AdaconvError, match=f"5.exr {message}"):
+            adaconv.interpolate_video(source, f"{tmp_path}/out/", interpolator=blend)
+    last.write_bytes(whole)
+    assert adaconv.interpolate_video(source, f"{tmp_path}/out/", VideoOptions(), interpolator=blend).frames == 10
