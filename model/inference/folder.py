@@ -58,13 +58,14 @@ def sequence_in(folder: Path, out: Path) -> Path | None:
     if not videos:
         return folder
     if images[0][1].suffix.lower() in studio_images.SUFFIXES:  # nobody keeps photos in those
-        log.warning("Taking the numbered images of %s, and passing over %s", folder, ", ".join(v.name for v in videos))
-        return folder
-    series = sequences_among(sorted(set(folder.glob("[!.]*")) - set(videos)))
-    pattern = max(series, key=lambda name: len(series[name]), default=None)
-    if pattern is None or not are_frames(series[pattern]):
-        return None
-    if len(series[pattern]) < FRAMES_PER_STRAY * len(videos):
+        pattern, frames = folder, len(images)
+    else:
+        series = sequences_among(sorted(set(folder.glob("[!.]*")) - set(videos)))
+        pattern = max(series, key=lambda name: len(series[name]), default=folder)
+        if not series or not are_frames(series[pattern]):
+            return None
+        frames = len(series[pattern])
+    if frames < FRAMES_PER_STRAY * len(videos):
         log.warning("Taking the videos of %s, and passing over the numbered images %s", folder, pattern.name)
         return None
     log.warning("Taking the numbered images %s, and passing over %s", pattern, ", ".join(v.name for v in videos))

@@ -7,8 +7,8 @@ import numpy as np
 
 from adaconv.files import check_target
 from adaconv.model.inference.interpolator import Interpolator, check_sizes_and_time, explaining_sizes
+from adaconv.model.inference.media import between_linear
 from adaconv.video.pixels.images import checked_suffix, is_linear, read_image, widen, write_image
-from adaconv.video.pixels.studio_images import compressed, expanded
 
 
 def interpolate_images(
@@ -39,4 +39,4 @@ def _linear_frame(interpolator: Interpolator, first: np.ndarray, last: np.ndarra
     check_sizes_and_time(first, last, t)
     if t in (0, 1):
         return last if t else first
-    return expanded(interpolator.between(compressed(first), compressed(last))(t), first, last)
+    return between_linear(interpolator, first, last)(t)

@@ -60,9 +60,17 @@ class Interpolator:
     def device(self) -> "torch.device":
         return self._synthesiser.device
 
+    @device.setter
+    def device(self, device: "torch.device") -> None:
+        self._synthesiser.device = device
+
     @property
     def dtype(self) -> "torch.dtype":
         return self._synthesiser.dtype
+
+    @dtype.setter
+    def dtype(self, dtype: "torch.dtype") -> None:
+        self._synthesiser.dtype = dtype
 
     @property
     def _synthesiser(self) -> "Synthesiser":
@@ -144,9 +152,7 @@ def explaining_sizes() -> Iterator[None]:
                 "the frames have a side of over 32,766 pixels, which OpenCV cannot warp; cut them into parts"
             ) from None
         if is_out_of_memory(error):
-            raise AdaconvError(
-                "out of memory; try --half-scale, --quality draft, smaller frames or more memory"
-            ) from None
+            raise AdaconvError("out of memory; try --half-scale, smaller frames or more memory") from None
         raise
 
 

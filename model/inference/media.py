@@ -1,7 +1,7 @@
 """The forms in which a video's frames go to an interpolator, and come back for the output."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from inspect import signature
 from pathlib import Path
 from typing import Protocol
@@ -12,10 +12,10 @@ import numpy as np
 from adaconv.model.inference.interpolator import Interpolator, premultiply, unpremultiply
 from adaconv.model.motion.draft import Draft
 from adaconv.model.motion.frames import to_grey
-from adaconv.model.motion.pairs import CachedFrame, Pair
+from adaconv.model.motion.pairs import Between, CachedFrame, Pair
 from adaconv.video.pixels.colour_path import ColourPath
 from adaconv.video.pixels.images import read_like
-from adaconv.video.pixels.studio_images import compressed, expanded
+from adaconv.video.pixels.studio_images import Compression
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.writing.stores import Picture
 
@@ -36,46 +36,46 @@ class Rgb:
     def __init__(self, colour: ColourPath, interpolator: Interpolator) -> None:
         self._colour, self._interpolator = colour, interpolator
         self._decoded = lru_cache(2)(self._decode)  # the end of one span is the start of the next
-        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda *key: self._decoded(*key)[1].derived(to_grey))
+        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: self._decoded(data)[1].derived(to_grey))
 
     def original(self, frame: Frame) -> Picture:
-        return self._decoded(frame.index, frame.data)[0]
+        return self._decoded(frame.data)[0]
 
     def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
-        greys = [self._grey(frame.index, frame.data) for frame in (*earlier, start)]  # `start` while it is at hand
-        (first, of_first), (last, of_last) = (self._decoded(frame.index, frame.data) for frame in (start, end))
-        pair = Pair(of_first, of_last, tuple(greys[:-1]))
+        greys = [self._grey(frame.data) for frame in (*earlier, start)]  # `start` while it is at hand
+        pair = Pair(self._decoded(start.data)[1], self._decoded(end.data)[1], tuple(greys[:-1]))
 
         def prepared() -> Callable[[float], Picture]:
             between = self._interpolator.between
             takes_context = "context" in signature(between).parameters  # a subclass's may not
             at = between(*pair.pixels, context=pair) if takes_context else between(*pair.pixels)
-            return lambda t: self._restored(at(t), first, last)
+            return lambda t: unpremultiply(at(t))
 
         return prepared
 
-    def _decode(self, index: int, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
+    def _decode(self, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
         """The frame as the output takes it, and as the interpolator does."""
         rgb = self._colour.to_rgb(data)
         return rgb, CachedFrame(premultiply(rgb))
 
-    def _restored(self, made: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        return unpremultiply(made)
 
-
-class Linear(Rgb):
+class Linear:
     """From floating-point images to others. The decoded frames are clipped for display, so the files are read again."""
 
-    def __init__(self, colour: ColourPath, interpolator: Interpolator, files: list[Path]) -> None:
-        super().__init__(colour, interpolator)
-        self._read = read_like(files)
+    def __init__(self, interpolator: Interpolator, files: list[Path]) -> None:
+        self._interpolator, self._read = interpolator, lru_cache(2)(read_like(files))
 
-    def _decode(self, index: int, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
-        linear = self._read(index)
-        return linear, CachedFrame(compressed(linear))
+    def original(self, frame: Frame) -> Picture:
+        return self._read(frame.index)
 
-    def _restored(self, made: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        return expanded(made, first, last)
+    def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
+        return partial(between_linear, self._interpolator, self._read(start.index), self._read(end.index))
+
+
+def between_linear(interpolator: Interpolator, first: np.ndarray, last: np.ndarray) -> Between:
+    curve = Compression(first, last)
+    at = interpolator.between(curve.apply(first), curve.apply(last))
+    return lambda t: curve.undo(at(t))
 
 
 class Copying:

@@ -19,7 +19,7 @@ from adaconv.model.inference.media import Copying, Linear, Medium, Planes, Rgb
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.ticks import EvenTicks, ListedTicks, Ticks, split_delays
 from adaconv.video.pixels.colour_path import ColourPath
-from adaconv.video.pixels.images import JPEG, LINEAR_SUFFIXES, is_upright_jpeg, warn_of_losses
+from adaconv.video.pixels.images import CLIPPING, JPEG, LINEAR_SUFFIXES, is_upright_jpeg, warn_of_losses
 from adaconv.video.reading.contents import read_contents
 from adaconv.video.reading.footage import Footage
 from adaconv.video.reading.numbering import is_pattern, number_in, numbered, numbered_images
@@ -100,8 +100,8 @@ class Output:
     def open(self, journal: Journal) -> None:
         """Take up what the journal holds."""
         self._open_store(journal)
-        if self.footage.is_linear and not self._keeps_linear:
-            log.warning("Writing linear values as sRGB, and clipping those above 1; use .exr to keep them")
+        if self.footage.is_linear:
+            log.warning(CLIPPING)
 
     def medium(self, interpolator: Interpolator) -> Medium:
         """The cheapest that loses nothing."""
@@ -110,7 +110,7 @@ class Output:
         is_plain_yuv = source.format.name.startswith("yuv") and not colour.alpha
         if encoded and is_plain_yuv and encoded.encoded_size == colour.size and interpolator.takes_planes:
             return Planes(encoded)
-        return Linear(colour, interpolator, self.footage.files) if self._keeps_linear else Rgb(colour, interpolator)
+        return Linear(interpolator, self.footage.files) if self._keeps_linear else Rgb(colour, interpolator)
 
     @property
     def _keeps_linear(self) -> bool:
@@ -209,9 +209,9 @@ class SequenceOutput(Output):
     def open(self, journal: Journal) -> None:
         allowed = self.options.overwrite or NAMING in journal or not numbered_images(self.path)
         require(allowed, f"{self.path} has files; add --overwrite to replace those that have the new frames' names")
-        super().open(journal)
-        if not self.footage.is_linear:
-            warn_of_losses(self.colour.to_image(np.zeros((1, 1, 3 + self.colour.alpha))), self._image_suffix)
+        self._open_store(journal)
+        blank = self.colour.to_image(np.zeros((1, 1, 3 + self.colour.alpha)))
+        warn_of_losses(blank.astype(np.float32) if self.footage.is_linear else blank, self._image_suffix)
 
     def medium(self, interpolator: Interpolator) -> Medium:
         medium, files = super().medium(interpolator), self.footage.files
@@ -252,13 +252,17 @@ class PipeOutput(Output):
     keeps_repeats = False
 
     def check(self) -> None:
-        require(not sys.stdout.isatty(), "-o - writes Y4M, and not to a terminal; add `| ffmpeg -i - OUT.mp4`")
+        require(
+            bool(sys.stdout) and not sys.stdout.isatty(),
+            "-o - writes Y4M, and not to a terminal; add `| ffmpeg -i - OUT.mp4`",
+        )
 
     def _open_store(self, journal: Journal) -> None:
         if self.colour.alpha:
             log.warning("Y4M cannot hold transparency; use .mov or .webm to keep it")
         self.encoded = replace(self.colour, alpha=False)
-        self.store = PipeStore(self.encoded, self.retiming.rate, self.footage.info.upright_pixel_aspect)
+        aspect = self.footage.info.upright_pixel_aspect
+        self.store = PipeStore(self.encoded, self.retiming.rate, aspect, self.footage.y4m_chroma)
         self._warn_of_losses("Y4M frames")
 
     def finish(self, journal: Journal, end: Fraction) -> None:

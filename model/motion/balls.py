@@ -50,12 +50,15 @@ class Ball(NamedTuple):
     def draw(self, made: np.ndarray, pair: Pair, t: float) -> None:
         """Into the frame that was made at time `t`: on its way, or after too long a flight, faintly at both ends."""
         first, last = pair.pixels
-        if self.flight > FURTHEST:
-            _paste(made, first, self.first, self.first.centre + t * self.first.drift, 1 - t)
-            _paste(made, last, self.last, self.last.centre - (1 - t) * self.last.drift, t)
-            return
+        start, end = self.first.centre + t * self.first.drift, self.last.centre - (1 - t) * self.last.drift
+        # The network may have left a trace at either end. The other frame shows the background there.
+        _paste(made, last, self.first._replace(centre=self.first.centre + self.first.drift), start, 1)
+        _paste(made, first, self.last._replace(centre=self.last.centre - self.last.drift), end, 1)
         place = (1 - t) * self.first.centre + t * self.last.centre
-        if _is_missing(made, self.first, place):
+        if self.flight > FURTHEST:
+            _paste(made, first, self.first, start, 1 - t)
+            _paste(made, last, self.last, end, t)
+        elif _is_missing(made, self.first, place):
             _paste(made, first, self.first, place, 1)
             _paste(made, last, self.last, place, t)
 
@@ -69,6 +72,7 @@ def find_balls(pair: Pair) -> list[Ball]:
     of_first, of_last = _stands_out(first, behind), _stands_out(behind, first)
     firsts = _spots(of_first, of_last, first, behind, drift)
     lasts = [spot._replace(centre=spot.centre + spot.drift) for spot in _spots(of_last, of_first, behind, first, drift)]
+    lasts = [spot for spot in lasts if _is_within(spot.centre, pair.last.pixels)]
     if max(len(firsts), len(lasts)) > MOST_SPOTS:
         return []
     balls: list[Ball] = []
@@ -76,7 +80,7 @@ def find_balls(pair: Pair) -> list[Ball]:
     for ball in sorted(alike, key=lambda ball: ball.flight):
         if not any(ball.first is taken.first or ball.last is taken.last for taken in balls):
             balls.append(ball)
-    return [ball for ball in balls if ball.flight >= NEAREST]
+    return [ball for ball in balls if ball.flight >= max(NEAREST, len(ball.first.cover))]
 
 
 def _half_size(frame: np.ndarray) -> np.ndarray:
@@ -155,5 +159,10 @@ def _is_missing(made: np.ndarray, spot: _Spot, place: np.ndarray) -> bool:
 
 
 def _paste(made: np.ndarray, frame: np.ndarray, spot: _Spot, place: np.ndarray, opacity: float) -> None:
-    view, cover, corner = _box_at(made, spot, place.clip(0, np.subtract(made.shape[1::-1], 1)))
-    view += opacity * cover * (_sampled(frame, corner, view) - view)
+    if _is_within(place, made):
+        view, cover, corner = _box_at(made, spot, place)
+        view += opacity * cover * (_sampled(frame, corner, view) - view)
+
+
+def _is_within(place: np.ndarray, frame: np.ndarray) -> bool:
+    return bool((place >= 0).all() and (place < frame.shape[1::-1]).all())

@@ -35,6 +35,7 @@ SUFFIXES = sorted({*_WITH_ALPHA, *JPEG, ".bmp"})
 EVERYDAY_SUFFIXES = sorted(set(SUFFIXES) - set(studio_images.SUFFIXES))
 LINEAR_SUFFIXES = (".exr", *TIFF)  # they can hold floating-point values
 JPEG_QUALITY = 95
+CLIPPING = "Writing linear values as sRGB, and clipping those above 1; use .exr to keep them"
 
 
 def image_size(path: Path) -> tuple[int, int]:
@@ -62,7 +63,9 @@ def read_image(path: Path) -> np.ndarray:
     if path.suffix.lower() in studio_images.SUFFIXES:
         image = studio_images.decode(data, path.suffix.lower())
         if image is None:
-            raise AdaconvError(f"{path} is damaged, or is a kind of {path.suffix} file that FFmpeg cannot read")
+            raise AdaconvError(
+                f"{path} is damaged, or FFmpeg cannot read its kind; save it as one layer of grey, RGB or RGBA"
+            )
         return image
     image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
     if image is None or image.dtype not in (np.uint8, np.uint16, np.float32):
@@ -124,7 +127,7 @@ def warn_of_losses(image: np.ndarray, suffix: str) -> None:
     if image.shape[2] == 4 and suffix not in _WITH_ALPHA:
         log.warning("%s cannot hold alpha; use .png to keep it", suffix)
     if is_linear(image) and suffix not in LINEAR_SUFFIXES:
-        log.warning("Writing linear values as sRGB, and clipping those above 1; use .exr to keep them")
+        log.warning(CLIPPING)
     if image.dtype == np.uint16 and suffix not in _DEEP:
         log.warning("%s cannot hold 16 bits; use .png to keep them", suffix)
 

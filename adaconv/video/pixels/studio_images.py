@@ -9,8 +9,9 @@ import numpy as np
 SUFFIXES = (".dpx", ".exr")
 DPX_BITS = 803  # the place of the byte in a DPX header that gives the depth
 DPX_CURVE = slice(801, 803)  # and of those that name the transfer curve and the colours
-# `compressed` is linear up to the toe, and logarithmic from there on. It takes its white to 1, and mid-grey to 0.39.
+# The curve of `Compression` is linear up to the toe, and logarithmic from there on. Both are in units of the exposure.
 TOE, WHITE = 0.05, 4.0
+EXPOSURE_PERCENTILE = 90  # of the values above 0
 _SCALE = np.float32(np.arcsinh(WHITE / TOE))
 _PLANES = {1: [0], 3: [1, 2, 0], 4: [1, 2, 0, 3]}  # by their number, the channel in each; FFmpeg has green first
 # Pixel formats, by the channels and the bytes of each.
@@ -26,10 +27,11 @@ def decode(data: bytes, suffix: str) -> np.ndarray | None:
         return None
     name, parts = frame.format.name, frame.format.components
     bits, channels = parts[0].bits, len(parts)
+    if name.startswith("yaf"):  # grey and alpha lie side by side
+        values = np.frombuffer(memoryview(frame.planes[0]), f"<f{bits // 8}").reshape(frame.height, -1, 2)
+        return values[:, : frame.width, [0, 0, 0, 1]]
     if "f16" in name or "f32" in name:
-        planes = _planes_of(frame, f"<f{bits // 8}")
-        order = np.argsort(_PLANES[channels]) if channels != 2 else [0, 0, 0, 1]  # grey and alpha
-        return np.dstack([planes[index] for index in order])
+        return np.dstack(_planes_of(frame, f"<f{bits // 8}"))[..., np.argsort(_PLANES[channels])]
     if name.startswith("gbr"):  # 10 or 12 bits
         image = np.dstack(_planes_of(frame, ">u2" if frame.format.is_big_endian else "<u2"))
         return np.rint(image[..., np.argsort(_PLANES[channels])] * (65535 / (2**bits - 1))).astype(np.uint16)
@@ -97,22 +99,27 @@ def from_display(image: np.ndarray) -> np.ndarray:
     return np.dstack([colours * alpha if alpha.size else colours, alpha]).astype(f"f{2 * image.itemsize}")
 
 
-def compressed(linear: np.ndarray) -> np.ndarray:
-    """float32 RGB or RGBA, with about the contrast that networks have learnt from. Nothing is clipped."""
-    values = _finite(linear if linear.shape[2] > 1 else linear.repeat(3, 2))
-    values[..., :3] = np.arcsinh(values[..., :3] / TOE) / _SCALE
-    return values
+class Compression:
+    """A curve that gives two linear frames about the contrast that networks have learnt from. Nothing is clipped."""
 
+    def __init__(self, first: np.ndarray, last: np.ndarray) -> None:
+        both = _finite(np.vstack([first, last]))
+        self._like, self._range = first, (both.min(0).min(0), both.max(0).max(0))
+        sample = both[::4, ::4, :3]
+        lit = sample[sample > 0]
+        self._toe = np.float32(TOE * np.percentile(lit, EXPOSURE_PERCENTILE) if lit.size else TOE)
 
-def expanded(made: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Linear values like those of two frames, from a frame that is made of their `compressed` ones.
+    def apply(self, linear: np.ndarray) -> np.ndarray:
+        """float32 RGB or RGBA."""
+        values = _finite(linear if linear.shape[2] > 1 else linear.repeat(3, 2))
+        values[..., :3] = np.arcsinh(values[..., :3] / self._toe) / _SCALE
+        return values
 
-    It keeps within their range, since the curve would blow a slight overshoot up.
-    """
-    values = made[..., : first.shape[2]].copy()
-    values[..., :3] = TOE * np.sinh(_SCALE * values[..., :3])
-    both = _finite(np.vstack([first, last]))
-    return values.clip(both.min(0).min(0), both.max(0).max(0)).astype(first.dtype)
+    def undo(self, made: np.ndarray) -> np.ndarray:
+        """With the frames' channels and type, and within their range, since the curve blows a slight overshoot up."""
+        values = made[..., : self._like.shape[2]].copy()
+        values[..., :3] = self._toe * np.sinh(_SCALE * values[..., :3])
+        return values.clip(*self._range).astype(self._like.dtype)
 
 
 def _finite(linear: np.ndarray) -> np.ndarray:

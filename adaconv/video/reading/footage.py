@@ -44,15 +44,12 @@ class Footage:
     survey: Survey | None = None  # of a video, whose one file may have other tracks
     delays: list[Fraction] | None = None  # of an animation: how long each frame is shown
     plays: int = 0  # of an animation; 0 is for ever
-    first_image: np.ndarray | None = None  # of numbered images, as it is stored; the frames show linear ones as sRGB
+    y4m_chroma: str = ""  # of a pipe: how its header names the layout and the siting of the chroma
+    is_linear: bool = False  # of floating-point images, which its frames show as sRGB
 
     @property
     def is_video(self) -> bool:
         return self.survey is not None or self.length is None
-
-    @property
-    def is_linear(self) -> bool:
-        return self.first_image is not None and images.is_linear(self.first_image)
 
 
 def is_animation(file: Path) -> bool:
@@ -187,7 +184,7 @@ def _sequence(path: Path, rate: Fraction | None) -> Footage:
                 index, index / per_second, False, packed(for_display(image) if images.is_linear(image) else image)
             )
 
-    return replace(_of_frames(frames, per_second, len(files), files, "rate"), first_image=read(0))
+    return replace(_of_frames(frames, per_second, len(files), files, "rate"), is_linear=images.is_linear(read(0)))
 
 
 def _warn_of_gaps(numbers: list[int], files: list[Path]) -> None:
@@ -201,17 +198,18 @@ def _warn_of_gaps(numbers: list[int], files: list[Path]) -> None:
 
 def _require_one_size(path: Path, files: list[Path]) -> None:
     """Before the work, as far as Pillow reads their headers."""
-    known = [file for file in files if file.suffix.lower() not in (*SUFFIXES, *images.TIFF)]
-    sizes = {_size(file): file.name for file in reversed(known)}  # the first file of each size
+    sizes = {size: file.name for file in reversed(files) if (size := _size(file))}  # the first file of each size
     listed = ", ".join(f"{name} is {width}x{height}" for (width, height), name in islice(reversed(sizes.items()), 3))
     require(len(sizes) <= 1, f"the images of {path} have different sizes: {listed}; resize them")
 
 
-def _size(file: Path) -> tuple[int, int]:
+def _size(file: Path) -> tuple[int, int] | None:
     try:
         refuse_lfs_pointer(file)
         return image_size(file)
     except OSError:
+        if file.suffix.lower() in (*SUFFIXES, *images.TIFF):
+            return None
         raise AdaconvError(f"{file} is not a readable image; replace or remove it") from None
 
 

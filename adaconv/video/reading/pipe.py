@@ -1,5 +1,6 @@
-"""A video that comes through standard input, as Y4M."""
+"""A video that comes through standard input, as Y4M. PyAV would read it too, but would swallow a Ctrl-C."""
 
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import BinaryIO
 
 import av
 import numpy as np
+from av.video.reformatter import ColorRange
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
@@ -21,51 +23,65 @@ from adaconv.video.reading.timeline import LOOK_AHEAD
 
 PIPE = Path("-")
 MAKE_ONE = "make it with `ffmpeg -i FILE -f yuv4mpegpipe -`, or `vspipe -c y4m SCRIPT -`"
-
-
-class _Counted:
-    """A stream that cannot seek, and knows how much has been read from it."""
-
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream, self.position = stream, 0
-
-    def read(self, size: int) -> bytes:
-        data = self._stream.read1(size)  # type: ignore[attr-defined]
-        self.position += len(data)
-        return data
+LONGEST_LINE = 4096  # bytes, of a header
+UNSTATED_RATE = Fraction(25)  # as in FFmpeg
 
 
 def open_pipe(rate: Fraction | None) -> Footage:
     """`rate` takes the place of the header's. Only the first few frames can be read twice."""
-    require(not sys.stdin.isatty(), f"- reads Y4M from a pipe, and there is none; {MAKE_ONE}")
-    stdin = _Counted(sys.stdin.buffer)
+    require(bool(sys.stdin) and not sys.stdin.isatty(), f"- reads Y4M from a pipe, and there is none; {MAKE_ONE}")
+    header = sys.stdin.buffer.readline(LONGEST_LINE).decode("ascii", "replace")
+    require(header.startswith("YUV4MPEG2 "), f"standard input {'is not Y4M' if header else 'is empty'}; {MAKE_ONE}")
+    fields = {word[0]: word[1:] for word in header.split()[1:]}
+    chroma = fields.get("C", "420jpeg")
     try:
-        container = av.open(stdin, "r", "yuv4mpegpipe")
-    except av.FFmpegError:
-        what = "is not Y4M" if stdin.position else "is empty"
-        raise AdaconvError(f"standard input {what}; {MAKE_ONE}") from None
-    stream = container.streams.video[0]
-    check_size(stream.width, stream.height)
-    per_second = rate or 1 / Fraction(stream.time_base or 1)
-    pixel_aspect = Fraction(stream.sample_aspect_ratio or 1)
+        width, height = int(fields["W"]), int(fields["H"])
+        if min(width, height) < 1:
+            raise ValueError
+        check_size(width, height)
+        like = av.VideoFrame(width, height, _pixel_format(chroma))
+        rate = rate or _ratio(fields.get("F")) or UNSTATED_RATE
+        pixel_aspect = _ratio(fields.get("A")) or Fraction(1)
+    except (KeyError, ValueError, av.FFmpegError):
+        raise AdaconvError(f"standard input has a Y4M header that cannot be used: {header.strip()[:100]!r}") from None
+    like.color_range = ColorRange.JPEG if "XCOLORRANGE=FULL" in header else ColorRange.MPEG
 
-    def decoded() -> Iterator[Frame]:
-        numbers, end = count(), 0
-        with container:
-            try:
-                for packet in container.demux(stream):
-                    end = max(end, (packet.pos or 0) + packet.size)
-                    for data in packet.decode():
-                        index = next(numbers)
-                        yield Frame(index, index / per_second, False, data)
-            except av.FFmpegError:
-                raise AdaconvError(f"standard input is no longer Y4M after {next(numbers):,} frames") from None
-        if end and stdin.position > end:
-            log.warning("Standard input ends in the middle of a frame, which is left out")
-
-    rest = decoded()
+    rest = (Frame(index, index / rate, False, data) for index, data in enumerate(_frames(sys.stdin.buffer, like)))
     opening = list(islice(rest, LOOK_AHEAD))
     require(bool(opening), "standard input has a Y4M header, and no whole frame")
-    info = VideoInfo.of_images(opening[0].data, per_second, 0, "rate")
-    info = replace(info, codec="rawvideo", pixel_aspect=pixel_aspect)
-    return Footage(info, opening[0], lambda _: chain(opening, rest), [PIPE], np.zeros(1), None)
+    info = replace(VideoInfo.of_images(like, rate, 0, "rate"), codec="rawvideo", pixel_aspect=pixel_aspect)
+    return Footage(info, opening[0], lambda _: chain(opening, rest), [PIPE], np.zeros(1), None, y4m_chroma=chroma)
+
+
+def _ratio(text: str | None) -> Fraction | None:
+    """None if it is not known, which Y4M writes as 0:0."""
+    top, bottom = map(int, (text or "0:0").split(":"))
+    return Fraction(top, bottom) if min(top, bottom) > 0 else None
+
+
+def _pixel_format(chroma: str) -> str:
+    found = re.fullmatch(r"(mono|4[0-4][0-4])(?:p?(\d+)|jpeg|mpeg2|paldv)?", chroma)
+    if not found:
+        raise ValueError
+    layout, bits = found.groups()
+    return ("gray" if layout == "mono" else f"yuv{layout}p") + (f"{bits}le" if bits else "")
+
+
+def _frames(stream: BinaryIO, like: av.VideoFrame) -> Iterator[av.VideoFrame]:
+    sample_bytes = 1 + (like.format.components[0].bits > 8)
+    for number in count():
+        line = stream.readline(LONGEST_LINE)
+        if not line:
+            return
+        require(b"FRAME".startswith(line[:5]), f"standard input is no longer Y4M after {number:,} frames")
+        frame = av.VideoFrame(like.width, like.height, like.format.name)
+        frame.color_range = like.color_range
+        for plane in frame.planes:
+            padded = np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)
+            lines = padded[:, : plane.width * sample_bytes]
+            data = stream.read(lines.size)
+            if len(data) < lines.size:
+                log.warning("Standard input ends in the middle of a frame, which is left out")
+                return
+            lines[:] = np.frombuffer(data, np.uint8).reshape(lines.shape)
+        yield frame

@@ -168,11 +168,13 @@ class PipeClosed(Exception):
 class PipeStore:
     """It keeps nothing: each frame goes to standard output at once, as Y4M."""
 
-    def __init__(self, colour: ColourPath, rate: Fraction, pixel_aspect: Fraction) -> None:
+    def __init__(self, colour: ColourPath, rate: Fraction, pixel_aspect: Fraction, source_chroma: str) -> None:
+        """`source_chroma` is what the header of a source in Y4M says."""
         self._colour, self.frames = colour, 0
         layout = colour.pixel_format.removeprefix("yuv").removesuffix("le").removesuffix("p")
         if layout == "420":  # where the chroma lies: between the columns, as in JPEG, or on the left one
-            layout += "jpeg" if colour.coding.full_range else "mpeg2"
+            usual = "420jpeg" if colour.coding.full_range else "420mpeg2"
+            layout = source_chroma if source_chroma.startswith("420") else usual
         self._header = "YUV4MPEG2 W{} H{} F{}:{} Ip A{}:{} C{} XCOLORRANGE={}\n".format(
             *colour.encoded_size,
             *rate.as_integer_ratio(),

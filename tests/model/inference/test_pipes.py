@@ -1,6 +1,8 @@
 """Y4M on standard input and output."""
 
+import signal
 import subprocess
+import time
 
 import numpy as np
 import pytest
@@ -26,7 +28,7 @@ def test_a_pipe_keeps_the_originals_and_their_format(tmp_path, pixel_format):
     (header, *given), (new_header, *made) = data.split(b"FRAME\n"), done.stdout.split(b"FRAME\n")
     assert done.returncode == 0 and made[::2] == given and b"40 frames at 59.94 fps" in done.stderr
     assert new_header.split()[1:6] == [b"W192", b"H112", b"F60000:1001", b"Ip", b"A4:3"]
-    assert (b"=FULL" in new_header) == (b"=FULL" in header)
+    assert new_header.split()[6] == header.split()[6] and (b"=FULL" in new_header) == (b"=FULL" in header)
     (tmp_path / "out.y4m").write_bytes(done.stdout)
     assert positions(tmp_path / "out.y4m")[:39] == list(range(39))
 
@@ -50,11 +52,21 @@ def test_frames_come_out_while_the_input_is_open_and_a_closed_output_ends_it_qui
     assert process.returncode == 0 and b"rror" not in messages
 
 
+def test_ctrl_c_while_it_waits_for_input_is_no_end_of_the_video(tmp_path):
+    with subprocess.Popen([*COMMAND, "-", "-o", "-"], stdin=-1, stdout=-1, stderr=-1, bufsize=0) as process:
+        process.stdin.write(y4m(tmp_path, TRUTH[:20], "-s", "32x16"))
+        process.stdout.read(1)
+        time.sleep(0.5)  # so that it has most likely come to wait; the test holds if it has not
+        process.send_signal(signal.SIGINT)
+        assert process.wait(20) == 130 and b"Traceback" not in process.stderr.read()
+
+
 @pytest.mark.parametrize(
     ("spoil", "status", "message"),
     [
         (lambda _: b"", 1, b"is empty"),
         (lambda data: data[3:], 1, b"is not Y4M"),
+        (lambda data: data.replace(b"W192", b"W-1", 1), 1, b"header that cannot be used"),
         (lambda data: data[:500], 1, b"no whole frame"),
         (lambda data: data[:-500], 0, b"ends in the middle of a frame"),
         (lambda data: data + data, 1, b"no longer Y4M after 3 frames"),

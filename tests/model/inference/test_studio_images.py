@@ -10,7 +10,7 @@ from PIL import Image, ImageCms
 import adaconv
 from adaconv import AdaconvError, VideoOptions
 from adaconv.cli import app
-from tests.clips import decode, error, ffmpeg, pan
+from tests.clips import decode, encode, error, ffmpeg, pan
 
 WIDTH, HEIGHT = 128, 80
 SHOT = pan(1, 5, (2, 0), (WIDTH, HEIGHT))
@@ -94,6 +94,22 @@ def test_original_jpegs_are_copied_and_new_ones_get_their_profile(tmp_path):
     assert (tmp_path / "out3.jpg").read_bytes() == (tmp_path / "in1.JPG").read_bytes()
     with Image.open(tmp_path / "out2.jpg") as made:
         assert made.info["icc_profile"] == profile and error(np.asarray(made)[INNER], SHOT[1][INNER]) < 3
+
+
+@pytest.mark.parametrize("gain", [1e-4, 1000])
+def test_motion_is_found_at_any_exposure(tmp_path, gain):
+    truth = gain * (pan(1, 3, (6, 0), (WIDTH, HEIGHT)) / np.float32(160)) ** 2
+    cv2.imwrite(tmp_path / "a.tif", truth[0])
+    cv2.imwrite(tmp_path / "b.tif", truth[2])
+    adaconv.interpolate_images(tmp_path / "a.tif", tmp_path / "b.tif", tmp_path / "out.tif")
+    assert error(cv2.imread(tmp_path / "out.tif", cv2.IMREAD_UNCHANGED)[INNER], truth[1][INNER]) < 0.01 * gain
+
+
+def test_two_exr_files_do_not_hide_a_folders_videos(tmp_path):
+    write_raw(tmp_path / "in/sky_%d.exr", as_planes(LINEAR[:2]), "gbrpf32le")
+    encode(tmp_path / "in/a.mp4", SHOT)
+    app(["interpolate", str(tmp_path / "in"), "-o", f"{tmp_path}/out/", "--quality=draft"], standalone_mode=False)
+    assert [file.name for file in (tmp_path / "out").glob("[!.]*")] == ["a.mp4"]
 
 
 def test_linear_values_and_srgb_are_converted_both_ways(tmp_path, blend, caplog):

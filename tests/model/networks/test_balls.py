@@ -7,7 +7,7 @@ import pytest
 import adaconv
 from adaconv.model.motion.balls import find_balls
 from adaconv.model.motion.pairs import Pair
-from tests.clips import pan
+from tests.clips import error, pan
 
 BACKGROUNDS = pan(1, 5, (1, 0), (400, 240)) // 2
 YELLOW = (240, 240, 90)
@@ -43,6 +43,15 @@ def test_after_a_longer_flight_it_is_faint_at_both_ends():
 def test_it_may_fly_along_the_border():
     made = adaconv.interpolate(with_balls(0, (100, 3)), with_balls(4, (200, 3)))
     assert opacity(made, 2, (150, 3)) > 0.7
+
+
+def test_one_that_the_camera_leaves_behind_is_no_trouble():
+    first, last = (frame // 2 for frame in pan(1, 2, (-30, 0), (400, 240)))
+    cv2.circle(first, (8, 50), 6, YELLOW, cv2.FILLED)
+    for x in (4, 200):
+        cv2.circle(last, (x, 60 + x // 2), 6, YELLOW, cv2.FILLED)
+    for t in (0.1, 0.9):
+        assert error(adaconv.interpolate(first, last, t).mean(), first.mean()) < 4
 
 
 def balls_in(first, last):
