@@ -21,6 +21,7 @@ SMALLEST_AREA, LARGEST_SIDE = 6, 24  # of a spot, in half-size pixels
 CLEARANCE = 6  # half-size pixels around a spot, in which little else may differ
 CLUTTER = 0.5  # how much may, as a share of the spot's area
 OWNERSHIP = 1.15  # a spot is this many times larger in the frame that has it, since its rim is like the background
+CONNECTED = 0.05  # share of the pixels beside a spot that may have its colour
 MOST_SPOTS = 8  # in a frame; among more, as in snow or spray, there is no telling which is which
 UNLIKE_COLOUR = 0.4  # of their contrast, by which the colours of two spots may differ
 UNLIKE_AREA = 2.0  # times, by which their areas may
@@ -117,12 +118,20 @@ def _spots(
         if clutter > CLUTTER * area or area < OWNERSHIP * np.count_nonzero(theirs[around][inside]):
             continue
         colour, background = (one[around][inside].mean(0) / 255 for one in (image, other))
+        contrast = float(np.linalg.norm(colour - background))
+        if not _is_island(image[around], inside, colour, contrast):
+            continue
         pixels = 2 * (np.argwhere(inside)[:, ::-1] + (x, y)) + 0.5  # x and y, at full size
         centre, motion = pixels.mean(0), 2 * drift[top + height // 2, left + width // 2]
-        spots.append(
-            _Spot(centre, motion, area, colour, float(np.linalg.norm(colour - background)), _cover(pixels - centre))
-        )
+        spots.append(_Spot(centre, motion, area, colour, contrast, _cover(pixels - centre)))
     return spots
+
+
+def _is_island(image: np.ndarray, inside: np.ndarray, colour: np.ndarray, contrast: float) -> bool:
+    """What a larger thing covers or uncovers is a spot too, but its colour goes on beside it."""
+    near, far = (cv2.dilate(inside.view(np.uint8), np.ones((side, side))) for side in (3, 7))
+    distances = np.linalg.norm(image[far > near] / 255 - colour, axis=1)
+    return bool(np.count_nonzero(distances < UNLIKE_COLOUR * contrast) <= CONNECTED * len(distances))
 
 
 def _cover(pixels: np.ndarray) -> np.ndarray:

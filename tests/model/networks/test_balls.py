@@ -61,5 +61,10 @@ def balls_in(first, last):
 def test_unlike_things_and_crowds_are_left_alone():
     assert len(balls_in(with_balls(0, (100, 100)), with_balls(4, (200, 100)))) == 1
     assert not balls_in(with_balls(0, (100, 100)), with_balls(4, (200, 100), colour=(255, 40, 255)))
+    dark = [frame.copy() // 4 for frame in (BACKGROUNDS[0], BACKGROUNDS[0])]
+    for frame, place in zip(dark, ((100, 100), (200, 100)), strict=True):  # a bulge on a still thing, then on another
+        frame[:94] = YELLOW
+        cv2.circle(frame, place, 7, YELLOW, cv2.FILLED)
+    assert not balls_in(*dark)
     snow = [(20 + 40 * n, 50) for n in range(9)]
     assert not balls_in(with_balls(0, *snow), with_balls(4, *[(x, 150) for x, _ in snow]))
