@@ -1,4 +1,4 @@
-"""The paper's two ablations and ours, with preset compact. With --keep, running it again continues."""
+"""The paper's two ablations and ours, with preset compact and no mixer. With --keep, running it again continues."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,8 +14,8 @@ from adaconv.system import keep_freed_memory
 from benchmarks.harness import dataset_of, parser, scratch
 
 VARIANTS = {
-    "full": TrainOptions(preset="compact"),
-    "colour-loss": TrainOptions(preset="compact", gradient_weight=0),
+    "full": TrainOptions(preset="compact", mixing=False),
+    "colour-loss": TrainOptions(preset="compact", mixing=False, gradient_weight=0),
     "no-matching": TrainOptions(preset="compact", matching=False),
     "direct": TrainOptions(preset="compact", synthesis="direct"),
 }

@@ -15,15 +15,17 @@ FRAMES = 5
 
 
 def main() -> None:
-    source = parser(__doc__).parse_args().source
+    arguments = parser(__doc__)
+    arguments.add_argument("--model", default="compact", help="in place of the included one")
+    options = arguments.parse_args()
     keep_freed_memory()
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
-    model = adaconv.Interpolator("compact", adaconv.InferenceOptions(precision="float32", device="cpu"))
+    model = adaconv.Interpolator(options.model, adaconv.InferenceOptions(precision="float32", device="cpu"))
     model(*np.zeros((2, 720, 1280, 3), np.uint8))  # a first call sets up, once for any length of video
     ours, theirs = [], []
     with scratch() as folder:
-        for clip in sample_clips(source, folder, FRAMES):
+        for clip in sample_clips(options.source, folder, FRAMES):
             raw = ffmpeg("-i", clip, "-f", "rawvideo", "-pix_fmt", "rgb24", "-")
             frames = np.frombuffer(raw, np.uint8).reshape(-1, 720, 1280, 3)
             ours += [core_seconds(partial(model, *frames[index : index + 2])) for index in range(FRAMES - 1)]
@@ -31,7 +33,7 @@ def main() -> None:
             theirs.append(core_seconds(filtering) / (FRAMES - 2))  # it makes nothing of the last pair
         print(f"core-seconds a frame: {np.mean(ours):.2f}; minterpolate {np.mean(theirs):.2f}")
         print(f"ratio: {np.mean(ours) / np.mean(theirs):.1f}")
-        flags = ["--model", "compact", "--precision", "float32", "--device", "cpu"]
+        flags = ["--model", options.model, "--precision", "float32", "--device", "cpu"]
         usage = watched([*ADACONV, "interpolate", clip, "-o", folder / "out.mp4", *flags])
         print(f"peak memory of the command: {usage.total:.0f} MB, of which the largest process {usage.largest:.0f} MB")
 

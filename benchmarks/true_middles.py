@@ -29,7 +29,7 @@ def main() -> None:
             adaconv.build_dataset(videos, data, DatasetSettings(**settings), format_version=None if tolerance else 1)
             for seed in (0, 1):
                 run = adaconv.train(
-                    data, f"{data}-{seed}", TrainOptions(preset="compact", steps=options.steps, seed=seed)
+                    data, f"{data}-{seed}", TrainOptions(preset="compact", mixing=False, steps=options.steps, seed=seed)
                 )
                 model = adaconv.Interpolator(run.model, InferenceOptions(kernel_stride=8))
                 sets = {"validation": folder / "val", "Middlebury": options.middlebury}

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-SLOWEST, FASTEST = 1.5, 24  # pixels from the first frame to the last: the typical speed of a scene
+from adaconv.video.pixels.flow import warp
+
+FASTEST = 24  # pixels from the first frame to the last: the most that the typical speed of a scene is
 BACKGROUND_PACE, FOREGROUND_PACE = 0.4, 0.7  # shares of that speed
 SMALL_SIDES = (30, 80)  # pixels; the range of a small layer's texture
 DEFORMATION = 0.005  # the most that a layer typically stretches or turns, for each pixel of its pace
@@ -21,6 +24,7 @@ POLYGON, ELLIPSE, STICKS, BLOB = SHAPES = range(4)
 class Mix:
     """What the scenes are like."""
 
+    slowest: float = 1.5  # pixels; the least that the typical speed of a scene is
     still_share: float = 0.3  # of the backgrounds
     small_share: float = 0.15  # of the other layers; they are small and fast
     small_pace: float | None = 20  # pixels; None lets it follow the scene's speed
@@ -68,28 +72,35 @@ class _Layer:
         return cv2.transform(pixels, drift)
 
 
+class Scene(NamedTuple):
+    frames: np.ndarray  # uint8 (3, side, side, 3), at times 0, t and 1
+    motion: np.ndarray  # (side, side, 2): the true first-to-last motion of each pixel of the middle frame
+    layers: np.ndarray  # uint8 (3, side, side): the one that each pixel shows, counted from the background
+
+    def hidden(self, t: float) -> np.ndarray:
+        """(2, side, side): the pixels of the middle frame that the first frame hides, and those that the last does."""
+        ends = zip(self.layers[::2], (-t, 1 - t), strict=True)
+        return np.stack([warp(layers, self.motion * np.float32(to)) > self.layers[1] for layers, to in ends])
+
+
 def layered_scene(
     textures: Sequence[np.ndarray], side: int, t: float, random: np.random.Generator, mix: Mix | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """uint8 (3, side, side, 3) frames at times 0, `t` and 1. The first texture is the background.
-
-    Also the true first-to-last motion of each pixel of the middle frame, (side, side, 2).
-    """
+) -> Scene:
+    """The first texture is the background."""
     mix = mix or Mix()
-    speed = np.exp(random.uniform(np.log(SLOWEST), np.log(FASTEST)))
+    speed = np.exp(random.uniform(np.log(mix.slowest), np.log(FASTEST)))
     frames = np.zeros((3, side, side, 3), np.uint8)
     motion = np.zeros((side, side, 2), np.float32)
+    layers = np.zeros((3, side, side), np.uint8)
     pixels = np.indices((side, side), np.float32).T.copy()  # (side, side, 2): each one's x and y
     for depth, texture in enumerate(textures):
         layer = _random_layer(texture, side, speed, random, mix, background=depth == 0)
-        layer.paint(frames[0], 0)
-        cover = layer.paint(frames[1], t)
-        layer.paint(frames[2], 1)
-        in_front = cv2.compare(cover, 0.5, cv2.CMP_GT)  # type: ignore[call-overload]
-        cv2.copyTo(layer.motion_at(pixels, t), in_front, motion)
+        in_front = np.stack([layer.paint(frame, time) > 0.5 for frame, time in zip(frames, (0, t, 1), strict=True)])
+        layers[in_front] = depth
+        cv2.copyTo(layer.motion_at(pixels, t), in_front[1].view(np.uint8), motion)
     if random.random() < NOISY_SHARE:
         frames = _as_filmed(frames, t, random)
-    return frames, motion
+    return Scene(frames, motion, layers)
 
 
 def _random_layer(

@@ -8,7 +8,7 @@ import numpy as np
 
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 
-SEARCH = FlowSearch(finest_scale=0, refinements=2)
+SEARCH = FlowSearch(finest_scale=0)  # with refinement it takes several times as long, for 0.15 dB
 LARGEST_PIXELS = 960 * 540  # of the images in which the flow is found; frames are halved until they fit
 SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
 

@@ -1,6 +1,6 @@
 """Every kind of network, and the recipes that --preset names. Nothing here needs torch."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Literal
 
 from adaconv.model.networks.aligned.architecture import AlignedArchitecture
@@ -11,6 +11,17 @@ from adaconv.model.networks.recipe import Architecture, Recipe
 ARCHITECTURES: tuple[type[Architecture], ...] = (KernelArchitecture, AlignedArchitecture, PyramidArchitecture)
 
 Preset = Literal["paper", "compact", "aligned", "pyramid", "pyramid-large"]
+# Preset `compact` without its mixer, or without matching.
+UNMIXED_COMPACT = Recipe(
+    architecture=KernelArchitecture(
+        channels=(16, 32, 64, 128), hidden=256, normalise=True, centre_peak=True, matching=True
+    ),
+    batch_size=8,
+    learning_rate=4e-3,
+    grid=9,
+    varied=True,
+    synthetic=0.6,
+)
 PRESETS: dict[Preset, Recipe] = {
     "paper": Recipe(
         architecture=KernelArchitecture(),
@@ -20,15 +31,14 @@ PRESETS: dict[Preset, Recipe] = {
         optimiser="adamax",
         scheduled=False,
     ),
-    "compact": Recipe(
-        architecture=KernelArchitecture(
-            channels=(16, 32, 64, 128), hidden=256, normalise=True, centre_peak=True, matching=True
-        ),
-        batch_size=8,
-        learning_rate=4e-3,
-        grid=9,
-        varied=True,
-        synthetic=0.6,
+    # With matching, the trunk adds little, and its time is better spent on the mixer.
+    "compact": replace(
+        UNMIXED_COMPACT,
+        architecture=replace(UNMIXED_COMPACT.architecture, channels=(8, 16, 32, 64), hidden=64, mixing=True),
+        batch_size=4,
+        grid=13,
+        gradient_weight=0,
+        clip=1.0,
     ),
     "aligned": Recipe(
         architecture=AlignedArchitecture(),

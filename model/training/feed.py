@@ -1,12 +1,14 @@
 """Feeding the device with batches from worker processes, and timing how long it waits for them.
 
-Any process makes the same batch for a step. So when the workers cannot deliver, the trainer makes its own.
+Any process makes the same batch for a step. So when the workers cannot deliver, the trainer makes its own, in a
+thread that keeps one step ahead.
 """
 
 import multiprocessing
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, repeat
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -106,15 +108,19 @@ class Feed:
         self._processes = set()
 
     def _on_host(self) -> Iterator[Batch]:
-        for step in self._steps:
-            started = time.monotonic()
-            batch = self._receive() if self._workers else None
-            if batch is None:
-                self.close()
-                batch = self.batches[step]
-            if step > self._steps.start:
-                self.waited += time.monotonic() - started
-            yield batch
+        with ThreadPoolExecutor(1) as maker:
+            ahead: Future[Batch] | None = None
+            for step in self._steps:
+                started = time.monotonic()
+                batch = self._receive() if self._workers else None
+                if batch is None:
+                    self.close()
+                    batch = ahead.result() if ahead else self.batches[step]
+                    following = step + self._steps.step
+                    ahead = maker.submit(self.batches.__getitem__, following) if following in self._steps else None
+                if step > self._steps.start:
+                    self.waited += time.monotonic() - started
+                yield batch
 
     def _start_workers(self) -> Iterator[Batch | None]:
         warnings.filterwarnings("ignore", "This DataLoader will create")  # more workers than cores, which is meant

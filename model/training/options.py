@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field, replace
 
 from adaconv.errors import require, require_choice
-from adaconv.model.networks.presets import PRESETS, Preset
+from adaconv.model.networks.presets import PRESETS, UNMIXED_COMPACT, Preset
 from adaconv.model.networks.recipe import Architecture, Precision, Recipe, Synthesis
 
 FINE_TUNING_RATE = 0.2  # share of the preset's learning rate
@@ -32,7 +32,7 @@ class TrainOptions:
     """How far each step moves the weights. Most runs warm up to this rate and then lower it to zero."""
     gradient_weight: float | None = None
     """How much errors in edges count beside errors in colour (the paper's lambda). 0 counts colour alone.
-    Default: 1 for paper and compact, 0 for the others."""
+    Default: 1 for paper, and for compact without its mixer; else 0."""
     grid: int | None = None
     """How much of each crop is compared with the true frame. For paper and compact, N by N pixels that lie 8 apart
     (default 1 and 9). For aligned, pyramid and pyramid-large, a whole square of 4N pixels a side, where N is a multiple
@@ -70,7 +70,7 @@ class TrainOptions:
     """Validate on this dataset's validation split, whole, so that runs on different data compare."""
     mixing: bool | None = None
     """For paper and compact: each pixel mixes the kernels around it, and the two frames, by learnt weights, so that it
-    can follow an outline and leave out a frame that hides it. Default: off."""
+    can follow an outline and leave out a frame that hides it. Default: on in compact with matching."""
 
     def __post_init__(self) -> None:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
@@ -101,7 +101,7 @@ class TrainOptions:
 
         `start` is the architecture of a model to fine-tune.
         """
-        base = PRESETS[preset]
+        base = UNMIXED_COMPACT if preset == "compact" and self._is_unmixed(start) else PRESETS[preset]
         if start:
             require(
                 base.architecture.family == start.family,
@@ -126,6 +126,11 @@ class TrainOptions:
             changes["varied"] = True
         grid = self.grid or min(base.grid, widest)
         return replace(base, architecture=architecture, grid=grid, **changes)
+
+    def _is_unmixed(self, start: Architecture | None) -> bool:
+        if start:
+            return not getattr(start, "mixing", False)
+        return self.mixing is False or self.matching is False or self.synthesis != "kernel"
 
     def _given(self, *names: str) -> dict:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -18,6 +18,7 @@ SETTINGS = "run.json"
 LOCK = ".lock"
 VERIFIED = "verified.json"  # version 0.2 may have left it in a folder that is otherwise free
 MAY_CHANGE = ("format_version", "batch_size")  # when a run resumes
+SWITCHES = ("preset", "synthesis", "matching", "mixing")  # other settings follow from these, so they are named first
 ADDED_IN_FORMAT_2 = {"matching": False, "varied": False}  # with the values that every run of format 1 has
 
 
@@ -73,7 +74,7 @@ def _fingerprint(dataset: StoredDataset) -> str:
 
 
 def _require_unchanged(run: Path, settings: dict, begun: dict) -> None:
-    for name, value in settings.items():
+    for name, value in sorted(settings.items(), key=lambda setting: setting[0] not in SWITCHES):
         if name not in MAY_CHANGE and begun.get(name) != value:
             before, now = (f'"{one or ""}"' if name == "where" else one for one in (begun.get(name), value))
             raise AdaconvError(

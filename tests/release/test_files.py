@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 import adaconv
-from adaconv.model.networks.presets import PRESETS
+from adaconv.model.networks.presets import PRESETS, UNMIXED_COMPACT
 from tests.clips import encode, pan, shard_bytes, snapshot, stored
 from tests.recordings import JPEGS
 from tests.release.make_fixtures import HERE, RUNS, RUNS_OF, SETTINGS, narrowed
@@ -94,6 +94,9 @@ def test_a_model_file_gives_the_same_frame(run):
 def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(run, monkeypatch):
     for preset, recipe in narrowed(PRESETS).items():
         monkeypatch.setitem(PRESETS, preset, recipe)
+    monkeypatch.setattr(
+        "adaconv.model.training.options.UNMIXED_COMPACT", narrowed({"compact": UNMIXED_COMPACT})["compact"]
+    )
     halfway, expected = load_file(f"{run}/last.safetensors"), load_file(f"{run}-finished.safetensors")
     halfway = {name: tensor.clone() for name, tensor in halfway.items()}
     options = adaconv.TrainOptions(**RUNS[run], device="cpu", precision="float32")

@@ -35,7 +35,7 @@ class AlignedBatches(Batches):
             if random.random() < UNEVEN_SHARE:
                 t = random.uniform(0.05, 0.95)
             layers = [textures[i] for i in random.integers(len(textures), size=random.integers(1, MOST_LAYERS + 1))]
-            frames, truth = layered_scene(layers, side, t, random)
+            frames, truth, _ = layered_scene(layers, side, t, random)
         else:
             frames, followed, t = self._real(position, side, random)
             truth = np.full((side, side, 2), np.nan, np.float32)

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from adaconv.errors import require
 from adaconv.model.data.loader import Batches, Sharding
 from adaconv.model.networks.kernel.architecture import STRIDE, KernelArchitecture
-from adaconv.model.networks.kernel.batches import VariedBatches
+from adaconv.model.networks.kernel.batches import MIXER_SCENES, PLAIN_SCENES, VariedBatches
 from adaconv.model.networks.kernel.loss import score_batch
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kernel.whole_frame import border_mode, mixed_kernel, synthesise_frame, usual_tile
@@ -26,7 +26,10 @@ def batches(recipe: Recipe, sharding: Sharding) -> Batches:
     field = recipe.architecture.receptive_field
     crop = field + STRIDE * (recipe.grid - 1)
     if recipe.varied and sharding.training:
-        return VariedBatches(sharding, size=recipe.batch_size, crop=crop, synthetic=recipe.synthetic, margin=field // 2)
+        scenes = MIXER_SCENES if recipe.architecture.mixing else PLAIN_SCENES
+        return VariedBatches(
+            sharding, size=recipe.batch_size, crop=crop, synthetic=recipe.synthetic, margin=field // 2, scenes=scenes
+        )
     return Batches(sharding, size=recipe.batch_size, crop=crop)
 
 

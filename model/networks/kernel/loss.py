@@ -19,13 +19,15 @@ from adaconv.model.networks.kernel.mixing import colours_of
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.kind import Scored
 
+SHARE_WEIGHT = 2.0  # of the loss on the frames' shares, beside the log of the error
+
 
 def score_batch(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight: float) -> Scored:
     """The loss at every eighth pixel that has a whole receptive field in its (3, side, side, 3) crop."""
     architecture = network.architecture
     frames = batch[0].permute(0, 1, 4, 2, 3).contiguous() / 255  # (batch, 3, colour, y, x)
     if network.mixer:
-        return _score_mixed(network, frames, gradient_weight)
+        return _score_mixed(network, frames, batch[1] if len(batch) > 1 else None, gradient_weight)
     predicted = network(frames[:, 0], frames[:, 2])
 
     def within(radius: int) -> Tensor:
@@ -43,7 +45,7 @@ def score_batch(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight
     return Scored(loss, predicted[..., losses.CENTRE].detach(), truth[..., losses.CENTRE], blend[..., losses.CENTRE])
 
 
-def _score_mixed(network: KernelNetwork, frames: Tensor, gradient_weight: float) -> Scored:
+def _score_mixed(network: KernelNetwork, frames: Tensor, hidden: Tensor | None, gradient_weight: float) -> Scored:
     """The loss at every pixel between the kernels. A lone kernel stands at all four corners of one cell."""
     assert network.mixer
     logits = network.logits(frames[:, ::2].flatten(1, 2))
@@ -57,10 +59,21 @@ def _score_mixed(network: KernelNetwork, frames: Tensor, gradient_weight: float)
     with autocast(frames.device, torch.float32):
         predicted = mixture.apply(colours)
         height, width = predicted.shape[2:]
-        first, truth, last = frames[..., centre : centre + height, centre : centre + width].unbind(1)
-        ours, theirs = (losses.neighbourhoods(image, 1) for image in (predicted, truth))
-        loss = losses.colour_loss(ours, theirs) + gradient_weight * losses.gradient_loss(ours, theirs)
+        made = (..., slice(centre, centre + height), slice(centre, centre + width))
+        first, truth, last = frames[made].unbind(1)
+        loss = losses.log_error(predicted, truth)
+        if gradient_weight:
+            around = (losses.neighbourhoods(image, 3) for image in (predicted, truth))
+            loss = loss + gradient_weight * losses.gradient_loss(*around)
+        if hidden is not None:
+            loss = loss + SHARE_WEIGHT * _share_loss(mixture.share[:, 0], *hidden[made].unbind(1))
     return Scored(loss, predicted.detach(), truth, (first + last) / 2)
+
+
+def _share_loss(share: Tensor, hidden_in_first: Tensor, hidden_in_last: Tensor) -> Tensor:
+    """The cross-entropy towards the frame that shows a pixel, where only one does; as a mean over all pixels."""
+    of_shown = torch.where(hidden_in_last, share, 1 - share)
+    return -((hidden_in_first ^ hidden_in_last) * (of_shown + 1e-6).log()).mean()
 
 
 def convolve(kernels: Tensor, frames: Tensor) -> Tensor:

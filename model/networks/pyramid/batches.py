@@ -42,7 +42,7 @@ class PyramidBatches(Batches):
         t = random.uniform(0.05, 0.95) if random.random() < OFF_CENTRE_SHARE else 0.5
         count = random.integers(FEWEST_LAYERS, MOST_LAYERS + 1)
         layers = [decorate(textures[index], random) for index in random.integers(len(textures), size=count)]
-        frames, _ = layered_scene(layers, self.crop, t, random, SCENES)
+        frames = layered_scene(layers, self.crop, t, random, SCENES).frames
         return frames, t
 
     def _real(self, position: int, random: np.random.Generator) -> tuple[np.ndarray, float]:

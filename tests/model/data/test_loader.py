@@ -12,7 +12,7 @@ from adaconv.model.data import loader
 from adaconv.model.data.loader import Batches, Samples, Sharding
 from adaconv.model.data.mapped_shard import MappedShard
 from adaconv.model.data.mixture import Mixture
-from adaconv.model.data.synthetic import layered_scene
+from adaconv.model.data.synthetic import Scene, layered_scene
 from adaconv.model.networks.presets import PRESETS
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.setup import warn_of_slow_training
@@ -40,14 +40,14 @@ def test_crops_come_from_their_sample_with_every_flip_and_swap(dataset):
 
 def test_ranks_share_out_the_batches(dataset):
     def batch(step, rank, ranks):
-        return batches_for(PRESETS["compact"], open_dataset(dataset), "train", rank, ranks)[step][0]
+        return batches_for(replace(PRESETS["compact"], grid=2), open_dataset(dataset), "train", rank, ranks)[step][0]
 
     assert torch.equal(batch(1, 0, 2), batch(2, 0, 1)) and torch.equal(batch(1, 1, 2), batch(3, 0, 1))
     assert not torch.equal(batch(1, 0, 2), batch(1, 1, 2))
 
 
 def test_a_synthetic_scenes_motion_explains_its_frames():
-    frames, motion = layered_scene([texture(i, 256, 256) for i in range(3)], 128, 0.3, np.random.default_rng(4))
+    frames, motion, _ = layered_scene([texture(i, 256, 256) for i in range(3)], 128, 0.3, np.random.default_rng(4))
     for frame, travel in ((frames[0], -0.3), (frames[2], 0.7)):
         assert error(warp(frame, travel * motion), frames[1]) < 0.5 * error(frame, frames[1])
 
@@ -85,8 +85,18 @@ def test_a_containers_memory_limit_counts(tmp_path, monkeypatch):
 
 def test_varied_batches_repeat_borders_only_beyond_the_supervised_pixels(dataset):
     recipe = replace(PRESETS["compact"], batch_size=24, grid=2)
-    (batch,) = batches_for(recipe, open_dataset(dataset), "train")[0]
+    batch, _ = batches_for(recipe, open_dataset(dataset), "train")[0]
     for turns in range(4):
         crops = batch.rot90(turns, (2, 3))
         repeated = (crops == crops[:, :, :1]).flatten(3).all(3).cumprod(2).sum(2)  # lines of each frame
         assert torch.equal(repeated[:, 0], repeated[:, 2]) and 30 < repeated.max() <= 40 and repeated[:, 1].max() < 30
+
+
+def test_a_scene_knows_which_pixels_each_frame_hides():
+    """A square moves 8 px to the right over a still background."""
+    layers = np.zeros((3, 32, 32), np.uint8)
+    for frame, left in zip(layers, (8, 12, 16), strict=True):
+        frame[8:16, left : left + 8] = 1
+    motion = np.dstack([8 * layers[1], 0 * layers[1]]).astype(np.float32)
+    in_first, in_last = Scene(np.empty(0), motion, layers).hidden(0.5)
+    assert in_first[8:16, 8:12].all() and in_last[8:16, 20:24].all() and in_first.sum() == in_last.sum() == 32

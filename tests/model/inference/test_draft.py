@@ -20,7 +20,7 @@ def draft():
 
 @pytest.mark.parametrize("step", [1, 2, 3])
 def test_it_finds_a_known_shift_at_any_time(draft, step):
-    frames = pan(1, 5, (3, -1), (161, 99))
+    frames = pan(1, 5, (3, -1), (321, 181))
     assert error(draft(frames[0], frames[4], step / 4)[8:-8, 16:-16], frames[step, 8:-8, 16:-16]) < 2
 
 

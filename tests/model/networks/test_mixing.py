@@ -90,3 +90,15 @@ def test_training_supervises_the_pixels_that_it_makes_and_reaches_every_weight(g
     scored.loss.backward()
     assert all(weight.grad is not None for weight in network.parameters())
     assert network.output.weight.grad.any() and network.mixer.at_eighth[0].weight.grad.any()
+
+
+@pytest.mark.parametrize(("hiding", "sign"), [(0, -1), (1, 1)])
+def test_the_share_is_pulled_towards_the_frame_that_shows_a_pixel(hiding, sign):
+    torch.manual_seed(0)
+    network = KernelNetwork(replace(MATCHING, mixing=True))
+    side = MATCHING.receptive_field + 8
+    frames, hidden = torch.full((1, 3, side, side, 3), 100, dtype=torch.uint8), torch.zeros(1, 2, side, side).bool()
+    hidden[:, hiding] = True
+    score_batch(network, [frames, hidden], 0).loss.backward()
+    _, of_first_frames_share, _ = network.mixer.head.bias.grad.split(network.mixer.outputs)
+    assert (-sign * of_first_frames_share > 0).all()

@@ -121,9 +121,7 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_pat
 
 def test_a_non_finite_loss_stops_and_keeps_the_checkpoint(dataset, run, tmp_path, monkeypatch):
     copy = shutil.copytree(run, tmp_path / "run")
-    monkeypatch.setattr(
-        "adaconv.model.networks.losses.colour_loss", lambda predicted, _: predicted.sum() * float("nan")
-    )
+    monkeypatch.setattr("adaconv.model.networks.losses.log_error", lambda predicted, _: predicted.sum() * float("nan"))
     with pytest.raises(AdaconvError, match="not finite at step 9"):
         adaconv.train(dataset, copy, replace(QUICK, steps=9))
     assert snapshot(run).items() <= snapshot(copy).items()

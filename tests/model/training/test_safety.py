@@ -23,7 +23,7 @@ from tests.clips import snapshot
 from tests.model.training.conftest import QUICK, same_weights
 from tests.model.training.test_clusters import progress_of
 
-BATCH_BYTES = (2 + 8) * 9 * 87**2  # of QUICK: one of training and one of validation
+BATCH_BYTES = (2 * 11 + 4 * 9) * 87**2  # of QUICK: one of training, with its two masks, and one of validation
 SHORT = replace(QUICK, steps=2)
 
 
