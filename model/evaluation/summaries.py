@@ -45,9 +45,13 @@ def difference(sequences: dict[str, dict[str, Result]], model: str, reference: s
     gains = np.array([results[model].psnr - results[reference].psnr for results in sequences.values()])
     mean, interval = float(gains.mean()), None
     if len(gains) > 1:
-        reach = _students_t(len(gains) - 1) * float(gains.std(ddof=1)) / len(gains) ** 0.5
-        interval = (mean - reach, mean + reach)
+        interval = (mean - margin_of(gains), mean + margin_of(gains))
     return Difference(model, reference, mean, interval, int(np.count_nonzero(gains > 0)), len(gains))
+
+
+def margin_of(values: np.ndarray) -> float:
+    """Half the width of the interval around their mean."""
+    return _students_t(len(values) - 1) * float(values.std(ddof=1)) / len(values) ** 0.5
 
 
 def _students_t(freedom: int) -> float:
