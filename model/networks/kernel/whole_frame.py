@@ -21,7 +21,7 @@ from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.losses import CENTRE
 
 TILE, MATCHING_TILE = 256, 384  # pixels a side, at most
-MIXED_TILES = 2  # a side, that the mixer takes at once, since it needs their surroundings too
+MIXED_TILES = 1.7  # a side, that the mixer takes at once, since it needs their surroundings too
 MATCHING_CHUNK = 512  # kernels in memory at once
 
 
@@ -162,7 +162,7 @@ def _logits_by_rows(network: KernelNetwork, dtype: torch.dtype, pair: Tensor) ->
 def _mixed_frame(network: KernelNetwork, frames: Tensor, dtype: torch.dtype, tile: int) -> Tensor:
     assert network.mixer
     result = torch.empty_like(frames[0])
-    for down, across in product(*(_spans(side, MIXED_TILES * tile) for side in frames.shape[2:])):
+    for down, across in product(*(_spans(side, int(MIXED_TILES * tile)) for side in frames.shape[2:])):
         part = _with_context(network, frames, down, across)
         colours, kernel_moments = _halves(network, dtype, part, tile // STRIDE)
         with autocast(frames.device, dtype):
