@@ -1,6 +1,6 @@
 """What the builder's choices are worth to a network: one table, from two seeds for each. Running it again continues.
 
-Every set is derived from one mining, and every model is scored on the same videos, which none has learnt from.
+Every model is scored on the same videos, which none has learnt from.
 """
 
 import argparse
@@ -23,7 +23,6 @@ from adaconv.model.evaluation.summaries import margin_of
 from adaconv.system import keep_freed_memory, usable_cores
 from benchmarks.data_sets import DataSets
 
-# With these steps, each takes about as long.
 NETWORKS = {
     "compact": TrainOptions(preset="compact", steps=1200),
     "no-matching": TrainOptions(preset="compact", matching=False, steps=1200),

@@ -45,7 +45,8 @@ def difference(sequences: dict[str, dict[str, Result]], model: str, reference: s
     gains = np.array([results[model].psnr - results[reference].psnr for results in sequences.values()])
     mean, interval = float(gains.mean()), None
     if len(gains) > 1:
-        interval = (mean - margin_of(gains), mean + margin_of(gains))
+        margin = margin_of(gains)
+        interval = (mean - margin, mean + margin)
     return Difference(model, reference, mean, interval, int(np.count_nonzero(gains > 0)), len(gains))
 
 

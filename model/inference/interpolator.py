@@ -14,6 +14,7 @@ from adaconv.errors import AdaconvError, is_out_of_memory, require
 from adaconv.files import printable
 from adaconv.model.inference.drafting import Drafter
 from adaconv.model.inference.options import InferenceOptions
+from adaconv.model.motion.frames import halve_any
 from adaconv.model.motion.pairs import Between, Pair
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ class Interpolator:
         if not self.options.half_scale:
             return self._maker.between(pair)
         height, width = pair.size
-        at = self._maker.between(Pair.of(*pair.derived(_halved), tuple(map(_halved, pair.earlier))))
+        at = self._maker.between(Pair.of(*pair.derived(halve_any), tuple(map(halve_any, pair.earlier))))
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
 
     @cached_property
@@ -163,11 +164,6 @@ def _own_pair(first: np.ndarray, last: np.ndarray, context: Pair | None) -> Pair
     first, last = (np.array(frame, np.float32, order="C") for frame in (first, last))
     earlier = context.earlier if context and context.size == first.shape[:2] else ()
     return Pair.of(first, last, earlier)
-
-
-def _halved(frame: np.ndarray) -> np.ndarray:
-    height, width = frame.shape[:2]
-    return cv2.resize(frame, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
 
 
 def check_sizes_and_time(first: np.ndarray, last: np.ndarray, t: float) -> None:

@@ -29,13 +29,8 @@ class _Planned(NamedTuple):
 class Renderer:
     def __init__(self, medium: Medium, workers: int, ticks: Ticks, longest: Fraction, *, compare: bool) -> None:
         """Across a span of over `longest` seconds, the picture is held and then moves."""
-        self._medium, self._workers, self._ticks, self._longest, self._compare = (
-            medium,
-            workers,
-            ticks,
-            longest,
-            compare,
-        )
+        self._medium, self._workers = medium, workers
+        self._ticks, self._longest, self._compare = ticks, longest, compare
         self._recent: deque[Frame] = deque(maxlen=EARLIER_FRAMES)
         self._planned = 0
         self.end = Fraction(0)  # of the spans so far

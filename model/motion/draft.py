@@ -1,12 +1,12 @@
 """Frames between two frames from one quick optical flow, with no network. Nothing here needs torch."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import cv2
 import numpy as np
 
-from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
+from adaconv.model.motion.frames import halve_any
+from adaconv.video.pixels.flow import FlowSearch, dis_flow, positions, warp
 
 SEARCH = FlowSearch(finest_scale=0)  # with refinement it takes several times as long, for 0.15 dB
 LARGEST_PIXELS = 960 * 540  # of the images in which the flow is found; frames are halved until they fit
@@ -17,9 +17,9 @@ class Draft:
     """The motion between two frames, from their uint8 grey images."""
 
     def __init__(self, first: np.ndarray, last: np.ndarray) -> None:
-        first, last = _halved(first), _halved(last)
+        first, last = halve_any(first), halve_any(last)
         while first.size > LARGEST_PIXELS:
-            first, last = _halved(first), _halved(last)
+            first, last = halve_any(first), halve_any(last)
         height, width = first.shape
         padding = [(0, max(0, SMALLEST_SIDE - side)) for side in first.shape]
         flow = dis_flow(np.pad(first, padding, "edge"), np.pad(last, padding, "edge"), SEARCH)
@@ -42,19 +42,9 @@ class Draft:
         return planes
 
 
-def _halved(image: np.ndarray) -> np.ndarray:
-    height, width = image.shape
-    return cv2.resize(image, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
-
-
 def _places(motion: np.ndarray, size: tuple[int, ...], t: float) -> tuple[np.ndarray, np.ndarray]:
     """The x and y at which each pixel of a plane of this height and width lies in the first frame, and in the last."""
     height, width = size
     scaled = cv2.transform(motion, np.diag([width / motion.shape[1], height / motion.shape[0]]))
     motion = cv2.resize(scaled, (width, height))
-    return cv2.scaleAdd(motion, -t, _pixels(height, width)), cv2.scaleAdd(motion, 1 - t, _pixels(height, width))
-
-
-@lru_cache(maxsize=2)
-def _pixels(height: int, width: int) -> np.ndarray:
-    return np.indices((width, height), np.float32).T.copy()
+    return cv2.scaleAdd(motion, -t, positions(height, width)), cv2.scaleAdd(motion, 1 - t, positions(height, width))

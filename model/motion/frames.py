@@ -20,6 +20,12 @@ def halve(image: np.ndarray) -> np.ndarray:
     return cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
 
 
+def halve_any(image: np.ndarray) -> np.ndarray:
+    """Half the size, with an odd side rounded up."""
+    height, width = image.shape[:2]
+    return cv2.resize(image, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
+
+
 def pad_to_multiple(array: np.ndarray, multiple: int, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
     """Contiguous, with the last row and column repeated until these axes' lengths are multiples."""
     padding = [(0, 0)] * array.ndim

@@ -53,10 +53,11 @@ def _kept_solver(thread: int, shape: tuple[int, ...]) -> cv2.DISOpticalFlow:
 
 def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
     """Sample `image` at each pixel's position plus its flow, repeating the border."""
-    positions = _positions(*flow.shape[:2]) + flow
-    return cv2.remap(image, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    places = positions(*flow.shape[:2]) + flow
+    return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
 
 @lru_cache(maxsize=16)
-def _positions(height: int, width: int) -> np.ndarray:
+def positions(height: int, width: int) -> np.ndarray:
+    """(height, width, 2): each pixel's x and y. It is shared, so nobody may write to it."""
     return np.dstack(np.meshgrid(np.arange(width), np.arange(height))).astype(np.float32)

@@ -22,7 +22,6 @@ WIDTH = 32  # channels of the U-Net at half size; it has twice as many at a quar
 CONTEXT = 72  # pixels to each side that a pixel's mixture may depend on
 SLOPE = 0.1  # of the leaky ReLU
 SHARPENING = 0.1  # for each unit of the U-Net's output
-LAST = 1
 
 
 class Mixture(NamedTuple):
@@ -57,7 +56,7 @@ class Mixer(nn.Module):
         self.at_quarter = _layers(WIDTH, 2 * WIDTH, 2, stride=2)
         self.at_eighth = _layers(2 * WIDTH, 2 * WIDTH, 3, stride=2)
         self.back_at_quarter = _layers(2 * WIDTH, WIDTH, 1)
-        self.back_at_half = _layers(WIDTH, WIDTH, LAST)
+        self.back_at_half = _layers(WIDTH, WIDTH, 1)
         self.outputs = (2 * len(FIRST_TRUST), 4, 2)  # each frame's trust; the share of 2x2 pixels; the sharpening
         self.head = nn.Conv2d(WIDTH, sum(self.outputs), 3, padding=1)
         with torch.no_grad():
