@@ -23,12 +23,12 @@ PATCHES = 60  # of the validation split
 BORDER = 40  # pixels
 
 
-def interpolate(model: adaconv.Interpolator, triplet: Case) -> np.ndarray:
+def interpolate(model: adaconv.Interpolator, first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """With the frames' borders repeated, so that no variant is held back by the paper's zeros."""
-    if model.network.architecture.matching:
-        return model(triplet.first, triplet.last)
+    if getattr(model.network.architecture, "matching", True):
+        return model(first, last)
     padding = [(BORDER, BORDER), (BORDER, BORDER), (0, 0)]
-    first, last = (np.pad(frame, padding, "edge") for frame in (triplet.first, triplet.last))
+    first, last = (np.pad(frame, padding, "edge") for frame in (first, last))
     return model(first, last)[BORDER:-BORDER, BORDER:-BORDER]
 
 
@@ -45,7 +45,7 @@ def sharpness(frame: np.ndarray) -> float:
 def describe(model: adaconv.Interpolator, triplets: list[Case]) -> str:
     rows = []
     for triplet in triplets:
-        frame = interpolate(model, triplet)
+        frame = interpolate(model, triplet.first, triplet.last)
         scores = score(frame, triplet.middle)
         rows.append((scores.psnr, scores.ssim, sharpness(frame) / sharpness(triplet.middle)))
     psnr, ssim, sharp = np.mean(rows, 0)

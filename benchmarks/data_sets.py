@@ -13,10 +13,11 @@ from benchmarks.harness import ffmpeg
 
 # The videos that this first build holds out are the test split of all the others.
 MINED = adaconv.DatasetSettings(samples=8000, patches_per_triplet=4, validation_share=0.2)
+SAMPLES = 2500  # of each set, in both splits: few of the candidates, so that the draws differ
 ADDED_FILTERS = [LONG_VIDEO, *(one.reason for one in FILTERS if FORMAT_VERSION in one.formats)]
 # Each set's parent, and the settings in which it differs.
 DERIVED: dict[str, tuple[str, dict]] = {
-    "small": ("paper", {"samples": 250}),
+    "small": ("uniform", {"samples": 125}),  # a smaller draw by flow would also be a faster one
     "uniform": ("paper", {"draw": "uniform"}),
     "spread": ("paper", {"draw": "spread"}),
     "no-entropy": ("paper", {"rank": "none"}),
@@ -42,9 +43,8 @@ class DataSets:
         elif name == "mined":
             adaconv.build_dataset(self._sources, out, MINED)
         elif name == "paper":
-            adaconv.build_dataset(
-                self._list(name, self._sides()), out, {"validation_share": 0}, parent=self.get("mined")
-            )
+            changes = {"samples": SAMPLES, "validation_share": 0}
+            adaconv.build_dataset(self._list(name, self._sides()), out, changes, parent=self.get("mined"))
         elif name == "test":
             held_out = {video: side for video, side in self._sides().items() if side == "test"}
             adaconv.build_dataset(self._list(name, held_out), out, TEST)

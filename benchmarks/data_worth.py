@@ -9,6 +9,7 @@ import multiprocessing
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,17 +22,19 @@ from adaconv import TrainOptions
 from adaconv.files import atomic_write
 from adaconv.model.evaluation.summaries import margin_of
 from adaconv.system import keep_freed_memory, usable_cores
+from benchmarks import ablations
 from benchmarks.data_sets import DataSets
 
-NETWORKS = {
-    "compact": TrainOptions(preset="compact", steps=1200),
-    "no-matching": TrainOptions(preset="compact", matching=False, steps=1200),
-    "pyramid": TrainOptions(preset="pyramid", steps=1200),
+NETWORKS = {  # the steps of each take about as long
+    "compact": TrainOptions(preset="compact", steps=2000),
+    "no-matching": TrainOptions(preset="compact", matching=False, steps=1000),
+    "pyramid": TrainOptions(preset="pyramid", steps=1000),
 }
 SEEDS = (0, 1)
 SUBSETS = {"all": None, "fast": "flow >= 12", "high spread": "spread >= 3"}
 TEST_SAMPLES = 160  # of each subset
 REFERENCE = "paper"
+SIZES = ("uniform", "small")  # the arms that every network trains on
 
 
 class Arm(NamedTuple):
@@ -42,8 +45,8 @@ class Arm(NamedTuple):
 
 ARMS = {
     "paper": Arm("paper"),
-    "small": Arm("small"),
     "uniform": Arm("uniform"),
+    "small": Arm("small", reference="uniform"),
     "spread": Arm("spread"),
     "no entropy": Arm("no-entropy"),
     "no added filters": Arm("no-filters"),
@@ -70,8 +73,7 @@ def train_and_score(run: Run, dataset: Path, test: Path, folder: Path) -> Scores
     keep_freed_memory()
     options = replace(NETWORKS[run.network], seed=run.seed, synthetic=ARMS[run.arm].synthetic, precision="float32")
     adaconv.train(dataset, folder, options)
-    inference = adaconv.InferenceOptions(kernel_stride=8, precision="float32")
-    model = adaconv.Interpolator(folder / "last.safetensors", inference)
+    model = partial(ablations.interpolate, ablations.load(folder))
     scores = {}
     for subset, where in SUBSETS.items():
         found = adaconv.evaluate(test, interpolator=model, baselines=[], split="test", where=where, limit=TEST_SAMPLES)
@@ -95,7 +97,7 @@ def write_scores(file: Path, runs: dict[Run, Scores]) -> None:
 
 
 def cell(runs: dict[Run, Scores], network: str, arm: str, subset: str) -> str:
-    """The reference's mean PSNR; or an arm's gain over its reference, with a 95% interval over the videos."""
+    """Each seed's mean PSNR; and the gain over the arm's reference, with a 95% interval over the videos."""
 
     def by_seed_and_video(name: str) -> np.ndarray:
         seeds = [sorted(runs[Run(network, name, seed)].items()) for seed in SEEDS]
@@ -103,9 +105,10 @@ def cell(runs: dict[Run, Scores], network: str, arm: str, subset: str) -> str:
 
     ours = by_seed_and_video(arm)
     by_seed = ", ".join(f"{psnr:.2f}" for psnr in ours.mean(1))
-    if arm == REFERENCE:
+    reference = ARMS[arm].reference
+    if arm == reference or Run(network, reference, SEEDS[0]) not in runs:
         return by_seed
-    gains = (ours - by_seed_and_video(ARMS[arm].reference)).mean(0)
+    gains = (ours - by_seed_and_video(reference)).mean(0)
     return f"{by_seed} ({gains.mean():+.2f} ± {margin_of(gains):.2f})"
 
 
@@ -117,8 +120,7 @@ def main() -> None:
     arguments.add_argument("--network", choices=NETWORKS, help="compare all arms with it; else only small and large")
     options = arguments.parse_args()
     file = options.scores or options.keep / "scores.csv"
-    rows = [(network, arm) for network in NETWORKS for arm in (REFERENCE, "small")]
-    rows += [(options.network, arm) for arm in ARMS if options.network and (options.network, arm) not in rows]
+    rows = [(network, arm) for network in NETWORKS for arm in (ARMS if network == options.network else SIZES)]
 
     runs, sets = read_scores(file), DataSets(options.sources, options.keep)
     missing = [run for row in rows for seed in SEEDS if (run := Run(*row, seed)) not in runs]

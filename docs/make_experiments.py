@@ -13,7 +13,7 @@ from PIL import Image
 
 import adaconv
 from adaconv.demo import BUNNY, clip
-from adaconv.model.evaluation.testsets import Case, find_triplets
+from adaconv.model.evaluation.testsets import find_triplets
 from benchmarks import ablations, claims
 from benchmarks.harness import scratch
 from benchmarks.scenes import Scene, scenes_from
@@ -63,10 +63,10 @@ def kernels(model: adaconv.Interpolator, scene: Scene) -> None:
 def ablated(runs: Path) -> None:
     whole = next(find_triplets(clip(BUNNY), 3))
     around = tuple(slice(part.start - 40, part.stop + 40) for part in RABBIT)
-    triplet = Case("", "", whole.first[around], whole.middle[around], whole.last[around], "")
-    row = {"truth": triplet.middle}
+    row = {"truth": whole.middle[around]}
     for name in ablations.VARIANTS:
-        row[name.replace("-", " ")] = ablations.interpolate(ablations.load(runs / f"{name}-0"), triplet)
+        model = ablations.load(runs / f"{name}-0")
+        row[name.replace("-", " ")] = ablations.interpolate(model, whole.first[around], whole.last[around])
     draw({"": {title: picture[40:-40, 40:-40] for title, picture in row.items()}}, "ablations.webp")
 
 
