@@ -7,7 +7,7 @@ SOURCE  ?=
 ARGS    ?=
 TORCH   ?=
 PINS    ?= constraints.txt
-BENCH   ?= cleaning building fetching scaling inspecting exporting loading supervision ablations claims inference compact_speed video_speed fast_footage recordings quality learning true_middles fine_tuning distilling
+BENCH   ?= cleaning building fetching scaling inspecting exporting loading supervision ablations claims inference compact_speed video_speed cpu_twin fast_footage recordings quality learning true_middles fine_tuning
 
 BIN := .venv/bin
 OLDEST := build/oldest/bin
@@ -79,7 +79,7 @@ links:
 	done
 
 $(INSTALLED): pyproject.toml constraints.txt | links
-	@$(PYTHON) .ci/check_platform.py $(PINS)
+	@$(PYTHON) .ci/check_platform.py
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 ifneq ($(TORCH),)
 	$(PIP) --extra-index-url https://download.pytorch.org/whl/$(TORCH) $$(grep '^torch==' constraints.txt)+$(TORCH)

@@ -12,6 +12,7 @@ from adaconv.pipeline.runtime import sandbox
 from tests.clips import encode, pan
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # two test processes share the cores
+os.environ["ADACONV_DEVICE"] = "cpu"  # for the commands that tests start too; a test that wants a GPU takes `gpu`
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

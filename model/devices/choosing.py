@@ -1,5 +1,6 @@
 """Choosing a device that works, and saying why one does not."""
 
+import os
 import shutil
 import subprocess
 import warnings
@@ -16,8 +17,16 @@ OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=c
 NVIDIA_SMI_SECONDS = 20  # to wait for its answer
 
 
+def device_meant(name: str) -> str:
+    """$ADACONV_DEVICE takes the place of `auto`."""
+    if name == "auto":
+        return os.environ.get("ADACONV_DEVICE") or name
+    return name
+
+
 def pick_device(name: str, local_rank: int = 0, *, training: bool = False) -> torch.device:
     """`auto` takes the first of CUDA, MPS and the CPU that works. A device that is named must work."""
+    name = device_meant(name)
     if name == "auto":
         for kind in present_gpus():
             device = torch.device(kind, local_rank) if kind == "cuda" else torch.device(kind)

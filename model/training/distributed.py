@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
-from adaconv.model.devices.choosing import pick_device, present_gpus
+from adaconv.model.devices.choosing import device_meant, pick_device, present_gpus
 
 T = TypeVar("T")
 TIMEOUT = timedelta(hours=1)  # for the slowest rank, which may be hashing its shards on a busy file system
@@ -52,7 +52,7 @@ class ProcessGroup:
 @contextmanager
 def join_process_group(device_name: str) -> Iterator[ProcessGroup]:
     alone = int(os.environ.get("WORLD_SIZE", "1")) == 1
-    if device_name == "auto" and not alone:  # one rank must not fall back to the CPU without the others
+    if device_meant(device_name) == "auto" and not alone:  # one rank must not fall back to the CPU without the others
         device_name = "cuda" if "cuda" in present_gpus() else "cpu"
     local_rank = int(os.environ.get("LOCAL_RANK", "0"))
     device = pick_device(device_name, local_rank, training=True)

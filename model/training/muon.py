@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 MOMENTUM = 0.92  # share of the running mean of the gradient that each step keeps
 SECOND_MOMENT = 0.99  # and of the running mean of its square
@@ -94,7 +93,8 @@ class _Stack:
     def orthogonalise(self) -> None:
         """Bring every singular value near 1, and scale the result to an update."""
         norms = torch.linalg.matrix_norm(self._matrices, keepdim=True)
-        x = F.hardshrink(self._matrices / (norms + 1e-12), NEGLIGIBLE).to(self._dtype)
+        x = self._matrices / (norms + 1e-12)
+        x = x.masked_fill_(x.abs() <= NEGLIGIBLE, 0).to(self._dtype)  # MPS has no `hardshrink` before torch 2.8
         for _ in range(NEWTON_SCHULZ_STEPS):
             gram = torch.bmm(x, x.mT)
             polynomial = torch.baddbmm(gram, gram, gram, beta=CUBIC, alpha=QUINTIC)

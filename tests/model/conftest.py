@@ -1,8 +1,19 @@
 import pytest
+import torch
 
+from adaconv.model.devices.choosing import present_gpus, problem_with
 from adaconv.model.networks.kernel.architecture import KernelArchitecture
 from adaconv.model.networks.kernel.network import KernelNetwork
 from adaconv.model.networks.model_files import save_model
+
+
+@pytest.fixture(scope="session")
+def gpu():
+    """The name of the kind that this machine has."""
+    usable = [kind for kind in present_gpus() if not problem_with(torch.device(kind), training=True)]
+    if not usable:
+        pytest.skip("needs CUDA or MPS")
+    return usable[0]
 
 
 @pytest.fixture(scope="session")

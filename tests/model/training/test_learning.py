@@ -1,6 +1,7 @@
 """Training goes the right way. The error is measured here, so a fault in a loss cannot hide it."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import adaconv
 from adaconv import TrainOptions
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model.motion import sampling
@@ -53,6 +55,16 @@ def test_steps_on_one_batch_lower_its_error(dataset, name):
     for step in range(STEPS):
         learner.step(batch, step / STEPS)
     assert error() < 0.98 * before
+
+
+def test_a_run_does_better_on_a_video_that_it_has_not_seen(dataset, tmp_path):
+    """Against the same run at a rate too low to learn, which has the same statistics for batch normalisation."""
+    scores = []
+    for rate in (1e-12, None):
+        adaconv.train(dataset, run := tmp_path / str(rate), replace(RUNS["compact"], steps=40, learning_rate=rate))
+        model = adaconv.Interpolator(run / "last.safetensors", adaconv.InferenceOptions(precision="float32"))
+        scores.append(adaconv.evaluate(dataset, interpolator=model, baselines=[], limit=4).mean["model"].psnr)
+    assert scores[1] > scores[0] + 1
 
 
 def test_the_log_error_is_the_log_of_the_rms_in_levels():
@@ -124,4 +136,5 @@ def test_a_muon_step_on_a_gpu_is_few_operations(preset):
 
     with Counting():
         optimiser.step()
-    assert calls.total() < 180
+    assert calls.total() < 190
+    assert torch.ops.aten.hardshrink.default not in calls  # MPS lacks it in torch 2.6 and 2.7

@@ -182,6 +182,7 @@ def test_a_step_stays_on_its_device_and_never_reads_a_value(dataset, options):
 
 
 def test_device_preset_and_precision_follow_the_hardware(monkeypatch):
+    monkeypatch.delenv("ADACONV_DEVICE")
     monkeypatch.setattr(choosing, "try_out", lambda *_, **__: None)
     monkeypatch.setattr(choosing, "nvidia_card", lambda: "")
     for cuda, mps, device, preset in ((1, 1, "cuda:0", "paper"), (0, 1, "mps", "compact"), (0, 0, "cpu", "compact")):
@@ -196,17 +197,28 @@ def test_device_preset_and_precision_follow_the_hardware(monkeypatch):
     assert precision.autocast_dtype(torch.device("cpu"), "auto") == torch.float32
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_the_environment_says_what_auto_means_and_nothing_else(monkeypatch):
+    monkeypatch.setattr(choosing, "present_gpus", lambda: ["mps"])
+    monkeypatch.setattr(choosing, "problem_with", lambda *_, **__: "")
+    monkeypatch.setenv("ADACONV_DEVICE", "cuda:1")
+    assert [str(choosing.pick_device(name)) for name in ("auto", "cpu")] == ["cuda:1", "cpu"]
+
+
 @pytest.mark.parametrize("preset", list(PRESETS))
-def test_on_cuda(dataset, tmp_path, preset):
-    options = TrainOptions(preset=preset, steps=30, batch_size=4, device="cuda")
+def test_a_gpu_trains_and_makes_the_cpus_frame(gpu, dataset, tmp_path, preset):
+    options = TrainOptions(preset=preset, steps=30, batch_size=4, device=gpu)
     assert adaconv.train(dataset, tmp_path, options).finished
     first, _, last = stored(dataset)["patches"][0]
-    results = [adaconv.Interpolator(tmp_path, adaconv.InferenceOptions(device=d))(first, last) for d in ("cpu", "cuda")]
+    results = [adaconv.Interpolator(tmp_path, adaconv.InferenceOptions(device=d))(first, last) for d in ("cpu", gpu)]
     assert error(*results) < 1
 
-    recipe, cuda = options.recipe(preset, 150), torch.device("cuda")
-    exact = replace(options, precision="float32")  # float16 asks the device whether a step overflowed
+
+@pytest.mark.parametrize("preset", list(PRESETS))
+def test_a_step_never_waits_for_cuda(gpu, dataset, preset):
+    if gpu != "cuda":
+        pytest.skip("only CUDA can tell")
+    exact = TrainOptions(preset=preset, batch_size=4, precision="float32")  # float16 asks whether a step overflowed
+    recipe, cuda = exact.recipe(preset, 150), torch.device("cuda")
     learner, batches = Learner(recipe, exact, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
     (batch,) = memory.on_device([batches[0]], cuda)
     learner.step(batch, 0.5)
