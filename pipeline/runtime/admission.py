@@ -14,7 +14,7 @@ from distributed import Client, Future
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import partial_name
-from adaconv.pipeline.runtime.identity import AS_IMPORTED
+from adaconv.pipeline.runtime.identity import AS_IMPORTED, processor
 
 RECHECK_SECONDS = 60  # after which a worker that failed is asked again; its mount may have been slow
 QUIET_SECONDS = 2  # without a worker, until the first message says so
@@ -31,8 +31,10 @@ class _Refusal(NamedTuple):
     time: float
 
 
-def _check_function() -> Callable[[str, str, list[str], list[str]], str]:
-    # Nested, so that it travels by value and runs on a worker that cannot import this module.
+def _check_function() -> Callable[[str, str, list[str], list[str]], tuple[str, str]]:
+    """It gives a machine's problem, or else its `processor`."""
+
+    # Nested, so that they travel by value and run on a worker that cannot import this module.
     def problem(needed: str, identity: str, markers: list[str], paths: list[str]) -> str:
         import importlib
 
@@ -53,7 +55,14 @@ def _check_function() -> Callable[[str, str, list[str], list[str]], str]:
         unseen += [path for path in paths if not os.access(path, os.R_OK)]
         return f"cannot use {unseen[0]}; put it on storage that every worker mounts there" if unseen else ""
 
-    return problem
+    def check(needed: str, identity: str, markers: list[str], paths: list[str]) -> tuple[str, str]:
+        if found := problem(needed, identity, markers, paths):
+            return found, ""
+        from adaconv.pipeline.runtime.identity import processor
+
+        return "", processor()
+
+    return check
 
 
 class Admission:
@@ -74,6 +83,7 @@ class Admission:
         self._checks: dict[str, Future] = {}  # that are under way, by worker
         self._demand: Future | None = None  # an empty task, which makes an adaptive cluster start a worker
         self._named: set[tuple[str, str]] = set()  # the workers and problems that the user has been told of
+        self._processors = {processor()}  # this machine's, and the others that the user has been told of
         self._next_reminder = time.monotonic() + QUIET_SECONDS
 
     @property
@@ -83,8 +93,8 @@ class Admission:
 
     def start(self) -> None:
         """Wait for the first worker that passes. Raises `AdaconvError` if all that have joined fail."""
-        answer = self._client.run_on_scheduler(_check_function(), self._needed, AS_IMPORTED, [], [])
-        require(not answer, f"the scheduler {answer}")
+        problem, _ = self._client.run_on_scheduler(_check_function(), self._needed, AS_IMPORTED, [], [])
+        require(not problem, f"the scheduler {problem}")
         for marker in self._markers:
             marker.parent.mkdir(parents=True, exist_ok=True)
             marker.touch()
@@ -154,7 +164,7 @@ class Admission:
 
     def _take_answer(self, worker: str, check: Future) -> None:
         try:
-            problem = check.result(RESULT_SECONDS)
+            problem, its_processor = check.result(RESULT_SECONDS)
         except TimeoutError:  # it has just left
             return
         except Exception as error:
@@ -165,6 +175,18 @@ class Admission:
         else:
             self._failed.pop(worker, None)
             self._passed.add(worker)
+            self._name_processor(worker, its_processor)
+
+    def _name_processor(self, worker: str, its_processor: str) -> None:
+        if its_processor not in self._processors:
+            self._processors.add(its_processor)
+            log.warning(
+                "Worker %s has another processor (%s) than this machine (%s). Its samples are as good, "
+                "but the shards may differ in their bytes from those of another build",
+                worker,
+                its_processor,
+                processor(),
+            )
 
     def _name_failed(self) -> None:
         for worker, (problem, _) in self._failed.items():

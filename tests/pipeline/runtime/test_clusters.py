@@ -1,6 +1,7 @@
 """Builds on a real Dask cluster, whose workers come late, go, and differ."""
 
 import os
+import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -140,6 +141,12 @@ def test_a_worker_with_other_code_is_named(videos, tmp_path, cluster, change, me
     cluster.worker(path=copy.parent)
     with pytest.raises(AdaconvError, match=f"worker tcp://127.0.0.1:\\d+ {message}"):
         adaconv.build_dataset(videos, tmp_path / "out", scheduler=cluster.file)
+
+
+def test_a_worker_with_another_processor_is_named_and_used(videos, tmp_path, cluster, caplog):
+    cluster.worker(preload="import platform; platform.machine = lambda: 'riscv64'")
+    assert adaconv.build_dataset(videos / "pan-0.mp4", tmp_path, scheduler=cluster.file).samples
+    assert re.search(r"Worker tcp://127.0.0.1:\d+ has another processor \(riscv64", caplog.text)
 
 
 @pytest.mark.slow
