@@ -1,10 +1,12 @@
 """Running a network on two frames, within the device's memory."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 from os import PathLike
+from threading import Lock
 
 import numpy as np
 import torch
@@ -22,6 +24,9 @@ from adaconv.model.networks.learnt import learnt_by
 from adaconv.model.networks.model_files import checksum, load_model
 
 SMALLEST_TILE_SHARE = 1 / 64
+PREPARED_PIXELS = 8 * 1920 * 1088  # in all the pairs that threads prepare beside a GPU; it bounds the host's memory
+
+_gpu_turn = Lock()
 
 
 class Synthesiser:
@@ -49,7 +54,7 @@ class Synthesiser:
         def at(t: float) -> np.ndarray:
             while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
                 try:
-                    with float32_mode(self.device, self._options.precision):
+                    with self._using_device():
                         return prepared(share)(float(t))
                 except Exception as error:
                     if not is_out_of_memory(error):
@@ -60,9 +65,19 @@ class Synthesiser:
             remedy = "--quality draft" if self.device.type == "cpu" else "--device cpu"
             raise AdaconvError(f"out of memory on {self.device}, even in small tiles; try --half-scale or {remedy}")
 
-        with suppress(Exception):  # `at` meets it again, and deals with it
+        turn = nullcontext() if kind_of(self.network.architecture).prepares_on_cpu else self._using_device()
+        with turn, suppress(Exception):  # `at` meets it again, and deals with it
             prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
         return at
+
+    @contextmanager
+    def _using_device(self) -> Iterator[None]:
+        """Threads take turns on a GPU: its memory is for one frame, and TF32's switch is the whole process's."""
+        with (
+            nullcontext() if self.device.type == "cpu" else _gpu_turn,
+            float32_mode(self.device, self._options.precision),
+        ):
+            yield
 
     def identity(self) -> str:
         weights = {name: tensor.cpu().contiguous() for name, tensor in self.network.state_dict().items()}
@@ -70,9 +85,12 @@ class Synthesiser:
         return f"{checksum(weights)} {self.network.architecture} {options} {self.device.type} {self.dtype}"
 
     def frames_at_once(self, pixels: int) -> int:
-        if self.device.type != "cpu":
-            return 1
-        return min(torch.get_num_threads(), kind_of(self.network.architecture).pixels_at_once // pixels)
+        kind = kind_of(self.network.architecture)
+        if self.device.type == "cpu":
+            return min(torch.get_num_threads(), kind.pixels_at_once // pixels)
+        if kind.prepares_on_cpu:  # one thread more, which waits for the GPU
+            return min(torch.get_num_threads() + 1, PREPARED_PIXELS // pixels)
+        return 1
 
 
 def synthesise(network: Network, pair: Pair, effort: Effort) -> Between:

@@ -60,6 +60,8 @@ class Kind:
     """Whether it learns from frames at any time between the other two, and not only from the middle."""
     pixels_at_once: int = 0
     """On a CPU, threads may each make a frame while all those frames have this many pixels. It bounds the memory."""
+    prepares_on_cpu: bool = False
+    """Whether `between` leaves the device alone until a frame is asked for. Then threads prepare pairs beside a GPU."""
 
 
 def in_planes(

@@ -5,7 +5,10 @@ import platform
 import runpy
 import shutil
 import subprocess
+import sys
+import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -19,7 +22,7 @@ import adaconv
 from adaconv import AdaconvError
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model import doctor
-from adaconv.model.devices import choosing, memory, precision
+from adaconv.model.devices import choosing, memory
 from adaconv.model.inference import synthesis
 from adaconv.model.motion import warping
 from adaconv.model.networks.aligned import whole_frame
@@ -30,7 +33,7 @@ from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.learner import Learner
 from adaconv.model.training.objective import batches_for
 from adaconv.model.training.progress import Progress
-from tests.clips import pan, snapshot
+from tests.clips import encode, pan, snapshot
 from tests.model.training.conftest import QUICK
 
 ROOT, CPU = Path(__file__).parents[2], torch.device("cpu")
@@ -55,16 +58,19 @@ def test_training_on_a_macs_cpu_calls_nothing_of_cudas(dataset, tmp_path, monkey
     assert adaconv.train(dataset, tmp_path, replace(QUICK, steps=1)).finished
 
 
-def test_with_the_layout_of_mps_batch_norm_never_sees_channels_last(dataset, monkeypatch):
-    assert memory.layout(torch.device("mps")) == torch.contiguous_format
-    monkeypatch.setattr(torch, "channels_last", torch.contiguous_format)
+@pytest.mark.parametrize("device", ["mps", "cpu"])
+def test_batch_norm_sees_channels_last_except_on_mps(dataset, monkeypatch, device):
+    real_layout = memory.layout
+    for module in [module for name, module in sys.modules.items() if name.startswith("adaconv.model.")]:
+        if getattr(module, "layout", None) is real_layout:
+            monkeypatch.setattr(module, "layout", lambda _: real_layout(torch.device(device)))
     learner, batch = quick_learner(dataset)
     seen = []
     for layer in learner.network.modules():
         if isinstance(layer, torch.nn.BatchNorm2d):
             layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].is_contiguous()))
     learner.step(batch, 0)
-    assert seen == 4 * [True]
+    assert seen == 4 * [device == "mps"]
 
 
 @pytest.mark.parametrize("mode", ["bilinear", "bicubic"])
@@ -78,18 +84,13 @@ def test_sampling_without_border_padding_gives_the_same_values(monkeypatch, mode
 
 
 @pytest.mark.parametrize(
-    ("machine", "macos", "pinned", "words"),
-    [
-        ("arm64", "13.6", True, "PINS="),
-        ("x86_64", "15.1", False, "Intel"),
-        ("arm64", "13.6", False, None),
-        ("arm64", "14.0", True, None),
-    ],
+    ("machine", "macos", "words"),
+    [("arm64", "14.7", "macOS 15"), ("x86_64", "15.1", "Intel"), ("arm64", "15.0", None), ("arm64", "26.1", None)],
 )
-def test_make_says_where_the_pins_cannot_be_met(monkeypatch, machine, macos, pinned, words):
+def test_make_says_where_the_dependencies_cannot_be_had(monkeypatch, machine, macos, words):
     for name, value in (("system", "Darwin"), ("machine", machine), ("mac_ver", (macos,))):
         monkeypatch.setattr(platform, name, lambda value=value: value)
-    problem = runpy.run_path(str(ROOT / ".ci/check_platform.py"))["problem"](pinned)
+    problem = runpy.run_path(str(ROOT / ".ci/check_platform.py"))["problem"]()
     assert words in problem if words else problem == ""
 
 
@@ -121,6 +122,7 @@ def test_an_unusable_gpu_is_explained_and_auto_takes_the_cpu(
     (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'GTX 1080, 550.1'\n")
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("ADACONV_DEVICE")
     monkeypatch.setattr(torch.version, "cuda", build)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: available)
@@ -150,30 +152,75 @@ def test_out_of_memory_names_the_batch_size_and_the_run_goes_on_with_a_smaller_o
     assert adaconv.train(dataset, tmp_path, replace(QUICK, steps=3, batch_size=3)).steps == 3
 
 
-def test_inference_retries_in_smaller_tiles(monkeypatch):
+@pytest.mark.parametrize("frames", [CpuFrames, whole_frame.TorchFrames])  # a GPU has the second
+def test_inference_retries_in_smaller_tiles_and_keeps_to_them(monkeypatch, frames):
     first, _, last = pan(1, 3, (2, 1), (1000, 48))
+    monkeypatch.setenv("ADACONV_PLAIN_TORCH", str(int(frames is not CpuFrames)))
     model = adaconv.Interpolator(options=adaconv.InferenceOptions(precision="float32"))
-    expected, make, widths = model(first, last), CpuFrames.make, []
+    expected, make, refused = model(first, last), frames.make, []
 
-    def short_of_memory(frames, network, window, *arguments):
-        widths.append(4 * window.motion.cues.shape[2])
-        return make(frames, network, window, *arguments) if widths[-1] < 500 else fail("MPS backend out of memory")()
+    def short_of_memory(self, network, window, *arguments):
+        if (width := 4 * window.motion.cues.shape[2]) >= 500:
+            refused.append(width)
+            raise RuntimeError("MPS backend out of memory")
+        return make(self, network, window, *arguments)
 
     monkeypatch.setattr(whole_frame, "TILE_PIXELS", 2 * 1000 * 48)
-    monkeypatch.setattr(CpuFrames, "make", short_of_memory)
-    assert cv2.absdiff(model(first, last), expected).max() <= 1
-    assert widths[:2] == [1008, 672] and len(widths) == 2 + 8  # whole, in two tiles, and then in eight
+    monkeypatch.setattr(frames, "make", short_of_memory)
+    for _ in range(2):
+        assert cv2.absdiff(model(first, last), expected).max() <= 1
+        assert refused == [1008, 672]  # whole, and then in two tiles; the second frame tries neither
     monkeypatch.setattr(synthesis, "synthesise", fail("", torch.OutOfMemoryError))
     with pytest.raises(AdaconvError, match="even in small tiles"):
         adaconv.Interpolator()(first, last)
 
 
-def test_float32_turns_tf32_off_and_back():
-    with precision.float32_mode(torch.device("cuda"), "auto"):
-        assert torch.backends.cudnn.allow_tf32
-    with precision.float32_mode(torch.device("cuda"), "float32"):
-        assert not torch.backends.cudnn.allow_tf32 and not torch.backends.cuda.matmul.allow_tf32
-    assert torch.backends.cudnn.allow_tf32
+@pytest.mark.parametrize("name", ["auto", "float32"])
+def test_float32_turns_tf32_off_while_a_network_runs_on_cuda(dataset, request, name):
+    switches = torch.backends.cudnn, torch.backends.cuda.matmul
+    for switch in switches:
+        request.addfinalizer(partial(setattr, switch, "allow_tf32", switch.allow_tf32))
+        switch.allow_tf32 = True
+    learner, batch = quick_learner(dataset)
+    model = adaconv.Interpolator(None, adaconv.InferenceOptions(precision=name))
+    learner.precision, learner.group = name, ProcessGroup(torch.device("cuda"))  # the weights stay on the CPU
+    model.device, model.dtype, learner.dtype = torch.device("cuda"), torch.float32, torch.float32
+    seen = []
+    for layer in (learner.objective, model.network.read):
+        seen.append(found := set())
+        layer.register_forward_hook(lambda *_, found=found: found.update(switch.allow_tf32 for switch in switches))
+    learner.step(batch, 0)
+    model(*pan(1, 2, (2, 1), (64, 64)))
+    assert seen == 2 * [{name == "auto"}] and all(switch.allow_tf32 for switch in switches)
+
+
+def test_flows_are_found_on_all_cores_while_the_gpu_makes_one_frame_at_a_time(tmp_path, monkeypatch):
+    source = encode(tmp_path / "in.mp4", pan(1, 8, (2, 1), (96, 64)))
+    monkeypatch.setenv("ADACONV_PLAIN_TORCH", "1")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    model = adaconv.Interpolator(options=adaconv.InferenceOptions(precision="float32"))
+    model.device = torch.device("mps")  # the weights stay on the CPU
+    busy, moments = [], []
+
+    def slow(name, function):
+        def watched(*arguments):
+            busy.append(name)
+            moments.append(list(busy))
+            time.sleep(0.1)
+            result = function(*arguments)
+            busy.remove(name)
+            return result
+
+        return watched
+
+    monkeypatch.setattr(whole_frame, "estimate_flows", slow("flow", whole_frame.estimate_flows))
+    monkeypatch.setattr(whole_frame, "to_tensor", slow("gpu", whole_frame.to_tensor))
+    monkeypatch.setattr(whole_frame.TorchFrames, "make", slow("gpu", whole_frame.TorchFrames.make))
+    adaconv.interpolate_video(source, tmp_path / "out.mp4", interpolator=model)
+    assert max(moment.count("flow") for moment in moments) >= 3
+    assert max(moment.count("gpu") for moment in moments) == 1
+    assert any({"flow", "gpu"} <= set(moment) for moment in moments)
 
 
 def test_float16_skips_a_step_that_overflows_and_saves_its_scale(dataset, tmp_path, monkeypatch):

@@ -122,4 +122,5 @@ KIND = Kind(
     between=between,
     kernels=kernels,
     pixels_at_once=2 * TILE_PIXELS,
+    prepares_on_cpu=True,
 )

@@ -46,9 +46,20 @@ COST_FLOOR = 0.004  # mean colour difference; candidates that fit better than th
 FLAT_SLOPE = 0.01  # of grey, a pixel; on flatter places the Lucas-Kanade step is damped
 LEAST_SHARE = 1e-4  # of the further frame, however near the time is to the other
 SLOPE = 0.1  # of the leaky ReLUs
-OTHER_EVIDENCE = 40  # channels that the motion stage reads, besides each candidate's cost, x and y
-KERNEL_FEATURES = 22  # channels that the kernel stage reads, besides the context
-CONTEXT = 10  # channels that the motion stage hands to the kernel stage
+# What each stage reads, as groups of channels and their widths. Trained weights rely on this order.
+MOTION_INPUT = {
+    "costs": len(CANDIDATES),
+    "spread": 2 * len(CANDIDATES),
+    "speeds": 2,
+    "gain": 1,
+    "contrasts": 16,
+    "steps": 4,
+    "occlusion": 12,
+    "time": 1,
+    "outside": 2,
+    "novelty": 2,
+}
+KERNEL_INPUT = {"contrasts": 16, "mismatch": 2, "outside": 2, "phase": 2, "context": 10}
 
 
 class _Evidence(NamedTuple):
@@ -68,15 +79,15 @@ class AlignedNetwork(Network):
         self.architecture = architecture
         half, quarter, eighth, sixteenth = architecture.channels
         count = len(CANDIDATES)
-        self.read = nn.Conv2d(3 * count + OTHER_EVIDENCE, quarter, 1)
+        self.read = nn.Conv2d(sum(MOTION_INPUT.values()), quarter, 1)
         self.down4 = _block(quarter, quarter, layers=2)
         self.down8 = _block(quarter, eighth, layers=2, stride=2)
         self.down16 = nn.Sequential(_block(eighth, sixteenth, layers=3, stride=2), nn.Conv2d(sixteenth, eighth, 1))
         self.up8 = nn.Sequential(_block(eighth, eighth, layers=1), nn.Conv2d(eighth, quarter, 1))
         self.up4 = _block(quarter, quarter, layers=2)
         self.motion_head = nn.Conv2d(quarter, 2 * count + 2 * PLACES, 3, padding=1)
-        self.context_head = nn.Conv2d(quarter, CONTEXT, 1)
-        self.kernel_body = _block(KERNEL_FEATURES + CONTEXT, half, layers=2)
+        self.context_head = nn.Conv2d(quarter, KERNEL_INPUT["context"], 1)
+        self.kernel_body = _block(sum(KERNEL_INPUT.values()), half, layers=2)
         self.kernel_head = nn.Conv2d(half, 4 * (PLACES + TAPS), 1)
         with torch.no_grad():  # untrained, it leans on its two hypotheses, and its blurring and sharpening cancel
             for head in (self.motion_head, self.kernel_head):
@@ -158,19 +169,19 @@ def _evidence(frames: Tensor, hypotheses: Tensor, cues: Tensor, travel: Tensor, 
     spread = candidates - hypotheses.mean(1, keepdim=True)
     speeds = torch.hypot(*spread[:, MATCHED_AND_STILL].unbind(2))
     novelty = (colours[:, :, MATCHED_AND_STILL] - colours[:, :, :1]).abs_().mean((1, 3))  # against the first hypothesis
-    features = [  # trained weights and cpu/features.py rely on this order
-        2 * squash(costs),
-        2 * F.softsign(spread.flatten(1, 2) / SPREAD_KNEE),
-        2 * F.softsign(speeds / SPEED_KNEE),
-        2 * gain,
-        F.pixel_unshuffle(_contrasts(grey), 2),
-        *_lucas_kanade_steps(grey),
-        2 * squash(cues[:, OCCLUSION]),
-        travel.sum(1)[:, 0].expand(-1, 1, *costs.shape[2:]),  # the time, from 1 at the first frame to -1 at the last
-        outside[:, 0, HYPOTHESES] - outside[:, 1, HYPOTHESES],
-        squash(novelty),
-    ]
-    return _Evidence(candidates, colours, prior, _join(features))
+    features = {
+        "costs": 2 * squash(costs),
+        "spread": 2 * F.softsign(spread.flatten(1, 2) / SPREAD_KNEE),
+        "speeds": 2 * F.softsign(speeds / SPEED_KNEE),
+        "gain": 2 * gain,
+        "contrasts": F.pixel_unshuffle(_contrasts(grey), 2),
+        "steps": _lucas_kanade_steps(grey),
+        "occlusion": 2 * squash(cues[:, OCCLUSION]),
+        "time": travel.sum(1)[:, 0].expand(-1, 1, *costs.shape[2:]),  # from 1 at the first frame to -1 at the last
+        "outside": outside[:, 0, HYPOTHESES] - outside[:, 1, HYPOTHESES],
+        "novelty": squash(novelty),
+    }
+    return _Evidence(candidates, colours, prior, _join(features, MOTION_INPUT))
 
 
 def _candidates(hypotheses: Tensor, cues: Tensor) -> Tensor:
@@ -185,12 +196,12 @@ def _candidates(hypotheses: Tensor, cues: Tensor) -> Tensor:
     return torch.stack(shifted, 1)
 
 
-def _lucas_kanade_steps(grey: Tensor) -> list[Tensor]:
+def _lucas_kanade_steps(grey: Tensor) -> Tensor:
     """Across and down: which way to move each hypothesis for a better match."""
     difference = grey[:, 0] - grey[:, 1]
     slope_y, slope_x = torch.gradient(grey.mean(1), dim=(2, 3))
     steepness = halve(slope_x.square() + slope_y.square()) + FLAT_SLOPE**2
-    return [F.softsign(halve(difference * slope) / steepness) for slope in (slope_x, slope_y)]
+    return torch.cat([F.softsign(halve(difference * slope) / steepness) for slope in (slope_x, slope_y)], 1)
 
 
 def _kernel_features(samples: Tensor, outside: Tensor, offsets: Tensor, context: Tensor) -> Tensor:
@@ -198,14 +209,14 @@ def _kernel_features(samples: Tensor, outside: Tensor, offsets: Tensor, context:
     colours = samples[:, :, :, :3]
     mismatch = _grey((colours[:, 0] - colours[:, 1]).abs_())
     phase = torch.cos(2 * torch.pi * offsets).mean((1, 2))  # sampling between pixels softens, and on them it does not
-    features = [  # trained weights and cpu/features.py rely on this order
-        F.pixel_unshuffle(_contrasts(_grey(colours)), 2),
-        squash(halve(mismatch)),
-        outside[..., ::2, ::2].mean(2),
-        phase,
-        enlarge(context.float().contiguous(), 2),
-    ]
-    return _join(features)
+    features = {
+        "contrasts": F.pixel_unshuffle(_contrasts(_grey(colours)), 2),
+        "mismatch": squash(halve(mismatch)),
+        "outside": outside[..., ::2, ::2].mean(2),
+        "phase": phase,
+        "context": enlarge(context.float().contiguous(), 2),
+    }
+    return _join(features, KERNEL_INPUT)
 
 
 def _contrasts(grey: Tensor) -> Tensor:
@@ -230,8 +241,10 @@ def _block(inputs: int, outputs: int, *, layers: int, stride: int = 1) -> nn.Seq
     return block
 
 
-def _join(features: list[Tensor]) -> Tensor:
-    """Channels side by side, in the type and layout of the convolution that follows."""
+def _join(groups: dict[str, Tensor], widths: dict[str, int]) -> Tensor:
+    """Channels side by side, in the order of `widths`, and in the type and layout of the convolution that follows."""
+    assert {name: group.shape[1] for name, group in groups.items()} == widths
+    features = [groups[name] for name in widths]
     kind = features[0].device.type
     mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     dtype = torch.get_autocast_dtype(kind) if mixed else torch.float32

@@ -1,7 +1,7 @@
 """Whole frames from the aligned network: only where something moves, and in tiles if that is large."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -16,7 +16,7 @@ from adaconv.model.motion.changes import changed_part
 from adaconv.model.motion.frames import cross_fade, pad_to_multiple
 from adaconv.model.motion.pairs import Pair
 from adaconv.model.motion.tensors import to_array, to_tensor
-from adaconv.model.networks.aligned.cpu.frames import CpuFrames
+from adaconv.model.networks.aligned.cpu.frames import CpuFrames, has_twin
 from adaconv.model.networks.aligned.fixed_things import FindHeld, find_held
 from adaconv.model.networks.aligned.kernels import AlignedKernels, align_only
 from adaconv.model.networks.aligned.network import MULTIPLE, AlignedNetwork
@@ -51,7 +51,7 @@ class TorchFrames:
 
 
 class AlignedPair:
-    """Two frames, and the motion that one pass finds."""
+    """Two frames, and the motion that one pass finds. That is found on the CPU, whatever the device."""
 
     def __init__(self, pair: Pair, plan: Pass, device: torch.device) -> None:
         self._size, self._plan, self._device = pair.size, plan, device
@@ -64,11 +64,15 @@ class AlignedPair:
         self._changed = changed_part(pair)
         self._outlines = find_outlines(pair)
         self._flows = estimate_flows(first[..., :3], last[..., :3], plan.search)
-        self._frames: CpuFrames | TorchFrames
-        if jit.suits(device) and first.shape[2] <= 4:
-            self._frames = CpuFrames(self._first, self._last, plan.shrink)
-        else:
-            self._frames = TorchFrames(self._first, self._last, plan.shrink, device)
+
+    @cached_property
+    def _torch_frames(self) -> TorchFrames:
+        return TorchFrames(self._first, self._last, self._plan.shrink, self._device)
+
+    def _frames_for(self, network: AlignedNetwork) -> CpuFrames | TorchFrames:
+        if jit.suits(self._device) and has_twin(network, self._full[0].shape[2]):
+            return CpuFrames(self._first, self._last, self._plan.shrink)
+        return self._torch_frames
 
     @torch.no_grad()
     def frame(self, network: AlignedNetwork, t: float, dtype: torch.dtype, tile_share: float = 1) -> np.ndarray:
@@ -82,7 +86,7 @@ class AlignedPair:
         def make(tile: Box) -> np.ndarray:
             window = _window(motion, common_part(grown(tile, TILE_MARGIN), part))
             with autocast(self._device, dtype):
-                made = self._frames.make(network, window, t, self._finder(window))
+                made = self._frames_for(network).make(network, window, t, self._finder(window))
             return made[scaled(moved(tile, -window.left, -window.top), shrink)]
 
         if tiles == [self._whole]:
@@ -94,9 +98,8 @@ class AlignedPair:
 
     def kernels(self, network: AlignedNetwork, t: float) -> AlignedKernels:
         """Those of the whole frame as the pass has it: with its sides rounded up, and perhaps turned."""
-        frames = TorchFrames(self._first, self._last, self._plan.shrink, self._device)
         window = _window(self._flows.at(t), self._whole)
-        return frames.kernels(network, window, t, self._finder(window))
+        return self._torch_frames.kernels(network, window, t, self._finder(window))
 
     def without_network(self, t: float) -> np.ndarray:
         """The frame that the motion alone gives."""

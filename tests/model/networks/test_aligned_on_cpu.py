@@ -1,5 +1,7 @@
 """The aligned network's compiled loops against torch, and the work that inference skips or shares."""
 
+from dataclasses import dataclass
+
 import numba
 import numpy as np
 import pytest
@@ -12,9 +14,13 @@ from torch.nn import functional as F
 from adaconv import InferenceOptions, Interpolator
 from adaconv.model import jit, simd
 from adaconv.model.motion.pairs import CachedFrame, Pair
+from adaconv.model.networks.aligned.architecture import AlignedArchitecture
+from adaconv.model.networks.aligned.cpu import features
 from adaconv.model.networks.aligned.cpu import frames as cpu_frames
-from adaconv.model.networks.aligned.cpu.sampling import Levels
+from adaconv.model.networks.aligned.cpu import kernels as cpu_kernels
+from adaconv.model.networks.aligned.cpu.sampling import Levels, bordered
 from adaconv.model.networks.aligned.cpu.winograd import WinogradConv
+from adaconv.model.networks.aligned.network import AlignedNetwork
 from tests.clips import pan, texture
 from tests.model.networks.test_aligned import thrown_ball
 from tests.model.networks.test_shipped import SIZE, overlay
@@ -85,11 +91,42 @@ def test_changed_weights_are_noticed():
     assert np.array_equal(model(first, last), fresh(first, last)) and not np.array_equal(model(first, last), before)
 
 
-def test_motion_that_is_not_a_number_reads_nothing_outside_a_frame():
+@pytest.mark.parametrize(("offset", "corner"), [(np.nan, 0), (-np.inf, 0), (-1e30, 0), (np.inf, -1), (1e30, -1)])
+def test_motion_that_is_not_a_number_reads_a_corner_and_nothing_outside_the_frame(offset, corner):
+    frames = np.random.default_rng(0).random((2, 9, 12, 4), np.float32)
+    samples, _ = cpu_kernels.sample(*map(bordered, frames), np.full((9, 12, 8), offset, np.float32), 0, 0)
+    assert np.allclose(samples, frames[[0, 0, 1, 1], corner, corner].ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize(("layer", "outputs"), [("motion_head", 32), ("context_head", 4), ("kernel_head", 32)])
+def test_a_layer_of_another_size_is_refused_before_a_loop_reads_beyond_it(layer, outputs):
     model = exact_model()
-    with torch.no_grad():
-        model.network.motion_head.bias[-8:] = torch.tensor(2 * [torch.nan, torch.inf, -torch.inf, 1e30])
-    assert model.between(*pan(2, 2, (5, 2), (90, 70)) / np.float32(255))(0.5).shape == (70, 90, 3)
+    old = model.network.get_submodule(layer)
+    model.network.add_module(layer, nn.Conv2d(old.in_channels, outputs, old.kernel_size, padding=old.padding))
+    with pytest.raises(ValueError, match="expects an array of shape"):
+        model(*pan(2, 2, (5, 2), (90, 70)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaterArchitecture(AlignedArchitecture):
+    switch: bool = True
+
+
+@pytest.mark.parametrize("why", ["none", "subclass", "architecture", "input", "switch"])
+def test_torch_makes_the_frame_of_a_network_that_the_loops_do_not_know(monkeypatch, why):
+    model = exact_model()
+    if why == "subclass":
+        model.network.__class__ = type("Mine", (AlignedNetwork,), {})
+    elif why == "architecture":
+        model.network.architecture = LaterArchitecture()
+    elif why == "input":
+        monkeypatch.delitem(features.MOTION_GROUPS, "novelty")
+    elif why == "switch":
+        monkeypatch.setenv("ADACONV_PLAIN_TORCH", "1")
+    forwards = []
+    model.network.register_forward_hook(lambda *_: forwards.append(1))
+    model(*pan(2, 2, (5, 2), (90, 70)))
+    assert len(forwards) == (why != "none")
 
 
 def test_the_network_runs_only_around_what_moves(monkeypatch):

@@ -3,39 +3,46 @@
 Arrays are channels last. The four places that a pixel reads are in the order frame, hypothesis.
 """
 
+from itertools import takewhile
 from typing import Any
 
 import cv2
 import numpy as np
 
-from adaconv.model.jit import compiled, in_parts, inner
-from adaconv.model.motion.alignment import GAIN, MATCH, OCCLUSION, STILL
+from adaconv.model.jit import compiled, in_parts, inner, require_shape
+from adaconv.model.motion.alignment import CUES, GAIN, MATCH, OCCLUSION, STILL
 from adaconv.model.motion.frames import halve
 from adaconv.model.motion.planes import SQUASH_KNEE
 from adaconv.model.networks.aligned import network
 from adaconv.model.networks.aligned.cpu.sampling import Levels, bilinear, bilinear_grey, enlarge, outside
-from adaconv.model.simd import load4, load16, store, total
+from adaconv.model.simd import WIDE, load4, load16, store, total
 
 CANDIDATES = np.array(network.CANDIDATES)
-COUNT = len(CANDIDATES)  # 16, so that one wide vector holds a value for each
-# The channel at which each group of the motion stage's input starts: after the one before, and its width.
-COSTS = 0
-SPREAD = COSTS + COUNT
-SPEEDS = SPREAD + 2 * COUNT
-GAINED = SPEEDS + 2
-CONTRASTS = GAINED + 1
-STEPS = CONTRASTS + 16
-HIDDEN = STEPS + 4
-TIME = HIDDEN + 12
-GONE = TIME + 1
-NOVELTY = GONE + 2
-EVIDENCE = NOVELTY + 2  # all the channels
-MISMATCH, OUTSIDE, PHASE, CONTEXT = 16, 18, 20, 22  # the same for the kernel stage's, which starts with the contrasts
-FIRST_GAIN, FIRST_OCCLUSION = GAIN.start, OCCLUSION.start
+COUNT = WIDE  # of candidates that the loops can take: one wide vector holds a value for each
+
+
+def _start(group: str, widths: dict[str, int]) -> int:
+    """A group's first channel in one of the network's inputs."""
+    return sum(widths[name] for name in takewhile(group.__ne__, widths))
+
+
+# The groups of channels that these loops can write, and their widths. The network says where each goes.
+MOTION_GROUPS = {"costs": COUNT, "spread": 2 * COUNT, "speeds": 2, "gain": 1, "contrasts": WIDE, "steps": 4}
+MOTION_GROUPS |= {"occlusion": OCCLUSION.stop - OCCLUSION.start, "time": 1, "outside": 2, "novelty": 2}
+KERNEL_GROUPS = {"contrasts": WIDE, "mismatch": 2, "outside": 2, "phase": 2, "context": network.KERNEL_INPUT["context"]}
+COSTS, SPREAD, SPEEDS, GAINED, CONTRASTS, STEPS, HIDDEN, TIME, GONE, NOVELTY = (
+    _start(group, network.MOTION_INPUT) for group in MOTION_GROUPS
+)
+KERNEL_CONTRASTS, MISMATCH, OUTSIDE, PHASE, CONTEXT = (_start(group, network.KERNEL_INPUT) for group in KERNEL_GROUPS)
+FIRST_GAIN, FIRST_OCCLUSION, OCCLUSION_END = GAIN.start, OCCLUSION.start, OCCLUSION.stop
 KNEE, THIRD, TWO = np.float32(SQUASH_KNEE), np.float32(1 / 3), np.float32(2)
 FLAT = np.float32(network.FLAT_SLOPE**2)
 SPREAD_KNEE, SPEED_KNEE = np.float32(network.SPREAD_KNEE), np.float32(network.SPEED_KNEE)
 MATCHED = network.MATCHED.start
+
+
+def writes_all_inputs() -> bool:
+    return MOTION_GROUPS == network.MOTION_INPUT and KERNEL_GROUPS == network.KERNEL_INPUT
 
 
 def evidence(
@@ -48,11 +55,13 @@ def evidence(
     """
     first, last = frames
     height, width = cues.shape[1:]
+    require_shape(cues, CUES, height, width)
+    require_shape(hypotheses, 2 * height, 2 * width, 4)
     travel = np.array([-t, 1 - t], np.float32)
     greys = np.empty((2 * height, 2 * width, 4), np.float32)
     halves = first.half_grey, last.half_grey
     in_parts(_read_greys, len(greys), *halves, hypotheses, travel / 2, left // 2, top // 2, greys)
-    features = np.empty((height, width, EVIDENCE), np.float32)
+    features = np.empty((height, width, sum(MOTION_GROUPS.values())), np.float32)
     in_parts(_grey_features, height, greys, _local_mean(greys), features)
 
     sources = np.dstack([halve(hypotheses), *cues[MATCH], *cues[STILL]])
@@ -67,15 +76,22 @@ def evidence(
 
 def kernel_features(samples: np.ndarray, gone: np.ndarray, phase: np.ndarray, context: np.ndarray) -> np.ndarray:
     """At half size, the kernel stage's input. Of the arguments, the (h, w, 16) samples and `gone` are at full size."""
-    greys = np.empty((*samples.shape[:2], 4), np.float32)
-    features = np.empty((*context.shape[:2], CONTEXT + context.shape[2]), np.float32)
+    height, width = context.shape[:2]
+    require_shape(samples, 2 * height, 2 * width, 16)
+    require_shape(gone, 2 * height, 2 * width, 4)
+    require_shape(phase, height, width, 8)
+    require_shape(context, height, width, KERNEL_GROUPS["context"])
+    greys = np.empty((2 * height, 2 * width, 4), np.float32)
+    features = np.empty((height, width, sum(KERNEL_GROUPS.values())), np.float32)
     in_parts(_sample_features, len(features), samples, gone, phase, context, greys, features)
     in_parts(_contrast_features, len(features), greys, _local_mean(greys), features)
     return features
 
 
 def _local_mean(greys: np.ndarray) -> np.ndarray:
-    return enlarge(cv2.transform(halve(halve(greys)), np.full((1, 4), 0.25)), 4)
+    mean = enlarge(cv2.transform(halve(halve(greys)), np.full((1, 4), 0.25)), 4)
+    require_shape(mean, *greys.shape[:2])
+    return mean
 
 
 @inner
@@ -129,7 +145,7 @@ def _write_contrasts(greys: np.ndarray, local_mean: np.ndarray, y: int, features
 @compiled
 def _contrast_features(start: int, stop: int, greys: np.ndarray, local_mean: np.ndarray, features: np.ndarray) -> None:
     for y in range(start, stop):
-        _write_contrasts(greys, local_mean, y, features, 0)
+        _write_contrasts(greys, local_mean, y, features, KERNEL_CONTRASTS)
 
 
 @inner
@@ -178,7 +194,7 @@ def _write_alternatives(colours: np.ndarray, y: int, x: int, features: np.ndarra
 def _write_squashed(costs: np.ndarray, cues: np.ndarray, y: int, x: int, features: np.ndarray) -> None:
     """The cues and the costs. The spreads, which are there already, are squashed in place."""
     features[y, x, GAINED] = TWO * _softsign(cues[FIRST_GAIN, y, x] / TWO, KNEE)
-    for cue in range(TIME - HIDDEN):
+    for cue in range(OCCLUSION_END - FIRST_OCCLUSION):
         features[y, x, HIDDEN + cue] = TWO * _softsign(cues[FIRST_OCCLUSION + cue, y, x], KNEE)
     store(features, (y, x, COSTS), 2 * _softsign(load16(costs, (y, x, 0)), KNEE))
     for at in (SPREAD, SPREAD + COUNT):

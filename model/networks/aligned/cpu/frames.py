@@ -1,13 +1,14 @@
 """A window of a frame, made as `whole_frame.TorchFrames` makes it."""
 
 import math
+from dataclasses import asdict
 
 import numpy as np
 import torch
 
 from adaconv.model.motion.alignment import STILL
 from adaconv.model.motion.boxes import round_up
-from adaconv.model.networks.aligned.cpu.features import kernel_features
+from adaconv.model.networks.aligned.cpu.features import kernel_features, writes_all_inputs
 from adaconv.model.networks.aligned.cpu.kernels import Canvas, CpuKernels, sample
 from adaconv.model.networks.aligned.cpu.motion_stage import Refined, refine_motion
 from adaconv.model.networks.aligned.cpu.sampling import (
@@ -27,6 +28,13 @@ from adaconv.model.networks.aligned.passes import PassFrame, Window
 
 STRIP_PIXELS = 1280 * 144
 STRIP_MARGIN = 12  # rows beyond a strip, on which its kernels depend
+KNOWN_SIZES = {"channels"}  # the fields of the architecture that the loops were written for
+
+
+def has_twin(network: AlignedNetwork, channels: int) -> bool:
+    """Whether the loops do all that this network does, on frames of so many channels. A subclass may do more."""
+    is_known = type(network) is AlignedNetwork and asdict(network.architecture).keys() == KNOWN_SIZES
+    return is_known and writes_all_inputs() and channels <= 4
 
 
 class CpuFrames:

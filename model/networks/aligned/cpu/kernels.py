@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from adaconv.model.jit import compiled, in_parts
+from adaconv.model.jit import compiled, in_parts, require_shape
 from adaconv.model.motion.frames import halve
 from adaconv.model.networks.aligned.cpu.sampling import bicubic, bilinear, bordered, double, outside
 from adaconv.model.networks.aligned.kernels import ACROSS_TAP, DOWN_TAP, PLACES, STREAK, STREAK_TAP, AlignedKernels
@@ -53,7 +53,11 @@ class Canvas:
 
     def paint(self, kernels: CpuKernels, start: int, top: int, bottom: int) -> None:
         """The rows from `top` to `bottom`, by kernels whose first row is `start`."""
-        mixed = np.empty((*kernels.weights.shape[:2], 4), np.float32)
+        rows, width = len(kernels.weights), self._frame.shape[1]
+        require_shape(kernels.weights[top - start : bottom - start], bottom - top, width, 16)
+        require_shape(kernels.samples, rows, width, 16)
+        require_shape(self._streak_weights[top:bottom], bottom - top, width)
+        mixed = np.empty((rows, width, 4), np.float32)
         in_parts(_mix, len(mixed), kernels.samples, kernels.weights, mixed)
         self._half[top // 2 : bottom // 2] = halve(mixed[top - start : bottom - start])
         results = self._frame[top:bottom], self._streak_weights[top:bottom]
@@ -61,6 +65,7 @@ class Canvas:
 
     def with_streak(self, sweep: np.ndarray) -> np.ndarray:
         """The finished frame. The streak follows this (h / 2, w / 2, 2) motion."""
+        require_shape(sweep, *self._half.shape[:2], 2)
         streak = np.empty_like(self._half)
         in_parts(_smear, len(streak), bordered(self._half), sweep, streak)
         in_parts(_add_streak, len(self._frame), double(streak), self._streak_weights, self._frame)
@@ -72,6 +77,9 @@ def sample(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`bordered` frames at offsets from a window's pixels, and (h, w, 4) how far outside them each place is."""
     height, width = offsets.shape[:2]
+    require_shape(offsets, height, width, 8)
+    require_shape(first, *last.shape[:2], 4)
+    require_shape(last, *first.shape)
     samples, gone = np.empty((height, width, 16), np.float32), np.empty((height, width, 4), np.float32)
     in_parts(_sample, height, first, last, offsets, left, top, samples, gone)
     return samples, gone

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import torch
 
-from adaconv.model.jit import compiled, in_parts
+from adaconv.model.jit import compiled, in_parts, require_shape
 from adaconv.model.motion.alignment import GAIN
 from adaconv.model.motion.planes import squash
 from adaconv.model.networks.aligned.cpu.features import COUNT, evidence
@@ -49,6 +49,7 @@ def _prior(costs: np.ndarray, gain: np.ndarray) -> np.ndarray:
 
 def _corrections(outputs: np.ndarray, candidates: np.ndarray, prior: np.ndarray, travel: np.ndarray) -> np.ndarray:
     """(h, w, 8), laid out as the offsets are."""
+    require_shape(outputs, *candidates.shape[:2], 2 * COUNT + 8)
     corrections = np.empty((*outputs.shape[:2], 8), np.float32)
     in_parts(_choose, len(corrections), np.ascontiguousarray(outputs), prior, candidates, travel, corrections)
     return corrections

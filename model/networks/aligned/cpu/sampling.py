@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaconv.model.jit import compiled, in_parts, inner
+from adaconv.model.jit import compiled, in_parts, inner, require_shape
+from adaconv.model.motion.boxes import round_up
 from adaconv.model.motion.frames import halve
 from adaconv.model.simd import fold, load4, load16, maximum, minimum, store
 
@@ -36,6 +37,7 @@ def enlarge(image: np.ndarray, factor: int) -> np.ndarray:
 
 def double(image: np.ndarray, gain: float = 1) -> np.ndarray:
     """`gain` times `enlarge(image, 2)`, for channels in fours, of which OpenCV takes more than four slowly."""
+    require_shape(image, *image.shape[:2], round_up(image.shape[2], 4))
     result = np.empty((2 * image.shape[0], 2 * image.shape[1], image.shape[2]), np.float32)
     in_parts(_double, len(result), image, np.float32(gain), result)
     return result

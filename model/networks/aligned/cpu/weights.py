@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from adaconv.model.jit import compiled, in_parts
+from adaconv.model.jit import compiled, in_parts, require_shape
 from adaconv.model.networks.aligned.cpu.kernels import FIRST_TAP
 from adaconv.model.networks.aligned.kernels import OUTSIDE_PENALTY
 from adaconv.model.networks.aligned.network import LEAST_SHARE
@@ -17,6 +17,9 @@ def kernel_weights(head: nn.Conv2d, hidden: np.ndarray, gone: np.ndarray, t: flo
     matrix = head.weight.detach().flatten(1).unflatten(0, (-1, 4)).permute(2, 1, 0).contiguous().numpy()
     bias = head.get_parameter("bias").detach().view(-1, 4).T.clone(memory_format=torch.contiguous_format).numpy()
     bias[:, :FIRST_TAP] += np.log(np.maximum([1 - t, 1 - t, t, t], LEAST_SHARE))  # the nearer frame counts for more
+    height, width, channels = hidden.shape
+    require_shape(matrix, channels, 4, 16)
+    require_shape(gone, 2 * height, 2 * width, 4)
     weights = np.empty((*gone.shape[:2], 16), np.float32)
     in_parts(_weigh, len(hidden), np.ascontiguousarray(hidden), matrix, bias, gone, weights)
     return weights

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from adaconv.model.jit import compiled, in_parts, inner
+from adaconv.model.jit import compiled, in_parts, inner, require_shape
 from adaconv.model.networks.aligned.network import SLOPE, AlignedNetwork
 from adaconv.model.simd import WIDE, load16, maximum, store
 
@@ -65,6 +65,7 @@ class WinogradConv(nn.Module):
     def forward(self, planes: Tensor) -> Tensor:
         image = planes[0].permute(1, 2, 0).contiguous().numpy()
         height, width = image.shape[:2]
+        require_shape(image, height, width, self._filters.shape[3])
         result = torch.empty(height, width, len(self._bias))
         tiles = math.ceil(height / TILE) * math.ceil(width / TILE)
         in_parts(_convolve, tiles, image, self._filters, self._bias, self._slope, result.numpy())
