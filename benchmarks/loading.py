@@ -46,12 +46,12 @@ def peak_memory(dataset: StoredDataset) -> float:
     return peak / 1e6
 
 
-def from_cold(dataset: StoredDataset, *, sparing: bool) -> str:
+def from_cold(dataset: StoredDataset, *, crop_lines_only: bool) -> str:
     """One pass after the shards are dropped from the cache, read as if they did or did not fit in memory."""
     for shard in dataset.shards():
         with dataset.locate(shard).open("rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    with patch.object(loader, "exceeds_memory", return_value=sparing):
+    with patch.object(loader, "exceeds_memory", return_value=crop_lines_only):
         batches = batches_for(PRESETS["paper"], dataset, "train")
     steps, before = len(batches.samples) // BATCH, psutil.Process().io_counters().read_bytes
     time = seconds(lambda: [len(batches[step]) for step in range(steps)])
@@ -69,8 +69,8 @@ def main() -> None:
         dataset = open_dataset(folder)
         tenfold = replace(dataset, manifest=replace(dataset.manifest, shards=10 * dataset.manifest.shards))
         if hasattr(os, "posix_fadvise"):  # first, since pages that are mapped cannot be dropped
-            print(f"cold, whole samples: {from_cold(dataset, sparing=False)}")
-            print(f"cold, only the crop's lines: {from_cold(dataset, sparing=True)}")
+            print(f"cold, whole samples: {from_cold(dataset, crop_lines_only=False)}")
+            print(f"cold, only the crop's lines: {from_cold(dataset, crop_lines_only=True)}")
         once, ten = peak_memory(dataset), peak_memory(tenfold)  # this also warms the cache
         print(f"peak memory: {once:.0f} MB, and {ten:.0f} MB with every shard listed ten times")
 

@@ -11,7 +11,7 @@ from adaconv.dataset.shape import NOUNS, SampleShape
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.text import one_line
 
-Recipe = Literal["default", "paper"]
+RecipeName = Literal["default", "paper"]
 Draw = Literal["flow", "uniform", "spread"]
 Rank = Literal["entropy", "sharpness", "none"]
 
@@ -36,7 +36,7 @@ class DatasetSettings:
     """Candidates cut from each group of frames. Raise it when there is little footage."""
     seed: int = 0
     """Decides the patches' places, the draw, the split and the order."""
-    recipe: Recipe = "default"
+    recipe: RecipeName = "default"
     """`paper` follows the paper to the letter; `default` adds filters and is far faster."""
     patch_size: int | str = field(default=150, metadata={"typed_as": str})
     """Side of a stored patch in pixels, or its width and height, such as 448x256."""
@@ -71,7 +71,7 @@ class DatasetSettings:
         require(self.samples is None or self.samples >= 1, "--samples must be at least 1")
         require(1 <= self.patches_per_triplet <= 256, "--patches-per-triplet must be from 1 to 256")
         require(0 <= self.seed < 2**63, "--seed must be from 0 to 2**63 - 1")
-        require(self.recipe in get_args(Recipe), "--recipe must be default or paper")
+        require(self.recipe in get_args(RecipeName), "--recipe must be default or paper")
         require(self.frames in NOUNS, "--frames must be 3, 5, 7 or 9")
         self._settle_sizes()
         require(0 <= self.validation_share < 1, "--validation-share must be at least 0 and under 1")

@@ -45,14 +45,14 @@ class Samples:
     """
 
     def __init__(
-        self, shards: list[ShardView], seed: int, picker: Picker | None = None, *, sparing: bool = False
+        self, shards: list[ShardView], seed: int, picker: Picker | None = None, *, crop_lines_only: bool = False
     ) -> None:
-        """`sparing` asks the disk for no more than each crop needs."""
+        """`crop_lines_only` asks the disk for no more than each crop needs."""
         self._shards = shards
         self._sizes = tuple(map(len, shards))
         self._total = sum(self._sizes)
         self._seed = seed
-        self._sparing = sparing
+        self._crop_lines_only = crop_lines_only
         self._picker = picker or Picker()
         self._shape = shards[0].patches.sample_shape
         self.patch_size = self._shape.side
@@ -108,7 +108,10 @@ class Samples:
         shuffled = np.random.default_rng([self._seed, epoch, turn + 1]).permutation(len(shard))
         end = epoch * self._total + int(ends[turn])
         return _OpenShard(
-            shard, MappedShard(shard.patches, sparing=self._sparing), range(end - len(shard), end), shuffled
+            shard,
+            MappedShard(shard.patches, crop_lines_only=self._crop_lines_only),
+            range(end - len(shard), end),
+            shuffled,
         )
 
 

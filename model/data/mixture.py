@@ -67,7 +67,7 @@ class Mixture:
             if shards:
                 settings = self.datasets[number].manifest.settings
                 picker = Picker(any_time, settings.max_flow, settings.time_tolerance)
-                part = Samples(shards, seed, picker, sparing=self.exceeds_memory)
+                part = Samples(shards, seed, picker, crop_lines_only=self.exceeds_memory)
                 parts.append(part)
                 weights.append(self.shares[number] if self.shares else len(part))
         if len(self.datasets) == 1:

@@ -238,14 +238,14 @@ class SequenceOutput(Output):
 
     def _remove_surplus(self, surplus: list[tuple[int, Path]]) -> None:
         """The rest of an earlier, longer result goes. Any other image stays."""
-        kept = []
+        others = []
         for number, file in surplus:
             if self.options.overwrite and file == numbered(self.path, number) and is_signed(file, number):
                 file.unlink()
             else:
-                kept.append(file)
-        if kept:
-            log.warning("%d other numbered images, such as %s, stay beside the new frames", len(kept), kept[0])
+                others.append(file)
+        if others:
+            log.warning("%d other numbered images, such as %s, stay beside the new frames", len(others), others[0])
 
 
 class PipeOutput(Output):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from adaconv.model.motion.fast_objects import BlockMatches, match_blocks, paint
 from adaconv.model.motion.frames import halve, pad_to_multiple
-from adaconv.model.motion.lost_blocks import BlockMatches, match_blocks, paint
 from adaconv.model.motion.pans import Pan, correlate_pan, overlap
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 

@@ -4,7 +4,8 @@ Such a motion cannot follow a thing that moves further than its own size: at the
 thing has vanished. It leaves pixels that the motion does not explain in both frames, so only blocks with such pixels
 are searched for, and they are drawn to other such pixels.
 
-Both networks search here. Each was trained on blocks of its own size and place: see `lost_blocks` and `pyramid.thrown`.
+Both networks search here. Each was trained on blocks of its own size and place, so `aligned` has `fast_objects` in this
+folder, and `pyramid` has one in its own.
 """
 
 import torch

@@ -37,7 +37,7 @@ class Retention:
         self._work = work
         videos = earlier[-1].manifest.videos if earlier and rules.mining.reads_as_format_2 else []
         self._unreadable = [video for video in videos if video.detail.startswith("IndexError")]
-        self._kept: list[Input] = []
+        self._stood_in_for: list[Input] = []  # inputs that cannot be read now, and so keep their old content
 
     def standing_verdict(self, entry: Entry) -> Failure | None:
         """A failure that is not to be tried again unless the file changes.
@@ -75,7 +75,7 @@ class Retention:
             return None
         if not self._work.scores.load(video.id):
             return None
-        self._kept.append(item)
+        self._stood_in_for.append(item)
         return Input(item.entry.completed_by(entry_of(video)), id=video.id)
 
     def forerunners(self, corpus: Corpus) -> dict[str, str]:
@@ -109,12 +109,12 @@ class Retention:
                     "is unchanged. Make it readable again, or leave it out of the sources or with --exclude"
                 )
         standing_in = {item.entry.source for item in corpus.inputs if item.is_stand_in}
-        if kept := [item for item in self._kept if item.entry.source in standing_in]:
-            first = min(kept, key=lambda item: item.entry.source)
+        if replaced := [item for item in self._stood_in_for if item.entry.source in standing_in]:
+            first = min(replaced, key=lambda item: item.entry.source)
             log.warning(
                 "%d videos of the dataset cannot be reached, such as %s (%s). They stay in it until the sources "
                 "no longer name them, or an empty folder that held them",
-                len(kept),
+                len(replaced),
                 first.entry.source,
                 _reason(first, corpus),
             )

@@ -110,8 +110,8 @@ def _comes_before_settings(name: str) -> bool:
 def _begun(out: Path, asked: DatasetSettings, rules: Rules) -> Manifest:
     """The settings that the scores were made with. Those that have no part in them may change."""
     found = read_manifest(out / SETTINGS)
-    kept = {name: getattr(found.settings, name) for name in rules.mining.settings}
-    return replace(found, settings=replace(asked, **kept))
+    mined_with = {name: getattr(found.settings, name) for name in rules.mining.settings}
+    return replace(found, settings=replace(asked, **mined_with))
 
 
 def _has_candidates(out: Path) -> bool:

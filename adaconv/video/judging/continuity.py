@@ -17,20 +17,19 @@ SMALLEST_SIDE = 32  # pixels that flow needs
 
 @dataclass(frozen=True)
 class ContinuityLimits:
-    noise: float = 0.3  # grey levels of change that compression alone causes
-    jump: float = 2.15  # a step this many times its neighbour is a cut; lower drops more clean frames
-    # Two pictures are unrelated if the residual is over both this share of their contrast and this many grey levels.
-    unrelated: float = 0.45
-    unrelated_floor: float = 10.0
-    repeat_ceiling: float = 0.6  # grey levels; a larger step is never a repeat
-    repeat: float = 0.25  # a step under this share of its neighbour is a repeat
-    # Where little of the picture moves, a step is a repeat if its largest change is under this share of its
-    # neighbour's, and is at most this many grey levels.
-    repeat_peak_share: float = 0.35
-    repeat_peak: int = 6
-    identical: float = 0.002  # grey levels; a smaller step is a repeat whatever its neighbour is
-    fade: float = 0.5  # grey levels; a fade changes half the picture by more, the same way in two steps running
-    fade_cells: tuple[int, int] = (16, 9)  # across and down
+    """A step is the change from one frame to the next. Its neighbour is the step just before or after it."""
+
+    noise: float = 0.3  # mean grey levels by which compression alone changes a frame
+    jump: float = 2.15  # a step that is over this many times its neighbour is a cut; lower drops more clean frames
+    unrelated: float = 0.45  # two pictures are unrelated if motion leaves over this share of their contrast unexplained
+    unrelated_floor: float = 10.0  # mean grey levels; two pictures are never unrelated if motion leaves no more
+    repeat_ceiling: float = 0.6  # mean grey levels; a larger step is never a repeated frame
+    repeat: float = 0.25  # a step whose mean change is under this share of its neighbour's is a repeated frame
+    repeat_peak_share: float = 0.35  # a step whose largest change is under this share of its neighbour's is a repeat
+    repeat_peak: int = 6  # grey levels; `repeat_peak_share` does not hold for a step that changes any pixel by more
+    identical: float = 0.002  # mean grey levels; a smaller step is a repeated frame, whatever its neighbour is
+    fade: float = 0.5  # grey levels; in a fade, half the picture changes by more, the same way in two steps running
+    fade_cells: tuple[int, int] = (16, 9)  # cells across and down, in each of which the change of brightness is taken
 
 
 CONTINUITY = ContinuityLimits()

@@ -17,29 +17,28 @@ from adaconv.model.jit import compiled, inner
 from adaconv.model.motion.frames import to_grey
 from adaconv.model.motion.pairs import Pair
 
-# In grey levels.
-CONTRAST = 30  # across an edge, at least
-UNCHANGED = 5  # the most that compression changes a fixed pixel
-CHANGED = 8  # the other side changes by this, and by twice what the fixed side does
-UNEXPLAINED = 16  # between a fixed pixel and where the motion would take it, at least
+CONTRAST = 30  # grey levels; a larger step between two nearby pixels is an edge
+UNCHANGED = 5  # grey levels; a pixel that changes by no more between two frames is fixed, since compression does that
+CHANGED = 8  # grey levels; an edge's moving side must change by this, plus twice the change of its fixed side
+UNEXPLAINED = 16  # grey levels; the motion does not explain a pixel if it leads to one that differs by more
 
-# In pixels, of frames with up to `USUAL_SIDE` on their short side. They grow in step with a larger one.
-USUAL_SIDE = 360
-EDGE_WIDTH = 2
-WINDOW = 25  # a side of the square in which an outline's pixels are counted
-SURROUNDINGS = 100  # and of the one in which exactly unchanged pixels are
-FAINT_REACH = 40  # from a proven thing, a faint outline counts too
-INSIDE_REACH = 7  # beyond the windows, a solid logo is held too
+USUAL_SIDE = 360  # pixels; in a frame whose short side is longer, the lengths and counts below grow in proportion
+EDGE_WIDTH = 2  # pixels between the two that are compared across an edge
+WINDOW = 25  # pixels, the side of the square in which pixels of outline are counted
+SURROUNDINGS = 100  # pixels, the side of the square in which exactly unchanged pixels are counted
+FAINT_REACH = 40  # pixels; a faint outline counts only this near to a fixed thing that is proven
+INSIDE_REACH = 7  # pixels by which the held area is widened, so that it covers the inside of a solid logo
 
-# Pixels of outline in a window. Lower counts hold more captions, and more that is none.
-SURE = 34  # that the motion cannot explain prove a fixed thing
-SURE_IF_LASTING = 12  # do, if they have stood still for several frames
-SURE_IF_EXACT = 70  # do though the motion explains them, if they are exactly unchanged: the flow has stuck to them
-ANOTHER = 20  # of any of those sorts show one more, in a frame that has a proven one
-FAINT = 3
+# Each count is of outline pixels in one window. Lower counts hold more captions still, and more things that do move.
+SURE = 34  # so many that the motion does not explain prove a fixed thing
+SURE_IF_LASTING = 12  # so many unexplained ones prove it if they have stood still for several frames
+SURE_IF_EXACT = 70  # so many exactly unchanged ones prove it even if the motion explains them, having stuck to them
+ANOTHER = 20  # in a frame with one proven thing, so many that are unexplained or exactly unchanged prove another
+FAINT = 3  # so many that are unexplained or exactly unchanged make a faint outline
 
-LARGEST_EXACT_SHARE = 0.2  # of the surroundings; more is a still background, or a burnt-out sky
-FEWEST_EARLIER = 2  # frames, for a pixel to count as lasting
+# An exactly unchanged pixel proves nothing if over this share of those around it are too, as in a burnt-out sky.
+LARGEST_EXACT_SHARE = 0.2
+FEWEST_EARLIER = 2  # frames before the pair that are needed to tell whether a pixel has stood still for long
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Outlines:
     now: np.ndarray  # this pair shows it on an outline
     lasting: np.ndarray  # any of the last few pairs does, and it is unchanged through them all
     exact: np.ndarray  # it is exactly unchanged, where little else is
-    scale: float  # of the lengths above
+    scale: float  # the frame's short side over `USUAL_SIDE`, and at least 1
 
     def proven(self, motion: Tensor, left: int, top: int) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the window whose (2, h, w) motion is given: credible outline, and what is near a proven one."""

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from adaconv.model.motion.planes import box_blur, double, halve, neighbours, pad, slopes, squash
 from adaconv.model.motion.warping import coverage, grid_along, outside, read
-from adaconv.model.networks.pyramid.thrown import match_blocks
+from adaconv.model.networks.pyramid.fast_objects import match_blocks
 
 # A pixel's candidates are the motions at these offsets from it, then stillness, and on the coarse levels also
 # the whole picture's motion and what block matching finds.
@@ -56,7 +56,7 @@ class Candidates(NamedTuple):
     vetoes: Tensor  # (batch, k, h, w): far below 0 for a distant candidate that would spoil a good fit
     edges: Tensor  # (batch, 2, h, w): colour differences to the right and lower neighbour
     features: list[Tensor]  # each (batch, any, h, w): what the network is given
-    thrown: Tensor  # (batch, 1, h, w): 1 where block matching has found a small, fast thing beyond doubt
+    fast_objects: Tensor  # (batch, 1, h, w): 1 where block matching has found a small, fast thing beyond doubt
 
 
 class _Present(NamedTuple):
@@ -95,14 +95,14 @@ def find_candidates(frames: Tensor, motion: Tensor, t: Tensor, *, coarse: bool) 
     edges = _colour_edges(present.blend)
     features = _fit_features(cues, own_cost, present, places) + _picture_features(present, edges, motion, t)
     each_cue = list(cues)
-    thrown = torch.zeros_like(present.doubt)
+    fast_objects = torch.zeros_like(present.doubt)
     if coarse:
-        thrown = box_blur(gain).sub_(SURE_GAIN).mul_(GAIN_SHARPNESS).clamp_(0, 1)
+        fast_objects = box_blur(gain).sub_(SURE_GAIN).mul_(GAIN_SHARPNESS).clamp_(0, 1)
         gain = squash(gain / 2)
         count = len(each_motion)
         each_cue.append(one_candidate_only(3 * box_blur(gain), count - 1, count))
         features += _coarse_features(gain, present, places, motion - pan)
-    return Candidates(motions, torch.stack(each_cue, 1), _vetoes(cues, present), edges, features, thrown)
+    return Candidates(motions, torch.stack(each_cue, 1), _vetoes(cues, present), edges, features, fast_objects)
 
 
 def one_candidate_only(plane: Tensor, index: int, count: int) -> Tensor:

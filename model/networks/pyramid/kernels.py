@@ -93,7 +93,7 @@ class KernelHead(nn.Module):
             self.trunk.head.get_parameter("bias")[-1] = 1  # the last of the cues is trusted from the start
 
     def forward(
-        self, frames: Tensor, motion: Tensor, nudges: Tensor, state: Tensor, t: Tensor, thrown: Tensor
+        self, frames: Tensor, motion: Tensor, nudges: Tensor, state: Tensor, t: Tensor, fast_objects: Tensor
     ) -> tuple[Kernels, Tensor]:
         """The kernels, and the frames at their offsets.
 
@@ -115,7 +115,7 @@ class KernelHead(nn.Module):
         last = last.add_(side, alpha=2).sigmoid()
         streak = torch.sigmoid(2 * streak - STREAK_BIAS)
         still = torch.add(priors.still, hold, alpha=3).sigmoid()
-        still = torch.maximum(still * double(1 - thrown), priors.pinned)
+        still = torch.maximum(still * double(1 - fast_objects), priors.pinned)
         kernels = Kernels(
             t=t.view(-1, 1, 1, 1),
             motion=motion,

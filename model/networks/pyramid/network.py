@@ -27,7 +27,7 @@ BRIGHTNESS_REMOVED = 0.5  # share of the local mean that the solver does not see
 class Level(NamedTuple):
     motion: Tensor  # (batch, 2, h, w), in this level's pixels
     hidden: Tensor  # (batch, channels, h, w)
-    thrown: Tensor  # (batch, 1, h, w): 1 on small, fast things, where later stages may not prefer the background
+    fast_objects: Tensor  # (batch, 1, h, w): 1 on small, fast things, where later stages may not prefer the background
 
     def rows(self, start: int, stop: int) -> "Level":
         return Level(*(planes[..., start:stop, :] for planes in self))
@@ -80,8 +80,8 @@ class PyramidNetwork(Network):
                 motion = double(2 * levels[0].motion, pyramid[index].shape)
                 state = enlarge_state(F.softsign(self.coarse_to_coarse(levels[0].hidden)), motion.shape)
             solve_on = [greys[index], greys[index - 1]]
-            motion, hidden, thrown = self.coarse(pyramid[index], solve_on, motion, state, t)
-            levels.insert(0, Level(motion, hidden, thrown))
+            motion, hidden, fast_objects = self.coarse(pyramid[index], solve_on, motion, state, t)
+            levels.insert(0, Level(motion, hidden, fast_objects))
         return levels
 
     def make_kernels(self, frames: Tensor, coarse: Level, t: Tensor) -> tuple[Kernels, Tensor]:
@@ -91,13 +91,13 @@ class PyramidNetwork(Network):
         motion = double(2 * coarse.motion)
         grey = colours.sum(2, keepdim=True).div_(3)
         state = enlarge_state(F.softsign(self.coarse_to_fine(coarse.hidden)), motion.shape)
-        motion, hidden, thrown = self.fine(halve(colours), [grey], motion, state, t, double(coarse.thrown))
+        motion, hidden, fast_objects = self.fine(halve(colours), [grey], motion, state, t, double(coarse.fast_objects))
         state = self.fine_to_kernels(hidden) + enlarge_state(self.coarse_to_kernels(coarse.hidden), motion.shape)
         nudges = self.nudge_head(hidden).float().contiguous()
         if quick:
             motion = double(2 * motion)
             nudges = double(2 * nudges)
-            thrown = double(thrown)
+            fast_objects = double(fast_objects)
             state = enlarge_state(state, motion.shape)
         del hidden, grey, colours
-        return self.kernels(frames, motion, nudges, state, t, thrown)
+        return self.kernels(frames, motion, nudges, state, t, fast_objects)

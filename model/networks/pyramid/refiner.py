@@ -29,7 +29,7 @@ NUDGE_SCALE = 0.1  # pixels for a unit of the network's output
 GATE_RANGE, GATE_SLOPE = 3, 0.7  # the network scales the solver's weights by up to exp(GATE_RANGE) either way
 COLOUR_EDGE = 0.12  # mean colour difference at which a pixel's tie to a neighbour falls to 1 / e
 LEAST_TIE = 0.05  # across any colour edge
-THROWN_CUT = 0.98  # share of a tie that is cut at the edge of a thrown thing
+FAST_OBJECT_CUT = 0.98  # share of a tie that is cut at the edge of a fast object
 COARSE_STEPS, FINE_STEPS = 4, 3  # of the solver
 
 
@@ -63,51 +63,51 @@ class Refiner(nn.Module):
         motion: Tensor,
         state: Tensor | None,
         t: Tensor,
-        thrown: Tensor | None = None,
+        fast_objects: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """A better (batch, 2, h, w) motion, the trunk's hidden layer, and `Candidates.thrown`.
+        """A better (batch, 2, h, w) motion, the trunk's hidden layer, and `Candidates.fast_objects`.
 
-        frames: (batch, 2, 3, h, w)
-        greys:  the frames to solve on, in turn: (batch, 2, 1, ...) of this size or twice it
-        thrown: for the half-size level, which matches no blocks itself and keeps the motion that it is given there
+        frames:       (batch, 2, 3, h, w)
+        greys:        the frames to solve on, in turn: (batch, 2, 1, ...) of this size or twice it
+        fast_objects: for the half-size level, which matches no blocks itself and keeps its given motion there
         """
         candidates = find_candidates(frames, motion.detach(), t, coarse=self.coarse)
-        if thrown is None:
-            thrown = candidates.thrown
+        if fast_objects is None:
+            fast_objects = candidates.fast_objects
         outputs, hidden = self.trunk(candidates.features, state)
         scores, trust, nudge, gates = outputs.split(self._outputs, 1)
 
         from_cues = (TRUST_SCALE * trust[:, :, None] * candidates.cues).sum(1)
         weights = (scores + from_cues + candidates.vetoes).softmax(1)  # (batch, k, h, w)
-        weights = self._overrule(weights, thrown)
+        weights = self._overrule(weights, fast_objects)
         chosen = (weights[:, None] * candidates.motions).sum(2) + NUDGE_SCALE * nudge
 
-        confidence, links = _solver_weights(gates, candidates.edges, thrown)
+        confidence, links = _solver_weights(gates, candidates.edges, fast_objects)
         steps = COARSE_STEPS if self.coarse else FINE_STEPS
         solved = chosen.detach()
         for grey in greys:
             solved = solve(solved, confidence * linearise(grey, solved.detach(), t), links, steps)
         if not torch.is_grad_enabled():
-            return solved, hidden, thrown
+            return solved, hidden, fast_objects
 
         # The solver cannot undo a wrong choice, so the gradient passes straight to the choice and the level above.
         # Each `x - x.detach()` is zero, and has the gradient of x.
         inherited = weights[:, : len(self.offsets)].sum(1, keepdim=True).detach()
         solved = solved + (chosen - chosen.detach()) + inherited * (motion - motion.detach())
-        return solved, hidden, thrown
+        return solved, hidden, fast_objects
 
-    def _overrule(self, weights: Tensor, thrown: Tensor) -> Tensor:
-        """On a thrown thing, all the weight goes to block matching's motion, or at half size to the pixel's own."""
+    def _overrule(self, weights: Tensor, fast_objects: Tensor) -> Tensor:
+        """On a fast object, all the weight goes to block matching's motion, or at half size to the pixel's own."""
         count = weights.shape[1]
         winner = count - 1 if self.coarse else 0
-        return weights * (1 - thrown) + one_candidate_only(thrown, winner, count)
+        return weights * (1 - fast_objects) + one_candidate_only(fast_objects, winner, count)
 
 
-def _solver_weights(gates: Tensor, edges: Tensor, thrown: Tensor) -> tuple[Tensor, Tensor]:
+def _solver_weights(gates: Tensor, edges: Tensor, fast_objects: Tensor) -> tuple[Tensor, Tensor]:
     """How far to believe each pixel's colours, (batch, 1, h, w); and its ties rightwards and down, (batch, 2, h, w)."""
     factors = (GATE_RANGE * F.softsign(GATE_SLOPE * gates)).exp()
     confidence, links = factors.split([1, 2], 1)
     links = links * (edges.div(-COLOUR_EDGE).exp_() + LEAST_TIE)
-    _, right, _, below = neighbours(thrown)
-    thrown_edges = (torch.cat([right, below], 1) - thrown).abs()
-    return confidence, links * (1 - THROWN_CUT * thrown_edges)
+    _, right, _, below = neighbours(fast_objects)
+    object_edges = (torch.cat([right, below], 1) - fast_objects).abs()
+    return confidence, links * (1 - FAST_OBJECT_CUT * object_edges)

@@ -12,7 +12,7 @@ from adaconv.model.data.loader import Sharding
 from adaconv.model.data.picking import Pick
 from adaconv.model.motion import pans, planes, variational
 from adaconv.model.networks.kind import Effort
-from adaconv.model.networks.pyramid import kind, thrown
+from adaconv.model.networks.pyramid import fast_objects, kind
 from adaconv.model.networks.pyramid.architecture import PyramidArchitecture
 from adaconv.model.networks.pyramid.batches import PyramidBatches
 from adaconv.model.networks.pyramid.network import PyramidNetwork
@@ -59,7 +59,7 @@ def test_the_solver_finds_a_shift_between_pixels():
 def test_the_searches_find_a_pan_and_a_thrown_ball():
     assert pans.search_pan(tensor(pan(1, 2, (11, -4), (48, 32)))[None]).flatten().tolist() == [11, -4]
     frames = planes.halve(planes.halve(tensor([thrown_ball(0), thrown_ball(1)])))[None]
-    motion, gain = thrown.match_blocks(frames, torch.zeros(1, 2, 64, 96), HALF)
+    motion, gain = fast_objects.match_blocks(frames, torch.zeros(1, 2, 64, 96), HALF)
     x, y = CENTRE // 4
     assert (4 * motion[0, :, y, x]).tolist() == THROW.tolist() and gain[0, 0, y, x] > 0.2 and not gain[..., :20].any()
 

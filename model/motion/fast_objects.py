@@ -52,8 +52,8 @@ def match_blocks(images: np.ndarray, errors: np.ndarray, flow: np.ndarray) -> Bl
     there = cv2.remap(errors[1], targets, None, cv2.INTER_LINEAR).reshape(after.shape)  # and by the other flow
     residue = (weights * after).sum((1, 2)) / error
     gains = ((before**0.5 + there**0.5) / 2 - after**0.5) * (1 - residue[:, None, None])
-    kept = (residue < LARGEST_RESIDUE) & (abs(motions - expected).max(1) > SHORTEST_DETOUR)
-    return BlockMatches(places[kept].reshape(-1, 2), motions[kept].repeat(BLOCK**2, 0), gains[kept].ravel().clip(0))
+    good = (residue < LARGEST_RESIDUE) & (abs(motions - expected).max(1) > SHORTEST_DETOUR)
+    return BlockMatches(places[good].reshape(-1, 2), motions[good].repeat(BLOCK**2, 0), gains[good].ravel().clip(0))
 
 
 def paint(forward: BlockMatches, backward: BlockMatches, t: float, background: np.ndarray) -> np.ndarray:
