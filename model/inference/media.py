@@ -112,4 +112,4 @@ class Planes:
 
 
 def _joined(planes: list[np.ndarray]) -> bytes:
-    return b"".join(plane.tobytes() for plane in planes)
+    return b"".join(np.ascontiguousarray(plane).data for plane in planes)

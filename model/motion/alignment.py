@@ -9,10 +9,9 @@ import numpy as np
 from adaconv.model.motion.fast_objects import BlockMatches, match_blocks, paint
 from adaconv.model.motion.frames import halve, pad_to_multiple
 from adaconv.model.motion.pans import Pan, correlate_pan, overlap
-from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
+from adaconv.video.pixels.flow import SMALLEST_SIDE, FlowSearch, dis_flow, warp
 
 ROUGH, STANDARD, FINE = FlowSearch(1, 4, 5), FlowSearch(0, 8, 5), FlowSearch(0, 4, 5)  # of frames already at half size
-SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
 LARGEST_PIXELS = 2560 * 1440  # larger frames are searched one scale coarser
 MISFIT_WINDOW = 31  # half-size pixels a side
 FAR_BETTER, MISFIT_NOISE = 2, 1.0  # a misfit is far better if it is this many times smaller, and these grey levels more

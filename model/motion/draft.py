@@ -6,11 +6,11 @@ import cv2
 import numpy as np
 
 from adaconv.model.motion.frames import halve_any
-from adaconv.video.pixels.flow import FlowSearch, dis_flow, positions, warp
+from adaconv.video.pixels.flow import SMALLEST_SIDE, FlowSearch, dis_flow, positions, warp
 
-SEARCH = FlowSearch(finest_scale=0)  # with refinement it takes several times as long, for 0.15 dB
-LARGEST_PIXELS = 960 * 540  # of the images in which the flow is found; frames are halved until they fit
-SMALLEST_SIDE = 48  # smaller images are padded, since DIS needs room for its pyramid
+SEARCH = FlowSearch(finest_scale=0, stride=4)  # with refinement it takes half as long again, for 0.1 dB
+LARGEST_PIXELS = 480 * 270  # of the images in which the flow is found; frames are halved until they fit
+DEPTHS = {"uint8": cv2.CV_8U, "uint16": cv2.CV_16U, "float32": cv2.CV_32F}
 
 
 class Draft:
@@ -33,13 +33,19 @@ class Draft:
         places = {size: _places(motion, size, t) for size in {plane.shape[:2] for plane in firsts}}
         planes = []
         for number, pair in enumerate(zip(firsts, lasts, strict=True)):
-            method = cv2.INTER_LINEAR if number else cv2.INTER_CUBIC
-            first, last = (
-                cv2.remap(plane, where, None, method, borderMode=cv2.BORDER_REPLICATE)
-                for plane, where in zip(pair, places[pair[0].shape[:2]], strict=True)
-            )
-            planes.append(cv2.addWeighted(first, 1 - t, last, t, 0))
+            sample = _bilinear if number else _bicubic
+            first, last = map(sample, pair, places[pair[0].shape[:2]])
+            planes.append(cv2.addWeighted(first, 1 - t, last, t, 0, dtype=DEPTHS[pair[0].dtype.name]))
         return planes
+
+
+def _bilinear(plane: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return cv2.remap(plane, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def _bicubic(plane: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """In float32, in which OpenCV takes a third less time than in whole numbers."""
+    return cv2.remap(np.asarray(plane, np.float32), places, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
 
 
 def _places(motion: np.ndarray, size: tuple[int, ...], t: float) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 SMALL = 256 * 256  # pixels
+SMALLEST_SIDE = 48  # pixels; pad a smaller image to this, since DIS needs room for its pyramid
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class FlowSearch:
     block: int = 8  # pixels a side at each scale
     refinements: int = 0  # variational steps at each scale; with none, the whole search is rough and quick
     coarsest_scale: int = -1  # -1 lets the images' size decide
+    stride: int = 0  # pixels from block to block; 0 is half a block with refinements, and three quarters without
 
 
 def dis_flow(first: np.ndarray, last: np.ndarray, search: FlowSearch) -> np.ndarray:
@@ -27,10 +29,10 @@ def dis_flow(first: np.ndarray, last: np.ndarray, search: FlowSearch) -> np.ndar
     dis.setCoarsestScale(search.coarsest_scale)
     dis.setPatchSize(search.block)
     if search.refinements:
-        dis.setPatchStride(search.block // 2)
+        dis.setPatchStride(search.stride or search.block // 2)
         dis.setGradientDescentIterations(16)
     else:
-        dis.setPatchStride(search.block * 3 // 4)
+        dis.setPatchStride(search.stride or search.block * 3 // 4)
         dis.setGradientDescentIterations(8)
     dis.setVariationalRefinementIterations(search.refinements)
     dis.setVariationalRefinementAlpha(12)  # less smoothness and more colour constancy than the default,

@@ -18,13 +18,12 @@ from adaconv.errors import AdaconvError, require
 from adaconv.video.reading.containers import check_size
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.footage import Footage
-from adaconv.video.reading.opening import VideoInfo
+from adaconv.video.reading.opening import BARE_RATE, VideoInfo
 from adaconv.video.reading.timeline import LOOK_AHEAD
 
 PIPE = Path("-")
 MAKE_ONE = "make it with `ffmpeg -i FILE -f yuv4mpegpipe -`, or `vspipe -c y4m SCRIPT -`"
 LONGEST_LINE = 4096  # bytes, of a header
-UNSTATED_RATE = Fraction(25)  # as in FFmpeg
 
 
 def open_pipe(rate: Fraction | None) -> Footage:
@@ -40,7 +39,7 @@ def open_pipe(rate: Fraction | None) -> Footage:
             raise ValueError
         check_size(width, height)
         like = av.VideoFrame(width, height, _pixel_format(chroma))
-        rate = rate or _ratio(fields.get("F")) or UNSTATED_RATE
+        rate = rate or _ratio(fields.get("F")) or BARE_RATE
         pixel_aspect = _ratio(fields.get("A")) or Fraction(1)
     except (KeyError, ValueError, av.FFmpegError):
         raise AdaconvError(f"standard input has a Y4M header that cannot be used: {header.strip()[:100]!r}") from None
