@@ -77,7 +77,8 @@ def nearest_preset(architecture: Architecture) -> Preset:
     """The preset of the same kind that has the most sizes in common with it."""
 
     def sizes_in_common(preset: Preset) -> int:
-        return len(asdict(PRESETS[preset].architecture).items() & asdict(architecture).items())
+        forms = [PRESETS[preset], UNMIXED_COMPACT] if preset == "compact" else [PRESETS[preset]]
+        return max(len(asdict(form.architecture).items() & asdict(architecture).items()) for form in forms)
 
     same_kind = [name for name, recipe in PRESETS.items() if recipe.architecture.family == architecture.family]
     return max(same_kind, key=sizes_in_common)

@@ -7,7 +7,7 @@ import pytest
 import adaconv
 from adaconv import AdaconvError, TrainOptions
 from adaconv.model.networks.model_files import DEFAULT_MODEL, load_model
-from adaconv.model.networks.presets import PRESETS
+from adaconv.model.networks.presets import PRESETS, nearest_preset
 from tests.model.training.conftest import same_weights
 
 TUNING = TrainOptions(steps=2, batch_size=8, grid=2, device="cpu")
@@ -25,6 +25,12 @@ def test_a_run_starts_from_the_models_weights_and_sizes_and_outlives_the_file(da
     for file in (tmp_path / "model.safetensors", out / "last.safetensors"):
         file.unlink()
     assert adaconv.train(dataset, out, replace(TUNING, init=start, steps=3)).steps == 3
+
+
+@pytest.mark.parametrize("preset", ["paper", "compact"])
+@pytest.mark.parametrize("flags", [{}, {"matching": False}, {"mixing": False}, {"matching": True, "mixing": True}])
+def test_a_model_is_fine_tuned_by_the_preset_that_made_it(preset, flags):
+    assert nearest_preset(TrainOptions(**flags).recipe(preset, 150).architecture) == preset
 
 
 def test_fine_tuning_that_does_harm_leaves_the_weights_it_started_from(dataset, tmp_path):
