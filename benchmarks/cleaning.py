@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 
 import adaconv
 from adaconv.dataset.manifest import FORMAT_VERSION
-from adaconv.dataset.shards import PatchArray, read_columns
+from adaconv.dataset.reading import ShardView
 from adaconv.pipeline.extract.flow import simple_flow
 from adaconv.pipeline.extract.framing import Framing, HeldFrame
 from adaconv.pipeline.extract.rules import rules_for
@@ -67,9 +67,9 @@ def originals(videos: list[Path], folder: Path) -> None:
     print(f"originals: {screening.dropped.get('interlaced', 0)} of {screening.entered} dropped as interlaced")
     print(f"originals: of {triplets.entered} triplets, dropped {triplets.dropped}")
     print(f"originals: of {patches.entered} patches, dropped {patches.dropped}")
-    shard = folder / "originals" / manifest.shards[0].path
-    ours, patches = read_columns(shard)[1]["flow"][:80], PatchArray.of(shard)
-    theirs = list(pool.map(lambda row: simple_flow(patches.read(row)), range(len(ours))))
+    shard = ShardView.of(folder / "originals" / manifest.shards[0].path)
+    ours = shard.rows["flow"][:80]
+    theirs = list(pool.map(lambda row: simple_flow(shard.read(row)), range(len(ours))))
     pairs = np.array([(flow, found.mean) for flow, found in zip(ours, theirs, strict=True) if found])
     print(f"rank agreement with SimpleFlow on {len(pairs)} stored patches: Spearman {spearmanr(*pairs.T)[0]:.2f}")
 
@@ -173,8 +173,8 @@ def pans(videos: list[Path], folder: Path) -> None:
     manifest = adaconv.build_dataset(list(truth), folder / "pans", adaconv.DatasetSettings(patches_per_triplet=16))
     by_id, errors = {video.id: truth[video.source] for video in manifest.videos}, []
     for shard in manifest.shards:
-        ids, rows = read_columns(folder / "pans" / shard.path)
-        errors += [abs(flow / by_id[video] - 1) for video, flow in zip(ids, rows["flow"], strict=True)]
+        stored = ShardView.of(folder / "pans" / shard.path)
+        errors += [abs(flow / by_id[video] - 1) for video, flow in zip(stored.videos, stored.rows["flow"], strict=True)]
     print(f"pans of 4 to 36 px: {np.mean(np.array(errors) < 0.1):.1%} of {len(errors)} stored flows are within 10%")
 
 

@@ -9,7 +9,6 @@ import typer
 from typer import Argument, Option
 
 import adaconv
-from adaconv.cli.flags import given
 from adaconv.console import log, plain, say, size_text, stdout
 from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.settings import DatasetSettings
@@ -29,8 +28,7 @@ def dataset(
         Path | None,
         Option("--from", help="Take this dataset's videos, downloads, settings and sides. Any flag overrides them."),
     ] = None,
-    context: typer.Context,
-    settings: DatasetSettings,
+    settings: Annotated[dict, DatasetSettings],
     search: SearchOptions,
     fetching: DownloadOptions,
     workers: Annotated[int | None, Option(help="Local decoders. Default: one a core.")] = None,
@@ -45,15 +43,14 @@ def dataset(
     `commons`. With none, it is Flickr if FLICKR_API_KEY is set, Commons with --keywords, and otherwise the archive.
     """
     require(scheduler is None or scheduler_file is None, "give --scheduler or --scheduler-file, not both")
-    chosen = given(settings, context)
     if dry_run:
-        plan = adaconv.plan_dataset(sources or [], out, chosen, search=search, downloads=fetching, parent=parent)
+        plan = adaconv.plan_dataset(sources or [], out, settings, search=search, downloads=fetching, parent=parent)
         say(f"About {plan}")
         return
     manifest = adaconv.build_dataset(
         sources or [],
         out,
-        chosen,
+        settings,
         search=search,
         downloads=fetching,
         workers=workers,

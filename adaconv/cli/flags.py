@@ -16,36 +16,32 @@ import typer
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace each parameter that is a dataclass by its fields. Their docstrings become the help."""
+    """Replace each parameter that is a dataclass by its fields. Their docstrings become the help.
+
+    A parameter that is `Annotated[dict, SomeDataclass]` gets only the flags that were given, and unchecked.
+    """
     signature = inspect.signature(command)
     groups: dict[str, Any] = {}  # the dataclasses, by the parameter that takes each
     parameters = [Parameter("context", Parameter.KEYWORD_ONLY, annotation=typer.Context)]
     for name, parameter in signature.parameters.items():
-        if is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parameters += _flags(parameter.annotation)
-        elif name != "context":
+        group = getattr(parameter.annotation, "__metadata__", [parameter.annotation])[0]
+        if is_dataclass(group):
+            groups[name] = group
+            parameters += _flags(group)
+        else:
             parameters.append(parameter.replace(kind=Parameter.KEYWORD_ONLY))
 
     @functools.wraps(command)
     def wrapper(context: typer.Context, **values: Any) -> None:
         for name, group in groups.items():
             flags = {field.name: values.pop(field.name) for field in _flag_fields(group)}
-            values[name] = group(**{flag: value for flag, value in flags.items() if _was_given(flag, context)})
-        if "context" in signature.parameters:
-            values["context"] = context
+            given = {flag: value for flag, value in flags.items() if _was_given(flag, context)}
+            values[name] = signature.parameters[name].annotation(**given)
         command(**values)
 
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
-
-
-def given(options: Any, context: typer.Context) -> dict[str, Any]:
-    """The fields of a dataclass whose flags were on the command line."""
-    return {
-        field.name: getattr(options, field.name) for field in _flag_fields(options) if _was_given(field.name, context)
-    }
 
 
 def _was_given(flag: str, context: typer.Context) -> bool:

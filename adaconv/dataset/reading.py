@@ -7,9 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from adaconv.dataset.manifest import FORMAT_VERSION, SPLITS, Split, StoredDataset, open_dataset
-from adaconv.dataset.shards import PatchArray, columns_in, columns_of, open_shard, times_in
+from adaconv.dataset.shards import COLUMNS, PatchArray, columns_of, open_shard, times_in, with_all_columns
 from adaconv.dataset.where import Where
 from adaconv.errors import AdaconvError, require
+
+NO_SPLIT = {
+    "train": "training samples; build it from more videos",
+    "val": "validation split; `adaconv inspect` says why",
+    "test": "test split; a list's split column makes one",
+}
 
 
 @dataclass(frozen=True)
@@ -25,10 +31,11 @@ class ShardView:
     times: np.ndarray  # (samples, frames)
 
     @classmethod
-    def of(cls, path: Path, name: str, split: Split | None, where: Where | None) -> "ShardView":
+    def of(cls, path: Path, name: str = "", split: Split | None = None, where: Where | None = None) -> "ShardView":
+        """It reads no pixel."""
         with open_shard(path) as file:
-            patches = PatchArray.in_file(file, path)
-            videos, rows = columns_in(file)
+            patches = PatchArray.of(file, path)
+            videos, rows = file["video"].asstr()[:], with_all_columns(file, file, COLUMNS)
             times = times_in(file, rows)
         numbers = np.flatnonzero(where.matches(rows, videos)) if where else np.arange(len(rows))
         return cls(name, split, patches, numbers, videos[numbers], rows[numbers], times[numbers])
@@ -79,3 +86,7 @@ def open_shards(
 
 def require_matches(views: list[ShardView], where: str | None, place: object) -> None:
     require(any(map(len, views)) or not where, f'--where "{where}" matches no sample of {place}; loosen it')
+
+
+def require_split(dataset: StoredDataset, split: Split) -> None:
+    require(bool(dataset.shards(split)), f"{dataset.folder} has no {NO_SPLIT[split]}")

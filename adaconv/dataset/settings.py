@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import lru_cache
-from typing import Literal, get_args
+from typing import Literal
 
 from adaconv.dataset.shape import NOUNS, SampleShape
 from adaconv.errors import AdaconvError, require, require_choice
@@ -71,7 +71,7 @@ class DatasetSettings:
         require(self.samples is None or self.samples >= 1, "--samples must be at least 1")
         require(1 <= self.patches_per_triplet <= 256, "--patches-per-triplet must be from 1 to 256")
         require(0 <= self.seed < 2**63, "--seed must be from 0 to 2**63 - 1")
-        require(self.recipe in get_args(RecipeName), "--recipe must be default or paper")
+        require_choice("recipe", self.recipe, RecipeName)
         require(self.frames in NOUNS, "--frames must be 3, 5, 7 or 9")
         self._settle_sizes()
         require(0 <= self.validation_share < 1, "--validation-share must be at least 0 and under 1")

@@ -110,16 +110,6 @@ def open_shard(path: Path) -> Iterator[h5py.File]:
         raise AdaconvError(f"{path} is damaged or is not a shard ({error}); {REPAIR}") from None
 
 
-def read_columns(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """A shard's video ids and its `COLUMNS`, without touching the pixels."""
-    with open_shard(path) as file:
-        return columns_in(file)
-
-
-def columns_in(file: h5py.File) -> tuple[np.ndarray, np.ndarray]:
-    return file["video"].asstr()[:], with_all_columns(file, file, COLUMNS)
-
-
 def times_in(file: h5py.File, rows: np.ndarray) -> np.ndarray:
     """(samples, frames): where each frame lies, from 0 at the first to 1 at the last."""
     if "times" in file:
@@ -142,12 +132,7 @@ class PatchArray:
     entropies: bytes
 
     @classmethod
-    def of(cls, path: Path) -> "PatchArray":
-        with open_shard(path) as file:
-            return cls.in_file(file, path)
-
-    @classmethod
-    def in_file(cls, file: h5py.File, path: Path) -> "PatchArray":
+    def of(cls, file: h5py.File, path: Path) -> "PatchArray":
         patches, entropy = file["patches"], file["entropy"]
         offset, entropy_offset = patches.id.get_offset(), entropy.id.get_offset()
         if offset is None or entropy_offset is None:

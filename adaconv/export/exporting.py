@@ -2,27 +2,26 @@
 
 import hashlib
 import shlex
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from adaconv.console import Bar, log, progress
 from adaconv.dataset.manifest import CARD, StoredDataset, open_dataset
-from adaconv.dataset.reading import ShardView, open_shards, require_matches
+from adaconv.dataset.reading import open_shards, require_matches
 from adaconv.dataset.settings import NATIVE
-from adaconv.dataset.shards import REPAIR
-from adaconv.dataset.sound_shards import file_problem
+from adaconv.dataset.sound_shards import require_sound
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.export.card import card_of, copy_attribution
 from adaconv.export.destination import Destination
-from adaconv.export.layout import Layout, Part, Sample, Source
+from adaconv.export.layout import Layout, Part, Source
 from adaconv.export.options import LayoutName
 from adaconv.export.vimeo import Vimeo
 from adaconv.export.webdataset import WebDataset
 from adaconv.files import is_partial, printable
+from adaconv.prefetching import prefetch
 from adaconv.system import usable_cores
 from adaconv.text import one_line
 
@@ -60,6 +59,9 @@ def export_dataset(
     card = card_of(data, source, writer, layout_name=layout, where=where, flow=flow)
     plan = hashlib.sha256(repr((layout, where, flow, data.manifest.shards)).encode()).hexdigest()[:16]
 
+    exported = {shard.name for shard in source.shards}
+    require_sound(data, [shard for shard in data.shards() if shard.path in exported])
+
     with destination.explaining_errors():
         _claim(destination, plan)
         _warn_of_sizes(data, layout)
@@ -73,9 +75,9 @@ def export_dataset(
     return sum(map(len, source.shards))
 
 
-def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str], *, where: str | None = None) -> int:
+def export_vimeo(dataset: str | PathLike[str], out: str | PathLike[str]) -> int:
     """`export_dataset` in the Vimeo-90K layout: `out/sequences/SHARD/ROW/im1.png` and so on, with its lists."""
-    return export_dataset(dataset, out, "vimeo", where=where)
+    return export_dataset(dataset, out, "vimeo")
 
 
 def _layout(name: LayoutName, source: Source, out: Destination, flow: bool) -> Layout:
@@ -133,7 +135,6 @@ def _warn_of_sizes(dataset: StoredDataset, layout: LayoutName) -> None:
 class _Run:
     def __init__(self, dataset: StoredDataset, source: Source, layout: Layout, out: Destination) -> None:
         self._source, self._layout, self._out = source, layout, out
-        self._unchecked = {record.path: record for record in dataset.shards()}
         self._threads = usable_cores() if out.is_local else max(REMOTE_THREADS, usable_cores())
         self._ahead = max(2, min(4 * self._threads, int(AHEAD_BYTES / dataset.manifest.settings.sample_bytes)))
 
@@ -167,33 +168,11 @@ class _Run:
 
     def _write(self, part: Part, path: str, pool: Executor, bar: Bar) -> None:
         self._out.remove(path)
-        list(pool.map(self._check, part.shards))
-
-        def encode(sample: Sample) -> Any:
-            return self._layout.encode(sample, part, path)
+        jobs = (pool.submit(self._layout.encode, sample, part, path) for sample in self._source.samples(part.shards))
 
         def encoded() -> Iterator[Any]:
-            for result in _in_order(pool, encode, self._source.samples(part.shards), self._ahead):
-                yield result
+            for job in prefetch(jobs, self._ahead - 1):  # `pool.map` would start on all at once, and hold the results
+                yield job.result()
                 bar.advance()
 
         self._layout.write(path, encoded())
-
-    def _check(self, shard: ShardView) -> None:
-        """Once, though its pictures and its flows are two parts."""
-        if record := self._unchecked.pop(shard.name, None):
-            problem = file_problem(shard.patches.path, record)
-            require(not problem, f"{shard.patches.path} is {problem}; {REPAIR}")
-
-
-def _in_order(
-    pool: Executor, function: Callable[[Sample], Any], samples: Iterable[Sample], ahead: int
-) -> Iterator[Any]:
-    """Like `pool.map`, which however would start on everything at once, and hold the results."""
-    started: deque[Future] = deque()
-    for sample in samples:
-        started.append(pool.submit(function, sample))
-        if len(started) >= ahead:
-            yield started.popleft().result()
-    while started:
-        yield started.popleft().result()

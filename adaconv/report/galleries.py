@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from adaconv.dataset.shards import has_column
-from adaconv.report.statistics import Contents
+from adaconv.report.contents import Contents
 from adaconv.system import usable_cores
 
 SLOW_TO_FAST = 24  # samples

@@ -13,8 +13,9 @@ from adaconv.dataset.sidecar import SCALES
 from adaconv.errors import require
 from adaconv.files import check_target, write_text
 from adaconv.report.comparison import UNITS, Comparison, compare_datasets
+from adaconv.report.contents import contents_of
 from adaconv.report.galleries import Clip, Galleries
-from adaconv.report.statistics import Report, contents_of, report_on
+from adaconv.report.statistics import Report, report_on
 from adaconv.report.templating import render
 
 TOP_VIDEOS = 10

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adaconv.dataset.manifest import SPLITS, Split, open_dataset
-from adaconv.dataset.reading import open_shards, require_matches
+from adaconv.dataset.reading import open_shards, require_matches, require_split
 from adaconv.errors import require
 
 
@@ -29,9 +29,8 @@ class TripletDataset(torch.utils.data.Dataset):
     ) -> None:
         require(split in SPLITS, f"split must be train, val or test, not {split!r}")
         dataset = open_dataset(Path(path))
-        require(
-            split != "test" or bool(dataset.shards(split)), f"{path} has no test split; a list's split column makes one"
-        )
+        if split == "test":  # another may be empty
+            require_split(dataset, split)
         self._shards = open_shards(dataset, [split], where)
         require_matches(self._shards, where, f"{split} in {path}")
         self._starts = list(accumulate(map(len, self._shards), initial=0))

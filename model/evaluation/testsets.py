@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.dataset.manifest import PROGRESS, Split, VideoRecord, is_finished, open_dataset
-from adaconv.dataset.reading import ShardView, open_shards, require_matches, sample_name
+from adaconv.dataset.reading import ShardView, open_shards, require_matches, require_split, sample_name
 from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.dataset.shards import columns_of
 from adaconv.dataset.sound_shards import require_sound
@@ -29,11 +29,6 @@ UCF101 = ("frame_00.png", "frame_01_gt.png", "frame_02.png")
 VIMEO_90K = ("im1.png", "im2.png", "im3.png")
 VIMEO_SEPTUPLET = ("im3.png", "im4.png", "im5.png")
 UNCHANGED_LEVELS = 1  # two thumbnails that differ by no more than this anywhere show the same picture
-NO_SPLIT = {
-    "train": "training split; build it from more videos",
-    "val": "validation split; `adaconv inspect` says why",
-    "test": "test split; a list's split column makes one",
-}
 
 
 @dataclass(frozen=True)
@@ -246,7 +241,7 @@ def _flaw(frames: list[Frame], info: VideoInfo) -> str:
 
 def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | None) -> Iterator[Case]:
     dataset = open_dataset(folder)
-    require(bool(dataset.shards(split)), f"{folder} has no {NO_SPLIT[split]}")
+    require_split(dataset, split)
     require_sound(dataset, dataset.shards(split))
     shards = open_shards(dataset, [split], where)
     require_matches(shards, where, f"{split} in {folder}")

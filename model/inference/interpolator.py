@@ -14,7 +14,7 @@ from adaconv.errors import AdaconvError, is_out_of_memory, require
 from adaconv.files import printable
 from adaconv.model.inference.drafting import Drafter
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.motion.frames import halve_any
+from adaconv.model.motion.frames import halve
 from adaconv.model.motion.pairs import Between, Pair
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ class Interpolator:
         if not self.options.half_scale:
             return self._maker.between(pair)
         height, width = pair.size
-        at = self._maker.between(Pair.of(*pair.derived(halve_any), tuple(map(halve_any, pair.earlier))))
+        at = self._maker.between(Pair.of(*pair.derived(halve), tuple(map(halve, pair.earlier))))
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
 
     @cached_property

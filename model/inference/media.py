@@ -17,14 +17,14 @@ from adaconv.video.pixels.colour_path import ColourPath
 from adaconv.video.pixels.images import read_like
 from adaconv.video.pixels.studio_images import Compression
 from adaconv.video.reading.decoding import Frame
-from adaconv.video.writing.stores import Picture
+from adaconv.video.writing.stores import OutputFrame
 
 EARLIER_FRAMES = 4  # that a pair is shown, at most
-Prepared = Callable[[], Callable[[float], Picture]]  # it finds the motion, and gives the picture at any time
+Prepared = Callable[[], Callable[[float], OutputFrame]]  # it finds the motion, and gives the picture at any time
 
 
 class Medium(Protocol):
-    def original(self, frame: Frame) -> Picture: ...
+    def original(self, frame: Frame) -> OutputFrame: ...
 
     def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
         """It is called for each span in order. What it returns may run in any thread, or never."""
@@ -38,14 +38,14 @@ class Rgb:
         self._decoded = lru_cache(2)(self._decode)  # the end of one span is the start of the next
         self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: self._decoded(data)[1].derived(to_grey))
 
-    def original(self, frame: Frame) -> Picture:
+    def original(self, frame: Frame) -> OutputFrame:
         return self._decoded(frame.data)[0]
 
     def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
         greys = [self._grey(frame.data) for frame in (*earlier, start)]  # `start` while it is at hand
         pair = Pair(self._decoded(start.data)[1], self._decoded(end.data)[1], tuple(greys[:-1]))
 
-        def prepared() -> Callable[[float], Picture]:
+        def prepared() -> Callable[[float], OutputFrame]:
             between = self._interpolator.between
             takes_context = "context" in signature(between).parameters  # a subclass's may not
             at = between(*pair.pixels, context=pair) if takes_context else between(*pair.pixels)
@@ -65,7 +65,7 @@ class Linear:
     def __init__(self, interpolator: Interpolator, files: list[Path]) -> None:
         self._interpolator, self._read = interpolator, lru_cache(2)(read_like(files))
 
-    def original(self, frame: Frame) -> Picture:
+    def original(self, frame: Frame) -> OutputFrame:
         return self._read(frame.index)
 
     def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
@@ -84,7 +84,7 @@ class Copying:
     def __init__(self, medium: Medium, files: list[Path]) -> None:
         self.prepare, self._files = medium.prepare, files
 
-    def original(self, frame: Frame) -> Picture:
+    def original(self, frame: Frame) -> OutputFrame:
         return self._files[frame.index]
 
 
@@ -95,13 +95,13 @@ class Planes:
         self._colour = colour
         self._planes = lru_cache(2)(colour.to_planes)
 
-    def original(self, frame: Frame) -> Picture:
+    def original(self, frame: Frame) -> OutputFrame:
         return _joined(self._planes(frame.data))
 
     def prepare(self, start: Frame, end: Frame, earlier: Sequence[Frame]) -> Prepared:
         first, last = self._planes(start.data), self._planes(end.data)
 
-        def prepared() -> Callable[[float], Picture]:
+        def prepared() -> Callable[[float], OutputFrame]:
             extra_bits = self._colour.coding.bits - 8
             greys = [(planes[0] >> extra_bits).astype(np.uint8) for planes in (first, last)]
             draft = Draft(greys[0], greys[1])

@@ -24,7 +24,7 @@ class InferenceOptions:
     """Trades time for accuracy, in the shipped model and other aligned or pyramid ones. draft uses no model."""
     kernel_stride: int = field(default=_Default(1), metadata={"show_default": False})
     """paper and compact models: estimate kernels 1, 2, 4 or 8 pixels apart. Default: 8 with matching, else 1.
-    A mixer takes only 8."""
+    A model with a mixer always uses 8."""
     half_scale: bool = False
     """Work at half the size, which doubles the motion that a paper or compact model can follow."""
     device: str = "auto"

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.model.inference.media import EARLIER_FRAMES, Medium
-from adaconv.model.inference.threads import prefetch, thread_pool
+from adaconv.model.inference.threads import thread_pool
 from adaconv.model.inference.ticks import NEAR, Ticks
+from adaconv.prefetching import prefetch
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.timeline import Span
-from adaconv.video.writing.stores import Picture
+from adaconv.video.writing.stores import OutputFrame
 
 # Seconds before a pair's end, from which it is shown earlier frames. A job that goes on after a stop reads so much
 # again, and so makes the same frames.
@@ -22,8 +23,8 @@ LOOK_BACK = Fraction(1)
 
 
 class _Planned(NamedTuple):
-    picture: Picture | Future[Picture]
-    original: Picture  # that is showing at its time
+    picture: OutputFrame | Future[OutputFrame]
+    original: OutputFrame  # that is showing at its time
 
 
 class Renderer:
@@ -37,7 +38,7 @@ class Renderer:
 
     def pictures(
         self, timeline: Iterator[Span], first: int, on_cut: Callable[[Fraction], None]
-    ) -> Generator[Picture, None, None]:
+    ) -> Generator[OutputFrame, None, None]:
         """From frame number `first` on. A span's motion is asked for well before its frames, so no thread waits."""
         self._planned = first
         with thread_pool(self._workers) as pool:

@@ -5,16 +5,12 @@ waiting for one another. A frame for each thread keeps them all busy.
 """
 
 import sys
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
 
 import cv2
-
-T = TypeVar("T")
 
 
 @contextmanager
@@ -32,13 +28,3 @@ def thread_pool(workers: int) -> Iterator[Executor]:
         if torch:
             torch.set_num_threads(torch_threads)
         cv2.setNumThreads(opencv_threads)
-
-
-def prefetch(items: Iterable[T], count: int) -> Iterator[T]:
-    """The same items, each drawn `count` turns early, so that the jobs which they start overlap."""
-    waiting: deque[T] = deque()
-    for item in items:
-        waiting.append(item)
-        if len(waiting) > count:
-            yield waiting.popleft()
-    yield from waiting

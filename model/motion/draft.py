@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from adaconv.model.motion.frames import halve_any
+from adaconv.model.motion.frames import halve
 from adaconv.video.pixels.flow import SMALLEST_SIDE, FlowSearch, dis_flow, positions, warp
 
 SEARCH = FlowSearch(finest_scale=0, stride=4)  # with refinement it takes half as long again, for 0.1 dB
@@ -17,9 +17,9 @@ class Draft:
     """The motion between two frames, from their uint8 grey images."""
 
     def __init__(self, first: np.ndarray, last: np.ndarray) -> None:
-        first, last = halve_any(first), halve_any(last)
+        first, last = halve(first), halve(last)
         while first.size > LARGEST_PIXELS:
-            first, last = halve_any(first), halve_any(last)
+            first, last = halve(first), halve(last)
         height, width = first.shape
         padding = [(0, max(0, SMALLEST_SIDE - side)) for side in first.shape]
         flow = dis_flow(np.pad(first, padding, "edge"), np.pad(last, padding, "edge"), SEARCH)

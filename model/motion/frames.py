@@ -16,12 +16,7 @@ def to_grey(frame: np.ndarray) -> np.ndarray:
 
 
 def halve(image: np.ndarray) -> np.ndarray:
-    """The mean of each 2x2. The sides are even."""
-    return cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-
-
-def halve_any(image: np.ndarray) -> np.ndarray:
-    """Half the size, with an odd side rounded up."""
+    """The mean of each 2x2. An odd side is rounded up."""
     height, width = image.shape[:2]
     return cv2.resize(image, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
 

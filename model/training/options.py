@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import dataclass, field, replace
 
+from adaconv.dataset.settings import flag_of
 from adaconv.errors import require, require_choice
 from adaconv.model.networks.presets import PRESETS, UNMIXED_COMPACT, Preset
 from adaconv.model.networks.recipe import Architecture, Precision, Recipe, Synthesis
@@ -35,8 +36,8 @@ class TrainOptions:
     Default: 1 for paper, and for compact without its mixer; else 0."""
     grid: int | None = None
     """How much of each crop is compared with the true frame. For paper and compact, N by N pixels that lie 8 apart
-    (default 1 and 9). For aligned, pyramid and pyramid-large, a whole square of 4N pixels a side, where N is a multiple
-    of 4 (default 36, 32 and 48). A default shrinks to fit the dataset's patches."""
+    (default 1 and 13, or 9 for compact without its mixer). For aligned, pyramid and pyramid-large, a whole square of 4N
+    pixels a side, where N is a multiple of 4 (default 36, 32 and 48). A default shrinks to fit the patches."""
     receptive_field: int | None = None
     """For paper and compact: the side, in pixels, of the square that the network looks at to make one pixel.
     55, 63, 71 and so on in eights. Default: 79."""
@@ -76,10 +77,10 @@ class TrainOptions:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
         for name in ("steps", "minutes", "batch_size", "learning_rate", "grid"):
             value = getattr(self, name)
-            require(value is None or 0 < value < float("inf"), f"{_flag(name)} must be above 0")
+            require(value is None or 0 < value < float("inf"), f"{flag_of(name)} must be above 0")
         for name in ("seed", "gradient_weight", "loader_workers"):
             value = getattr(self, name)
-            require(value is None or 0 <= value < 2**63, f"{_flag(name)} must not be negative")
+            require(value is None or 0 <= value < 2**63, f"{flag_of(name)} must not be negative")
         require(self.synthetic is None or 0 <= self.synthetic <= 1, "--synthetic must be from 0 to 1")
         if self.preset:
             require_choice("preset", self.preset, Preset)
@@ -134,7 +135,3 @@ class TrainOptions:
 
     def _given(self, *names: str) -> dict:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from adaconv.console import log, size_text
 from adaconv.dataset.manifest import StoredDataset, open_dataset
-from adaconv.dataset.reading import parse_where, require_matches
+from adaconv.dataset.reading import parse_where, require_matches, require_split
 from adaconv.dataset.sound_shards import check_unknown, remember_stamps
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, remove_partial_files
@@ -75,7 +75,7 @@ def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGro
 
 def _open_validation(folder: Path) -> Mixture:
     dataset = open_dataset(folder)
-    require(bool(dataset.shards("val")), f"--validate-on {folder} has no validation split; `adaconv inspect` says why")
+    require_split(dataset, "val")
     return Mixture((dataset,))
 
 
@@ -188,7 +188,7 @@ def warn_of_slow_training(recipe: Recipe, data: Mixture) -> None:
 
 def check_data(plan: RunPlan, group: ProcessGroup) -> None:
     for dataset in plan.data.datasets:
-        require(bool(dataset.shards("train")), f"{dataset.folder} has no training samples; build it from more videos")
+        require_split(dataset, "train")
         check_shards(dataset, group)
     if plan.validation is not plan.data:
         check_shards(plan.validation.datasets[0], group)

@@ -14,6 +14,7 @@ from adaconv.errors import UnusableVideo
 from adaconv.pipeline.extract import keys
 from adaconv.pipeline.extract.bars import Area
 from adaconv.pipeline.extract.candidates import Patch, columns_of
+from adaconv.pipeline.extract.effort import candidates_in
 from adaconv.pipeline.extract.filters import Unmatched
 from adaconv.pipeline.extract.fingerprint import Fingerprint
 from adaconv.pipeline.extract.framing import Box, Framing, HeldFrame
@@ -103,7 +104,7 @@ class _Miner:
         self._video, self._id, self._job, self._previews = video, video_id, job, previews
         self._settings, self._rules = job.settings, job.rules.mining
         self._thresholds = self._rules.thresholds
-        planned = video.info.frames // self._settings.shape.frames * self._settings.patches_per_triplet
+        planned = int(candidates_in(video.info.frames, self._settings))
         self._cache = CacheWriter(job.work.pixels, video_id, quota, planned)
         self._fingerprint = Fingerprint(self._thresholds.views)
         self._token = keys.video_token(self._settings.seed, video_id)

@@ -15,6 +15,7 @@ from adaconv.dataset.manifest import is_finished
 from adaconv.dataset.settings import NATIVE, DatasetSettings
 from adaconv.errors import AdaconvError
 from adaconv.files import nearest_existing, write_text
+from adaconv.pipeline.extract.effort import candidates_in
 from adaconv.pipeline.extract.opening import extent_of
 from adaconv.pipeline.runtime import sandbox
 from adaconv.pipeline.select.draw import sample_count
@@ -165,7 +166,7 @@ class Planner:
             hours = max(hours, fetching.hours)  # the services are asked side by side
             frames += videos * self._typical[service].frames
         download += len(self._named_to_fetch) * NAMED_URL.size
-        candidates = int(frames / self._settings.frames * self._settings.patches_per_triplet)
+        candidates = int(candidates_in(frames, self._settings))
         samples = min(candidates, sample_count(self._settings, candidates))
         dataset = samples * self._settings.sample_bytes
         disk = max(0, FOOTPRINT * dataset - self._cached) + self._on_dataset_disk(download)

@@ -9,6 +9,7 @@ import numpy as np
 from adaconv.dataset.manifest import Manifest, Stage, Status, VideoRecord
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError
+from adaconv.pipeline.extract.effort import candidates_in
 from adaconv.pipeline.extract.rules import PASSED, UNWANTED, Rules
 from adaconv.pipeline.runtime.tasks import Failure
 from adaconv.pipeline.sources.entries import Entry
@@ -106,8 +107,7 @@ class Corpus:
     @property
     def frames_per_video(self) -> float:
         """The mean number of frames that gave candidates, over the videos that are used."""
-        groups = self.candidates / self.settings.patches_per_triplet
-        return groups * self.settings.frames / max(1, len(self.rows))
+        return self.candidates / candidates_in(1, self.settings) / max(1, len(self.rows))
 
     def __getitem__(self, name: str) -> np.ndarray:
         """One column of all candidates, by video in the order of their ids. The whole table would be as large again."""

@@ -65,6 +65,11 @@ class Exclusion:
                 )
 
 
+def may_name_any(name: str, entries: list[Entry]) -> bool:
+    """An id may always, since only a video's content tells."""
+    return bool(VIDEO_ID.fullmatch(name)) or any(map(Exclusion([name], []).covers, map(Input, entries)))
+
+
 def _spellings_of(name: str) -> set[str]:
     path = os.path.expanduser(name)
     return {printable(name), printable(os.path.abspath(path)), printable(os.path.realpath(path))}

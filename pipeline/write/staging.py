@@ -14,7 +14,7 @@ from numpy.lib.recfunctions import repack_fields
 from adaconv.console import progress, size_text
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
 from adaconv.dataset.reading import ShardView
-from adaconv.dataset.shards import PatchArray, columns_of, read_columns, write_shard
+from adaconv.dataset.shards import PatchArray, columns_of, write_shard
 from adaconv.dataset.sidecar import write_sidecar
 from adaconv.dataset.sound_shards import file_problem
 from adaconv.errors import AdaconvError, require
@@ -198,7 +198,7 @@ def _places(videos: list[str], rows: np.ndarray) -> Iterator[Place]:
 def _stored_samples(paths: list[Path]) -> dict[Place, Origin]:
     stored: dict[Place, Origin] = {}
     for path in paths:
-        shard = ShardView.of(path, path.name, None, None)
+        shard = ShardView.of(path)
         places = _places(shard.videos.tolist(), shard.rows)
         stored |= {place: Origin(shard.patches, row) for row, place in enumerate(places)}
     return stored
@@ -242,5 +242,5 @@ def _write(plan: ShardPlan, origins: list[Origin | None], work: Workspace, tight
 def _holds(path: Path, plan: ShardPlan) -> bool:
     if not path.exists():
         return False
-    videos, rows = read_columns(path)
-    return list(_places(videos.tolist(), rows)) == list(_places(plan.videos, plan.rows))
+    shard = ShardView.of(path)
+    return list(_places(shard.videos.tolist(), shard.rows)) == list(_places(plan.videos, plan.rows))

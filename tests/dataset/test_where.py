@@ -94,7 +94,7 @@ def test_a_match_of_nothing_is_an_error_for_every_reader(dataset, tmp_path):
         lambda where: adaconv.TripletDataset(dataset, where=where),
         lambda where: adaconv.inspect(dataset, where=where),
         lambda where: adaconv.inspect(dataset / "val/shard-00000.h5", where=where),
-        lambda where: adaconv.export_vimeo(dataset, tmp_path / "out", where=where),
+        lambda where: adaconv.export_dataset(dataset, tmp_path / "out", where=where),
         lambda where: adaconv.train(dataset, tmp_path / "out", adaconv.TrainOptions(where=where, device="cpu")),
         lambda where: adaconv.evaluate(dataset, where=where),
     ):

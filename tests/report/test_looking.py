@@ -14,7 +14,7 @@ from playwright.sync_api import sync_playwright
 
 import adaconv
 from adaconv.report import galleries
-from adaconv.report.statistics import contents_of
+from adaconv.report.contents import contents_of
 from tests.clips import cli, error, stored
 from tests.conftest import SETTINGS
 

@@ -141,7 +141,7 @@ def encode_image(image: np.ndarray, suffix: str, like: Path | None = None) -> by
     image = image if suffix in _WITH_ALPHA else image[..., :3]
     image = image if suffix in _DEEP else eight_bit(image)
     if suffix == ".dpx":
-        return studio_images.encode_dpx(image, like.read_bytes() if like and like.suffix.lower() == suffix else b"")
+        return studio_images.encode_dpx(image, like if like and like.suffix.lower() == suffix else None)
     if suffix in JPEG:
         return _jpeg(image, like if like and like.suffix.lower() in JPEG else None)
     return cv2.imencode(suffix, _swap_red_and_blue(image))[1].tobytes()

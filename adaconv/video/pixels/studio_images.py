@@ -3,6 +3,8 @@
 A floating-point image is linear, is multiplied by its alpha, and may go above 1.
 """
 
+from pathlib import Path
+
 import av
 import numpy as np
 
@@ -44,16 +46,20 @@ def encode_exr(image: np.ndarray) -> bytes:
     return _encoded(_planar(image, _FLOAT[image.shape[2]], "<f4"), "exr", options)
 
 
-def encode_dpx(image: np.ndarray, like: bytes) -> bytes:
-    """From uint8 or uint16. `like` may be the start of another DPX file, whose depth and curve it then has."""
-    bits = like[DPX_BITS] if like else 0
+def encode_dpx(image: np.ndarray, like: Path | None) -> bytes:
+    """From uint8 or uint16. `like` may be another DPX file, whose depth and curve it then has."""
+    header = b""
+    if like:
+        with like.open("rb") as file:
+            header = file.read(DPX_BITS + 1)
+    bits = header[DPX_BITS] if header else 0
     if bits in (10, 12) and image.shape[2] == 3 and image.dtype == np.uint16:
         frame = _planar(np.rint(image * ((2**bits - 1) / 65535)), f"gbrp{bits}be", ">u2")
     else:
         frame = packed(image)
     data = bytearray(_encoded(frame, "dpx", {}))
-    if like:
-        data[DPX_CURVE] = like[DPX_CURVE]
+    if header:
+        data[DPX_CURVE] = header[DPX_CURVE]
     return bytes(data)
 
 

@@ -20,7 +20,7 @@ from adaconv.video.pixels.images import encode_image, read_image
 from adaconv.video.writing.encoding import Encoding
 from adaconv.video.writing.signature import signed
 
-Picture = np.ndarray | bytes | Path  # float RGB; or the planes that an encoder takes; or an image file to copy
+OutputFrame = np.ndarray | bytes | Path  # float RGB; or the planes that an encoder takes; or an image file to copy
 SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
 CHECKSUM_BYTES = 4  # after each spooled frame
 
@@ -34,7 +34,7 @@ def _checksum(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
 
 
-def _planes_of(picture: Picture, colour: ColourPath) -> bytes:
+def _planes_of(picture: OutputFrame, colour: ColourPath) -> bytes:
     assert not isinstance(picture, Path)
     return picture if isinstance(picture, bytes) else colour.to_bytes(picture)
 
@@ -52,7 +52,7 @@ class ImageStore:
     def file(self, index: int) -> Path:
         return self._folder / f"{index}{self._suffix}"
 
-    def write(self, picture: Picture) -> None:
+    def write(self, picture: OutputFrame) -> None:
         assert not isinstance(picture, bytes)
         if isinstance(picture, Path):
             data = picture.read_bytes()
@@ -90,7 +90,7 @@ class SegmentStore:
         self._done = _count_files(self._segment)
         self.frames = self._done * self._length + sum(1 for _ in self._spooled())
 
-    def write(self, picture: Picture) -> None:
+    def write(self, picture: OutputFrame) -> None:
         if self.frames == (self._done + 1) * self._length:
             self._end_segment()
         self._begin_segment()
@@ -183,7 +183,7 @@ class PipeStore:
             "FULL" if colour.coding.full_range else "LIMITED",
         ).encode()
 
-    def write(self, picture: Picture) -> None:
+    def write(self, picture: OutputFrame) -> None:
         data = memoryview((b"" if self.frames else self._header) + b"FRAME\n" + _planes_of(picture, self._colour))
         try:
             while data:  # with no buffer, which Python would try to flush again at exit

@@ -8,9 +8,6 @@ from adaconv.model.networks.recipe import Synthesis
 
 STRIDE = 8  # pixels between neighbouring outputs: three down-convolutions
 TRUNK_FIELD = 55  # pixels a side that one output of the trunk depends on, and so the smallest receptive field
-LOGIT_RANGE = (
-    25.0  # under a kernel's peak; lighter taps would be denormal numbers, which a CPU takes 30 times as long over
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +23,7 @@ class KernelArchitecture:
     normalise: bool = False  # the first layer sees each 7x7 window less its mean, over its contrast
     centre_peak: bool = False  # the last layer starts as a central peak and blobs, not from Xavier
     matching: bool = False  # the logits have a term for how well the frames match along each tap; see matching.py
-    mixing: bool = False  # each pixel mixes the halves of the four kernels around it by learnt weights; see mixing.py
+    mixing: bool = False  # each pixel mixes the halves of eight kernels around it by learnt weights; see mixing.py
 
     def __post_init__(self) -> None:
         side, size = self.receptive_field, self.kernel_size

@@ -101,7 +101,8 @@ class _HeavyTaps(torch.autograd.Function):
         least = halves.flatten(3).amax(3) + math.log(LIGHTEST)
         blocks = torch.zeros(*halves.shape[:3], STRIDE, STRIDE, pixels.shape[4])
         context.arrays = [tensor.detach().numpy() for tensor in (halves, least, pixels, blocks)]
-        in_threads(lambda job: _forward(*(array[job] for array in context.arrays)), len(halves))
+        *inputs, result = context.arrays
+        in_threads(lambda job: add_heavy_taps(*(array[job] for array in inputs), STRIDE, result[job]), len(halves))
         return blocks.unflatten(0, (-1, 2))
 
     @staticmethod
@@ -111,10 +112,6 @@ class _HeavyTaps(torch.autograd.Function):
         arrays = [*context.arrays, of_blocks, of_logits]
         in_threads(lambda job: _heavy_taps_gradient(*(array[job] for array in arrays)), len(of_logits))
         return torch.from_numpy(of_logits)[:, :, :, 0].unflatten(0, (-1, 2)).permute(0, 2, 3, 1, 4, 5), None
-
-
-def _forward(logits: np.ndarray, least: np.ndarray, frame: np.ndarray, blocks: np.ndarray) -> None:
-    add_heavy_taps(logits, least, frame, STRIDE, blocks)
 
 
 @compiled

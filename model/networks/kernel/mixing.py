@@ -15,6 +15,7 @@ from torch.nn import functional as F
 
 from adaconv.model.devices.memory import layout
 from adaconv.model.devices.precision import autocast
+from adaconv.model.motion.sampling import enlarge
 from adaconv.model.networks.kernel.cues import FEATURES, FIRST_TRUST, SHARED_CUES, cues_of
 from adaconv.model.networks.kernel.halves import by_candidate
 
@@ -24,7 +25,7 @@ SLOPE = 0.1  # of the leaky ReLU
 SHARPENING = 0.1  # for each unit of the U-Net's output
 
 
-class Mixture(NamedTuple):
+class MixingWeights(NamedTuple):
     candidates: Tensor  # (batch, candidate, frame, h / 2, w / 2): for each frame, weights that sum to one
     share: Tensor  # (batch, 1, h, w): of the first frame
     sharpening: Tensor  # (batch, 2, h, w): how much of the second difference across, and down, is taken off
@@ -63,20 +64,20 @@ class Mixer(nn.Module):
             self.head.weight.mul_(0.1)
             self.head.get_parameter("bias").copy_(torch.tensor([*FIRST_TRUST, *FIRST_TRUST, *6 * [0]]))
 
-    def forward(self, colours: Tensor, moments: Tensor) -> Mixture:
+    def forward(self, colours: Tensor, moments: Tensor) -> MixingWeights:
         """From `colours_of` the pieces of a grid of kernels, and their `moments`."""
         with autocast(colours.device, torch.float32):
             cues = cues_of(colours, moments)
         half = self.at_half(cues.features.contiguous(memory_format=layout(colours.device)))
         quarter = self.at_quarter(half)
-        quarter = self.back_at_quarter(quarter + _doubled(self.at_eighth(quarter)))
-        outputs = self.head(self.back_at_half(half + _doubled(quarter))).float().contiguous()
+        quarter = self.back_at_quarter(quarter + enlarge(self.at_eighth(quarter), 2))
+        outputs = self.head(self.back_at_half(half + enlarge(quarter, 2))).float().contiguous()
         with autocast(colours.device, torch.float32):
             trust, share, sharpening = outputs.split(self.outputs, 1)
             of_shared, of_own = trust.unflatten(1, (2, -1))[:, None].split([SHARED_CUES, cues.own.shape[3]], 3)
             logits = (of_shared * cues.shared[:, :, None]).sum(3) + (of_own * cues.own).sum(3)
             share = F.pixel_shuffle(2 * share - cues.parting, 2).sigmoid()
-            return Mixture(logits.softmax(1), share, _doubled(SHARPENING * (sharpening + cues.softness)))
+            return MixingWeights(logits.softmax(1), share, enlarge(SHARPENING * (sharpening + cues.softness), 2))
 
 
 def _layers(inputs: int, outputs: int, count: int, stride: int = 1) -> nn.Sequential:
@@ -84,7 +85,3 @@ def _layers(inputs: int, outputs: int, count: int, stride: int = 1) -> nn.Sequen
     for _ in range(count - 1):
         layers += [nn.Conv2d(outputs, outputs, 3, 1, 1), nn.LeakyReLU(SLOPE, inplace=True)]
     return nn.Sequential(*layers)
-
-
-def _doubled(image: Tensor) -> Tensor:
-    return F.interpolate(image, scale_factor=2, mode="bilinear")

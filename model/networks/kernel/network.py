@@ -6,7 +6,7 @@ from torch.nn import functional as F
 
 from adaconv.model.devices.memory import layout
 from adaconv.model.devices.precision import autocast
-from adaconv.model.networks.kernel.architecture import LOGIT_RANGE, STRIDE, TRUNK_FIELD, KernelArchitecture
+from adaconv.model.networks.kernel.architecture import STRIDE, TRUNK_FIELD, KernelArchitecture
 from adaconv.model.networks.kernel.matching import Evidence, Matching
 from adaconv.model.networks.kernel.mixing import Mixer
 from adaconv.model.networks.kind import Network
@@ -19,6 +19,8 @@ PEAK_STEEPNESS = 1.25  # the weights fall with this power of the squared distanc
 MOTION_SPREADS = (1.5, 3, 6, 10)  # pixels; the hidden units draw their motions with each of these in turn
 BLOB_WIDTH, BLOB_GROWTH = 0.8, 0.3  # pixels, and how many more for each pixel of motion
 BLOB_HEIGHT = 0.3  # in logits
+# The most that a logit may lie under its kernel's peak. Lighter taps would be denormal numbers, which slow a CPU.
+LOGIT_RANGE = 25.0
 
 
 class KernelNetwork(Network):

@@ -183,3 +183,14 @@ def test_losing_the_validation_split_and_getting_back_an_excluded_video_are_both
     assert "none in val gives a sample" in caplog.text and "return" not in caplog.text
     derive(dataset, tmp_path)
     assert f"{len(held_out)} videos that were excluded return" in caplog.text
+
+
+def test_a_flag_is_checked_against_the_parents_settings_and_not_the_defaults(videos, tmp_path):
+    adaconv.build_dataset(videos / "pan-0.mp4", tmp_path / "small", {"patch_size": 64}, workers=1)
+    done = cli("dataset", "--from", tmp_path / "small", "--out", tmp_path / "out", "--short-side", 128, "--dry-run")
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_plan_counts_the_frames_that_a_gap_skips(videos, tmp_path):
+    plans = [adaconv.plan_dataset(videos, tmp_path, {"frame_gap": gap, "samples": 1000}) for gap in (1, 4)]
+    assert [plan.samples for plan in plans] == [5 * 18 // 3, 5 * 18 // 9]
