@@ -137,7 +137,7 @@ def evaluate(
 
     inputs = [file for path in paths for file in input_files(path)] if plot or csv else []
     if plot:
-        _check_figure(plot, *inputs)
+        _check_figure(plot, *inputs, *(file for folder in predictions or [] for file in folder.rglob("*.png")))
     if csv:
         require(csv.suffix.lower() == ".csv", f"--csv {csv} must end in .csv")
         check_target(csv, *inputs, *(file for path in paths if path.is_dir() for file in _own_tables(path)))

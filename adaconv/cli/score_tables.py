@@ -3,6 +3,7 @@
 from collections import Counter
 
 from adaconv.console import say, stdout
+from adaconv.dataset.where import VIDEO
 from adaconv.model.evaluation.results import Difference, Evaluation, Result
 from adaconv.report.terminal import table
 
@@ -15,9 +16,12 @@ def print_evaluation(found: Evaluation, *, with_sequences: bool) -> None:
     _print_table("Sequence", [*listed, ("Mean", found.triplets, found.mean)], found.names)
     if not with_sequences:
         say(f"Every sequence counts the same. There are {len(found.sequences):,}, which --videos lists.")
+    titles = {sample.columns.get(VIDEO): sample.sequence for sample in found.samples}
     for column, parts in found.by.items():
         say("")
-        _print_table(column, [(part.label, part.samples, part.mean) for part in parts], found.names)
+        _print_table(
+            column, [(titles.get(part.label, part.label), part.samples, part.mean) for part in parts], found.names
+        )
     for difference in found.differences:
         say(_sentence(difference))
 
@@ -40,7 +44,7 @@ def _print_table(title: str, parts: list[tuple[str, int, dict[str, Result]]], na
 def _sentence(difference: Difference) -> str:
     text = f"{difference.model} less {difference.reference}: {difference.mean:+.2f} dB"
     if difference.interval is None:
-        return f"{text}; an interval needs two sequences or more."
+        return f"{text}; an interval needs two videos or more."
     low, high = difference.interval
     wins = f"higher on {difference.wins:,} of {difference.sequences:,} sequences"
     return f"{text}; 95% interval {low:+.2f} to {high:+.2f}; {wins}."

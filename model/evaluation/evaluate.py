@@ -13,11 +13,11 @@ from adaconv.console import log, progress
 from adaconv.dataset.manifest import Split, VideoRecord, is_finished, open_dataset
 from adaconv.dataset.shards import columns_of
 from adaconv.dataset.where import VIDEO
-from adaconv.errors import require, require_choice
+from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.model.evaluation import summaries
-from adaconv.model.evaluation.methods import Folders, Functions, Method, baselines_of, models_of
+from adaconv.model.evaluation.methods import Folders, Functions, Method, baselines_of, finished_frame, models_of
 from adaconv.model.evaluation.metrics import psnr_of, score
-from adaconv.model.evaluation.results import FLOW_EDGES, Evaluation, FlowBin, Result, SampleResult
+from adaconv.model.evaluation.results import FLOW_EDGES, TAKEN_NAMES, Evaluation, FlowBin, Result, SampleResult
 from adaconv.model.evaluation.testsets import Case, find_triplets
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.motion.alignment import ROUGH, estimate_flows
@@ -25,7 +25,7 @@ from adaconv.model.networks.learnt import among
 
 BASELINES = ("blend", "minterpolate", "flow warp")  # by default; deepflow takes seconds a frame
 STILL = "black or still picture"
-STILL_PSNR = 60.0  # dB; if the first and the last frame are both this near to the middle, any method makes it
+STILL_PSNR = 60.0  # dB; if the mean of the first and the last frame is this near to the middle, any method makes it
 
 Metric = Callable[[np.ndarray, np.ndarray], float]  # from the made frame and the true one, both uint8 RGB
 
@@ -59,6 +59,7 @@ def evaluate(
     if split:
         require_choice("split", split, Split)
     places = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+    _check_metrics(metrics or {})
     columns = [by] if isinstance(by, str) else list(by)
     models = models_of(interpolator, predictions)
     ours = [model.source for model in models.values() if isinstance(model.source, Interpolator)]
@@ -69,7 +70,13 @@ def evaluate(
     )
     methods |= models
     left_out: Counter[str] = Counter()
-    test_sets = [find_triplets(place, limit, left_out, split=split, where=where) for place in places]
+    folders = [model.source for model in models.values() if isinstance(model.source, Path)]
+
+    def check(name: str, file_name: str) -> None:
+        for folder in folders:
+            finished_frame(folder, name, file_name)
+
+    test_sets = [find_triplets(place, limit, left_out, split=split, where=where, check=check) for place in places]
     for place in places if columns else []:
         _check_columns(place, columns)
 
@@ -83,7 +90,8 @@ def evaluate(
             bar.update(len(tally.samples), note=case.sequence)
     if left_out:
         log.info("Triplets left out: %s", ", ".join(f"{count:,} with a {why}" for why, count in left_out.items()))
-    require(bool(tally.samples), "there is no triplet to evaluate; a video needs three different frames of one shot")
+    remedy = "raise --limit" if limit and left_out[STILL] else "a video needs three different frames of one shot"
+    require(bool(tally.samples), f"there is no triplet to evaluate; {remedy}")
 
     samples = tally.named_samples()
     sequences = summaries.by_sequence(samples)
@@ -98,8 +106,15 @@ def evaluate(
         names={key: method.name for key, method in methods.items()},
         samples=samples,
         by={column: summaries.by_column(samples, column) for column in columns},
-        differences=[summaries.difference(sequences, other, first) for other in others],
+        differences=[summaries.difference(samples, other, first) for other in others],
     )
+
+
+def _check_metrics(metrics: object) -> None:
+    if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
+        raise AdaconvError('metrics takes a dict of functions, such as {"lpips": function}')
+    for name in metrics:
+        require(name not in TAKEN_NAMES, f"a score or a column is called {name} already; give the metric another name")
 
 
 def _check_columns(place: Path, columns: list[str]) -> None:
@@ -110,8 +125,9 @@ def _check_columns(place: Path, columns: list[str]) -> None:
 
 
 def _is_still(case: Case) -> bool:
-    errors = (np.square(frame.astype(np.float32) - case.middle).mean() for frame in (case.first, case.last))
-    return psnr_of(float(max(errors))) > STILL_PSNR
+    """Also true of a plain picture that fades."""
+    mean = (case.first.astype(np.float32) + case.last) / 2
+    return psnr_of(float(np.square(mean - case.middle).mean())) > STILL_PSNR
 
 
 def _warn_of_learnt(model: Interpolator, videos: dict[str, VideoRecord]) -> list[str]:
@@ -158,7 +174,7 @@ class _Tally:
         if case.video:
             self.videos[case.video.id] = case.video
             columns = {VIDEO: case.video.id, **columns}
-        self.samples.append((case.origin, SampleResult(case.name, case.sequence, columns, results)))
+        self.samples.append((case.origin, SampleResult(case.name, case.sequence, columns, results, case.footage)))
 
     def named_samples(self) -> list[SampleResult]:
         """Sequences that share a name get their origins added to it."""

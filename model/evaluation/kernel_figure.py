@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -18,6 +19,8 @@ from adaconv.model.motion.tensors import to_tensor
 from adaconv.model.networks.kind import Effort, Points, kind_of
 from adaconv.video.pixels.images import read_rgb
 
+VISIBLE_LOBE = 0.01  # share of the heaviest tap; a negative one that is larger is drawn in green
+WEIGHT_COLOURS = colormaps["magma"].with_extremes(under="seagreen")
 ZOOM = 5  # radius of the magnified view, in pixels
 VIEW = 48  # radius of the view of each frame
 WIDTH_INCHES, ROW_INCHES = 13, 2.45
@@ -98,7 +101,9 @@ def _draw_frame(axes: Axes, frame: np.ndarray, kernel: PixelKernel, index: int) 
 
 def _draw_sub_kernel(axes: Axes, kernel: PixelKernel, index: int, title: str) -> None:
     edge = kernel.weights.shape[1] / 2
-    axes.imshow(kernel.weights[index], "magma", vmin=0, vmax=kernel.weights.max(), extent=(-edge, edge, edge, -edge))
+    heaviest = kernel.weights.max()
+    extent = (-edge, edge, edge, -edge)
+    axes.imshow(kernel.weights[index], WEIGHT_COLOURS, vmin=-VISIBLE_LOBE * heaviest, vmax=heaviest, extent=extent)
     axes.set(title=title, facecolor="black")
 
 

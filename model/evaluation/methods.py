@@ -33,7 +33,7 @@ class Method:
     def frame_for(self, case: Case) -> tuple[np.ndarray, float]:
         """Its middle frame, and the seconds that it took. Raises `AdaconvError` if that is unlike the true one."""
         if isinstance(self.source, Path):
-            frame, seconds = read_rgb(_finished_frame(self.source, case)), 0.0
+            frame, seconds = read_rgb(finished_frame(self.source, case.name, case.file_name)), 0.0
         else:
             first, last = case.first.copy(), case.last.copy()  # in case it changes them
             started = time.perf_counter()
@@ -48,18 +48,21 @@ class Method:
         return frame, seconds
 
 
-def _finished_frame(folder: Path, case: Case) -> Path:
-    files = [folder / f"{case.name}.png"]
-    if case.file_name:
-        files.append(folder / case.name / case.file_name)
+def finished_frame(folder: Path, name: str, file_name: str) -> Path:
+    files = [folder / f"{name}.png"]
+    if file_name:
+        files.append(folder / name / file_name)
     for file in files:
         if file.is_file():
             return file
-    raise AdaconvError(f"there is no finished frame for {case.name}; write it to {' or '.join(map(str, files))}")
+    raise AdaconvError(f"there is no finished frame for {name}; write it to {' or '.join(map(str, files))}")
 
 
 def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
     """By their keys in the results. With neither, it is the shipped model."""
+    require(
+        not isinstance(predictions, Mapping), "predictions takes a folder or a list of them, which go by their paths"
+    )
     folders = [predictions] if isinstance(predictions, str | PathLike) else list(predictions or [])
     if functions is None:
         functions = [] if folders else [Interpolator()]
@@ -79,7 +82,9 @@ def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
         return {MODEL: methods[0]}
     names = [method.name for method in methods]
     twice = [name for name in names if names.count(name) > 1]
-    require(not twice, f"two of the models are called {min(twice, default='')}; give each once, or name them in a dict")
+    require(
+        not twice, f"two of the models are called {min(twice, default='')}; give each once, or name functions in a dict"
+    )
     return dict(zip(names, methods, strict=True))
 
 

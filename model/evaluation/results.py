@@ -8,12 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
+from adaconv.dataset.manifest import FORMAT_VERSION
+from adaconv.dataset.shards import columns_of
+from adaconv.dataset.where import VIDEO
 from adaconv.files import atomic_write, printable
 from adaconv.model.evaluation.metrics import Scores
 from adaconv.text import escape_formula
 
 FLOW_EDGES = (0, 2, 4, 8, 12, 16, 24, 32, 41, 64)  # pixels; the last bin has no upper end
 SCORES = [one.name for one in fields(Scores)]
+TAKEN_NAMES = {"name", "sequence", "method", *SCORES, "seconds", VIDEO, *columns_of(FORMAT_VERSION)}  # in the CSV file
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Result(Scores):
     """Of one triplet, or the means of several."""
 
     seconds: float  # for each frame; minterpolate's includes starting ffmpeg, and finished frames have 0
-    metrics: dict[str, float] = field(default_factory=dict)  # the caller's own, by name
+    metrics: dict[str, float] = field(default_factory=dict, hash=False)  # the caller's own, by name
 
     @classmethod
     def mean(cls, results: list["Result"]) -> "Result":
@@ -36,6 +40,7 @@ class SampleResult:
     sequence: str
     columns: dict[str, float | int | str]  # a dataset's, with the video's id
     results: dict[str, Result]  # by method
+    footage: str = ""  # tells its video from others, where a sequence is not one video
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Difference:
     model: str
     reference: str
     mean: float
-    interval: tuple[float, float] | None  # of 95%, over the sequences; None if there is only one
+    interval: tuple[float, float] | None  # of 95%, over the videos; None if there is only one
     wins: int  # sequences on which it is higher
     sequences: int
 

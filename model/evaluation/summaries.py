@@ -40,19 +40,27 @@ def by_column(samples: list[SampleResult], column: str) -> list[Part]:
     return parts
 
 
-def difference(sequences: dict[str, dict[str, Result]], model: str, reference: str) -> Difference:
-    """Samples of one video are much alike, so the interval is Student's, over the sequences' own differences."""
-    gains = np.array([results[model].psnr - results[reference].psnr for results in sequences.values()])
-    mean, interval = float(gains.mean()), None
-    if len(gains) > 1:
-        margin = margin_of(gains)
+def difference(samples: list[SampleResult], model: str, reference: str) -> Difference:
+    """Samples of one video are much alike, so the interval is over the videos' own differences."""
+    gains = np.array([sample.results[model].psnr - sample.results[reference].psnr for sample in samples])
+    _, sequences, sizes = np.unique([sample.sequence for sample in samples], return_inverse=True, return_counts=True)
+    _, videos = np.unique([sample.footage or sample.sequence for sample in samples], return_inverse=True)
+    weights = 1 / sizes[sequences]  # so that every sequence counts the same
+    sequence_gains = np.bincount(sequences, weights * gains)
+    mean, interval = float(sequence_gains.mean()), None
+    video_weights = np.bincount(videos, weights)
+    if len(video_weights) > 1:
+        margin = margin_of(np.bincount(videos, weights * gains) / video_weights, video_weights)
         interval = (mean - margin, mean + margin)
-    return Difference(model, reference, mean, interval, int(np.count_nonzero(gains > 0)), len(gains))
+    return Difference(model, reference, mean, interval, int(np.count_nonzero(sequence_gains > 0)), len(sizes))
 
 
-def margin_of(values: np.ndarray) -> float:
-    """Half the width of the interval around their mean."""
-    return _students_t(len(values) - 1) * float(values.std(ddof=1)) / len(values) ** 0.5
+def margin_of(values: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """Half the width of the interval around their weighted mean. With equal weights it is Student's."""
+    count = len(values)
+    shares = np.full(count, 1 / count) if weights is None else weights / weights.sum()
+    variance = np.square(shares * (values - shares @ values)).sum() * count / (count - 1)
+    return _students_t(count - 1) * float(variance) ** 0.5
 
 
 def _students_t(freedom: int) -> float:

@@ -1,7 +1,8 @@
 """Finding the triplets to evaluate on, in the layouts that benchmarks come in."""
 
+import csv
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice, pairwise, starmap
 from pathlib import Path
@@ -44,12 +45,17 @@ class Case:
     file_name: str = ""  # of the true frame, in a folder of that name
     video: VideoRecord | None = None  # that it was cut from, if that is known
     columns: dict[str, float | int] = field(default_factory=dict)  # of a dataset's sample
+    footage: str = ""  # tells its video from others, where a sequence is not one video
+
+
+NameCheck = Callable[[str, str], object]  # it is given a triplet's `name` and `file_name`
 
 
 class _CaseFiles(NamedTuple):
     sequence: str
     files: list[Path]  # first, middle and last
-    name: str = ""  # where its sequence has others too
+    name: str  # see `Case`
+    footage: str = ""
 
 
 def find_triplets(
@@ -59,21 +65,22 @@ def find_triplets(
     *,
     split: Split | None = None,
     where: str | None = None,
+    check: NameCheck = lambda *_: None,
 ) -> Iterator[Case]:
     """With a limit, that many triplets at most, spread evenly over the video, split, folder or list.
 
-    A missing file is found before the first triplet is read. `left_out` counts a video's repeats and cuts.
-    `split` and `where` are for a dataset.
+    A missing file is found before the first triplet is read. So is what `check` finds, except in a video.
+    `left_out` counts a video's repeats and cuts. `split` and `where` are for a dataset.
     """
     require(path.exists(), f"{path} does not exist; check the path")
     if is_finished(path) or (path / PROGRESS).exists():
-        return _from_dataset(path, limit, split or "val", where)
+        return _from_dataset(path, limit, split or "val", where, check)
     require(not split and not where, f"--split and --where pick samples of a dataset, and {path} is none")
     if path.suffix.lower() == ".txt":
-        return _from_images(path, _snu_film(path), limit)
+        return _from_images(path, _snu_film(path), limit, check)
     if path.is_file():
         return _from_video(path, limit, Counter() if left_out is None else left_out)
-    return _from_images(path, _in_folder(path), limit)
+    return _from_images(path, _in_folder(path), limit, check)
 
 
 def input_files(path: Path) -> list[Path]:
@@ -113,21 +120,29 @@ def _middlebury(root: Path) -> list[_CaseFiles]:
         first, middle, last = (folder / name for name in MIDDLEBURY)
         if not middle.exists():  # as it is published, the true frames are in a folder of their own
             middle = folder.absolute().parent.parent / "other-gt-interp" / folder.name / middle.name
-        found.append(_CaseFiles(folder.name, [first, middle, last]))
+        found.append(_CaseFiles(folder.name, [first, middle, last], folder.name))
     return found
 
 
 def _named_by_folder(root: Path, names: tuple[str, str, str]) -> list[_CaseFiles]:
-    return [
-        _CaseFiles(str(folder.relative_to(root)), [folder / name for name in names])
-        for folder in _folders_with(root, names[0])
-    ]
+    found = []
+    for folder in _folders_with(root, names[0]):
+        sequence = str(folder.relative_to(root))
+        name = sequence if folder != root else root.resolve().name
+        found.append(_CaseFiles(sequence, [folder / file for file in names], name))
+    return found
 
 
 def _vimeo_90k(root: Path, listing: str, names: tuple[str, str, str]) -> list[_CaseFiles]:
+    """Our exports name each sample's video. Vimeo-90K does not, so all of a numbered folder count as one."""
     parent = root / ("sequences" if (root / "sequences").is_dir() else "target")
-    sequences = read_text(root / listing).split()
-    return [_CaseFiles(sequence, [parent / sequence / name for name in names]) for sequence in sequences]
+    table = root / "samples.csv"
+    rows = csv.DictReader(read_text(table).splitlines()) if table.is_file() else []
+    videos = {row.get("name"): row.get("video") for row in rows}
+    return [
+        _CaseFiles(one, [parent / one / name for name in names], one, videos.get(one) or one.partition("/")[0])
+        for one in read_text(root / listing).split()
+    ]
 
 
 def _snu_film(file: Path) -> list[_CaseFiles]:
@@ -139,7 +154,8 @@ def _snu_film(file: Path) -> list[_CaseFiles]:
             continue
         require(len(names) == 3, f"{file}, line {number}: give three images, the first, middle and last")
         images = [_locate(Path(name), file.absolute().parent) for name in names]
-        found.append(_CaseFiles(file.stem, images, Path(file.stem, *images[1].with_suffix("").parts[-2:]).as_posix()))
+        name = Path(file.stem, *images[1].with_suffix("").parts[-2:]).as_posix()
+        found.append(_CaseFiles(file.stem, images, name, footage=images[1].parent.name))
     return found
 
 
@@ -153,7 +169,7 @@ def _locate(name: Path, folder: Path) -> Path:
     return name
 
 
-def _from_images(root: Path, found: list[_CaseFiles], limit: int | None) -> Iterator[Case]:
+def _from_images(root: Path, found: list[_CaseFiles], limit: int | None, check: NameCheck) -> Iterator[Case]:
     require(
         bool(found),
         f"{root} holds no Middlebury, UCF101, Vimeo-90K or SNU-FILM triplets and is no dataset; check the path",
@@ -163,11 +179,13 @@ def _from_images(root: Path, found: list[_CaseFiles], limit: int | None) -> Iter
     if missing:
         more = f", and so are {len(missing) - 1:,} more files of {root}" if len(missing) > 1 else ""
         raise AdaconvError(f"{missing[0]} is missing{more}; fetch the whole test set")
+    for case in chosen:
+        check(case.name, case.files[1].name)
 
-    def read(sequence: str, files: list[Path], name: str) -> Case:
+    def read(sequence: str, files: list[Path], name: str, footage: str) -> Case:
         first, middle, last = map(read_rgb, files)
-        require(first.shape == middle.shape == last.shape, f"the frames of {name or sequence} have different sizes")
-        return Case(printable(sequence), printable(root), first, middle, last, name or sequence, files[1].name)
+        require(first.shape == middle.shape == last.shape, f"the frames of {name} have different sizes")
+        return Case(printable(sequence), printable(root), first, middle, last, name, files[1].name, footage=footage)
 
     return starmap(read, chosen)
 
@@ -239,7 +257,7 @@ def _flaw(frames: list[Frame], info: VideoInfo) -> str:
     return ""
 
 
-def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | None) -> Iterator[Case]:
+def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | None, check: NameCheck) -> Iterator[Case]:
     dataset = open_dataset(folder)
     require_split(dataset, split)
     require_sound(dataset, dataset.shards(split))
@@ -248,13 +266,17 @@ def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | No
     videos = {video.id: video for video in dataset.manifest.videos}
     numbers = {shard.path: number for number, shard in enumerate(dataset.shards(), 1)}
     samples = [(shard, index) for shard in shards for index in range(len(shard))]
+    chosen = [samples[number] for number in evenly(len(samples), limit)]
+    names = [sample_name(numbers[shard.name], shard.numbers[index]) for shard, index in chosen]
+    file_name = f"im{dataset.manifest.settings.frames // 2 + 1}.png"
+    for name in names:
+        check(name, file_name)
 
-    def case(shard: ShardView, index: int) -> Case:
+    def case(shard: ShardView, index: int, name: str) -> Case:
         video = videos[shard.videos[index]]
         frames = shard.read(index)
         first, middle, last = frames[len(frames) // 2 - 1 :][:3]  # the central three
-        name, file_name = sample_name(numbers[shard.name], shard.numbers[index]), f"im{len(frames) // 2 + 1}.png"
         columns = shard.columns(index, columns_of(dataset.manifest.format_version))
         return Case(video.title or video.source, video.source, first, middle, last, name, file_name, video, columns)
 
-    return (case(*samples[number]) for number in evenly(len(samples), limit))
+    return (case(*sample, name) for sample, name in zip(chosen, names, strict=True))

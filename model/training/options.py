@@ -131,7 +131,9 @@ class TrainOptions:
     def _is_unmixed(self, start: Architecture | None) -> bool:
         if start:
             return not getattr(start, "mixing", False)
-        return self.mixing is False or self.matching is False or self.synthesis != "kernel"
+        if self.mixing is not None:
+            return not self.mixing
+        return self.matching is False or self.synthesis != "kernel"
 
     def _given(self, *names: str) -> dict:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -77,7 +77,7 @@ def _require_unchanged(run: Path, settings: dict, begun: dict) -> None:
     for name, value in sorted(settings.items(), key=lambda setting: setting[0] not in SWITCHES):
         if name not in MAY_CHANGE and begun.get(name) != value:
             before, now = (f'"{one or ""}"' if name == "where" else one for one in (begun.get(name), value))
+            what = "another --validate-on" if name == "validate_on" else f"{name.replace('_', ' ')} {before}, not {now}"
             raise AdaconvError(
-                f"{run} holds a run with other settings ({name.replace('_', ' ')} {before}, not {now}); "
-                "repeat its settings, or use another --out"
+                f"{run} holds a run with other settings ({what}); repeat its settings, or use another --out"
             )

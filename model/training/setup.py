@@ -58,12 +58,19 @@ def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGro
     start, origin = starting_model(options.init, run, begun)
     preset = choose_preset(options, group, recorded, start)
     validation = data if options.validate_on is None else _open_validation(Path(options.validate_on))
+    recipe = choose_recipe(options, preset, data.patch_size, begun, start)
+    widest = recipe.architecture.widest_grid(validation.patch_size, None)
+    require(
+        validation is data or recipe.grid <= widest,
+        f"--validate-on {options.validate_on} has patches of {validation.patch_size} px, too small for the crops; "
+        + (f"give --grid {widest} or less" if widest > 0 else "build it with a larger --patch-size"),
+    )
     return RunPlan(
         run=run,
         data=data,
         validation=validation,
         preset=preset,
-        recipe=choose_recipe(options, preset, min(data.patch_size, validation.patch_size), begun, start),
+        recipe=recipe,
         budget=Budget.of(options, preset),
         held_out=HeldOut.of(preset, group.device, begun),
         start=start,
@@ -85,7 +92,7 @@ def record_plan(plan: RunPlan) -> None:
     notes = plan.origin | {"validation": asdict(plan.held_out)}
     record_settings(plan.run, plan.preset, plan.recipe, plan.data, plan.validation, plan.begun, notes)
     log.info("%.0f%% of the crops are synthetic scenes; --synthetic changes that", 100 * plan.recipe.synthetic)
-    describe_mixture(plan.data)
+    describe_mixture(plan.data, plan.validation)
     warn_of_leaks(plan)
     warn_of_slow_training(plan.recipe, plan.data)
 
@@ -102,11 +109,11 @@ def open_mixture(folders: list[Path], options: TrainOptions) -> Mixture:
     return Mixture(datasets, shares, where)
 
 
-def describe_mixture(data: Mixture) -> None:
+def describe_mixture(data: Mixture, validation: Mixture) -> None:
     """Log how several datasets are mixed, and what --where leaves of them."""
     sizes = [sum(map(len, shards)) for shards in data.shards("train")]
     if data.where:
-        held_out = sum(len(shard) for shards in data.shards("val") for shard in shards)
+        held_out = sum(len(shard) for shards in validation.shards("val") for shard in shards)
         log.info("--where leaves %s samples for training and %s for validation", f"{sum(sizes):,}", f"{held_out:,}")
     if len(data.datasets) == 1:
         return

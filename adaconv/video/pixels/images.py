@@ -69,7 +69,8 @@ def read_image(path: Path) -> np.ndarray:
         return image
     image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
     if image is None or image.dtype not in (np.uint8, np.uint16, np.float32):
-        raise AdaconvError(f"{path} is not an 8-bit, 16-bit or floating-point image; give two images, or one video")
+        remedy = "it may be damaged" if path.suffix.lower() in SUFFIXES else "give two images, or one video"
+        raise AdaconvError(f"{path} is not an 8-bit, 16-bit or floating-point image; {remedy}")
     return _exif_orientation(data).apply(_swap_red_and_blue(np.atleast_3d(image)))
 
 

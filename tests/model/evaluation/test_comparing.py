@@ -69,12 +69,40 @@ def test_two_models_get_a_paired_interval_over_the_sequences(tmp_path, pans, cou
     )
 
 
+@pytest.mark.parametrize("layout", ["vimeo", "export", "snu-film"])
+def test_the_interval_is_over_videos_where_a_sequence_is_none(tmp_path, pans, layout):
+    names = ["00001/0001", "00001/0002", "00002/0001", "00002/0002"]
+    save(tmp_path / "sequences", dict(zip(names, pans.values(), strict=True)))
+    videos = [0, 0, 1, 1]
+    if layout == "snu-film":
+        lines = [" ".join(f"sequences/{name}/im{number}.png" for number in (1, 2, 3)) for name in names]
+        (tmp_path / "test-easy.txt").write_text("\n".join(lines))
+        videos = [0, 1, 0, 1]
+    else:
+        (tmp_path / "tri_testlist.txt").write_text("\n".join(names))
+    if layout == "export":
+        videos = [0, 1, 1, 0]
+        rows = [f"{name},{video}\n" for name, video in zip(names, videos, strict=True)]
+        (tmp_path / "samples.csv").write_text("name,video\n" + "".join(rows))
+    found = adaconv.evaluate(tmp_path, interpolator=[first_frame, mean_frame], baselines=[])
+    gains = np.array([one.results["mean_frame"].psnr - one.results["first_frame"].psnr for one in found.samples])
+    by_video = [gains[np.equal(videos, video)].mean() for video in (0, 1)]
+    assert found.differences[0].interval == pytest.approx(stats.ttest_1samp(by_video, 0).confidence_interval())
+
+
+@pytest.mark.parametrize("metrics", [[max], {"worst": 1}, {"psnr": max}, {"sharpness": max}])
+def test_metrics_that_cannot_work_are_refused(tmp_path, metrics):
+    with pytest.raises(AdaconvError, match="metric"):
+        adaconv.evaluate(tmp_path, interpolator=first_frame, metrics=metrics)
+
+
 def test_a_black_or_still_triplet_is_left_out_and_counted(tmp_path, pans):
     black = np.zeros_like(pans["a"])
     black[1, 0, 0] = 1
-    save(tmp_path, {"a": pans["a"], "black": black, "still": pans["b"][:1].repeat(3, 0)})
+    fade = np.zeros_like(black) + np.arange(3, dtype=np.uint8)[:, None, None, None]
+    save(tmp_path, {"a": pans["a"], "black": black, "still": pans["b"][:1].repeat(3, 0), "fade": fade})
     found = adaconv.evaluate(tmp_path, interpolator=first_frame, baselines=[])
-    assert list(found.sequences) == ["a"] and found.left_out == {"black or still picture": 2}
+    assert list(found.sequences) == ["a"] and found.left_out == {"black or still picture": 3}
 
 
 def test_finished_frames_are_found_by_the_names_of_an_export(dataset, tmp_path):
@@ -87,7 +115,11 @@ def test_finished_frames_are_found_by_the_names_of_an_export(dataset, tmp_path):
         assert found.differences[0].interval in (None, (0, 0)) and found.differences[0].mean == 0
     (tmp_path / "made" / name / "im2.png").unlink()
     with pytest.raises(AdaconvError, match=f"no finished frame for {name}; write it to"):
-        adaconv.evaluate(dataset, predictions=tmp_path / "made", baselines=[])
+        adaconv.evaluate(
+            dataset, interpolator=pytest.fail, predictions=tmp_path / "made", baselines=[]
+        )  # before any work
+    frame = next((tmp_path / "made").rglob("*.png"))
+    assert "input" in cli("evaluate", dataset, "--predictions", tmp_path / "made", "--plot", frame).stderr
 
 
 def test_a_videos_finished_frames_are_named_by_their_numbers(tmp_path):

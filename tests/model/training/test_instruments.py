@@ -54,8 +54,18 @@ def test_runs_on_different_data_validate_on_the_same_crops(dataset, tmp_path):
     options = replace(SHORT, validate_on=dataset, where="x > 100")
     shared = adaconv.train(other, tmp_path / "shared", options).best
     assert shared.blend_psnr == own.blend_psnr != others.blend_psnr
-    with pytest.raises(AdaconvError, match="validate on"):
+    with pytest.raises(AdaconvError, match="another --validate-on"):
         adaconv.train(other, tmp_path / "shared", replace(options, validate_on=None))
+
+
+def test_small_patches_to_validate_on_never_shrink_what_is_trained_on(dataset, septuplets, tmp_path):
+    with pytest.raises(AdaconvError, match=r"has patches of 128 px, too small .* --grid 7 or less"):
+        adaconv.train(dataset, tmp_path, replace(SHORT, grid=None, validate_on=septuplets))
+
+
+def test_a_mixer_has_its_recipe_without_matching_too():
+    recipe = TrainOptions(matching=False, mixing=True).recipe("compact", 150)
+    assert (recipe.gradient_weight, recipe.clip, recipe.architecture.matching) == (0, 1, False)
 
 
 def test_a_fine_tuning_prints_its_gain(blender, dataset, tmp_path):

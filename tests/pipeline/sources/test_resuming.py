@@ -8,7 +8,9 @@ import pytest
 import adaconv
 from adaconv import AdaconvError, SearchOptions
 from adaconv.pipeline.schedule.scheduler import Scheduler
+from adaconv.pipeline.select.exclusion import may_name_any
 from adaconv.pipeline.sources import commons, retries, search
+from adaconv.pipeline.sources.entries import Entry
 from tests.clips import cli, encode, pan
 from tests.pipeline.conftest import SMALL
 from tests.pipeline.runtime.conftest import finished_videos, wait_for
@@ -86,3 +88,9 @@ def test_after_ctrl_c_the_printed_command_needs_no_network(fast, clips, tmp_path
     assert done.returncode == 0 and "warning: http" not in done.stderr, done.stderr
     videos = adaconv.inspect(out).videos
     assert {(video.status, video.licence) for video in videos} == {("used", "unknown"), ("used", "CC BY 4.0")}
+
+
+def test_the_printed_command_excludes_only_what_its_list_holds(tmp_path):
+    listed = [Entry("https://example.org/a.mp4"), Entry("b.mp4", path=tmp_path / "b.mp4")]
+    names = ["a.mp4", str(tmp_path), "https://example.org/never-fetched.mp4", "0123456789abcdef"]
+    assert [may_name_any(name, listed) for name in names] == [True, True, False, True]
