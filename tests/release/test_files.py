@@ -6,6 +6,7 @@ import tarfile
 from dataclasses import replace
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 import torch
@@ -22,6 +23,9 @@ VIDEOS = [f"videos/{number}.mp4" for number in range(4)]
 DATASET_FORMAT = {"v1": 1, "v2": 2, "v3": 3}
 every_run = pytest.mark.parametrize(
     ("release", "run"), [(release, run) for release, runs in RUNS_OF.items() for run in runs], indirect=["release"]
+)
+needs_the_releases_rounding = pytest.mark.skipif(
+    not cv2.ipp.useIPP(), reason="the files were made on x86, where OpenCV resizes with Intel's IPP"
 )
 
 
@@ -47,6 +51,7 @@ def test_a_dataset_reads_verifies_inspects_and_exports():
     assert adaconv.export_vimeo("dataset", "vimeo") == 6
 
 
+@needs_the_releases_rounding
 @pytest.mark.parametrize("keep_scores", [True, False])
 def test_its_command_repairs_a_dataset_to_the_same_bytes(release, keep_scores):
     before = shard_bytes("dataset")
@@ -57,6 +62,7 @@ def test_its_command_repairs_a_dataset_to_the_same_bytes(release, keep_scores):
     assert shard_bytes("dataset") == before and adaconv.verify("dataset") == []
 
 
+@needs_the_releases_rounding
 def test_its_command_extends_a_dataset_as_the_release_did_and_mines_only_the_new_video(decoded):
     manifest = adaconv.build_dataset(VIDEOS, "dataset", SETTINGS, workers=1)
     assert [name for job, name in decoded if job == "mine"] == ["3.mp4"]
@@ -110,6 +116,7 @@ def test_a_checkpoint_resumes_to_the_weights_of_an_unbroken_run(run, monkeypatch
     assert distance(resumed) < 0.02 * distance(halfway)
 
 
+@needs_the_releases_rounding
 @pytest.mark.parametrize("release", ["v1"], indirect=True)
 def test_format_1_has_its_middles_half_way_and_can_be_built_anew():
     assert {time.item() for _, time in adaconv.TripletDataset("dataset", with_time=True)} == {0.5}
@@ -121,6 +128,7 @@ def test_format_1_has_its_middles_half_way_and_can_be_built_anew():
         adaconv.build_dataset(VIDEOS[:3], "dataset", replace(SETTINGS, frame_gap=2))
 
 
+@needs_the_releases_rounding
 @pytest.mark.parametrize("release", ["v2"], indirect=True)
 def test_format_2_can_be_built_anew_and_takes_no_video_that_it_could_not_read():
     adaconv.build_dataset(VIDEOS[:3], "rebuilt", SETTINGS, workers=1, format_version=2)
@@ -133,6 +141,7 @@ def test_format_2_can_be_built_anew_and_takes_no_video_that_it_could_not_read():
     assert shard_bytes("rebuilt") == shard_bytes("dataset")
 
 
+@needs_the_releases_rounding
 def test_an_unfinished_build_ends_as_it_began():
     before = shard_bytes("dataset")
     Path("dataset/manifest.json").rename("dataset/.work/progress.json")
