@@ -34,9 +34,10 @@ class Rgb:
     """Floating-point RGB, which serves any source, interpolator and output."""
 
     def __init__(self, colour: ColourPath, interpolator: Interpolator) -> None:
-        self._colour, self._interpolator = colour, interpolator
-        self._decoded = lru_cache(2)(self._decode)  # the end of one span is the start of the next
-        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: self._decoded(data)[1].derived(to_grey))
+        # The caches do not refer to `self`, so that their frames are freed as soon as a job ends.
+        decoded = lru_cache(2)(partial(_decode, colour))  # the end of one span is the start of the next
+        self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: decoded(data)[1].derived(to_grey))
+        self._decoded, self._interpolator = decoded, interpolator
 
     def original(self, frame: Frame) -> OutputFrame:
         return self._decoded(frame.data)[0]
@@ -53,10 +54,11 @@ class Rgb:
 
         return prepared
 
-    def _decode(self, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
-        """The frame as the output takes it, and as the interpolator does."""
-        rgb = self._colour.to_rgb(data)
-        return rgb, CachedFrame(premultiply(rgb))
+
+def _decode(colour: ColourPath, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
+    """The frame as the output takes it, and as the interpolator does."""
+    rgb = colour.to_rgb(data)
+    return rgb, CachedFrame(premultiply(rgb))
 
 
 class Linear:
