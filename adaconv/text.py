@@ -1,6 +1,8 @@
 """Reading text however people type and save it, and keeping it text in a spreadsheet."""
 
 import codecs
+import csv
+import io
 import re
 from pathlib import Path
 
@@ -42,6 +44,14 @@ def read_text(path: Path) -> str:
             'save the file as UTF-8 ("CSV UTF-8" in Excel)'
         ) from None
     return re.sub(r"\r+\n?", "\n", text).replace("\0", "").rstrip(_DOS_END_OF_FILE)
+
+
+def csv_rows(text: str) -> list[list[str]]:
+    """Of a table that we wrote, and that a spreadsheet may have saved with another delimiter."""
+    text = re.sub(r"\Asep=.\n", "", text)
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    return [row for row in rows if "".join(row).strip()]
 
 
 def _encoding_of(data: bytes) -> str:

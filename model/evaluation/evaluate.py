@@ -110,6 +110,14 @@ def evaluate(
     )
 
 
+def _measured(name: str, metric: Metric, made: np.ndarray, truth: np.ndarray) -> float:
+    value = metric(made.copy(), truth.copy())
+    try:
+        return float(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise AdaconvError(f"the metric {name} has to give one number, and gave {type(value).__name__}") from None
+
+
 def _check_metrics(metrics: object) -> None:
     if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
         raise AdaconvError('metrics takes a dict of functions, such as {"lpips": function}')
@@ -166,7 +174,7 @@ class _Tally:
         results = {}
         for key, method in self._methods.items():
             frame, seconds = method.frame_for(case)
-            metrics = {name: float(metric(frame.copy(), case.middle.copy())) for name, metric in self._metrics.items()}
+            metrics = {name: _measured(name, metric, frame, case.middle) for name, metric in self._metrics.items()}
             results[key] = Result(**asdict(score(frame, case.middle)), seconds=seconds, metrics=metrics)
             squares = np.square(frame.astype(np.float32) - case.middle).mean(2).ravel()
             self._errors[key] += np.bincount(bins, squares, len(FLOW_EDGES))

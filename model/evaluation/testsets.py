@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaconv.console import log
 from adaconv.dataset.manifest import PROGRESS, Split, VideoRecord, is_finished, open_dataset
 from adaconv.dataset.reading import ShardView, open_shards, require_matches, require_split, sample_name
 from adaconv.dataset.settings import SHORT_SIDE
@@ -17,7 +18,7 @@ from adaconv.dataset.shards import columns_of
 from adaconv.dataset.sound_shards import require_sound
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, sha256
-from adaconv.text import read_text
+from adaconv.text import csv_rows, read_text
 from adaconv.video.judging.continuity import is_cut, is_repeat, measure_step
 from adaconv.video.pixels.images import read_rgb
 from adaconv.video.pixels.picture import Picture
@@ -136,13 +137,22 @@ def _named_by_folder(root: Path, names: tuple[str, str, str]) -> list[_CaseFiles
 def _vimeo_90k(root: Path, listing: str, names: tuple[str, str, str]) -> list[_CaseFiles]:
     """Our exports name each sample's video. Vimeo-90K does not, so all of a numbered folder count as one."""
     parent = root / ("sequences" if (root / "sequences").is_dir() else "target")
-    table = root / "samples.csv"
-    rows = csv.DictReader(read_text(table).splitlines()) if table.is_file() else []
-    videos = {row.get("name"): row.get("video") for row in rows}
+    videos = _videos_by_sample(root / "samples.csv")
     return [
         _CaseFiles(one, [parent / one / name for name in names], one, videos.get(one) or one.partition("/")[0])
         for one in read_text(root / listing).split()
     ]
+
+
+def _videos_by_sample(table: Path) -> dict[str, str]:
+    if not table.is_file():
+        return {}
+    try:
+        header, *rows = csv_rows(read_text(table))
+        return {row[header.index("name")]: row[header.index("video")] for row in rows}
+    except (csv.Error, ValueError, IndexError):
+        log.warning("%s is no table with the columns name and video, so each numbered folder counts as a video", table)
+        return {}
 
 
 def _snu_film(file: Path) -> list[_CaseFiles]:

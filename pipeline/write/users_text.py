@@ -4,7 +4,6 @@ A copy of each file as the build wrote it stays in `.work`. Whatever differs fro
 """
 
 import csv
-import io
 import re
 import shutil
 from itertools import count
@@ -17,7 +16,7 @@ from adaconv.files import atomic_write
 from adaconv.pipeline.write.card import csv_text, texts_of, write_document
 from adaconv.pipeline.write.merging import Table, merge_paragraphs, merge_tables
 from adaconv.report.hub import join_card, split_card
-from adaconv.text import read_text
+from adaconv.text import csv_rows, read_text
 
 KEPT_UP_TO_DATE = (CARD, ATTRIBUTION, SOURCE_LIST)
 AS_WRITTEN = f"{WORK}/as-written"
@@ -64,8 +63,8 @@ def _merged(dataset: Path, name: str, new: str) -> str | None:
         if name == CARD:
             return _merged_card(dataset / name, old, theirs, new)
         if name == ATTRIBUTION:
-            return csv_text(merge_tables(_table(old), _table(theirs), _table(new), keys=("id", "source")))
-        if _is_as_written(dataset, _table(theirs), _table(old), _table(new)):
+            return csv_text(merge_tables(csv_rows(old), csv_rows(theirs), csv_rows(new), keys=("id", "source")))
+        if _is_as_written(dataset, csv_rows(theirs), csv_rows(old), csv_rows(new)):
             return new
     except (AdaconvError, csv.Error, LookupError):  # in another encoding, or no longer such a table
         pass
@@ -110,14 +109,6 @@ def _as_written(dataset: Path, name: str, theirs: str) -> str:
         if ours and released:
             text = text.replace(ours[0], released[0])
     return text
-
-
-def _table(text: str) -> Table:
-    """A spreadsheet may have saved it with another delimiter."""
-    text = re.sub(r"\Asep=.\n", "", text)
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    return [row for row in rows if "".join(row).strip()]
 
 
 def _set_aside(file: Path) -> None:

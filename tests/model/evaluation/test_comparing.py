@@ -69,7 +69,7 @@ def test_two_models_get_a_paired_interval_over_the_sequences(tmp_path, pans, cou
     )
 
 
-@pytest.mark.parametrize("layout", ["vimeo", "export", "snu-film"])
+@pytest.mark.parametrize("layout", ["vimeo", "export", "export, saved by a spreadsheet", "snu-film"])
 def test_the_interval_is_over_videos_where_a_sequence_is_none(tmp_path, pans, layout):
     names = ["00001/0001", "00001/0002", "00002/0001", "00002/0002"]
     save(tmp_path / "sequences", dict(zip(names, pans.values(), strict=True)))
@@ -80,10 +80,10 @@ def test_the_interval_is_over_videos_where_a_sequence_is_none(tmp_path, pans, la
         videos = [0, 1, 0, 1]
     else:
         (tmp_path / "tri_testlist.txt").write_text("\n".join(names))
-    if layout == "export":
+    if layout.startswith("export"):
         videos = [0, 1, 1, 0]
-        rows = [f"{name},{video}\n" for name, video in zip(names, videos, strict=True)]
-        (tmp_path / "samples.csv").write_text("name,video\n" + "".join(rows))
+        table = "name,video\n" + "".join(f"{name},{video}\n" for name, video in zip(names, videos, strict=True))
+        (tmp_path / "samples.csv").write_text(table if layout == "export" else "sep=;\n" + table.replace(",", ";"))
     found = adaconv.evaluate(tmp_path, interpolator=[first_frame, mean_frame], baselines=[])
     gains = np.array([one.results["mean_frame"].psnr - one.results["first_frame"].psnr for one in found.samples])
     by_video = [gains[np.equal(videos, video)].mean() for video in (0, 1)]
@@ -94,6 +94,11 @@ def test_the_interval_is_over_videos_where_a_sequence_is_none(tmp_path, pans, la
 def test_metrics_that_cannot_work_are_refused(tmp_path, metrics):
     with pytest.raises(AdaconvError, match="metric"):
         adaconv.evaluate(tmp_path, interpolator=first_frame, metrics=metrics)
+
+
+def test_a_metric_that_gives_no_number_is_named(tmp_path, pans):
+    with pytest.raises(AdaconvError, match="the metric worst has to give one number"):
+        adaconv.evaluate(save(tmp_path, pans), interpolator=first_frame, baselines=[], metrics={"worst": np.subtract})
 
 
 def test_a_black_or_still_triplet_is_left_out_and_counted(tmp_path, pans):
