@@ -26,7 +26,8 @@ def device_meant(name: str) -> str:
 
 def pick_device(name: str, local_rank: int = 0, *, training: bool = False) -> torch.device:
     """`auto` takes the first of CUDA, MPS and the CPU that works. A device that is named must work."""
-    name = device_meant(name)
+    asked, name = name, device_meant(name)
+    choice = f"--device {name}" if name == asked else f"ADACONV_DEVICE={name}"
     if name == "auto":
         for kind in present_gpus():
             device = torch.device(kind, local_rank) if kind == "cuda" else torch.device(kind)
@@ -38,11 +39,11 @@ def pick_device(name: str, local_rank: int = 0, *, training: bool = False) -> to
     try:
         device = torch.device(name)
     except RuntimeError:
-        raise AdaconvError(f"--device {name} is not a device; use auto, cpu, cuda, cuda:N or mps") from None
+        raise AdaconvError(f"{choice} is not a device; use auto, cpu, cuda, cuda:N or mps") from None
     if device.type == "cuda" and device.index is None:
         device = torch.device("cuda", local_rank)
     problem = problem_with(device, training=training)
-    require(not problem, f"--device {name} cannot be used: {problem}")
+    require(not problem, f"{choice} cannot be used: {problem}")
     return device
 
 
@@ -80,7 +81,7 @@ def problem_with(device: torch.device, *, training: bool) -> str:
             if card:
                 return _why_cuda_is_missing(card)
         if (device.index or 0) >= _device_count(device.type):
-            return f"PyTorch {torch.__version__} finds no device {device} here; use --device auto or cpu"
+            return f"PyTorch {torch.__version__} finds no device {device} here; use --device cpu, or name no device"
         try:
             try_out(device, training=training)
         except (RuntimeError, AssertionError) as error:

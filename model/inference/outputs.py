@@ -107,7 +107,7 @@ class Output:
         """The cheapest that loses nothing."""
         source, encoded = self.footage.first.data, self.encoded
         colour = ColourPath.of(source, self.footage.info.orientation)
-        is_plain_yuv = source.format.name.startswith("yuv") and not colour.alpha
+        is_plain_yuv = source.format.name.startswith("yuv") and not colour.alpha and colour.keeps_chroma(source)
         if encoded and is_plain_yuv and encoded.encoded_size == colour.size and interpolator.takes_planes:
             return Planes(encoded)
         return Linear(interpolator, self.footage.files) if self._keeps_linear else Rgb(colour, interpolator)

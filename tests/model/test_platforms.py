@@ -223,6 +223,14 @@ def test_flows_are_found_on_all_cores_while_the_gpu_makes_one_frame_at_a_time(tm
     assert any({"flow", "gpu"} <= set(moment) for moment in moments)
 
 
+def test_a_network_that_prepares_on_the_gpu_waits_for_its_turn(monkeypatch):
+    model = adaconv.Interpolator("pyramid", adaconv.InferenceOptions(precision="float32"))
+    model.device, had_turn = torch.device("mps"), []  # the weights stay on the CPU
+    monkeypatch.setattr(synthesis, "synthesise", lambda *_: had_turn.append(synthesis._gpu_turn.locked()))
+    model.between(*pan(1, 2, (2, 1), (64, 64)) / np.float32(255))
+    assert had_turn == [True]
+
+
 def test_float16_skips_a_step_that_overflows_and_saves_its_scale(dataset, tmp_path, monkeypatch):
     monkeypatch.setattr("adaconv.model.training.learner.autocast_dtype", lambda *_: torch.float16)
     learner, batch = quick_learner(dataset)

@@ -56,6 +56,11 @@ class ColourPath:
         depth = f"{self.coding.bits}le" if self.coding.bits > 8 else ""
         return f"{planes}{layout}p{depth}"
 
+    def keeps_chroma(self, frame: av.VideoFrame) -> bool:
+        """Whether a YUV frame's chroma is sampled as ours is. Enlarging it in `to_planes` would blur it."""
+        chroma, (across, down) = frame.planes[1], self.subsampling
+        return (across * chroma.width, down * chroma.height) == (frame.width, frame.height)
+
     def to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
         opacity = self._opacity(frame) if self.alpha else None
         frame = as_planar(frame)

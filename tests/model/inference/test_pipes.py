@@ -33,6 +33,15 @@ def test_a_pipe_keeps_the_originals_and_their_format(tmp_path, pixel_format):
     assert positions(tmp_path / "out.y4m")[:39] == list(range(39))
 
 
+def test_colour_keeps_its_place_in_an_odd_size():
+    luma, chroma = np.full((97, 161), 128, np.uint8), np.full((49, 81), 100, np.uint8)
+    chroma[:, 75:] = 150
+    frame = b"FRAME\n" + luma.tobytes() + 2 * chroma.tobytes()
+    done = piped(b"YUV4MPEG2 W161 H97 F25:1 Ip A1:1 C420jpeg\n" + 2 * frame, "-", "-o", "-")
+    planes = np.frombuffer(done.stdout.split(b"FRAME\n")[1], np.uint8).reshape(3, 97, 161)
+    assert (planes[1:] == chroma.repeat(2, 0).repeat(2, 1)[:97, :161]).all()
+
+
 def test_either_end_may_be_a_file_and_a_network_works_too(tmp_path):
     data = y4m(tmp_path, TRUTH[:10:2])
     assert piped(data, "-", "-o", tmp_path / "a.mp4", "--quality", "fast", "--start", 1 / 30).returncode == 0

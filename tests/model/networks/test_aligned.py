@@ -14,7 +14,7 @@ import adaconv
 from adaconv.model.data.loader import Sharding
 from adaconv.model.data.picking import Pick
 from adaconv.model.evaluation.baselines import flow_warp
-from adaconv.model.inference.threads import prefetch, thread_pool
+from adaconv.model.inference.threads import thread_pool
 from adaconv.model.motion import sampling
 from adaconv.model.motion.alignment import GAIN, MATCH, STANDARD, STILL, estimate_flows
 from adaconv.model.motion.pairs import Pair
@@ -24,6 +24,7 @@ from adaconv.model.networks.aligned.batches import AlignedBatches
 from adaconv.model.networks.aligned.network import AlignedNetwork
 from adaconv.model.networks.aligned.passes import Pass
 from adaconv.model.networks.aligned.whole_frame import AlignedPair
+from adaconv.prefetching import prefetch
 from tests.clips import error, pan, texture
 
 BALL, CENTRE, THROW = 11, np.array([200, 130]), np.array([52, -24])

@@ -129,6 +129,19 @@ def test_torch_makes_the_frame_of_a_network_that_the_loops_do_not_know(monkeypat
     assert len(forwards) == (why != "none")
 
 
+@pytest.mark.parametrize("change", ["activation", "slope", "dilation"])
+def test_a_changed_layer_makes_the_frame_that_torch_makes(monkeypatch, change):
+    model, frames = exact_model(), SCENES["thrown ball"]()
+    for block in (model.network.down4, model.network.kernel_body):
+        if change == "dilation":
+            block[0].dilation = block[0].padding = (2, 2)
+        else:
+            block[1] = nn.GELU() if change == "activation" else nn.LeakyReLU(0.6)
+    made = model(*frames)
+    monkeypatch.setenv("ADACONV_PLAIN_TORCH", "1")
+    assert np.abs(made.astype(int) - model(*frames)).max() <= 1
+
+
 def test_the_network_runs_only_around_what_moves(monkeypatch):
     frames, patch = np.stack(3 * [texture(1, 300, 500)]), texture(2, 40, 40)
     for step, frame in enumerate(frames):

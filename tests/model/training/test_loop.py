@@ -202,6 +202,9 @@ def test_the_environment_says_what_auto_means_and_nothing_else(monkeypatch):
     monkeypatch.setattr(choosing, "problem_with", lambda *_, **__: "")
     monkeypatch.setenv("ADACONV_DEVICE", "cuda:1")
     assert [str(choosing.pick_device(name)) for name in ("auto", "cpu")] == ["cuda:1", "cpu"]
+    monkeypatch.setenv("ADACONV_DEVICE", "gpu")
+    with pytest.raises(AdaconvError, match=r"^ADACONV_DEVICE=gpu is not a device"):
+        choosing.pick_device("auto")
 
 
 @pytest.mark.parametrize("preset", list(PRESETS))

@@ -6,6 +6,7 @@ transformed, multiplied point by point, summed over the channels, and transforme
 
 import math
 from copy import deepcopy
+from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adaconv.model.jit import compiled, in_parts, inner, require_shape
-from adaconv.model.networks.aligned.network import SLOPE, AlignedNetwork
+from adaconv.model.networks.aligned.network import AlignedNetwork
 from adaconv.model.simd import WIDE, load16, maximum, store
 
 TILE, PATCH = 4, 6  # outputs and inputs, a side
@@ -34,9 +35,9 @@ def with_winograd(network: AlignedNetwork) -> AlignedNetwork:
         return copy
     copy = deepcopy(network)
     for block in [module for module in copy.modules() if isinstance(module, nn.Sequential)]:
-        for index, layer in enumerate(list(block)):
-            if _can_replace(layer):  # in a block, a leaky ReLU follows each of these
-                block[index], block[index + 1] = WinogradConv(layer, SLOPE), nn.Identity()
+        for index, (layer, after) in enumerate(pairwise(list(block))):
+            if _can_replace(layer) and type(after) is nn.LeakyReLU and after.negative_slope <= 1:
+                block[index], block[index + 1] = WinogradConv(layer, after.negative_slope), nn.Identity()
     if _can_replace(copy.motion_head):
         copy.add_module("motion_head", WinogradConv(copy.motion_head))
     _copies[network] = [weight.clone() for weight in weights], copy
@@ -44,8 +45,10 @@ def with_winograd(network: AlignedNetwork) -> AlignedNetwork:
 
 
 def _can_replace(layer: nn.Module) -> bool:
-    plain = isinstance(layer, nn.Conv2d) and layer.kernel_size == (3, 3) and layer.stride == (1, 1)
-    return plain and layer.get_parameter("weight").shape[1] % WIDE == 0
+    if type(layer) is not nn.Conv2d or layer.bias is None or layer.in_channels % WIDE:
+        return False
+    is_plain = layer.stride == layer.dilation == layer.padding == (1, 1) and layer.padding_mode == "zeros"
+    return is_plain and layer.kernel_size == (3, 3) and layer.groups == 1
 
 
 class WinogradConv(nn.Module):
