@@ -13,6 +13,7 @@ from functools import cache, partial
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
+from threading import Lock
 from unittest.mock import patch
 
 import torch
@@ -26,6 +27,7 @@ from benchmarks.harness import ffmpeg, parser, scratch, seconds, watched
 from benchmarks.video_speed import ENCODE, FRAMES, minterpolate, sample_clips
 
 OURS = "the twin, with Winograd"
+EXPORTING = Lock()  # frames are made on several threads, and torch exports one module at a time
 
 
 class MotionStage(nn.Module):
@@ -48,7 +50,7 @@ class InOnnxRuntime(nn.Module):
         module.register_forward_pre_hook(lambda _, inputs: inputs[0].permute(0, 3, 1, 2))
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
-        with scratch() as folder:
+        with EXPORTING, scratch() as folder:
             free_sides = {"input_names": ["image"], "dynamic_axes": {"image": {1: "height", 2: "width"}}}
             torch.onnx.export(module, (torch.zeros(1, 32, 32, channels),), folder / "x", dynamo=False, **free_sides)
             self._session = onnxruntime.InferenceSession(folder / "x", options)
