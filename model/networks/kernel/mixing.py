@@ -30,6 +30,12 @@ class MixingWeights(NamedTuple):
     share: Tensor  # (batch, 1, h, w): of the first frame
     sharpening: Tensor  # (batch, 2, h, w): how much of the second difference across, and down, is taken off
 
+    def cropped(self, top: int, left: int, height: int, width: int) -> "MixingWeights":
+        """All four are even numbers of pixels."""
+        whole = (..., slice(top, top + height), slice(left, left + width))
+        halved = (..., slice(top // 2, (top + height) // 2), slice(left // 2, (left + width) // 2))
+        return MixingWeights(self.candidates[halved], self.share[whole], self.sharpening[whole])
+
     def apply(self, colours: Tensor) -> Tensor:
         """(batch, channels, h, w) pixels, from `colours_of` some pieces."""
         frames = sum(

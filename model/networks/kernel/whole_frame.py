@@ -23,6 +23,7 @@ from adaconv.model.networks.losses import CENTRE
 TILE, MATCHING_TILE = 256, 384  # pixels a side, at most
 MIXED_TILES = 1.7  # a side, that the mixer takes at once, since it needs their surroundings too
 MATCHING_CHUNK = 512  # kernels in memory at once
+NEAR_CELLS = 2  # to each side of a pixel's own: one that its sharpening may read, and one for that cell's outer kernels
 
 
 def usual_tile(architecture: KernelArchitecture) -> int:
@@ -210,9 +211,16 @@ def mixed_kernel(network: KernelNetwork, frames: Tensor, x: int, y: int) -> Tens
     logits = network.logits(part.pair(architecture.receptive_field))
     sources = part.window(architecture.kernel_size // 2 + REACH)[None]
     mixture = network.mixer(colours_of(pieces_of(logits, sources)), moments(logits))
+    # The gradient is dear, so it is taken only over the cells around the pixel.
     x, y = x - part.left, y - part.top
+    row, column = (max(0, place // STRIDE - NEAR_CELLS) for place in (y, x))
+    logits = logits[:, row : y // STRIDE + NEAR_CELLS + 2, column : x // STRIDE + NEAR_CELLS + 2]
+    height, width = (STRIDE * (count - 1) for count in logits.shape[1:3])
+    mixture = mixture.cropped(STRIDE * row, STRIDE * column, height, width)
+    x, y = x - STRIDE * column, y - STRIDE * row
+    margin = architecture.kernel_size + 2 * REACH
     with torch.enable_grad():
-        plane = torch.zeros_like(sources[:, :, :1], requires_grad=True)
+        plane = sources.new_zeros(1, 2, 1, height + margin, width + margin, requires_grad=True)
         (weights,) = torch.autograd.grad(mixture.apply(colours_of(pieces_of(logits, plane)))[0, 0, y, x], plane)
     return weights[0, :, 0, y + REACH - 1 :, x + REACH - 1 :][
         :, : architecture.kernel_size + 2, : architecture.kernel_size + 2
