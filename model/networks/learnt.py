@@ -10,7 +10,7 @@ Learnt = dict[str, str]  # each video's page, or "", by its id
 
 
 def learnt_by(model: str | PathLike[str] | None) -> Learnt:
-    """Of a model that loads. It is empty for the included models, and for those of version 0.2 and before."""
+    """Of a model that loads. It is empty for the models of version 0.2 and before, such as shipped and pyramid."""
     with locate_model(model).open("rb") as file:
         return read_notes(file).get("videos", {})
 
