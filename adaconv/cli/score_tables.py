@@ -7,7 +7,7 @@ from adaconv.dataset.where import VIDEO
 from adaconv.model.evaluation.results import Difference, Evaluation, Result
 from adaconv.report.terminal import table
 
-HEADER = ("Samples", "Method", "PSNR", "SSIM", "IE (RMS)", "IE (mean abs)", "s/frame")
+HEADER = ("Samples", "Method", "PSNR", "SSIM", "IE (RMS)", "IE\n(mean abs)", "s/frame")  # within 80 columns
 
 
 def print_evaluation(found: Evaluation, *, with_sequences: bool) -> None:
