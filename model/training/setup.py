@@ -183,7 +183,7 @@ def choose_recipe(
 
 
 def warn_of_slow_training(recipe: Recipe, data: Mixture) -> None:
-    if recipe.architecture == PRESETS["paper"].architecture and recipe.grid == 1:
+    if recipe.architecture == PRESETS["paper"].architecture and recipe.grid == 1 and not recipe.synthetic:
         log.info("This is the paper's recipe, to the letter. A new run learns far sooner with %s", RECOMMENDED)
     if data.exceeds_memory:
         log.warning(

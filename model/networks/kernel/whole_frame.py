@@ -18,6 +18,7 @@ from adaconv.model.networks.kernel.dilated import DilatedNetwork
 from adaconv.model.networks.kernel.halves import CANDIDATES, REACH, moments, pieces_of
 from adaconv.model.networks.kernel.mixing import CONTEXT, colours_of
 from adaconv.model.networks.kernel.network import KernelNetwork
+from adaconv.model.networks.kernel.safeguards import nothing_to_follow, unsharpened_where_still
 from adaconv.model.networks.losses import CENTRE
 
 TILE, MATCHING_TILE = 256, 384  # pixels a side, at most
@@ -168,9 +169,10 @@ def _mixed_frame(network: KernelNetwork, frames: Tensor, dtype: torch.dtype, til
         colours, kernel_moments = _halves(network, dtype, part, tile // STRIDE)
         with autocast(frames.device, dtype):
             mixture = network.mixer(colours, kernel_moments)
+        mixture = unsharpened_where_still(mixture, part.window(0))
         pixels = mixture.apply(colours)[0, :, down.start - part.top :, across.start - part.left :]
         result[:, down.start : down.stop, across.start : across.stop] = pixels[:, : len(down), : len(across)]
-    return result
+    return torch.where(nothing_to_follow(frames, network.architecture.kernel_size), frames.mean(0), result)
 
 
 def _with_context(network: KernelNetwork, frames: Tensor, down: range, across: range) -> _Tile:
@@ -207,10 +209,13 @@ def mixed_kernel(network: KernelNetwork, frames: Tensor, x: int, y: int) -> Tens
     """
     assert network.mixer
     architecture = network.architecture
+    if nothing_to_follow(frames, architecture.kernel_size)[y, x]:
+        return F.pad(frames.new_full((2, 1, 1), 0.5), 4 * [architecture.kernel_size // 2 + 1])
     part = _with_context(network, frames, range(y, y + 1), range(x, x + 1))
     logits = network.logits(part.pair(architecture.receptive_field))
     sources = part.window(architecture.kernel_size // 2 + REACH)[None]
     mixture = network.mixer(colours_of(pieces_of(logits, sources)), moments(logits))
+    mixture = unsharpened_where_still(mixture, part.window(0))
     # The gradient is dear, so it is taken only over the cells around the pixel.
     x, y = x - part.left, y - part.top
     row, column = (max(0, place // STRIDE - NEAR_CELLS) for place in (y, x))

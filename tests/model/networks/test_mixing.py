@@ -4,12 +4,15 @@ from dataclasses import replace
 from itertools import product
 from unittest.mock import patch
 
+import cv2
 import numpy as np
 import pytest
 import torch
 from torch.nn import functional as F
 
+from adaconv import Interpolator
 from adaconv.model import jit
+from adaconv.model.evaluation.kernel_figure import kernels_at
 from adaconv.model.networks.kernel.halves import CANDIDATES, by_candidate, moments, pieces_of
 from adaconv.model.networks.kernel.loss import score_batch
 from adaconv.model.networks.kernel.network import KernelNetwork
@@ -102,3 +105,45 @@ def test_the_share_is_pulled_towards_the_frame_that_shows_a_pixel(hiding, sign):
     score_batch(network, [frames, hidden], 0).loss.backward()
     _, of_first_frames_share, _ = network.mixer.head.bias.grad.split(network.mixer.outputs)
     assert (-sign * of_first_frames_share > 0).all()
+
+
+def lettering(background=255):
+    picture = np.full((96, 128, 3), background, np.uint8)
+    for line in range(5):
+        cv2.putText(picture, "Hello world 123", (3, 16 + 17 * line), 0, 0.45, (0, 0, 0), 1, cv2.LINE_AA)
+    return picture
+
+
+@pytest.fixture(scope="module")
+def compact():
+    return Interpolator("compact")
+
+
+def test_a_still_picture_comes_back_unchanged(compact):
+    stripes = lettering()
+    stripes[40:90:2, 30:100] = 0
+    assert np.array_equal(compact(stripes, stripes), stripes)
+
+
+def test_still_lettering_is_not_sharpened_beside_motion(compact):
+    first, last = pan(1, 2, (4, 0), (128, 96))
+    first[:48] = last[:48] = lettering()[:48]
+    assert np.abs(compact(first, last)[:32].astype(int) - first[:32]).max() <= 6
+
+
+@pytest.mark.parametrize("first", [np.full((96, 128, 3), 100, np.uint8), lettering(200)], ids=["plain", "lettering"])
+def test_a_fade_to_a_plain_frame_is_a_blend(compact, first):
+    white = np.full_like(first, 255)
+    for pair in (first, white), (white, first):
+        assert np.abs(compact(*pair) - (first / 2 + white / 2)).max() <= 1
+    (kernel,) = kernels_at(compact, first, white, [(60, 40)])
+    assert kernel.shares == [0.5, 0.5] and kernel.centroids == [(0, 0), (0, 0)]
+
+
+def test_a_thing_that_crosses_a_plain_background_is_still_followed(compact):
+    frames = np.full((3, 96, 192, 3), 90, np.uint8)
+    for frame, left in zip(frames, (50, 66, 82), strict=True):
+        frame[32:64, left : left + 32] = pan(1, 1, (0, 0), (32, 32))[0]
+    assert cv2.PSNR(compact(frames[0], frames[2]), frames[1]) > 10 + cv2.PSNR(
+        frames[0] // 2 + frames[2] // 2, frames[1]
+    )

@@ -76,9 +76,9 @@ def test_matching_follows_its_flags_and_a_run_keeps_it(dataset, tmp_path, flags,
 
 def test_the_papers_own_recipe_names_the_flags_that_we_recommend(dataset, caplog):
     caplog.set_level("INFO", "adaconv")
-    for preset, matching in (("compact", None), ("paper", True), ("paper", None)):
+    for preset, flags in (("compact", {}), ("paper", {"matching": True}), ("paper", {"synthetic": 0.5}), ("paper", {})):
         assert RECOMMENDED not in caplog.text
-        warn_of_slow_training(TrainOptions(matching=matching).recipe(preset, 150), Mixture.of(open_dataset(dataset)))
+        warn_of_slow_training(TrainOptions(**flags).recipe(preset, 150), Mixture.of(open_dataset(dataset)))
     assert RECOMMENDED in caplog.text
     assert f"--preset paper {RECOMMENDED}" in (Path(__file__).parents[3] / "docs/training.md").read_text()
 
