@@ -1,8 +1,9 @@
 """Write what a release leaves on disk, and its public surface, for later releases to be tested against.
 
-Each folder was made once: `v1/` by commit 2a9ff15, `v2/` by 733813a and `v3/` by 9d13850. With that commit installed:
+Each folder was made once: `v1/` by commit 2a9ff15, `v2/` by 733813a, `v3/` by 9d13850 and `v4/` by 8f57c94. With that
+commit installed:
 
-    python -P tests/release/make_fixtures.py tests/release/v3 PATH/TO/THAT/COMMIT/Makefile
+    python -P tests/release/make_fixtures.py tests/release/v4 PATH/TO/THAT/COMMIT/Makefile
 
 It imports those commits' modules, so it need not run against later ones.
 """
@@ -30,8 +31,14 @@ RUNS = {
     "paper": {"preset": "paper", "receptive_field": 55, "kernel_size": 3, **SHORT},
     "pyramid": {"preset": "pyramid", "grid": 8, **SHORT},
     "tuned": {"init": "compact-finished.safetensors", **SHORT},
+    "tuned-aligned": {"init": "aligned-finished.safetensors", "grid": 8, **SHORT},
 }
-RUNS_OF = {"v1": ["compact", "aligned"], "v2": list(RUNS), "v3": list(RUNS)}
+RUNS_OF = {
+    "v1": ["compact", "aligned"],
+    "v2": ["compact", "aligned", "paper", "pyramid", "tuned"],
+    "v3": ["compact", "aligned", "paper", "pyramid", "tuned"],
+    "v4": ["compact", "aligned", "paper", "pyramid", "tuned-aligned"],  # a second run with a mixer would add 3 MB
+}
 NARROW = {  # for small files
     "compact": {"channels": (2, 2, 2, 2), "hidden": 4},
     "paper": {"channels": (2, 2, 2, 2), "hidden": 4},
@@ -54,11 +61,14 @@ def make_datasets(clips):
         clips["encode"](f"videos/{seed}.mp4", frames, codec=("-c:v", "libx264", "-crf", "24"))
     settings, videos = adaconv.DatasetSettings(**SETTINGS), sorted(Path("videos").iterdir())
     adaconv.build_dataset(videos[:3], "dataset", settings, workers=1)
+    shutil.copytree("dataset", "extended")
     extended = adaconv.build_dataset(videos, "extended", settings, workers=1)
     Path("extended.json").write_text(json.dumps({shard.path: shard.plan for shard in extended.shards}))
     shutil.rmtree("extended")
-    for name in ("dataset/videos.csv", "dataset/.work/probes.json"):  # they hold absolute paths
-        Path(name).write_bytes(Path(name).read_bytes().replace(os.getcwd().encode(), b".."))
+    for name in ("videos.csv", ".work/probes.json", ".work/places.json"):  # they hold absolute paths
+        file = Path("dataset", name)
+        if file.exists():
+            file.write_bytes(file.read_bytes().replace(os.getcwd().encode(), b".."))
 
 
 def make_runs(release, first, last):

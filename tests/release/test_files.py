@@ -20,7 +20,7 @@ from tests.release.make_fixtures import HERE, RUNS, RUNS_OF, SETTINGS, narrowed
 
 SETTINGS = adaconv.DatasetSettings(**SETTINGS)
 VIDEOS = [f"videos/{number}.mp4" for number in range(4)]
-DATASET_FORMAT = {"v1": 1, "v2": 2, "v3": 3}
+DATASET_FORMAT = {"v1": 1, "v2": 2, "v3": 3, "v4": 4}
 every_run = pytest.mark.parametrize(
     ("release", "run"), [(release, run) for release, runs in RUNS_OF.items() for run in runs], indirect=["release"]
 )
@@ -74,7 +74,8 @@ def test_extending_it_keeps_the_users_text_and_renews_the_releases(release):
     with open("dataset/README.md", "a") as card:
         card.write("\nCite us.\n")
     adaconv.build_dataset(VIDEOS, "dataset", SETTINGS, workers=1)
-    adaconv.build_dataset(VIDEOS, "fresh", SETTINGS, workers=1, format_version=DATASET_FORMAT[release])
+    for videos in (VIDEOS[:3], VIDEOS):  # in two steps, since from format 4 on the first three keep their splits
+        adaconv.build_dataset(videos, "fresh", SETTINGS, workers=1, format_version=DATASET_FORMAT[release])
     assert Path("dataset/README.md").read_text() == Path("fresh/README.md").read_text() + "\nCite us.\n"
     assert snapshot("dataset").keys() == snapshot("fresh").keys()
     assert Path("dataset/attribution.csv").read_bytes() == Path("fresh/attribution.csv").read_bytes()
