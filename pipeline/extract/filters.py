@@ -1,4 +1,4 @@
-"""The default recipe's filters. A new one is a class, and an entry in `FILTERS`.
+"""The default recipe's filters. A new one is a class, an entry in `FILTERS`, and a name for the key in `rules.py`.
 
 The filters judge each triplet in their order, and then each patch of the triplets that pass. Whatever is dropped is
 counted under the first filter that drops it. A longer sample is dropped if any three of its frames in a row would be.
@@ -29,7 +29,7 @@ SHORT_SPAN = 4  # steps between frames
 
 @dataclass(frozen=True)
 class Filter:
-    """Its name and fields are the key of the cached scores, so a threshold belongs in a field."""
+    """Its fields are in the key of the cached scores, so a threshold belongs in a field."""
 
     reason: ClassVar[str]  # as the report counts it
     formats: ClassVar[range] = SINCE_FORMAT_3  # of the datasets that use it; older datasets keep their old filters

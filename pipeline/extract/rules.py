@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from adaconv.dataset.reading import parse_where
 from adaconv.dataset.settings import DatasetSettings, filter_name, settings_of
 from adaconv.dataset.where import Where
 from adaconv.errors import require
-from adaconv.pipeline.extract import filters
+from adaconv.pipeline.extract import filters, thresholds
 from adaconv.pipeline.extract.filters import BlackBars, Damage, Filter, TooFast
 from adaconv.pipeline.extract.thresholds import Thresholds, TimingLimits
 from adaconv.pipeline.sources.options import SourceRules
+from adaconv.video.judging.blending import BlendLimits, Rhythm
+from adaconv.video.judging.continuity import ContinuityLimits
+from adaconv.video.judging.interlacing import InterlaceLimits
 from adaconv.video.judging.resized_combing import CombLimits
 
 # The digests of the thresholds that version 0.2 and earlier mined by: in format 1, and in formats 2 and 3.
@@ -134,7 +138,7 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
     flow_limit = math.inf if as_paper or TooFast.reason in skipped else settings.max_flow
     return Rules(
         mining=mining,
-        key=_digest(mining),
+        key=_digest(_key_text(mining)),
         released_key=_released_key(mining),
         sources=SourceRules(
             takes_images=format_version >= 3, groups_by_names_alone=format_version <= 3, takes_sides=format_version >= 4
@@ -162,10 +166,56 @@ def _skipped(settings: DatasetSettings, all_filters: list[Filter]) -> frozenset[
 
 
 def _released_key(mining: MiningRules) -> str | None:
-    if _digest(mining.thresholds) not in RELEASED_THRESHOLDS:
+    if _digest(_key_text(mining.thresholds)) not in RELEASED_THRESHOLDS:
         return None
-    return {1: "", 2: "", 3: _digest(list(mining.filters))}.get(mining.format_version)
+    listed_filters = f"[{', '.join(map(_key_text, mining.filters))}]"
+    return {1: "", 2: "", 3: _digest(listed_filters)}.get(mining.format_version)
 
 
-def _digest(value: object) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+# What the key of the cached scores calls each class. A class may be renamed, but its text here must stay, and so must
+# the names of its fields. tests/release pins the keys.
+_NAMES_IN_KEY: dict[type, str] = {
+    MiningRules: "MiningRules",
+    filters.Damage: "Damage",
+    filters.CutAfterStillness: "CutAfterStillness",
+    filters.Repeat: "Repeat",
+    filters.UnevenTimestamps: "UnevenTimestamps",
+    filters.StrictTimestamps: "StrictTimestamps",
+    filters.Cut: "Cut",
+    filters.Fade: "Fade",
+    filters.Flicker: "Flicker",
+    filters.CombedClip: "CombedClip",
+    filters.BlackBars: "BlackBars",
+    filters.Blended: "Blended",
+    filters.Unmatched: "Unmatched",
+    filters.TooFast: "TooFast",
+    filters.CopiedMiddle: "CopiedMiddle",
+    filters.MiddleOffCentre: "MiddleOffCentre",
+    thresholds.Thresholds: "Thresholds",
+    thresholds.InterlaceSampling: "InterlaceSampling",
+    thresholds.AutoGap: "AutoGap",
+    thresholds.BarLimits: "BarLimits",
+    thresholds.MatchLimits: "MatchLimits",
+    thresholds.TimingLimits: "TimingLimits",
+    thresholds.ViewLimits: "ViewLimits",
+    ContinuityLimits: "ContinuityLimits",
+    InterlaceLimits: "InterlaceLimits",
+    CombLimits: "CombLimits",
+    BlendLimits: "BlendLimits",
+    Rhythm: "Rhythm",
+}
+
+
+def _key_text(value: Any) -> str:
+    """The text that a key is the digest of. A filter that a user's script adds is known by its `repr`."""
+    if type(value) in _NAMES_IN_KEY:
+        parts = [f"{field.name}={_key_text(getattr(value, field.name))}" for field in fields(value)]
+        return f"{_NAMES_IN_KEY[type(value)]}({', '.join(parts)})"
+    if isinstance(value, tuple):
+        items = ", ".join(map(_key_text, value))
+        return f"({items},)" if len(value) == 1 else f"({items})"
+    return repr(value)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
