@@ -7,7 +7,7 @@ SOURCE  ?=
 ARGS    ?=
 TORCH   ?=
 PINS    ?= constraints.txt
-BENCH   ?= cleaning building fetching scaling inspecting exporting loading supervision ablations claims inference compact_speed video_speed cpu_twin fast_footage recordings quality learning true_middles fine_tuning
+BENCH   ?= cleaning building fetching scaling exporting ablations claims video_speed fast_footage recordings
 
 BIN := .venv/bin
 OLDEST := build/oldest/bin

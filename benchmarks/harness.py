@@ -63,10 +63,6 @@ def check_out(commit: str, folder: Path) -> Path:
     return folder
 
 
-def mean_psnr(path: Path, model: "adaconv.Interpolator", limit: int | None) -> float:
-    return adaconv.evaluate(path, interpolator=model, baselines=[], limit=limit).mean["model"].psnr
-
-
 def ffmpeg(*arguments: object, data: bytes = b"") -> bytes:
     command = [program(), "-v", "error", "-y", *map(str, arguments)]
     return subprocess.run(command, input=data, stdout=subprocess.PIPE, check=True).stdout
