@@ -14,8 +14,8 @@ from adaconv.model.evaluation import baselines
 from adaconv.model.evaluation.kernel_figure import PixelKernel, kernels_at
 from adaconv.model.evaluation.metrics import psnr_of
 from adaconv.model.evaluation.testsets import find_triplets
-from adaconv.model.motion.light import changed_light
-from adaconv.model.motion.pairs import Pair
+from adaconv.model.ops.frames import Pair
+from adaconv.model.rules.light import changed_light
 from adaconv.system import keep_freed_memory
 from benchmarks.harness import seconds, videos_in
 from benchmarks.scenes import LIGHTS, Scene, scenes_from

@@ -20,7 +20,7 @@ import torch
 import adaconv
 from adaconv import TrainOptions
 from adaconv.files import atomic_write
-from adaconv.model.evaluation.summaries import margin_of
+from adaconv.model.evaluation.results import margin_of
 from adaconv.system import keep_freed_memory, usable_cores
 from benchmarks import ablations
 from benchmarks.data_sets import DataSets

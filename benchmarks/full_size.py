@@ -15,11 +15,11 @@ import psutil
 
 from adaconv.console import size_text
 from adaconv.dataset.manifest import StoredDataset, open_dataset
-from adaconv.model.data.mixture import Mixture
-from adaconv.model.networks.presets import PRESETS
+from adaconv.model.data.samples import Mixture
+from adaconv.model.presets import PRESETS
 from adaconv.model.training.distributed import join_process_group
-from adaconv.model.training.feed import Feed
-from adaconv.model.training.objective import batches_for
+from adaconv.model.training.loader import BatchLoader
+from adaconv.model.training.trainer import batches_for
 from benchmarks.harness import ADACONV, scratch, seconds, watched
 
 ONE_STEP = ("--preset", "compact", "--steps", 1)
@@ -63,9 +63,9 @@ def load(dataset: StoredDataset, workers: int) -> str:
     drop_from_cache(dataset)
     batches = batches_for(PRESETS["paper"], dataset, "train")
     with join_process_group("cpu") as group:
-        feed = Feed(batches, range(LOADER_STEPS + 1), workers, group, threading.Event())
-        with closing(feed):
-            stream = iter(feed)
+        loader = BatchLoader(batches, range(LOADER_STEPS + 1), workers, group, threading.Event())
+        with closing(loader):
+            stream = iter(loader)
             next(stream)
             taken = seconds(lambda: sum(1 for _ in stream))
     return f"{LOADER_STEPS * PRESETS['paper'].batch_size / taken:,.0f} crops a second"

@@ -40,9 +40,9 @@ def main() -> None:
     arguments.add_argument("--no-rule", action="store_true")
     options = arguments.parse_args()
     if options.no_rule:
-        from adaconv.model.networks.aligned import whole_frame
+        from adaconv.model.rules import RULES, hold_captions
 
-        whole_frame.find_outlines = lambda *_: None
+        del RULES[hold_captions]
     model = adaconv.Interpolator(options.model, adaconv.InferenceOptions(quality=options.quality, precision="float32"))
     ways = {"from pairs": from_pairs, "as video": as_video}
     scores: dict[str, dict[str, list[float]]] = {way: {} for way in ways}

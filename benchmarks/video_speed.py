@@ -10,8 +10,8 @@ from typing import get_args
 import numpy as np
 
 import adaconv
-from adaconv.model.devices.precision import cpu_has_bfloat16
-from adaconv.model.networks.recipe import NetworkQuality
+from adaconv.model.ops.devices import cpu_has_bfloat16
+from adaconv.model.recipe import NetworkQuality
 from adaconv.system import keep_freed_memory
 from adaconv.video.ffmpeg import program
 from adaconv.video.reading.opening import extent

@@ -15,17 +15,16 @@ import torch
 from torch import Tensor
 
 from adaconv.console import progress
-from adaconv.model.data.loader import Samples, Sharding
-from adaconv.model.data.mapped_shard import ALL_LINES
-from adaconv.model.data.picking import Pick
-from adaconv.model.devices import choosing
+from adaconv.model.data.batches import Sharding
+from adaconv.model.data.samples import ALL_LINES, Pick, Samples
+from adaconv.model.family import family_of
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.networks.kind import kind_of
-from adaconv.model.networks.presets import PRESETS, Preset
+from adaconv.model.ops.devices import pick_device, present_gpus, problem_with
+from adaconv.model.presets import PRESETS, Preset
 from adaconv.model.training.distributed import ProcessGroup
-from adaconv.model.training.learner import Learner
 from adaconv.model.training.options import TrainOptions
+from adaconv.model.training.trainer import Trainer
 from adaconv.system import free_bytes, usable_cores
 from adaconv.version import __version__
 from adaconv.video import ffmpeg
@@ -72,7 +71,7 @@ def diagnose(device: str = "auto", seconds: float = 2.0) -> Diagnosis:
     Each is compared with the CPU's result and timed for `seconds`. A check that fails has a `problem`.
     Raises `AdaconvError` only if a device that was named cannot be used.
     """
-    chosen = choosing.pick_device(device, training=True)
+    chosen = pick_device(device, training=True)
     checks = []
     with progress("Checking", len(PRESETS) + 1) as bar:
         for preset in PRESETS:
@@ -103,13 +102,13 @@ def _versions() -> dict[str, str]:
 
 
 def _devices() -> dict[str, str]:
-    gpus = choosing.present_gpus()
+    gpus = present_gpus()
     names = ["cpu"]
     if "cuda" in gpus:
         names += [f"cuda:{index}" for index in range(max(1, torch.cuda.device_count()))]
     if "mps" in gpus:
         names.append("mps")
-    return {name: choosing.problem_with(torch.device(name), training=True) or "usable" for name in names}
+    return {name: problem_with(torch.device(name), training=True) or "usable" for name in names}
 
 
 def _pan(height: int, width: int, seed: int) -> np.ndarray:
@@ -141,19 +140,19 @@ class _Trial:
 
     def __init__(self, preset: Preset, device: torch.device, options: TrainOptions, batch_size: int) -> None:
         recipe = replace(PRESETS[preset], batch_size=batch_size)
-        self._learner = Learner(recipe, options, ProcessGroup(device))
-        self._learner.scaler = torch.GradScaler(device.type, LOSS_SCALE, enabled=self._learner.scaler.is_enabled())
-        batches = kind_of(recipe.architecture).batches(recipe, Sharding(_Pans()))
+        self._trainer = Trainer(recipe, options, ProcessGroup(device))
+        self._trainer.scaler = torch.GradScaler(device.type, LOSS_SCALE, enabled=self._trainer.scaler.is_enabled())
+        batches = family_of(recipe.architecture).batches(recipe, Sharding(_Pans()))
         self._batch = [part.to(device) for part in batches[0]]
 
     def step(self) -> float:
         """Reading the loss waits for the device, so that the whole step is timed."""
-        return self._learner.step(self._batch, 0).item()
+        return self._trainer.step(self._batch, 0).item()
 
     def gradient(self) -> Tensor:
         """Take a step, and return its gradient as one vector on the CPU."""
         self.step()
-        gradients = [parameter.grad for parameter in self._learner.network.parameters()]
+        gradients = [parameter.grad for parameter in self._trainer.network.parameters()]
         return torch.cat([gradient.cpu().flatten() for gradient in gradients if gradient is not None])
 
 

@@ -95,9 +95,9 @@ def assert_works_from(site, root):
 import site, sys
 site.addsitedir({str(site)!r})
 sys.path += {getsitepackages()!r}
-import adaconv.model.networks.presets as presets
+import adaconv.model.presets as presets
 from adaconv.pipeline.sources import search
-from adaconv.model.networks.model_files import NAMED_MODELS
+from adaconv.model.model_files import NAMED_MODELS
 print(*(file.resolve(strict=True) for file in NAMED_MODELS.values()), sep="\\n")
 print(presets.__file__, search.__file__, search.keywords_of(search.SearchOptions())[0], sep="\\n")
 """

@@ -1,19 +1,29 @@
-"""What a network has to beat. Each takes two uint8 RGB frames and gives the one between."""
+"""What a network has to beat. Each baseline takes two uint8 RGB frames and gives the one between.
+
+`interpolate_along` makes that frame from any optical flow. It follows the Middlebury benchmark's method (Baker et al.,
+2011), which the paper applies to every flow that it compares with. A flow is (height, width, 2): the x and y by which
+each pixel of the first frame moves to the last.
+"""
+
+from itertools import product
 
 import cv2
 import ffmpeg
 import numpy as np
 import torch
 
-from adaconv.model.evaluation.flow_interpolation import interpolate_along
-from adaconv.model.motion.pairs import Pair
-from adaconv.model.networks.aligned.passes import PASSES
-from adaconv.model.networks.aligned.whole_frame import AlignedPair
-from adaconv.model.networks.recipe import NetworkQuality
+from adaconv.model.aligned.family import AlignedPair
+from adaconv.model.aligned.passes import PASSES
+from adaconv.model.ops.frames import Pair
+from adaconv.model.recipe import NetworkQuality
 from adaconv.video.ffmpeg import run
+from adaconv.video.pixels.flow import warp
 
 MINTERPOLATE = {"mi_mode": "mci", "mc_mode": "aobmc"}
 SMALLEST_SIDE = 32  # minterpolate needs two blocks each way
+
+SAME_MOTION = 0.5  # pixels by which two motions of one surface may differ
+AROUND = np.ones((3, 3), np.uint8)
 
 
 def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -50,3 +60,53 @@ def minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     # At twice the rate, the first three frames lie on and between the two copies of `first`.
     made = np.frombuffer(run(graph, frames.tobytes()), np.uint8).reshape(frames.shape)
     return made[3, :height, :width]
+
+
+def interpolate_along(first: np.ndarray, last: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """Frames are uint8 RGB. A pixel blends both, unless only one of them shows it."""
+    first, last = first.astype(np.float32), last.astype(np.float32)
+    mismatch = np.abs(warp(last, flow) - first).sum(2)
+    at_middle, known = _carry(flow, mismatch, 0.5)
+    halfway = _fill_holes(at_middle, known) / 2  # from each pixel of the middle frame to its place in the last
+
+    at_last, reached = _carry(flow, mismatch, 1.0)
+    only_in_last = ~reached
+    only_in_first = np.linalg.norm(warp(at_last, flow) - flow, axis=2) > SAME_MOTION
+
+    leaving = warp(only_in_first.astype(np.float32), -halfway)
+    entering = warp(only_in_last.astype(np.float32), halfway)
+    share_of_last = (0.5 + (entering - leaving) / 2)[..., None]
+    middle = (1 - share_of_last) * warp(first, -halfway) + share_of_last * warp(last, halfway)
+    return np.rint(middle).astype(np.uint8)
+
+
+def _carry(flow: np.ndarray, mismatch: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """The flow of each pixel at `time`, and where there is one.
+
+    Each vector moves to the four pixels around its place at that time. Where several arrive, the best match wins.
+    """
+    height, width = mismatch.shape
+    best_first = np.argsort(mismatch, axis=None, kind="stable")
+    vectors = flow.reshape(-1, 2)[best_first]
+    y, x = np.divmod(best_first, width)
+    x, y = x + time * vectors[:, 0], y + time * vectors[:, 1]
+    nobody = len(vectors)
+    winners = np.full(height * width, nobody)  # places in `best_first`
+    for round_x, round_y in product((np.floor, np.ceil), repeat=2):
+        column, row = round_x(x).astype(int), round_y(y).astype(int)
+        inside = (column >= 0) & (column < width) & (row >= 0) & (row < height)
+        np.minimum.at(winners, (row * width + column)[inside], np.flatnonzero(inside))
+    reached = winners < nobody
+    carried = np.zeros_like(vectors)
+    carried[reached] = vectors[winners[reached]]
+    return carried.reshape(flow.shape), reached.reshape(height, width)
+
+
+def _fill_holes(flow: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """From the outside in, each pixel of a hole takes the mean of its known neighbours. Holes must hold zeros."""
+    while known.any() and not known.all():
+        counts = cv2.filter2D(known.astype(np.float32), -1, AROUND)
+        rim = ~known & (counts > 0)
+        flow[rim] = cv2.filter2D(flow, -1, AROUND)[rim] / counts[rim, None]
+        known = known | rim
+    return flow

@@ -14,14 +14,24 @@ from adaconv.dataset.manifest import Split, VideoRecord, is_finished, open_datas
 from adaconv.dataset.shards import columns_of
 from adaconv.dataset.where import VIDEO
 from adaconv.errors import AdaconvError, require, require_choice
-from adaconv.model.evaluation import summaries
+from adaconv.model.aligned.alignment import ROUGH, estimate_flows
 from adaconv.model.evaluation.methods import Folders, Functions, Method, baselines_of, finished_frame, models_of
 from adaconv.model.evaluation.metrics import psnr_of, score
-from adaconv.model.evaluation.results import FLOW_EDGES, TAKEN_NAMES, Evaluation, FlowBin, Result, SampleResult
+from adaconv.model.evaluation.results import (
+    FLOW_EDGES,
+    TAKEN_NAMES,
+    Evaluation,
+    FlowBin,
+    Result,
+    SampleResult,
+    by_column,
+    by_sequence,
+    difference,
+    means_of,
+)
 from adaconv.model.evaluation.testsets import Case, find_triplets
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.motion.alignment import ROUGH, estimate_flows
-from adaconv.model.networks.learnt import among
+from adaconv.model.model_files import seen_in_training
 
 BASELINES = ("blend", "minterpolate", "flow warp")  # by default; deepflow takes seconds a frame
 STILL = "black or still picture"
@@ -80,33 +90,33 @@ def evaluate(
     for place in places if columns else []:
         _check_columns(place, columns)
 
-    tally = _Tally(methods, metrics or {})
+    scorer = _Scorer(methods, metrics or {})
     with progress("Evaluating", None) as bar:
         for case in chain.from_iterable(test_sets):
             if _is_still(case):
                 left_out[STILL] += 1
             else:
-                tally.add(case)
-            bar.update(len(tally.samples), note=case.sequence)
+                scorer.add(case)
+            bar.update(len(scorer.samples), note=case.sequence)
     if left_out:
         log.info("Triplets left out: %s", ", ".join(f"{count:,} with a {why}" for why, count in left_out.items()))
     remedy = "raise --limit" if limit and left_out[STILL] else "a video needs three different frames of one shot"
-    require(bool(tally.samples), f"there is no triplet to evaluate; {remedy}")
+    require(bool(scorer.samples), f"there is no triplet to evaluate; {remedy}")
 
-    samples = tally.named_samples()
-    sequences = summaries.by_sequence(samples)
+    samples = scorer.named_samples()
+    sequences = by_sequence(samples)
     first, *others = models
     return Evaluation(
         triplets=len(samples),
-        mean=summaries.means_of(sequences.values()),
+        mean=means_of(sequences.values()),
         sequences=sequences,
-        by_flow=tally.by_flow(),
+        by_flow=scorer.by_flow(),
         left_out=dict(left_out),
-        learnt=sorted({source for model in ours for source in _warn_of_learnt(model, tally.videos)}),
+        learnt=sorted({source for model in ours for source in _warn_of_learnt(model, scorer.videos)}),
         names={key: method.name for key, method in methods.items()},
         samples=samples,
-        by={column: summaries.by_column(samples, column) for column in columns},
-        differences=[summaries.difference(samples, other, first) for other in others],
+        by={column: by_column(samples, column) for column in columns},
+        differences=[difference(samples, other, first) for other in others],
     )
 
 
@@ -139,7 +149,7 @@ def _is_still(case: Case) -> bool:
 
 
 def _warn_of_learnt(model: Interpolator, videos: dict[str, VideoRecord]) -> list[str]:
-    learnt = sorted(video.source for video in among(videos.values(), model.learnt_from))
+    learnt = sorted(video.source for video in seen_in_training(videos.values(), model.learnt_from))
     if learnt:
         log.warning(
             "The model %s has learnt from %d of these videos, such as %s, so its scores are too high",
@@ -150,7 +160,7 @@ def _warn_of_learnt(model: Interpolator, videos: dict[str, VideoRecord]) -> list
     return learnt
 
 
-class _Tally:
+class _Scorer:
     """Runs every method on each triplet that it is given, and keeps the scores."""
 
     def __init__(self, methods: dict[str, Method], metrics: Mapping[str, Metric]) -> None:

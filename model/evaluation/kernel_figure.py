@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 from adaconv.errors import require
 from adaconv.files import atomic_write, check_target
+from adaconv.model.family import InferenceConfig, Points, family_of
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.motion.light import changed_light
-from adaconv.model.motion.pairs import Pair
-from adaconv.model.motion.tensors import to_tensor
-from adaconv.model.networks.kind import Effort, Points, kind_of
+from adaconv.model.ops.frames import Pair
+from adaconv.model.ops.tensors import to_tensor
+from adaconv.model.rules.light import changed_light
 from adaconv.video.pixels.images import read_rgb
 
 VISIBLE_LOBE = 0.01  # share of the heaviest tap; a negative one that is larger is drawn in green
@@ -51,8 +51,8 @@ def kernels_at(interpolator: Interpolator, first: np.ndarray, last: np.ndarray, 
     pair = Pair.of(first / np.float32(255), last / np.float32(255))
     light = changed_light(pair)
     frames = to_tensor(*(light.evened(*pair.pixels) if light else pair.pixels), interpolator.device)
-    effort = Effort(quality=quality)
-    found = kind_of(network.architecture).kernels(network, frames, points, effort)
+    config = InferenceConfig(quality=quality)
+    found = family_of(network.architecture).kernels(network, frames, points, config)
     return [PixelKernel(x, y, weights) for (x, y), weights in zip(points, found, strict=True)]
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
-from adaconv.model.evaluation import baselines as reference
+from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate
 from adaconv.model.evaluation.testsets import Case
 from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.networks.recipe import NetworkQuality
+from adaconv.model.recipe import NetworkQuality
 from adaconv.video.pixels.images import read_rgb
 
 MODEL = "model"  # the key of a model that is scored alone
@@ -96,10 +96,10 @@ def _name_of(function: object) -> str:
 
 def baselines_of(names: Sequence[str], quality: NetworkQuality) -> dict[str, Method]:
     known: dict[str, Function] = {
-        "blend": reference.blend,
-        "minterpolate": reference.minterpolate,
-        "flow warp": partial(reference.flow_warp, quality=quality),
-        "deepflow": reference.deepflow,
+        "blend": blend,
+        "minterpolate": minterpolate,
+        "flow warp": partial(flow_warp, quality=quality),
+        "deepflow": deepflow,
     }
     require(set(names) <= set(known), f"--baselines takes any of: {', '.join(known)}, or none")
     return {name: Method(name, known[name]) for name in names}

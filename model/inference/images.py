@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from adaconv.files import check_target
+from adaconv.model.inference.adapters import between_linear
 from adaconv.model.inference.interpolator import Interpolator, check_sizes_and_time, explaining_sizes
-from adaconv.model.inference.media import between_linear
 from adaconv.video.pixels.images import checked_suffix, is_linear, read_image, widen, write_image
 
 

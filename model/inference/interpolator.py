@@ -12,16 +12,15 @@ import numpy as np
 
 from adaconv.errors import AdaconvError, is_out_of_memory, require
 from adaconv.files import printable
-from adaconv.model.inference.drafting import Drafter
+from adaconv.model.inference.draft import DraftBackend
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.motion.frames import halve
-from adaconv.model.motion.pairs import Between, Pair
+from adaconv.model.ops.frames import Between, Pair, half_size
 
 if TYPE_CHECKING:
     import torch
 
-    from adaconv.model.inference.synthesis import Synthesiser
-    from adaconv.model.networks.kind import Network
+    from adaconv.model.family import Network
+    from adaconv.model.inference.synthesis import NetworkBackend
 
 DARKEST, BRIGHTEST = -0.25, 2  # of a floating-point frame, which resampling may have taken a little beyond 0 or 1
 MOST_THREADS = 8  # that make frames at once, however small the frames are
@@ -39,45 +38,45 @@ class Interpolator:
         self.options = options or InferenceOptions()
         self.name = "shipped" if model is None else printable(os.fspath(model))
         self.learnt_from: dict[str, str] = {}
-        self._maker: Drafter | Synthesiser
+        self._backend: DraftBackend | NetworkBackend
         if self.options.quality == "draft":
             require(model is None, "--quality draft uses no model; leave out --model, or take another quality")
-            self.name, self._maker = "draft", Drafter(self.options)
+            self.name, self._backend = "draft", DraftBackend(self.options)
         else:
             from adaconv.model.inference import synthesis
 
-            self._maker = synthesis.Synthesiser(model, self.options)
-            self.learnt_from = self._maker.learnt_from
+            self._backend = synthesis.NetworkBackend(model, self.options)
+            self.learnt_from = self._backend.learnt_from
 
     @property
     def network(self) -> "Network":
-        return self._synthesiser.network
+        return self._network_backend.network
 
     @network.setter
     def network(self, network: "Network") -> None:
-        self._synthesiser.network = network
+        self._network_backend.network = network
 
     @property
     def device(self) -> "torch.device":
-        return self._synthesiser.device
+        return self._network_backend.device
 
     @device.setter
     def device(self, device: "torch.device") -> None:
-        self._synthesiser.device = device
+        self._network_backend.device = device
 
     @property
     def dtype(self) -> "torch.dtype":
-        return self._synthesiser.dtype
+        return self._network_backend.dtype
 
     @dtype.setter
     def dtype(self, dtype: "torch.dtype") -> None:
-        self._synthesiser.dtype = dtype
+        self._network_backend.dtype = dtype
 
     @property
-    def _synthesiser(self) -> "Synthesiser":
-        if isinstance(self._maker, Drafter):
+    def _network_backend(self) -> "NetworkBackend":
+        if isinstance(self._backend, DraftBackend):
             raise AdaconvError("--quality draft has no network, and so no kernels; take another quality")
-        return self._maker
+        return self._backend
 
     def __call__(self, first: np.ndarray, last: np.ndarray, t: float = 0.5) -> np.ndarray:
         """The frame at time `t`, with the shape and type of the inputs.
@@ -100,15 +99,15 @@ class Interpolator:
         """
         pair = _own_pair(first, last, context)
         if not self.options.half_scale:
-            return self._maker.between(pair)
+            return self._backend.between(pair)
         height, width = pair.size
-        at = self._maker.between(Pair.of(*pair.derived(halve), tuple(map(halve, pair.earlier))))
+        at = self._backend.between(Pair.of(*pair.derived(half_size), tuple(map(half_size, pair.earlier))))
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
 
     @cached_property
     def identity(self) -> str:
         """A text that differs wherever the frames would: by the weights, the options or the arithmetic."""
-        return self._maker.identity()
+        return self._backend.identity()
 
     @property
     def takes_planes(self) -> bool:
@@ -118,7 +117,7 @@ class Interpolator:
 
     def frames_at_once(self, width: int, height: int) -> int:
         """How many threads may usefully make frames of this size."""
-        return max(1, min(self._maker.frames_at_once(width * height), MOST_THREADS))
+        return max(1, min(self._backend.frames_at_once(width * height), MOST_THREADS))
 
 
 def interpolate(

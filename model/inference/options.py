@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Literal
 
 from adaconv.errors import AdaconvError, require, require_choice
-from adaconv.model.networks.recipe import Precision, Quality
+from adaconv.model.recipe import Precision, Quality
 
 Sound = Literal["stretch", "drop"]
 Cuts = Literal["hold", "ignore"]

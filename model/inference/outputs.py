@@ -13,11 +13,11 @@ import numpy as np
 from adaconv.console import log
 from adaconv.errors import require
 from adaconv.files import check_target, link_or_copy
+from adaconv.model.inference.adapters import CopyingAdapter, FrameAdapter, LinearAdapter, PlanarAdapter, RgbAdapter
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import Journal
-from adaconv.model.inference.media import Copying, Linear, Medium, Planes, Rgb
 from adaconv.model.inference.options import VideoOptions
-from adaconv.model.inference.ticks import EvenTicks, ListedTicks, Ticks, split_delays
+from adaconv.model.inference.rendering import EvenTimestamps, ListedTimestamps, Timestamps, split_delays
 from adaconv.video.pixels.colour_path import ColourPath
 from adaconv.video.pixels.images import CLIPPING, JPEG, LINEAR_SUFFIXES, is_upright_jpeg, warn_of_losses
 from adaconv.video.reading.contents import read_contents
@@ -60,26 +60,26 @@ class Output:
         self.footage = replace(footage, info=replace(footage.info, rate=moving))
         start, duration = options.window
         self.retiming = Retiming(rate=options.rate or moving * parts / slow, slow=slow, start=start, duration=duration)
-        self.ticks = self._ticks()
+        self.timestamps = self._timestamps()
         self.placement = self._placement(parts)
         self.colour = ColourPath.of(footage.first.data, footage.info.orientation)
         if options.compare:
             width, height = self.colour.size
             self.colour = replace(self.colour, size=(2 * width, height))
 
-    def _ticks(self) -> Ticks:
+    def _timestamps(self) -> Timestamps:
         retiming = self.retiming
         end = retiming.start + retiming.duration if retiming.duration else None
-        return EvenTicks(retiming.start, 1 / (retiming.rate * retiming.slow), end)
+        return EvenTimestamps(retiming.start, 1 / (retiming.rate * retiming.slow), end)
 
     def _placement(self, parts: Fraction) -> Placement | None:
         """Originals are moved onto the output's frames only if its rate is a multiple of theirs."""
-        if not isinstance(self.ticks, EvenTicks) or self.options.deinterlace:
+        if not isinstance(self.timestamps, EvenTimestamps) or self.options.deinterlace:
             return None
-        multiple = 1 / self.footage.info.rate / self.ticks.interval
+        multiple = 1 / self.footage.info.rate / self.timestamps.interval
         if multiple.denominator != 1 or multiple < parts:
             return None
-        return Placement(self.footage.times, self.retiming.start, self.ticks.interval, int(multiple))
+        return Placement(self.footage.times, self.retiming.start, self.timestamps.interval, int(multiple))
 
     @property
     def expected_frames(self) -> int:
@@ -90,7 +90,7 @@ class Output:
         if self.placement:  # the end moves with the last frame
             last = Fraction(self.footage.times[-1])
             length += self.placement(last) - last
-        return self.ticks.count_before(length)
+        return self.timestamps.count_before(length)
 
     def check(self) -> None:
         """That the output can be written, and nothing would be lost by it."""
@@ -103,14 +103,16 @@ class Output:
         if self.footage.is_linear:
             log.warning(CLIPPING)
 
-    def medium(self, interpolator: Interpolator) -> Medium:
+    def adapter(self, interpolator: Interpolator) -> FrameAdapter:
         """The cheapest that loses nothing."""
         source, encoded = self.footage.first.data, self.encoded
         colour = ColourPath.of(source, self.footage.info.orientation)
         is_plain_yuv = source.format.name.startswith("yuv") and not colour.alpha and colour.keeps_chroma(source)
         if encoded and is_plain_yuv and encoded.encoded_size == colour.size and interpolator.takes_planes:
-            return Planes(encoded)
-        return Linear(interpolator, self.footage.files) if self._keeps_linear else Rgb(colour, interpolator)
+            return PlanarAdapter(encoded)
+        return (
+            LinearAdapter(interpolator, self.footage.files) if self._keeps_linear else RgbAdapter(colour, interpolator)
+        )
 
     @property
     def _keeps_linear(self) -> bool:
@@ -167,22 +169,22 @@ class VideoOutput(Output):
 
 
 class AnimationOutput(Output):
-    def _ticks(self) -> Ticks:
+    def _timestamps(self) -> Timestamps:
         shortest = SHORTEST_DELAYS[self.path.suffix.lower()]
         options, retiming = self.options, self.retiming
         if self.footage.delays and not options.fps and not retiming.trimmed:  # each frame keeps its own delay
             parts = round(options.slow or options.factor or 2)
-            return ListedTicks(split_delays(self.footage.delays, parts, shortest / retiming.slow), None)
+            return ListedTimestamps(split_delays(self.footage.delays, parts, shortest / retiming.slow), None)
         if retiming.rate > 1 / shortest:
             log.warning(
                 "Writing %.4g frames a second, to keep the duration: browsers slow down shorter delays", 1 / shortest
             )
             self.retiming = replace(retiming, rate=1 / shortest)
-        return super()._ticks()
+        return super()._timestamps()
 
     def finish(self, journal: Journal, end: Fraction) -> None:
         assert isinstance(self.store, ImageStore)
-        times = [*(self.ticks[index] for index in range(self.store.frames)), end]
+        times = [*(self.timestamps[index] for index in range(self.store.frames)), end]
         times = [(time - self.retiming.start) * self.retiming.slow for time in times]
         if len(times) > 2 and times[-1] - times[-2] < SHORTEST_DELAYS[self.path.suffix.lower()]:
             del times[-2]  # what is left for the last frame is too short to show
@@ -213,12 +215,12 @@ class SequenceOutput(Output):
         blank = self.colour.to_image(np.zeros((1, 1, 3 + self.colour.alpha)))
         warn_of_losses(blank.astype(np.float32) if self.footage.is_linear else blank, self._image_suffix)
 
-    def medium(self, interpolator: Interpolator) -> Medium:
-        medium, files = super().medium(interpolator), self.footage.files
+    def adapter(self, interpolator: Interpolator) -> FrameAdapter:
+        adapter, files = super().adapter(interpolator), self.footage.files
         changes_originals = self.options.compare or self.options.deinterlace
         if self._image_suffix in JPEG and not changes_originals and all(map(is_upright_jpeg, files)):
-            return Copying(medium, files)
-        return medium
+            return CopyingAdapter(adapter, files)
+        return adapter
 
     @property
     def _image_suffix(self) -> str:

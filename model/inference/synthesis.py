@@ -13,15 +13,12 @@ import torch
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, is_out_of_memory
-from adaconv.model.devices.choosing import pick_device
-from adaconv.model.devices.memory import layout
-from adaconv.model.devices.precision import autocast_dtype, float32_mode
+from adaconv.model.family import InferenceConfig, Network, family_of
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.motion.light import changed_light
-from adaconv.model.motion.pairs import Between, Pair
-from adaconv.model.networks.kind import Effort, Network, kind_of
-from adaconv.model.networks.learnt import learnt_by
-from adaconv.model.networks.model_files import checksum, load_model
+from adaconv.model.model_files import checksum, load_model, training_videos_of
+from adaconv.model.ops.devices import autocast_dtype, float32_mode, layout, pick_device
+from adaconv.model.ops.frames import Between, Pair
+from adaconv.model.rules import with_rules
 
 SMALLEST_TILE_SHARE = 1 / 64
 PREPARED_PIXELS = 8 * 1920 * 1088  # in all the pairs that threads prepare beside a GPU; it bounds the host's memory
@@ -29,17 +26,17 @@ PREPARED_PIXELS = 8 * 1920 * 1088  # in all the pairs that threads prepare besid
 _gpu_turn = Lock()
 
 
-class Synthesiser:
+class NetworkBackend:
     def __init__(self, model: str | PathLike[str] | None, options: InferenceOptions) -> None:
         _guard_forks()
         self._options = options
         self.device = pick_device(options.device)
         self.dtype = autocast_dtype(self.device, options.precision)
         self.network: Network = load_model(model).to(self.device, memory_format=layout(self.device))  # type: ignore[call-overload]
-        self.learnt_from = learnt_by(model)
+        self.learnt_from = training_videos_of(model)
         self._kernel_stride = options.kernel_stride
         if options.usual_stride:
-            self._kernel_stride = kind_of(self.network.architecture).usual_stride(self.network.architecture)
+            self._kernel_stride = family_of(self.network.architecture).usual_stride(self.network.architecture)
         self._tile_share = 1.0
 
     def between(self, pair: Pair) -> Between:
@@ -48,8 +45,8 @@ class Synthesiser:
         @lru_cache(1)
         def prepared(tile_share: float) -> Between:
             assert self._options.quality != "draft"
-            effort = Effort(self.dtype, self._options.quality, self._kernel_stride, tile_share)
-            return synthesise(self.network, pair, effort)
+            config = InferenceConfig(self.dtype, self._options.quality, self._kernel_stride, tile_share)
+            return synthesise(self.network, pair, config)
 
         def at(t: float) -> np.ndarray:
             while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
@@ -65,7 +62,7 @@ class Synthesiser:
             remedy = "--quality draft" if self.device.type == "cpu" else "--device cpu"
             raise AdaconvError(f"out of memory on {self.device}, even in small tiles; try --half-scale or {remedy}")
 
-        turn = nullcontext() if kind_of(self.network.architecture).prepares_on_cpu else self._using_device()
+        turn = nullcontext() if family_of(self.network.architecture).prepares_on_cpu else self._using_device()
         with turn, suppress(Exception):  # `at` meets it again, and deals with it
             prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
         return at
@@ -85,21 +82,19 @@ class Synthesiser:
         return f"{checksum(weights)} {self.network.architecture} {options} {self.device.type} {self.dtype}"
 
     def frames_at_once(self, pixels: int) -> int:
-        kind = kind_of(self.network.architecture)
+        family = family_of(self.network.architecture)
         if self.device.type == "cpu":
-            return min(torch.get_num_threads(), kind.pixels_at_once // pixels)
-        if kind.prepares_on_cpu:  # one thread more, which waits for the GPU
+            return min(torch.get_num_threads(), family.pixels_at_once // pixels)
+        if family.prepares_on_cpu:  # one thread more, which waits for the GPU
             return min(torch.get_num_threads() + 1, PREPARED_PIXELS // pixels)
         return 1
 
 
-def synthesise(network: Network, pair: Pair, effort: Effort) -> Between:
-    between = kind_of(network.architecture).between
-    light = changed_light(pair)
-    if light is None:
-        return between(network, pair, effort)
-    at = between(network, Pair.of(*light.evened(*pair.pixels), pair.earlier), effort)
-    return lambda t: light.at(at(t), t)
+def synthesise(network: Network, pair: Pair, config: InferenceConfig) -> Between:
+    """The network's frames, with the rules that are around it."""
+    between = family_of(network.architecture).between
+    make = with_rules(lambda pair: between(network, pair, config), network.architecture.family)
+    return make(pair)
 
 
 @cache

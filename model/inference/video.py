@@ -9,23 +9,28 @@ from os import PathLike
 from pathlib import Path
 
 import av
+import numpy as np
 
 from adaconv.console import log, progress
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.model.inference.interpolator import Interpolator, explaining_sizes
 from adaconv.model.inference.journal import WORTH_KEEPING, Journal, job_key, open_journal, passing_journal
-from adaconv.model.inference.limits import check_frame_count, check_job
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
 from adaconv.model.inference.rendering import LOOK_BACK, Renderer
 from adaconv.video.reading.footage import Footage, open_footage
 from adaconv.video.reading.pipe import PIPE, open_pipe
+from adaconv.video.reading.survey import Survey
 from adaconv.video.reading.timeline import Reading, spans
 from adaconv.video.writing.stores import PipeClosed
 
 LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap the picture is held, then moves
 LONGEST_MOVE_FRAMES = 3  # or this many intervals, in a video so slow that they are longer
 CLOCK_RESET = "timestamps go back"
+
+LONGEST_PAUSE = 6 * 3600  # seconds between two frames
+MOST_FRAMES = 12_000_000  # over a day at 120 fps
+HEADER_TOLERANCE = 1.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -98,10 +103,10 @@ def _journal_for(output: Output, interpolator: Interpolator) -> AbstractContextM
 
 def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fraction:
     """Store the frames that are still missing. Returns the source's time at which the last one ends."""
-    footage, options, ticks, store = output.footage, output.options, output.ticks, output.store
+    footage, options, timestamps, store = output.footage, output.options, output.timestamps, output.store
     if store.frames:
         log.info("Continuing from frame %d", store.frames)
-    start = max(Fraction(0), ticks[max(0, store.frames - 1)] - LOOK_BACK)
+    start = max(Fraction(0), timestamps[max(0, store.frames - 1)] - LOOK_BACK)
     reading = Reading(
         start=Fraction(0) if CLOCK_RESET in journal else start,
         deinterlace=options.deinterlace,
@@ -113,7 +118,7 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
     )
     workers = interpolator.frames_at_once(footage.info.width, footage.info.height)
     longest_move = max(LONGEST_MOVE, LONGEST_MOVE_FRAMES / footage.info.rate)
-    renderer = Renderer(output.medium(interpolator), workers, ticks, longest_move, compare=options.compare)
+    renderer = Renderer(output.adapter(interpolator), workers, timestamps, longest_move, compare=options.compare)
     with (
         progress("Interpolating", max(0, output.expected_frames - store.frames) or None) as bar,
         closing(renderer.pictures(spans(footage, reading), store.frames, journal.note_cut)) as pictures,
@@ -125,3 +130,52 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
             bar.update(done, note=f"{store.frames:,} frames")
     require(store.frames > 0, f"--start {options.start} is past the end, at {float(renderer.end):.1f} s")
     return renderer.end
+
+
+def check_job(output: Output) -> None:
+    """Before the work. Raises `AdaconvError` for a job beyond the limits, and warns of what the source lacks."""
+    footage, retiming, source = output.footage, output.retiming, output.footage.files[0]
+    if footage.length is None:
+        return
+    start = float(retiming.start)
+    times = np.append(footage.times, footage.length).clip(start, start + retiming.end)
+    pauses = np.diff(times)
+    require(
+        pauses.max() <= LONGEST_PAUSE,
+        f"{source} shows one frame for {pauses.max() / 3600:,.1f} hours, from {times[pauses.argmax()]:,.1f} s on, so a "
+        f"timestamp is probably wrong; the limit is {LONGEST_PAUSE // 3600} hours. --start and --duration take a part",
+    )
+    require(
+        output.expected_frames <= MOST_FRAMES,
+        f"{source} would become {output.expected_frames:,} frames; the limit is {MOST_FRAMES:,}. "
+        "Ask for fewer, or take a part with --start and --duration",
+    )
+    if footage.survey:
+        _warn_of_missing_parts(source, footage.survey)
+
+
+def _warn_of_missing_parts(source: Path, found: Survey) -> None:
+    end = max(found.ends.values())
+    if found.stated_duration > end + HEADER_TOLERANCE:
+        log.warning("%s is cut short: it holds %.1f s of the %.1f s that it states", source, end, found.stated_duration)
+    if found.successor is not None:
+        log.warning(
+            "%s goes on in video track %d, which is not interpolated; split it into its recordings",
+            source,
+            found.successor,
+        )
+    if found.unlisted:
+        log.warning("Leaving out %d tracks that begin too late in %s to be found", found.unlisted, source)
+
+
+def check_frame_count(output: Output) -> None:
+    """The last original frame may be shown for one of its intervals more or less."""
+    made, expected, retiming = output.store.frames, output.expected_frames, output.retiming
+    one_original = max(1.0, float(retiming.rate * retiming.slow / output.footage.info.rate))
+    if output.footage.length is not None and abs(made - expected) > one_original:
+        log.warning(
+            "The result has %s frames, but the packets of %s imply %s; some of it may be damaged",
+            f"{made:,}",
+            output.footage.files[0],
+            f"{expected:,}",
+        )

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
-from adaconv.model.devices.choosing import device_meant, pick_device, present_gpus
+from adaconv.model.ops.devices import device_meant, pick_device, present_gpus
 
 T = TypeVar("T")
 TIMEOUT = timedelta(hours=1)  # for the slowest rank, which may be hashing its shards on a busy file system

@@ -17,17 +17,19 @@ from torch import Tensor
 from adaconv.console import log
 from adaconv.errors import AdaconvError, is_out_of_memory
 from adaconv.locks import exclusive
-from adaconv.model.networks.learnt import Learnt
-from adaconv.model.networks.model_files import MODEL_FILE
-from adaconv.model.training import checkpoints, run_settings
+from adaconv.model.model_files import MODEL_FILE, TrainingVideos
 from adaconv.model.training.distributed import join_process_group
-from adaconv.model.training.feed import Feed, default_workers, fit_workers, refuse_unguarded_script
-from adaconv.model.training.learner import Learner
+from adaconv.model.training.loader import (
+    BatchLoader,
+    default_workers,
+    fit_workers,
+    refuse_unguarded_script,
+    stop_requests,
+)
 from adaconv.model.training.monitor import Monitor
-from adaconv.model.training.objective import batches_for
 from adaconv.model.training.options import TrainOptions
-from adaconv.model.training.progress import Progress, Validation
-from adaconv.model.training.schedule import Budget
+from adaconv.model.training.run_folder import CHECKPOINT, LOCK, restore_checkpoint, save_run
+from adaconv.model.training.schedule import Budget, Progress, Validation
 from adaconv.model.training.setup import (
     RunPlan,
     batches_to_skip,
@@ -36,7 +38,7 @@ from adaconv.model.training.setup import (
     open_mixture,
     record_plan,
 )
-from adaconv.model.training.signals import stop_requests
+from adaconv.model.training.trainer import Trainer, batches_for
 from adaconv.model.training.validation import Validator
 
 CHECKPOINT_SECONDS = 120
@@ -73,17 +75,17 @@ def train(
         plan = make_plan(run, data, options, group)
         check_data(plan, group)
         if group.is_main:
-            stack.enter_context(exclusive(run / run_settings.LOCK, f"another training is running in {run}"))
+            stack.enter_context(exclusive(run / LOCK, f"another training is running in {run}"))
             record_plan(plan)
         stack.enter_context(_explaining_out_of_memory(run, plan.recipe.batch_size))
-        learner = Learner(plan.recipe, options, group, plan.start)
-        state = checkpoints.restore_checkpoint(run, learner)
+        trainer = Trainer(plan.recipe, options, group, plan.start)
+        state = restore_checkpoint(run, trainer)
         finished = plan.budget.is_finished(state)
         if state.step and group.is_main:
             news = "is complete; raise --steps or --minutes to go on" if finished else "continues"
             log.info("The run in %s, at step %d, %s", run, state.step, news)
         if not finished:
-            loop = _open_loop(plan, learner, state, options.loader_workers, stack)
+            loop = _open_loop(plan, trainer, state, options.loader_workers, stack)
             loop.train(validate_first=plan.start is not None)
     start = next((validation for validation in state.validations if not validation.step), None)
     return TrainResult(run / MODEL_FILE, state.step, state.seconds, state.best, plan.budget.is_finished(state), start)
@@ -92,26 +94,26 @@ def train(
 @dataclass(frozen=True)
 class _Loop:
     run: Path
-    learner: Learner
+    trainer: Trainer
     state: Progress
     budget: Budget
-    feed: Feed
+    loader: BatchLoader
     validate: Validator
     monitor: Monitor | None  # only the main process has one
     stop: Event
-    learnt: Learnt
+    learnt: TrainingVideos
 
     def train(self, *, validate_first: bool) -> None:
         """Take steps until the budget is spent or a stop is asked for. Validate and save on the way and at the end."""
         state, budget = self.state, self.budget
-        batches = iter(self.feed)
+        batches = iter(self.loader)
         started = time.monotonic() - state.seconds
         saved_at = state.seconds
         stopping = False
         validating = self._validation_is_due() or (validate_first and not state.validations)
         while True:
             if validating or stopping or state.seconds - saved_at > CHECKPOINT_SECONDS:
-                weights = self.learner.network.state_dict().values()
+                weights = self.trainer.network.state_dict().values()
                 self._require_finite(all(weight.isfinite().all() for weight in weights))
                 if validating:
                     completed = self._validate()
@@ -125,9 +127,9 @@ class _Loop:
             own_loss = self._take_steps(batches)
 
             # Means over the processes, so that all take the same clock and the same decision to stop.
-            own_values = [time.monotonic() - started, self.feed.waited, self.stop.is_set()]
-            values = torch.cat([own_loss[None], torch.tensor(own_values, device=self.learner.group.device)])
-            loss, state.seconds, waited, share_stopping = self.learner.group.mean(values)
+            own_values = [time.monotonic() - started, self.loader.waited, self.stop.is_set()]
+            values = torch.cat([own_loss[None], torch.tensor(own_values, device=self.trainer.group.device)])
+            loss, state.seconds, waited, share_stopping = self.trainer.group.mean(values)
             self._require_finite(math.isfinite(loss))
             stopping = share_stopping > 0
             validating = self._validation_is_due()
@@ -136,15 +138,15 @@ class _Loop:
 
     def _take_steps(self, batches: Iterator[list[Tensor]]) -> Tensor:
         """One step on a CPU, and several on a GPU. Returns their mean loss, which is still on the device."""
-        count = 1 if self.learner.group.device.type == "cpu" else GPU_SYNC_STEPS
+        count = 1 if self.trainer.group.device.type == "cpu" else GPU_SYNC_STEPS
         if self.budget.steps:
             count = min(count, self.budget.steps - self.state.step)
         losses = []
         for batch in islice(batches, count):
-            losses.append(self.learner.step(batch, self.budget.spent(self.state)))
+            losses.append(self.trainer.step(batch, self.budget.spent(self.state)))
             self.state.step += 1
             self.state.samples += self.state.batch
-        return self.learner.mean_loss(losses)
+        return self.trainer.mean_loss(losses)
 
     def _validation_is_due(self) -> bool:
         return self.budget.validation_is_due(self.state, self.validate.least_interval)
@@ -162,7 +164,7 @@ class _Loop:
 
     def _save(self) -> None:
         if self.monitor:
-            checkpoints.save_run(self.run, self.learner, self.state, self.learnt)
+            save_run(self.run, self.trainer, self.state, self.learnt)
             self.monitor.plot()
 
     def _require_finite(self, finite: bool) -> None:
@@ -174,9 +176,9 @@ class _Loop:
             )
 
 
-def _open_loop(plan: RunPlan, learner: Learner, state: Progress, workers: int | None, stack: ExitStack) -> _Loop:
+def _open_loop(plan: RunPlan, trainer: Trainer, state: Progress, workers: int | None, stack: ExitStack) -> _Loop:
     """Set up the batches of training and of validation, and the monitor. `stack` closes them."""
-    group = learner.group
+    group = trainer.group
     skipped = batches_to_skip(state, plan.recipe, group, plan.recorded)
     training = batches_for(plan.recipe, plan.data, "train", group.rank, group.world_size, skipped)
     stop = stack.enter_context(stop_requests())
@@ -187,16 +189,16 @@ def _open_loop(plan: RunPlan, learner: Learner, state: Progress, workers: int | 
     sources = [training] if held_out is None else [training, held_out]
     workers = fit_workers(workers, sources, group)
 
-    feed = Feed(training, range(state.step, sys.maxsize), workers, group, stop)
-    stack.enter_context(closing(feed))
-    validate = Validator(held_out, plan.held_out.crops, learner, workers, stop)
+    loader = BatchLoader(training, range(state.step, sys.maxsize), workers, group, stop)
+    stack.enter_context(closing(loader))
+    validate = Validator(held_out, plan.held_out.crops, trainer, workers, stop)
     stack.enter_context(closing(validate))
-    monitor = Monitor(plan.run, plan.validation, learner, state, stack) if group.is_main else None
-    return _Loop(plan.run, learner, state, plan.budget, feed, validate, monitor, stop, plan.learnt)
+    monitor = Monitor(plan.run, plan.validation, trainer, state, stack) if group.is_main else None
+    return _Loop(plan.run, trainer, state, plan.budget, loader, validate, monitor, stop, plan.learnt)
 
 
 def _checkpoint_note(run: Path) -> str:
-    return "The last checkpoint is untouched. " if (run / checkpoints.CHECKPOINT).exists() else ""
+    return "The last checkpoint is untouched. " if (run / CHECKPOINT).exists() else ""
 
 
 @contextmanager

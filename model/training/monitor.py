@@ -11,13 +11,13 @@ from torch.utils.tensorboard import SummaryWriter
 
 from adaconv.console import log, progress
 from adaconv.files import atomic_write, printable
-from adaconv.model.data.mixture import Mixture
+from adaconv.model.data.samples import Mixture
+from adaconv.model.family import InferenceConfig
 from adaconv.model.inference.synthesis import synthesise
-from adaconv.model.motion.pairs import Pair
-from adaconv.model.networks.kind import Effort
-from adaconv.model.training.learner import Learner
-from adaconv.model.training.progress import Progress, Validation
-from adaconv.model.training.run_settings import SETTINGS
+from adaconv.model.ops.frames import Pair
+from adaconv.model.training.run_folder import SETTINGS_FILE
+from adaconv.model.training.schedule import Progress, Validation
+from adaconv.model.training.trainer import Trainer
 
 CURVE_POINTS = 500  # in a whole run
 SMOOTHED_POINTS = 5  # the progress bar shows the mean of the curve's last few
@@ -46,14 +46,14 @@ def smoothed(values: np.ndarray) -> np.ndarray:
 class Monitor:
     """Only the main process has one."""
 
-    def __init__(self, run: Path, data: Mixture, learner: Learner, state: Progress, stack: ExitStack) -> None:
+    def __init__(self, run: Path, data: Mixture, trainer: Trainer, state: Progress, stack: ExitStack) -> None:
         self._run = run
-        self._learner = learner
+        self._trainer = trainer
         self._state = state
         self._held_out = data.samples("val", 0) if data.has("val") else None
         board_folder = _as_text(run / "tensorboard", stack)
         self._board = stack.enter_context(SummaryWriter(board_folder, purge_step=state.step + 1))
-        self._board.add_text("settings", textwrap.indent((run / SETTINGS).read_text(), "    "), state.step + 1)
+        self._board.add_text("settings", textwrap.indent((run / SETTINGS_FILE).read_text(), "    "), state.step + 1)
         self._bar = stack.enter_context(progress("Training", 1.0))
         self._recent: list[float] = []  # the losses since the curve's last point
         self._last_point = -1
@@ -72,7 +72,7 @@ class Monitor:
             mean_loss = float(np.mean(self._recent))
             state.losses.append((state.step, mean_loss))
             self._board.add_scalar("loss", mean_loss, state.step)
-            self._board.add_scalar("learning_rate", self._learner.optimiser.param_groups[0]["lr"], state.step)
+            self._board.add_scalar("learning_rate", self._trainer.optimiser.param_groups[0]["lr"], state.step)
             self._recent.clear()
         samples = state.samples - self._samples_at_start
         seconds = max(state.seconds - self._seconds_at_start, 1e-3)
@@ -97,12 +97,12 @@ class Monitor:
 
     def _show_pictures(self) -> None:
         assert self._held_out is not None
-        network = self._learner.network.eval()
-        effort = Effort(self._learner.dtype, kernel_stride=8)
+        network = self._trainer.network.eval()
+        config = InferenceConfig(self._trainer.dtype, kernel_stride=8)
         rows = []
         for position in range(PICTURES):
             first, middle, last = self._held_out.triplet(position).astype(np.float32) / 255
-            ours = synthesise(network, Pair.of(first, last), effort)(0.5)
+            ours = synthesise(network, Pair.of(first, last), config)(0.5)
             rows.append(np.hstack([middle, (first + last) / 2, ours.clip(0, 1)]))
         network.train()
         self._board.add_image("truth, blend, ours", np.vstack(rows), self._state.step, dataformats="HWC")

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from adaconv.dataset.settings import flag_of
 from adaconv.errors import require, require_choice
-from adaconv.model.networks.presets import PRESETS, UNMIXED_COMPACT, Preset
-from adaconv.model.networks.recipe import Architecture, Precision, Recipe, Synthesis
+from adaconv.model.presets import PRESETS, UNMIXED_COMPACT, Preset
+from adaconv.model.recipe import Architecture, Precision, Recipe, Synthesis
 
 FINE_TUNING_RATE = 0.2  # share of the preset's learning rate
 

@@ -1,16 +1,41 @@
-"""A run's length, and what follows from it: the learning rate, and when to validate."""
+"""A run's length and how far it has come, and what follows from those: the learning rate, and when to validate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from adaconv.model.networks.presets import DEFAULT_MINUTES, DEFAULT_STEPS, Preset
+from adaconv.model.presets import DEFAULT_MINUTES, DEFAULT_STEPS, Preset
 from adaconv.model.training.options import TrainOptions
-from adaconv.model.training.progress import Progress, Validation
 
 WARM_UP = 0.03  # share of a scheduled run
 FIRST_RATE = 0.05  # share of the peak learning rate that the warm-up starts from
 VALIDATIONS = 10  # in a run, as far as these bounds on the gap between two allow:
 LEAST_GAP_STEPS, MOST_GAP_STEPS = 20, 5000
 LEAST_GAP_SECONDS, MOST_GAP_SECONDS = 60, 600
+
+
+@dataclass(frozen=True)
+class Validation:
+    step: int
+    seconds: float
+    loss: float  # on the training batches since the previous validation; 0 before the first step
+    psnr: float | None  # dB; None without a validation split
+    blend_psnr: float | None
+
+
+@dataclass
+class Progress:
+    """How far a run has come. The schedule and the place in the data follow from it."""
+
+    step: int = 0
+    seconds: float = 0.0
+    samples: int = 0  # seen by all ranks together
+    batch: int = 0  # samples in a step, over all ranks; checkpoints of version 1 have neither this nor `samples`
+    losses: list[tuple[int, float]] = field(default_factory=list)  # a step, and the mean loss since the entry before
+    validations: list[Validation] = field(default_factory=list)
+
+    @property
+    def best(self) -> Validation | None:
+        """The latest of those with the highest PSNR."""
+        return max(reversed(self.validations), key=lambda validation: validation.psnr or 0, default=None)
 
 
 @dataclass(frozen=True)

@@ -10,21 +10,17 @@ from adaconv.dataset.reading import parse_where, require_matches, require_split
 from adaconv.dataset.sound_shards import check_unknown, remember_stamps
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, remove_partial_files
-from adaconv.model.data.mixture import Mixture, shards_for_training
-from adaconv.model.devices.precision import autocast_dtype
-from adaconv.model.networks.kind import Network
-from adaconv.model.networks.learnt import Learnt, among, record_of
-from adaconv.model.networks.model_files import MODEL_FILE
-from adaconv.model.networks.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
-from adaconv.model.networks.recipe import Recipe
-from adaconv.model.training.checkpoints import CHECKPOINT
+from adaconv.model.data.samples import Mixture, shards_for_training
+from adaconv.model.family import Network
+from adaconv.model.model_files import MODEL_FILE, TrainingVideos, pages_by_id, seen_in_training
+from adaconv.model.ops.devices import autocast_dtype
+from adaconv.model.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
+from adaconv.model.recipe import Recipe
 from adaconv.model.training.distributed import ProcessGroup
-from adaconv.model.training.first_weights import starting_model
 from adaconv.model.training.options import TrainOptions
-from adaconv.model.training.progress import Progress
-from adaconv.model.training.run_settings import record_settings, recorded_settings
-from adaconv.model.training.schedule import Budget
-from adaconv.model.training.validation import HeldOut
+from adaconv.model.training.run_folder import CHECKPOINT, record_settings, recorded_settings, starting_model
+from adaconv.model.training.schedule import Budget, Progress
+from adaconv.model.training.validation import ValidationCrops
 from adaconv.system import usable_memory
 from adaconv.text import one_line
 
@@ -39,16 +35,16 @@ class RunPlan:
     preset: Preset
     recipe: Recipe
     budget: Budget
-    held_out: HeldOut
+    held_out: ValidationCrops
     start: Network | None  # the model to fine-tune
     origin: dict  # what `run.json` is to say of that model
     recorded: dict | None  # the settings in `run.json`, if there is one
     begun: dict | None  # the same, but only if there is a checkpoint too; then the run has to keep them
 
     @property
-    def learnt(self) -> Learnt:
+    def learnt(self) -> TrainingVideos:
         """The videos that it trains on, and those that its --init had learnt from."""
-        return self.origin.get("init_videos", {}) | record_of(chain.from_iterable(self.data.videos("train")))
+        return self.origin.get("init_videos", {}) | pages_by_id(chain.from_iterable(self.data.videos("train")))
 
 
 def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGroup) -> RunPlan:
@@ -72,7 +68,7 @@ def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGro
         preset=preset,
         recipe=recipe,
         budget=Budget.of(options, preset),
-        held_out=HeldOut.of(preset, group.device, begun),
+        held_out=ValidationCrops.of(preset, group.device, begun),
         start=start,
         origin=origin,
         recorded=recorded,
@@ -131,11 +127,11 @@ def warn_of_leaks(plan: RunPlan) -> None:
     """Of validation on a video that another of the datasets trains on, or that the model of --init has learnt from."""
     data = plan.data
     trained = zip(data.datasets, data.videos("train"), strict=True)
-    trainers = {f"train in {dataset.folder}": record_of(videos) for dataset, videos in trained}
+    trainers = {f"train in {dataset.folder}": pages_by_id(videos) for dataset, videos in trained}
     trainers[f"were learnt by --init {plan.origin.get('init')}"] = plan.origin.get("init_videos", {})
     for holder, held_out in zip(plan.validation.datasets, plan.validation.videos("val"), strict=True):
         for trainer, learnt in trainers.items():
-            if leaked := among(held_out, learnt):
+            if leaked := seen_in_training(held_out, learnt):
                 log.warning(
                     "%d videos that %s holds out, such as %s, %s, so validation scores will be too high",
                     len(leaked),

@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from adaconv.console import log
-from adaconv.model.data.loader import Batches
-from adaconv.model.data.mixture import Mixture
-from adaconv.model.devices.precision import autocast, float32_mode
+from adaconv.model.data.batches import Batches
+from adaconv.model.data.samples import Mixture
 from adaconv.model.evaluation.metrics import psnr_of
-from adaconv.model.networks.presets import PRESETS, Preset
-from adaconv.model.networks.recipe import Recipe
-from adaconv.model.training.feed import Feed
-from adaconv.model.training.learner import Learner
-from adaconv.model.training.objective import batches_for
-from adaconv.model.training.progress import Progress, Validation
+from adaconv.model.ops.devices import autocast, float32_mode
+from adaconv.model.presets import PRESETS, Preset
+from adaconv.model.recipe import Recipe
+from adaconv.model.training.loader import BatchLoader
+from adaconv.model.training.schedule import Progress, Validation
+from adaconv.model.training.trainer import Trainer, batches_for
 
 CPU_CROPS, GPU_CROPS = 256, 4096  # in one validation
 CROPS_PER_SAMPLE = 4  # at most, which limits the crops of a small validation split
@@ -27,14 +26,14 @@ STEPS_PER_BATCH = 12  # the least steps of training for each batch of validation
 
 
 @dataclass(frozen=True)
-class HeldOut:
+class ValidationCrops:
     """Which crops a run validates on. It keeps them whatever its batch size and device, so that its scores compare."""
 
     crops: int  # at least, if there are enough samples
     drawn_together: int  # the batch size that they are made with, which decides their random places
 
     @classmethod
-    def of(cls, preset: Preset, device: torch.device, begun: dict | None) -> "HeldOut":
+    def of(cls, preset: Preset, device: torch.device, begun: dict | None) -> "ValidationCrops":
         if begun and "validation" in begun:
             return cls(**begun["validation"])
         crops = CPU_CROPS if device.type == "cpu" else GPU_CROPS
@@ -51,45 +50,45 @@ class HeldOut:
 class Validator:
     """`batches` is None for a dataset without a validation split."""
 
-    def __init__(self, batches: Batches | None, crops: int, learner: Learner, workers: int, stop: Event) -> None:
-        self._learner = learner
+    def __init__(self, batches: Batches | None, crops: int, trainer: Trainer, workers: int, stop: Event) -> None:
+        self._trainer = trainer
         self._stop = stop
-        self.feed: Feed | None = None
+        self.loader: BatchLoader | None = None
         self.least_interval = 0  # steps of training between two validations
-        group = learner.group
+        group = trainer.group
         if batches is not None:
             crops = min(crops, CROPS_PER_SAMPLE * len(batches.samples))
             batch_count = math.ceil(crops / batches.size)
-            self.feed = Feed(batches, range(group.rank, batch_count, group.world_size), workers, group, stop)
-            crops_per_step = learner.recipe.batch_size * group.world_size
+            self.loader = BatchLoader(batches, range(group.rank, batch_count, group.world_size), workers, group, stop)
+            crops_per_step = trainer.recipe.batch_size * group.world_size
             self.least_interval = STEPS_PER_BATCH * math.ceil(batch_count * batches.size / crops_per_step)
         elif group.is_main:
             log.warning("The dataset has no validation split, so the last weights count as the best")
 
     def close(self) -> None:
-        if self.feed:
-            self.feed.close()
+        if self.loader:
+            self.loader.close()
 
     @torch.no_grad()
     def __call__(self, state: Progress) -> Validation | None:
         """PSNR over the supervised pixels, beside a blend's. None if a stop was asked for before it ended."""
         loss = _recent_loss(state)
-        if self.feed is None:
+        if self.loader is None:
             return Validation(state.step, state.seconds, loss, None, None)
-        learner, group = self._learner, self._learner.group
-        group.broadcast(learner.network.buffers())  # batch normalisation's statistics differ from rank to rank
+        trainer, group = self._trainer, self._trainer.group
+        group.broadcast(trainer.network.buffers())  # batch normalisation's statistics differ from rank to rank
 
         totals = torch.zeros(4, device=group.device)  # one tensor, so that the ranks exchange it in one go
         errors, crops_done, was_stopped = totals.split([2, 1, 1])
-        learner.objective.eval()
-        for batch in _in_parts(self.feed, learner.recipe.batch_size):
+        trainer.objective.eval()
+        for batch in _in_parts(self.loader, trainer.recipe.batch_size):
             if self._stop.is_set():
                 was_stopped.fill_(1)
                 break
             size = len(batch[0])
             errors += size * self._squared_errors(batch)
             crops_done += size
-        learner.objective.train()
+        trainer.objective.train()
 
         our_error, blend_error, crops, share_stopped = group.mean(totals)
         if share_stopped > 0:
@@ -100,10 +99,10 @@ class Validator:
 
     def _squared_errors(self, batch: tuple[Tensor, ...]) -> Tensor:
         """The mean squared error of the network, and that of a blend."""
-        learner, device = self._learner, self._learner.group.device
-        with autocast(device, learner.dtype), float32_mode(device, learner.precision):
-            scored = learner.objective(*batch)
-        errors = [(colours.clamp(0, 1) - scored.truth).square().mean() for colours in (scored.predicted, scored.blend)]
+        trainer, device = self._trainer, self._trainer.group.device
+        with autocast(device, trainer.dtype), float32_mode(device, trainer.precision):
+            result = trainer.objective(*batch)
+        errors = [(colours.clamp(0, 1) - result.truth).square().mean() for colours in (result.predicted, result.blend)]
         return torch.stack(errors)
 
 
@@ -119,8 +118,8 @@ def _recent_loss(state: Progress) -> float:
     return latest
 
 
-def _in_parts(feed: Feed, size: int) -> Iterator[tuple[Tensor, ...]]:
-    """The feed's batches, cut to at most `size` crops. More than training takes at once might not fit in memory."""
-    for batch in feed:
+def _in_parts(loader: BatchLoader, size: int) -> Iterator[tuple[Tensor, ...]]:
+    """The loader's batches, cut to at most `size` crops. More than training takes at once might not fit in memory."""
+    for batch in loader:
         pieces = [tensor.split(size) for tensor in batch]
         yield from zip(*pieces, strict=True)

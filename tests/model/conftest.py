@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from adaconv.model.devices.choosing import present_gpus, problem_with
-from adaconv.model.networks.kernel.architecture import KernelArchitecture
-from adaconv.model.networks.kernel.network import KernelNetwork
-from adaconv.model.networks.model_files import save_model
+from adaconv.model.model_files import save_model
+from adaconv.model.ops.devices import present_gpus, problem_with
+from adaconv.model.paper import KernelArchitecture
+from adaconv.model.paper.network import KernelNetwork
 
 
 @pytest.fixture(scope="session")

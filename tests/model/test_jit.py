@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numba.core.codegen import JITCPUCodegen
 
-from adaconv.model import jit
+from adaconv.model.ops import jit
 
 LOOP = "def multiply(values):\n    values[0] = times(values[0])\n"
 INNER = "def times(value):\n    return value * FACTOR\n"

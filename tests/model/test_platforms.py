@@ -22,17 +22,15 @@ import adaconv
 from adaconv import AdaconvError
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model import doctor
-from adaconv.model.devices import choosing, memory
+from adaconv.model.aligned import family
+from adaconv.model.aligned.cpu.frames import CpuFrames
 from adaconv.model.inference import synthesis
-from adaconv.model.motion import warping
-from adaconv.model.networks.aligned import whole_frame
-from adaconv.model.networks.aligned.cpu.frames import CpuFrames
-from adaconv.model.networks.model_files import load_model
-from adaconv.model.training import checkpoints
+from adaconv.model.model_files import load_model
+from adaconv.model.ops import devices, tensors
+from adaconv.model.training import run_folder
 from adaconv.model.training.distributed import ProcessGroup
-from adaconv.model.training.learner import Learner
-from adaconv.model.training.objective import batches_for
-from adaconv.model.training.progress import Progress
+from adaconv.model.training.schedule import Progress
+from adaconv.model.training.trainer import Trainer, batches_for
 from tests.clips import encode, pan, snapshot
 from tests.model.training.conftest import QUICK
 
@@ -48,7 +46,7 @@ def fail(message, kind=RuntimeError):
 
 def quick_learner(dataset):
     recipe = QUICK.recipe("compact", 150)
-    return Learner(recipe, QUICK, ProcessGroup(CPU)), batches_for(recipe, open_dataset(dataset), "train")[0]
+    return Trainer(recipe, QUICK, ProcessGroup(CPU)), batches_for(recipe, open_dataset(dataset), "train")[0]
 
 
 def test_training_on_a_macs_cpu_calls_nothing_of_cudas(dataset, tmp_path, monkeypatch):
@@ -60,16 +58,16 @@ def test_training_on_a_macs_cpu_calls_nothing_of_cudas(dataset, tmp_path, monkey
 
 @pytest.mark.parametrize("device", ["mps", "cpu"])
 def test_batch_norm_sees_channels_last_except_on_mps(dataset, monkeypatch, device):
-    real_layout = memory.layout
+    real_layout = devices.layout
     for module in [module for name, module in sys.modules.items() if name.startswith("adaconv.model.")]:
         if getattr(module, "layout", None) is real_layout:
             monkeypatch.setattr(module, "layout", lambda _: real_layout(torch.device(device)))
-    learner, batch = quick_learner(dataset)
+    trainer, batch = quick_learner(dataset)
     seen = []
-    for layer in learner.network.modules():
+    for layer in trainer.network.modules():
         if isinstance(layer, torch.nn.BatchNorm2d):
             layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].is_contiguous()))
-    learner.step(batch, 0)
+    trainer.step(batch, 0)
     assert seen == 4 * [device == "mps"]
 
 
@@ -79,8 +77,8 @@ def test_sampling_without_border_padding_gives_the_same_values(monkeypatch, mode
     images, grid = torch.rand(2, 3, 9, 14), 2.8 * torch.rand(2, 20, 30, 2) - 1.4
     expected = F.grid_sample(images, grid, mode, "border", False)
     monkeypatch.setattr(F, "grid_sample", fail("MPS: Unsupported Border padding mode"))
-    monkeypatch.setattr(warping, "_has_grid_sample", warping._has_grid_sample.__wrapped__)
-    assert torch.allclose(warping.grid_sample(images, grid, mode), expected, atol=1e-5)
+    monkeypatch.setattr(tensors, "_has_grid_sample", tensors._has_grid_sample.__wrapped__)
+    assert torch.allclose(tensors.grid_sample(images, grid, mode), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -128,17 +126,17 @@ def test_an_unusable_gpu_is_explained_and_auto_takes_the_cpu(
     monkeypatch.setattr(torch.cuda, "is_available", lambda: available)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: int(available))
     monkeypatch.setattr(torch.nn.Module, "to", fail(failure))
-    assert choosing.pick_device("auto") == CPU
+    assert devices.pick_device("auto") == CPU
     with pytest.raises(AdaconvError, match=words) as raised:
-        choosing.pick_device("cuda")
+        devices.pick_device("cuda")
     assert str(raised.value).split(": ", 1)[1] in caplog.text
 
 
 def test_a_device_is_tried_backwards_only_for_training(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "backward", fail("no backward"))
-    choosing.try_out(CPU, training=False)
+    devices.try_out(CPU, training=False)
     with pytest.raises(RuntimeError, match="no backward"):
-        choosing.try_out(CPU, training=True)
+        devices.try_out(CPU, training=True)
 
 
 @pytest.mark.usefixtures("little_drawing")
@@ -152,7 +150,7 @@ def test_out_of_memory_names_the_batch_size_and_the_run_goes_on_with_a_smaller_o
     assert adaconv.train(dataset, tmp_path, replace(QUICK, steps=3, batch_size=3)).steps == 3
 
 
-@pytest.mark.parametrize("frames", [CpuFrames, whole_frame.TorchFrames])  # a GPU has the second
+@pytest.mark.parametrize("frames", [CpuFrames, family.TorchFrames])  # a GPU has the second
 def test_inference_retries_in_smaller_tiles_and_keeps_to_them(monkeypatch, frames):
     first, _, last = pan(1, 3, (2, 1), (1000, 48))
     monkeypatch.setenv("ADACONV_PLAIN_TORCH", str(int(frames is not CpuFrames)))
@@ -165,7 +163,7 @@ def test_inference_retries_in_smaller_tiles_and_keeps_to_them(monkeypatch, frame
             raise RuntimeError("MPS backend out of memory")
         return make(self, network, window, *arguments)
 
-    monkeypatch.setattr(whole_frame, "TILE_PIXELS", 2 * 1000 * 48)
+    monkeypatch.setattr(family, "TILE_PIXELS", 2 * 1000 * 48)
     monkeypatch.setattr(frames, "make", short_of_memory)
     for _ in range(2):
         assert cv2.absdiff(model(first, last), expected).max() <= 1
@@ -181,15 +179,15 @@ def test_float32_turns_tf32_off_while_a_network_runs_on_cuda(dataset, request, n
     for switch in switches:
         request.addfinalizer(partial(setattr, switch, "allow_tf32", switch.allow_tf32))
         switch.allow_tf32 = True
-    learner, batch = quick_learner(dataset)
+    trainer, batch = quick_learner(dataset)
     model = adaconv.Interpolator(None, adaconv.InferenceOptions(precision=name))
-    learner.precision, learner.group = name, ProcessGroup(torch.device("cuda"))  # the weights stay on the CPU
-    model.device, model.dtype, learner.dtype = torch.device("cuda"), torch.float32, torch.float32
+    trainer.precision, trainer.group = name, ProcessGroup(torch.device("cuda"))  # the weights stay on the CPU
+    model.device, model.dtype, trainer.dtype = torch.device("cuda"), torch.float32, torch.float32
     seen = []
-    for layer in (learner.objective, model.network.read):
+    for layer in (trainer.objective, model.network.read):
         seen.append(found := set())
         layer.register_forward_hook(lambda *_, found=found: found.update(switch.allow_tf32 for switch in switches))
-    learner.step(batch, 0)
+    trainer.step(batch, 0)
     model(*pan(1, 2, (2, 1), (64, 64)))
     assert seen == 2 * [{name == "auto"}] and all(switch.allow_tf32 for switch in switches)
 
@@ -214,9 +212,9 @@ def test_flows_are_found_on_all_cores_while_the_gpu_makes_one_frame_at_a_time(tm
 
         return watched
 
-    monkeypatch.setattr(whole_frame, "estimate_flows", slow("flow", whole_frame.estimate_flows))
-    monkeypatch.setattr(whole_frame, "to_tensor", slow("gpu", whole_frame.to_tensor))
-    monkeypatch.setattr(whole_frame.TorchFrames, "make", slow("gpu", whole_frame.TorchFrames.make))
+    monkeypatch.setattr(family, "estimate_flows", slow("flow", family.estimate_flows))
+    monkeypatch.setattr(family, "to_tensor", slow("gpu", family.to_tensor))
+    monkeypatch.setattr(family.TorchFrames, "make", slow("gpu", family.TorchFrames.make))
     adaconv.interpolate_video(source, tmp_path / "out.mp4", interpolator=model)
     assert max(moment.count("flow") for moment in moments) >= 3
     assert max(moment.count("gpu") for moment in moments) == 1
@@ -232,25 +230,25 @@ def test_a_network_that_prepares_on_the_gpu_waits_for_its_turn(monkeypatch):
 
 
 def test_float16_skips_a_step_that_overflows_and_saves_its_scale(dataset, tmp_path, monkeypatch):
-    monkeypatch.setattr("adaconv.model.training.learner.autocast_dtype", lambda *_: torch.float16)
-    learner, batch = quick_learner(dataset)
-    before = [parameter.clone() for parameter in learner.network.parameters()]
-    scale = learner.scaler.get_scale()
-    learner.network.output.bias.register_hook(lambda gradient: gradient * np.inf)
-    learner.step(batch, 0.5)
-    assert all(map(torch.equal, before, learner.network.parameters())) and not learner.optimiser.state
-    checkpoints.save_run(tmp_path, learner, Progress(), {})
+    monkeypatch.setattr("adaconv.model.training.trainer.autocast_dtype", lambda *_: torch.float16)
+    trainer, batch = quick_learner(dataset)
+    before = [parameter.clone() for parameter in trainer.network.parameters()]
+    scale = trainer.scaler.get_scale()
+    trainer.network.output.bias.register_hook(lambda gradient: gradient * np.inf)
+    trainer.step(batch, 0.5)
+    assert all(map(torch.equal, before, trainer.network.parameters())) and not trainer.optimiser.state
+    run_folder.save_run(tmp_path, trainer, Progress(), {})
     resumed, _ = quick_learner(dataset)
-    checkpoints.restore_checkpoint(tmp_path, resumed)
+    run_folder.restore_checkpoint(tmp_path, resumed)
     assert resumed.scaler.get_scale() == scale / 2
 
 
 @pytest.mark.skipif(not hasattr(psutil.Process, "memory_maps"), reason="cannot list mapped files")
 def test_nothing_holds_a_loaded_file_which_windows_could_then_not_replace(dataset, tmp_path):
-    learner, batch = quick_learner(dataset)
-    learner.step(batch, 0)
-    checkpoints.save_run(tmp_path, learner, Progress(), {})
-    checkpoints.restore_checkpoint(tmp_path, learner)
+    trainer, batch = quick_learner(dataset)
+    trainer.step(batch, 0)
+    run_folder.save_run(tmp_path, trainer, Progress(), {})
+    run_folder.restore_checkpoint(tmp_path, trainer)
     model = load_model(tmp_path)
     process = psutil.Process()
     held = [item.path for item in (*process.memory_maps(), *process.open_files())]
@@ -261,7 +259,7 @@ def test_doctor_reports_each_check_and_finds_a_wrong_gradient(monkeypatch, capsy
     from adaconv.cli import app
 
     monkeypatch.setattr(doctor, "PRESETS", {name: doctor.PRESETS[name] for name in ("compact", "pyramid")})
-    step = Learner.step
+    step = Trainer.step
     steps = []
 
     def wrong_once(self, batch, spent):
@@ -271,7 +269,7 @@ def test_doctor_reports_each_check_and_finds_a_wrong_gradient(monkeypatch, capsy
                 parameter.grad.neg_()
         return steps[-1]
 
-    monkeypatch.setattr(Learner, "step", wrong_once)
+    monkeypatch.setattr(Trainer, "step", wrong_once)
     assert app(["doctor", "--json", "--seconds", "0", "--device", "cpu"], standalone_mode=False) == 1
     found = json.loads(capsys.readouterr().out)
     assert [(check["name"], bool(check["problem"])) for check in found["checks"]] == [

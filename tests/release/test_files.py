@@ -13,7 +13,7 @@ import torch
 from safetensors.torch import load_file
 
 import adaconv
-from adaconv.model.networks.presets import PRESETS, UNMIXED_COMPACT
+from adaconv.model.presets import PRESETS, UNMIXED_COMPACT
 from tests.clips import encode, pan, shard_bytes, snapshot, stored
 from tests.recordings import JPEGS
 from tests.release.make_fixtures import HERE, RUNS, RUNS_OF, SETTINGS, narrowed

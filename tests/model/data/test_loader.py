@@ -8,14 +8,12 @@ import torch
 from adaconv import system
 from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.reading import open_shards
-from adaconv.model.data import loader
-from adaconv.model.data.loader import Batches, Samples, Sharding
-from adaconv.model.data.mapped_shard import MappedShard
-from adaconv.model.data.mixture import Mixture
+from adaconv.model.data.batches import Batches, Sharding
+from adaconv.model.data.samples import MappedShard, Mixture, Samples
 from adaconv.model.data.synthetic import Scene, layered_scene
-from adaconv.model.networks.presets import PRESETS
-from adaconv.model.training.objective import batches_for
+from adaconv.model.presets import PRESETS
 from adaconv.model.training.setup import warn_of_slow_training
+from adaconv.model.training.trainer import batches_for
 from adaconv.video.pixels.flow import warp
 from tests.clips import error, stored, texture
 
@@ -65,7 +63,7 @@ def test_a_dataset_beyond_memory_gives_the_same_batches_from_only_the_lines_used
     warn_of_slow_training(recipe, Mixture.of(data))
     assert not requests and "too large" not in caplog.text
 
-    monkeypatch.setattr(loader, "usable_memory", lambda: 1_000_000)
+    monkeypatch.setattr("adaconv.model.data.samples.usable_memory", lambda: 1_000_000)
     assert torch.equal(batches_for(recipe, data, "train")[3][0], expected)
     warn_of_slow_training(recipe, Mixture.of(data))
     assert "too large to stay in" in caplog.text

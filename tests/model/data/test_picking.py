@@ -10,10 +10,9 @@ import adaconv
 from adaconv import TrainOptions
 from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.shape import SampleShape
-from adaconv.model.data.mixture import Mixture
-from adaconv.model.data.picking import Pick, Picker
-from adaconv.model.networks.pyramid import batches as pyramid
-from adaconv.model.training.objective import batches_for
+from adaconv.model.data.samples import Mixture, Pick, Picker
+from adaconv.model.pyramid import family as pyramid
+from adaconv.model.training.trainer import batches_for
 from tests.clips import stored
 
 STEADY = np.linspace(0, 1, 7)

@@ -11,8 +11,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
 from adaconv.cli import app
-from adaconv.model.evaluation.baselines import deepflow
-from adaconv.model.evaluation.flow_interpolation import interpolate_along
+from adaconv.model.evaluation.baselines import deepflow, interpolate_along
 from adaconv.model.evaluation.metrics import score
 from tests.clips import cli, encode, pan
 

@@ -13,8 +13,8 @@ from PIL import Image, ImageOps
 
 import adaconv
 from adaconv import AdaconvError, InferenceOptions, Interpolator
-from adaconv.model.networks.aligned import whole_frame
-from adaconv.model.networks.model_files import DEFAULT_MODEL
+from adaconv.model.aligned import family
+from adaconv.model.model_files import DEFAULT_MODEL
 from adaconv.video.pixels import images
 from tests.clips import cli, encode, error, pan, texture
 
@@ -50,7 +50,7 @@ def test_memory_that_opencv_lacks_counts_as_any_other(monkeypatch):
     def too_large(*_):
         return cv2.resize(np.zeros((2, 2, 4), np.float32), (2**24, 2**24))
 
-    monkeypatch.setattr(whole_frame.AlignedPair, "frame", too_large)
+    monkeypatch.setattr(family.AlignedPair, "frame", too_large)
     with pytest.raises(AdaconvError, match="even in small tiles"):
         Interpolator()(*pan(1, 2, (3, 1), (96, 64)))
 
@@ -60,7 +60,7 @@ def test_tiles_leave_no_seam(monkeypatch, quality, size):
     first, _, last = pan(2, 3, (3, 2), size).astype(np.float32) / 255
     model = Interpolator(options=InferenceOptions(precision="float32", quality=quality))
     whole = model(first, last)
-    monkeypatch.setattr(whole_frame, "TILE_PIXELS", size[0] * size[1] // 3)
+    monkeypatch.setattr(family, "TILE_PIXELS", size[0] * size[1] // 3)
     assert np.abs(model(first, last) - whole).max() < 0.5 / 255
 
 

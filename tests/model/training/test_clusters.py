@@ -17,13 +17,12 @@ import adaconv
 from adaconv import AdaconvError, system
 from adaconv.dataset import sound_shards
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.networks.kernel.batches import VariedBatches
-from adaconv.model.networks.model_files import read_tensors
-from adaconv.model.training import distributed, feed, monitor, schedule, setup
+from adaconv.model.model_files import read_tensors
+from adaconv.model.paper.additions.training import VariedBatches
+from adaconv.model.training import distributed, loader, monitor, schedule, setup
 from adaconv.model.training.distributed import ProcessGroup
-from adaconv.model.training.objective import Objective
-from adaconv.model.training.progress import Progress, Validation
-from adaconv.model.training.schedule import Budget
+from adaconv.model.training.schedule import Budget, Progress, Validation
+from adaconv.model.training.trainer import Objective
 from tests.model.training.conftest import FLAGS, QUICK, same_weights
 from tests.pipeline.runtime.conftest import wait_for
 
@@ -169,7 +168,7 @@ def test_workers_follow_the_cores_of_this_job_on_this_host(tmp_path, monkeypatch
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
     monkeypatch.setattr(system, "CPU_QUOTA", tmp_path / "cpu.max")
     system.CPU_QUOTA.write_text(f"{quota} 100000")
-    assert feed.default_workers(ProcessGroup(torch.device("cuda"), 0, 32, here)) == workers
+    assert loader.default_workers(ProcessGroup(torch.device("cuda"), 0, 32, here)) == workers
 
 
 def test_without_nccl_cuda_ranks_use_gloo(monkeypatch):

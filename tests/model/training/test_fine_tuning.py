@@ -6,8 +6,8 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, TrainOptions
-from adaconv.model.networks.model_files import DEFAULT_MODEL, load_model
-from adaconv.model.networks.presets import PRESETS, nearest_preset
+from adaconv.model.model_files import DEFAULT_MODEL, load_model
+from adaconv.model.presets import PRESETS, nearest_preset
 from tests.model.training.conftest import same_weights
 
 TUNING = TrainOptions(steps=2, batch_size=8, grid=2, device="cpu")

@@ -10,7 +10,7 @@ import pytest
 import adaconv
 from adaconv import AdaconvError, Interpolator
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.data.mapped_shard import MappedShard
+from adaconv.model.data.samples import MappedShard
 from adaconv.model.training import loop
 from tests.clips import cli, encode, pan, stored
 from tests.conftest import SETTINGS

@@ -10,11 +10,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import adaconv
 from adaconv import AdaconvError, TrainOptions
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.networks.aligned import batches as aligned
-from adaconv.model.networks.kernel import batches as kernel
-from adaconv.model.networks.pyramid import batches as pyramid
+from adaconv.model.aligned import training as aligned
+from adaconv.model.paper.additions import training as kernel
+from adaconv.model.pyramid import family as pyramid
 from adaconv.model.training.monitor import smoothed
-from adaconv.model.training.objective import batches_for
+from adaconv.model.training.trainer import batches_for
 from tests.clips import cli
 from tests.model.training.conftest import QUICK
 

@@ -13,14 +13,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import adaconv
 from adaconv import TrainOptions
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.motion import sampling
-from adaconv.model.networks import losses
-from adaconv.model.networks.model_files import build_network
-from adaconv.model.networks.presets import PRESETS
+from adaconv.model import family
+from adaconv.model.model_files import build_network
+from adaconv.model.presets import PRESETS
+from adaconv.model.pyramid import motion
 from adaconv.model.training import muon
 from adaconv.model.training.distributed import ProcessGroup
-from adaconv.model.training.learner import Learner
-from adaconv.model.training.objective import batches_for
+from adaconv.model.training.trainer import Trainer, batches_for
 
 STEPS = 16
 SMALL = {"batch_size": 2, "precision": "float32"}
@@ -43,17 +42,17 @@ def test_every_preset_is_tried_here():
 @pytest.mark.parametrize("name", RUNS)
 def test_steps_on_one_batch_lower_its_error(dataset, name):
     recipe = RUNS[name].recipe(RUNS[name].preset, 150)
-    learner = Learner(recipe, RUNS[name], ProcessGroup(torch.device("cpu")))
+    trainer = Trainer(recipe, RUNS[name], ProcessGroup(torch.device("cpu")))
     batch = batches_for(recipe, open_dataset(dataset), "train")[0]
 
     def error():
         with torch.no_grad():
-            scored = learner.objective(*batch)
+            scored = trainer.objective(*batch)
         return (scored.predicted - scored.truth).abs().mean().item()
 
     before = error()
     for step in range(STEPS):
-        learner.step(batch, step / STEPS)
+        trainer.step(batch, step / STEPS)
     assert error() < 0.98 * before
 
 
@@ -70,14 +69,14 @@ def test_a_run_does_better_on_a_video_that_it_has_not_seen(dataset, tmp_path):
 def test_the_log_error_is_the_log_of_the_rms_in_levels():
     truth = torch.zeros(2, 3, 4, 4)
     predicted = torch.tensor([3.0, 20.0]).view(2, 1, 1, 1).expand_as(truth) / 255
-    assert losses.log_error(predicted, truth, 0).item() == pytest.approx(np.log([3, 20]).mean())
+    assert family.log_error(predicted, truth, 0).item() == pytest.approx(np.log([3, 20]).mean())
 
 
 def test_the_warps_gradient_is_that_of_sampling():
     y, x = torch.meshgrid(torch.arange(24.0), torch.arange(32.0), indexing="ij")
     frames = torch.stack([torch.sin(x / 5 + y / 9), torch.cos(x / 7 - y / 4)])[None, :, None]
     offsets = torch.full((1, 2, 2, 24, 32), 0.3, requires_grad=True)
-    (ours,) = torch.autograd.grad(sampling.warp(frames, offsets)[0].sum(), offsets)
+    (ours,) = torch.autograd.grad(motion.warp_frames(frames, offsets)[0].sum(), offsets)
     places = torch.stack([(x + offsets[0, :, 0]) / 31, (y + offsets[0, :, 1]) / 23], -1)
     (exact,) = torch.autograd.grad(F.grid_sample(frames[0], 2 * places - 1, align_corners=True).sum(), offsets)
     assert torch.allclose(ours[..., 2:-2, 2:-2], exact[..., 2:-2, 2:-2], atol=0.02)

@@ -14,18 +14,17 @@ import adaconv
 from adaconv import AdaconvError, TrainOptions
 from adaconv.cli import app
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.data.mixture import Mixture
-from adaconv.model.devices import choosing, memory, precision
+from adaconv.model import model_files
+from adaconv.model.data.samples import Mixture
 from adaconv.model.evaluation.kernel_figure import PixelKernel
-from adaconv.model.networks import model_files
-from adaconv.model.networks.kernel.architecture import KernelArchitecture
-from adaconv.model.networks.presets import PRESETS, RECOMMENDED
-from adaconv.model.networks.recipe import Recipe
+from adaconv.model.ops import devices
+from adaconv.model.paper import KernelArchitecture
+from adaconv.model.presets import PRESETS, RECOMMENDED
+from adaconv.model.recipe import Recipe
 from adaconv.model.training import validation
 from adaconv.model.training.distributed import ProcessGroup
-from adaconv.model.training.learner import Learner
-from adaconv.model.training.objective import batches_for
 from adaconv.model.training.setup import choose_preset, warn_of_slow_training
+from adaconv.model.training.trainer import Trainer, batches_for
 from tests.clips import error, snapshot, stored, texture
 from tests.model.training.conftest import FLAGS, QUICK, same_weights
 
@@ -46,12 +45,12 @@ def test_training_on_known_shifts_puts_the_kernels_mass_there():
 
     small = KernelArchitecture(channels=(16, 16, 16, 16), hidden=32, receptive_field=55, kernel_size=7, normalise=True)
     recipe = Recipe(architecture=small, batch_size=8, learning_rate=0.01, grid=3)
-    learner = Learner(recipe, QUICK, ProcessGroup(torch.device("cpu")))
+    trainer = Trainer(recipe, QUICK, ProcessGroup(torch.device("cpu")))
     for step in range(150):
-        learner.step([torch.stack([triplet(*shift, canvas) for shift in 2 * shifts])], step / 150)
+        trainer.step([torch.stack([triplet(*shift, canvas) for shift in 2 * shifts])], step / 150)
     for dx, dy in shifts:
         frames = triplet(dx, dy, texture(1, 400, 400)).permute(0, 3, 1, 2)[:, None] / 255
-        kernel = learner.network.eval()(frames[0], frames[2])[0].mean((0, 1)).detach().numpy()
+        kernel = trainer.network.eval()(frames[0], frames[2])[0].mean((0, 1)).detach().numpy()
         assert kernel[0, 3 - dy, 3 - dx] + kernel[1, 3 + dy, 3 + dx] > 0.7
 
 
@@ -103,7 +102,7 @@ def test_a_run_leaves_weights_logs_and_a_curve(run):
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_path, monkeypatch, options):
     monkeypatch.setattr(validation, "CROPS_PER_SAMPLE", 1)  # validating would take longer than the five steps
     adaconv.train(dataset, tmp_path / "whole", options)
-    step = Learner.step
+    step = Trainer.step
     signals = iter([signal.SIGINT, None, signal.SIGTERM])  # during steps 1, 2 and 3
 
     def interrupting(self, *arguments):
@@ -112,7 +111,7 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_pat
             os.kill(os.getpid(), number)
         return step(self, *arguments)
 
-    monkeypatch.setattr(Learner, "step", interrupting)
+    monkeypatch.setattr(Trainer, "step", interrupting)
     results = [adaconv.train(dataset, tmp_path / "broken", replace(options, loader_workers=n)) for n in (0, 0, 1)]
     assert [(r.steps, r.finished) for r in results] == [(1, False), (3, False), (options.steps, True)]
     for name in ("model.safetensors", "last.safetensors"):
@@ -121,7 +120,9 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(dataset, tmp_pat
 
 def test_a_non_finite_loss_stops_and_keeps_the_checkpoint(dataset, run, tmp_path, monkeypatch):
     copy = shutil.copytree(run, tmp_path / "run")
-    monkeypatch.setattr("adaconv.model.networks.losses.log_error", lambda predicted, _: predicted.sum() * float("nan"))
+    monkeypatch.setattr(
+        "adaconv.model.paper.additions.training.log_error", lambda predicted, _: predicted.sum() * float("nan")
+    )
     with pytest.raises(AdaconvError, match="not finite at step 9"):
         adaconv.train(dataset, copy, replace(QUICK, steps=9))
     assert snapshot(run).items() <= snapshot(copy).items()
@@ -175,36 +176,36 @@ def test_model_files_are_never_unpickled_and_carry_a_version(run, tmp_path):
 def test_a_step_stays_on_its_device_and_never_reads_a_value(dataset, options):
     """Meta tensors fail when mixed with CPU ones, or when the host asks for a number."""
     recipe, meta = replace(options, batch_size=2).recipe(options.preset, 150), torch.device("meta")
-    (batch,) = memory.on_device([batches_for(recipe, open_dataset(dataset), "train")[0]], meta)
-    learner = Learner(recipe, options, ProcessGroup(meta))
-    assert learner.step(batch, 0.5).device == meta
-    assert all(parameter.grad.device == meta for parameter in learner.network.parameters())
+    (batch,) = devices.on_device([batches_for(recipe, open_dataset(dataset), "train")[0]], meta)
+    trainer = Trainer(recipe, options, ProcessGroup(meta))
+    assert trainer.step(batch, 0.5).device == meta
+    assert all(parameter.grad.device == meta for parameter in trainer.network.parameters())
 
 
 def test_device_preset_and_precision_follow_the_hardware(monkeypatch):
     monkeypatch.delenv("ADACONV_DEVICE")
-    monkeypatch.setattr(choosing, "try_out", lambda *_, **__: None)
-    monkeypatch.setattr(choosing, "nvidia_card", lambda: "")
+    monkeypatch.setattr(devices, "try_out", lambda *_, **__: None)
+    monkeypatch.setattr(devices, "nvidia_card", lambda: "")
     for cuda, mps, device, preset in ((1, 1, "cuda:0", "paper"), (0, 1, "mps", "compact"), (0, 0, "cpu", "compact")):
         monkeypatch.setattr(torch.cuda, "is_available", lambda cuda=cuda: bool(cuda))
         monkeypatch.setattr(torch.cuda, "device_count", lambda cuda=cuda: cuda)
         monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda mps=mps: bool(mps))
-        assert str(found := choosing.pick_device("auto")) == device
+        assert str(found := devices.pick_device("auto")) == device
         assert choose_preset(TrainOptions(), ProcessGroup(found), None) == preset
-    assert precision.autocast_dtype(torch.device("cuda"), "auto") == torch.float16
-    monkeypatch.setattr(precision, "cpu_has_bfloat16", lambda: False)
-    assert precision.autocast_dtype(torch.device("cpu"), "auto") == torch.float32
+    assert devices.autocast_dtype(torch.device("cuda"), "auto") == torch.float16
+    monkeypatch.setattr(devices, "cpu_has_bfloat16", lambda: False)
+    assert devices.autocast_dtype(torch.device("cpu"), "auto") == torch.float32
 
 
 def test_the_environment_says_what_auto_means_and_nothing_else(monkeypatch):
-    monkeypatch.setattr(choosing, "present_gpus", lambda: ["mps"])
-    monkeypatch.setattr(choosing, "problem_with", lambda *_, **__: "")
+    monkeypatch.setattr(devices, "present_gpus", lambda: ["mps"])
+    monkeypatch.setattr(devices, "problem_with", lambda *_, **__: "")
     monkeypatch.setenv("ADACONV_DEVICE", "cuda:1")
-    assert [str(choosing.pick_device(name)) for name in ("auto", "cpu")] == ["cuda:1", "cpu"]
+    assert [str(devices.pick_device(name)) for name in ("auto", "cpu")] == ["cuda:1", "cpu"]
     monkeypatch.setenv("ADACONV_DEVICE", "gpu")
     with pytest.raises(AdaconvError, match=r"^ADACONV_DEVICE=gpu is not a device"):
-        choosing.pick_device("auto")
+        devices.pick_device("auto")
 
 
 @pytest.mark.parametrize("preset", list(PRESETS))
@@ -222,11 +223,11 @@ def test_a_step_never_waits_for_cuda(gpu, dataset, preset):
         pytest.skip("only CUDA can tell")
     exact = TrainOptions(preset=preset, batch_size=4, precision="float32")  # float16 asks whether a step overflowed
     recipe, cuda = exact.recipe(preset, 150), torch.device("cuda")
-    learner, batches = Learner(recipe, exact, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
-    (batch,) = memory.on_device([batches[0]], cuda)
-    learner.step(batch, 0.5)
+    trainer, batches = Trainer(recipe, exact, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
+    (batch,) = devices.on_device([batches[0]], cuda)
+    trainer.step(batch, 0.5)
     torch.cuda.set_sync_debug_mode("error")
     try:
-        learner.step(batch, 0.5)
+        trainer.step(batch, 0.5)
     finally:
         torch.cuda.set_sync_debug_mode("default")

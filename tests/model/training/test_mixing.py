@@ -13,9 +13,8 @@ import adaconv
 from adaconv import AdaconvError, TrainOptions
 from adaconv.cli import app
 from adaconv.dataset.manifest import open_dataset
-from adaconv.model.data.mixture import MixedSamples, Mixture
-from adaconv.model.training.learner import Learner
-from adaconv.model.training.objective import batches_for
+from adaconv.model.data.samples import MixedSamples, Mixture
+from adaconv.model.training.trainer import Trainer, batches_for
 from tests.clips import stored
 from tests.conftest import SETTINGS
 from tests.model.training.conftest import FLAGS, QUICK, same_weights
@@ -64,14 +63,14 @@ def test_a_mixed_run_resumes_exactly_and_names_a_leak(dataset, other, tmp_path, 
     )
     assert f"1 videos that {dataset} holds out" in caplog.text and f"train in {other}" in caplog.text
     options = replace(QUICK, steps=6)
-    step = Learner.step
+    step = Trainer.step
 
     def signalling(*arguments):
         signal.raise_signal(signal.SIGTERM)
         return step(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Learner, "step", signalling)
+        patch.setattr(Trainer, "step", signalling)
         assert adaconv.train([dataset, other], tmp_path / "broken", options).steps == 1
     for sources, changes, message in [
         ([dataset], {}, r"other settings \(dataset"),

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from adaconv.model.devices.precision import CPU_BFLOAT16_CHECKS
+from adaconv.model.ops.devices import CPU_BFLOAT16_CHECKS
 from adaconv.model.training import muon
 
 FOREACH_FUNCTIONS = sorted(set(re.findall(r"torch\.(_foreach_\w+)\(", inspect.getsource(muon))))
@@ -29,11 +29,11 @@ def test_torch_tells_whether_the_cpu_has_bfloat16(name):
 
 def test_a_loaders_workers_can_be_shut_down():
     loaded = iter(DataLoader([0], num_workers=1))
-    message = "a DataLoader's iterator has no _shutdown_workers; mend Feed.close in model/training/feed.py"
+    message = "a DataLoader's iterator has no _shutdown_workers; mend BatchLoader.close in model/training/loader.py"
     assert hasattr(loaded, "_shutdown_workers"), message
 
 
 def test_a_spawned_process_is_marked_while_it_imports_the_script():
     assert "current_process()._inheriting = True" in inspect.getsource(multiprocessing.spawn), (
-        "multiprocessing no longer sets _inheriting; mend refuse_unguarded_script in model/training/feed.py"
+        "multiprocessing no longer sets _inheriting; mend refuse_unguarded_script in model/training/loader.py"
     )

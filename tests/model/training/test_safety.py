@@ -16,9 +16,9 @@ import torch
 
 import adaconv
 from adaconv import AdaconvError, TrainOptions
-from adaconv.model.networks.presets import PRESETS
-from adaconv.model.training import checkpoints, feed
-from adaconv.model.training.learner import Learner
+from adaconv.model.presets import PRESETS
+from adaconv.model.training import loader, run_folder
+from adaconv.model.training.trainer import Trainer
 from tests.clips import snapshot
 from tests.model.training.conftest import QUICK, same_weights
 from tests.model.training.test_clusters import progress_of
@@ -50,7 +50,7 @@ def test_a_model_whose_checkpoint_was_deleted_is_not_replaced(dataset, run, tmp_
 
 def test_a_run_that_dies_in_its_first_save_starts_again(dataset, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(checkpoints, "write_tensors", lambda *_: 1 / 0)
+        patch.setattr(run_folder, "write_tensors", lambda *_: 1 / 0)
         adaconv.train(dataset, tmp_path, SHORT)
     assert (tmp_path / "model.safetensors").exists() and adaconv.train(dataset, tmp_path, SHORT).finished
 
@@ -90,10 +90,10 @@ def test_a_resumed_run_notices_another_init(dataset, run, tmp_path, caplog):
     assert adaconv.train(dataset, out, tuning).finished and "has changed since this run began" in caplog.text
 
 
-@pytest.mark.skipif(not feed.SHARED_MEMORY.is_dir(), reason="needs /dev/shm")
+@pytest.mark.skipif(not loader.SHARED_MEMORY.is_dir(), reason="needs /dev/shm")
 @pytest.mark.parametrize(("batches", "workers", "words"), [(3, 0, "using none"), (5, 1, "using 1")])
 def test_workers_are_fitted_to_the_shared_memory(dataset, tmp_path, monkeypatch, caplog, batches, workers, words):
-    step = Learner.step
+    step = Trainer.step
     children = []
 
     def recording(*arguments):
@@ -101,8 +101,8 @@ def test_workers_are_fitted_to_the_shared_memory(dataset, tmp_path, monkeypatch,
         return step(*arguments)
 
     others = len(multiprocessing.active_children())
-    monkeypatch.setattr(feed, "free_bytes", lambda _: batches * BATCH_BYTES)
-    monkeypatch.setattr(Learner, "step", recording)
+    monkeypatch.setattr(loader, "free_bytes", lambda _: batches * BATCH_BYTES)
+    monkeypatch.setattr(Trainer, "step", recording)
     adaconv.train(dataset, tmp_path, replace(SHORT, loader_workers=4))
     assert len(children[0]) - others == workers and words in caplog.text
 
@@ -132,9 +132,9 @@ def test_a_stuck_worker_is_given_up_and_does_not_deafen_the_run(dataset, tmp_pat
             os.kill(os.getppid(), signal.SIGTERM)
         os.kill(os.getpid(), signal.SIGSTOP)
 
-    monkeypatch.setattr(feed, "_prepare_worker", stick)
-    monkeypatch.setattr(feed, "POLL_SECONDS", 0.1)
-    monkeypatch.setattr(feed, "STALL_SECONDS", 300 if signalled else 0.5)
+    monkeypatch.setattr(loader, "_prepare_worker", stick)
+    monkeypatch.setattr(loader, "POLL_SECONDS", 0.1)
+    monkeypatch.setattr(loader, "STALL_SECONDS", 300 if signalled else 0.5)
     monkeypatch.setattr(torch.utils.data._utils, "MP_STATUS_CHECK_INTERVAL", 0.1)
     result = adaconv.train(dataset, tmp_path, replace(SHORT, loader_workers=1))
     assert (result.finished, "have sent nothing" in caplog.text) == (not signalled, not signalled)

@@ -1,1 +1,0 @@
-"""Motion without weights: warping, resizing, optical flow and block matching."""

@@ -1,1 +1,0 @@
-"""Small kernels, centred by classical optical flow. Preset `aligned`."""

@@ -1,0 +1,118 @@
+"""The `Family` of the paper's network. Here each step goes to the paper's own code, or to that of an addition."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from adaconv.errors import require
+from adaconv.model.data.batches import Batches, Sharding
+from adaconv.model.family import BatchResult, Family, InferenceConfig, Points, in_planes
+from adaconv.model.paper import STRIDE, KernelArchitecture
+from adaconv.model.paper.additions.network import ExtendedNetwork
+from adaconv.model.paper.additions.training import MIXER_SCENES, PLAIN_SCENES, VariedBatches, score_mixed_batch
+from adaconv.model.paper.additions.whole_frame import matched_frame, mixed_frame, mixed_kernel
+from adaconv.model.paper.losses import score_batch
+from adaconv.model.paper.network import KernelNetwork
+from adaconv.model.paper.shift_and_stitch import plain_frame
+from adaconv.model.recipe import Recipe
+
+STEPS = 16  # recursion reaches times that are multiples of 1 / STEPS; others take the nearest
+TILE = 256  # pixels a side, at most
+MATCHING_TILE = 384  # pixels a side, at most, for a network with matching
+
+
+def build(architecture: KernelArchitecture) -> KernelNetwork:
+    return ExtendedNetwork(architecture) if architecture.has_additions else KernelNetwork(architecture)
+
+
+def batches(recipe: Recipe, sharding: Sharding) -> Batches:
+    assert isinstance(recipe.architecture, KernelArchitecture)
+    field = recipe.architecture.receptive_field
+    crop = field + STRIDE * (recipe.grid - 1)
+    if recipe.varied and sharding.training:
+        scenes = MIXER_SCENES if recipe.architecture.mixing else PLAIN_SCENES
+        return VariedBatches(
+            sharding, size=recipe.batch_size, crop=crop, synthetic=recipe.synthetic, margin=field // 2, scenes=scenes
+        )
+    return Batches(sharding, size=recipe.batch_size, crop=crop)
+
+
+def loss(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight: float) -> BatchResult:
+    if isinstance(network, ExtendedNetwork) and network.mixer:
+        return score_mixed_batch(network, batch, gradient_weight)
+    return score_batch(network, batch, gradient_weight)
+
+
+def between(network: KernelNetwork, frames: Tensor, config: InferenceConfig) -> Callable[[float], Tensor]:
+    """The network makes only midpoints, so the interval is halved again and again."""
+    known = {0: frames[0], STEPS: frames[1]}
+    return lambda t: _midpoint(network, known, round(t * STEPS), config)
+
+
+@torch.no_grad()
+def _midpoint(network: KernelNetwork, known: dict[int, Tensor], step: int, config: InferenceConfig) -> Tensor:
+    """The frame at time `step / STEPS`. It is added to `known`, with those that it is made from."""
+    if step not in known:
+        reach = math.gcd(step, STEPS)  # steps to the two frames whose midpoint this is
+        before = _midpoint(network, known, step - reach, config)
+        after = _midpoint(network, known, step + reach, config)
+        tile = _tile_side(network.architecture, config)
+        known[step] = synthesise_frame(network, torch.stack([before, after]), config.dtype, config.kernel_stride, tile)
+    return known[step]
+
+
+@torch.no_grad()
+def synthesise_frame(
+    network: KernelNetwork, frames: Tensor, dtype: torch.dtype, stride: int = 1, tile: int = TILE
+) -> Tensor:
+    """The (channels, h, w) frame midway between (2, channels, h, w) frames, in tiles of at most `tile` pixels a side.
+
+    With a `stride` above 1, kernels are estimated that far apart and interpolated bilinearly. A mixer fixes it.
+    Channels after RGB get the same kernels, or a blend from a network that has none.
+    """
+    if isinstance(network, ExtendedNetwork):
+        if network.mixer:
+            return mixed_frame(network, frames, dtype, tile)
+        if network.matching:
+            return matched_frame(network, frames, dtype, stride, tile)
+    return plain_frame(network, frames, dtype, stride, tile)
+
+
+def _tile_side(architecture: KernelArchitecture, config: InferenceConfig) -> int:
+    """In pixels, and a multiple of `STRIDE`."""
+    usual = MATCHING_TILE if architecture.matching else TILE
+    side = usual * config.tile_share**0.5
+    return STRIDE * max(1, round(side / STRIDE))
+
+
+@torch.no_grad()
+def kernels(network: KernelNetwork, frames: Tensor, points: Points, config: InferenceConfig) -> list[np.ndarray]:
+    require(network.architecture.synthesis == "kernel", "this model predicts colours directly and has no kernels")
+    if isinstance(network, ExtendedNetwork) and network.mixer:
+        return [mixed_kernel(network, frames, x, y).cpu().numpy() for x, y in points]
+    side = network.architecture.receptive_field
+    padded = F.pad(frames, 4 * [side // 2], network.architecture.border)[:, None]
+    found = []
+    for x, y in points:
+        first, last = padded[..., y : y + side, x : x + side]
+        kernel = network(first, last)[0, 0, 0]  # the only one, of a single receptive field
+        found.append(kernel.cpu().numpy())
+    return found
+
+
+def usual_stride(architecture: KernelArchitecture) -> int:
+    return STRIDE if architecture.matching or architecture.mixing else 1
+
+
+FAMILY = Family(
+    build=build,
+    batches=batches,
+    loss=loss,
+    between=in_planes(between),
+    kernels=kernels,
+    usual_stride=usual_stride,
+)
