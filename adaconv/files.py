@@ -2,17 +2,24 @@
 
 import errno
 import hashlib
+import json
 import os
 import re
 import secrets
 import shutil
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter
 
 from adaconv.errors import AdaconvError, require
+
+T = TypeVar("T")
 
 PARTIAL_PREFIX = ".partial-"
 LFS_REMEDY = "it only names the real file; fetch that with `git lfs pull`"
@@ -64,6 +71,21 @@ def _rename(source: Path, target: Path) -> None:
 def write_text(path: Path, text: str, *, encoding: str = "utf-8") -> None:
     with atomic_write(path) as temporary:
         temporary.write_text(text, encoding=encoding, errors="backslashreplace", newline="")
+
+
+def write_record(path: Path, value: object) -> None:
+    write_text(path, json.dumps(value))
+
+
+def read_record(path: Path, kind: type[T]) -> T | None:
+    """One of our own JSON files that we can do without. None if it is missing, damaged or not of this type."""
+    try:
+        return _adapter_for(kind).validate_python(json.loads(path.read_bytes()))
+    except (OSError, ValueError):
+        return None
+
+
+_adapter_for: Callable[[Any], TypeAdapter] = cache(TypeAdapter)  # making one takes longer than reading a record
 
 
 def link_or_copy(source: Path, target: Path) -> None:

@@ -5,8 +5,11 @@ import math
 import os
 import platform
 import shutil
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 
@@ -14,6 +17,8 @@ from adaconv.files import nearest_existing
 
 CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 MEMORY_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+T = TypeVar("T")
 
 
 def usable_cores() -> int:
@@ -49,3 +54,13 @@ def keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)
         ctypes.CDLL(None).mallopt(mmap_max, 0)
         ctypes.CDLL(None).mallopt(arena_max, 1)  # so that one thread reuses what another has freed
+
+
+def prefetch(items: Iterable[T], count: int) -> Iterator[T]:
+    """The same items, each drawn `count` turns early, so that the jobs which they start overlap."""
+    waiting: deque[T] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    yield from waiting

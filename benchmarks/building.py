@@ -9,8 +9,8 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from adaconv.pipeline.extract.opening import extent_of
-from adaconv.video.reading.opening import open_video, scaled_size
+from adaconv.pipeline.extract.inputs import extent_of
+from adaconv.video.reading.decoding import open_video, scaled_size
 from benchmarks.harness import check_out, ffmpeg, parser, scratch, seconds, videos_in
 
 LIKE_VIMEO = ("--frames", "7", "--patch-size", "448x256", "--short-side")

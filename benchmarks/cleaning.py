@@ -10,16 +10,15 @@ from scipy.stats import spearmanr
 
 import adaconv
 from adaconv.dataset.manifest import FORMAT_VERSION
-from adaconv.dataset.reading import ShardView
+from adaconv.dataset.shards import ShardView
 from adaconv.pipeline.extract.flow import simple_flow
-from adaconv.pipeline.extract.framing import Framing, HeldFrame
+from adaconv.pipeline.extract.frames import Framing, HeldFrame, group
 from adaconv.pipeline.extract.rules import rules_for
-from adaconv.pipeline.extract.triplets import group
 from adaconv.pipeline.select.corpus import Corpus
-from adaconv.pipeline.workspace.folder import Workspace
+from adaconv.pipeline.workspace import Workspace
+from adaconv.video.reading.decoding import open_video
 from adaconv.video.reading.footage import open_footage
-from adaconv.video.reading.opening import open_video
-from adaconv.video.reading.timeline import Reading, spans
+from adaconv.video.reading.timeline import ReadOptions, spans
 from benchmarks import detectors
 from benchmarks.flaws import FILL, RAW
 from benchmarks.harness import X264, ffmpeg, parser, scratch, videos_in
@@ -134,7 +133,7 @@ def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) 
                 triplet.span[0].index: next((one.reason for one in filters if one.drops_triplet(triplet, settings)), "")
                 for (triplet,) in (found.triplets for found in groups)
             }
-        held = {span.end.index for span in spans(open_footage(path), Reading()) if span.cut}
+        held = {span.end.index for span in spans(open_footage(path), ReadOptions()) if span.cut}
         tally["held", True] += len(held & set(shot_ends))
         tally["held", False] += len(held - set(shot_ends))
         blatant = set(rows["frame"]) - kept

@@ -11,12 +11,11 @@ import numpy as np
 
 import adaconv
 from adaconv.dataset.manifest import FORMAT_VERSION, open_dataset
-from adaconv.dataset.reading import open_shards
+from adaconv.dataset.shards import open_shards
 from adaconv.pipeline.extract.filters import Blended
-from adaconv.pipeline.extract.mining import Mining, mine
+from adaconv.pipeline.extract.mining import MiningJob, mine
 from adaconv.pipeline.extract.rules import PASSED, rules_for
-from adaconv.pipeline.workspace.budget import CacheQuota
-from adaconv.pipeline.workspace.folder import Workspace
+from adaconv.pipeline.workspace import CacheQuota, Workspace
 from adaconv.report.advice import BLOCKY
 from adaconv.report.statistics import CAMERA_ONLY, MOVING_FLOW
 from benchmarks.flaws import BLENDS, COMBS, FLICKERS, PHOTOS, STARVINGS, planes_of
@@ -41,7 +40,7 @@ def mined(path: Path, format_version: int) -> tuple[bool, np.ndarray, bool]:
     rules = rules_for(format_version, SETTINGS)
     with scratch() as folder:
         work = Workspace.of(folder, SETTINGS.shape, rules.key)
-        mine(path, "clip", Mining(SETTINGS, rules, work), CacheQuota())
+        mine(path, "clip", MiningJob(SETTINGS, rules, work), CacheQuota())
         result, rows = work.scores.load("clip")
     verdicts = rules.verdicts(rows, "clip", SETTINGS)
     return bool(result.rejection), rows[verdicts == PASSED], Blended.reason in np.take(rules.reasons, verdicts)

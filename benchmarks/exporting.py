@@ -4,8 +4,8 @@ import numpy as np
 
 import adaconv
 from adaconv.dataset.manifest import open_dataset
-from adaconv.dataset.reading import open_shards
-from adaconv.export.layout import pngs
+from adaconv.dataset.shards import open_shards
+from adaconv.export.layouts import pngs
 from benchmarks.harness import ADACONV, dataset_of, parser, scratch, seconds, watched
 
 SETTINGS = adaconv.DatasetSettings(patch_size=256, patches_per_triplet=4)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import adaconv
-from adaconv.pipeline.sources import flickr_archive, rate_limits, retries
+from adaconv.pipeline.sources import flickr_archive, http
 from adaconv.pipeline.sources.search import keywords_of
 from adaconv.pipeline.sources.services import policy_for
 from benchmarks.harness import scratch
@@ -84,7 +84,7 @@ def build(url: str, index_hash: str) -> None:
 
     redirect(url)
     flickr_archive.INDEX_SHA256 = index_hash
-    rate_limits.time = retries.time = FastClock(SPEED)
+    http.time = FastClock(SPEED)
     main()
 
 

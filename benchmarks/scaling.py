@@ -8,16 +8,14 @@ import numpy as np
 
 import adaconv
 from adaconv.dataset.manifest import FORMAT_VERSION
+from adaconv.pipeline.extract.fingerprint import find_links
 from adaconv.pipeline.extract.keys import keys_for
 from adaconv.pipeline.extract.rules import rules_for
 from adaconv.pipeline.select.corpus import Corpus, Input
-from adaconv.pipeline.select.groups import Groups, find_links
-from adaconv.pipeline.select.known_sides import settle_sides
 from adaconv.pipeline.select.selection import Selection
+from adaconv.pipeline.select.split import Groups, settle_splits
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.workspace.budget import CacheBudget
-from adaconv.pipeline.workspace.folder import Workspace
-from adaconv.pipeline.workspace.scores import VIEW, MiningResult, scored_row
+from adaconv.pipeline.workspace import VIEW, CacheBudget, MiningResult, Workspace, scored_row
 from benchmarks.harness import ADACONV, X264, ffmpeg, parser, scratch, seconds, videos_in, watched
 
 MANY_VIDEOS, FEW_FRAMES = 3000, 6
@@ -69,7 +67,7 @@ def cut_many(videos: list[Path], folder: Path) -> tuple[Path, Path]:
 
 
 def select_from_millions() -> None:
-    """From scores on disk to each split's samples, with groups, sides, funnel and statistics, in a new process."""
+    """From scores on disk to each split's samples, with groups, splits, funnel and statistics, in a new process."""
     for settings in SELECTIONS:
         with scratch() as folder:
             flows = write_scores(folder, settings)
@@ -112,7 +110,7 @@ def select_in(folder: Path, settings: adaconv.DatasetSettings) -> None:
         candidates = corpus.add_content(*work.scores.load(video_id))
         budget.settle(video_id, candidates["token"], keys_for(settings.draw, candidates))
         corpus.add_input(Input(Entry(video_id), id=video_id))
-    selection = Selection(corpus, settle_sides(corpus, {}, work.scores))
+    selection = Selection(corpus, settle_splits(corpus, {}, work.scores))
     selection.sidecar(work.scores)
     assert sum(len(rows) for _, rows in selection.samples().values()) == 250_000
     assert selection.manifest().funnel[-1].kept == 250_000

@@ -14,7 +14,7 @@ from adaconv.model.ops.devices import cpu_has_bfloat16
 from adaconv.model.recipe import NetworkQuality
 from adaconv.system import keep_freed_memory
 from adaconv.video.ffmpeg import program
-from adaconv.video.reading.opening import extent
+from adaconv.video.reading.decoding import extent
 from benchmarks.harness import ADACONV, X264, core_seconds, ffmpeg, parser, scratch, seconds, videos_in, watched
 
 FRAMES = 13

@@ -9,25 +9,22 @@ from adaconv.console import log
 from adaconv.dataset.manifest import PROGRESS, Manifest, Split, StoredDataset
 from adaconv.dataset.sharing import shareable
 from adaconv.errors import AdaconvError, require
-from adaconv.pipeline.extract.opening import place_of
+from adaconv.pipeline.cluster.connection import Cluster, local_cluster, remote_cluster
+from adaconv.pipeline.cluster.sandbox import DISK_FULL
+from adaconv.pipeline.extract.inputs import place_of
 from adaconv.pipeline.extract.rules import UNWANTED, Rules
 from adaconv.pipeline.job import Job, Named, Settings
-from adaconv.pipeline.lineage.places import listed_name, record_places
-from adaconv.pipeline.lineage.retention import Retention
-from adaconv.pipeline.runtime.cluster import Cluster, local_cluster, remote_cluster
-from adaconv.pipeline.runtime.countdown import Countdown
-from adaconv.pipeline.runtime.tasks import DISK_FULL
-from adaconv.pipeline.schedule.plan import Plan, Planner
-from adaconv.pipeline.select.corpus import Corpus, LeftOut
-from adaconv.pipeline.select.exclusion import Exclusion
-from adaconv.pipeline.select.known_sides import settle_sides
+from adaconv.pipeline.lineage import Retention, listed_name, record_places
+from adaconv.pipeline.plan import Plan, Planner
+from adaconv.pipeline.select.corpus import Corpus, Exclusion, LeftOut
 from adaconv.pipeline.select.selection import Selection
+from adaconv.pipeline.select.split import settle_splits
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.search import Search
-from adaconv.pipeline.write.card import write_card_and_attribution
+from adaconv.pipeline.time_left import Countdown
+from adaconv.pipeline.write.card import offer_fetched_videos, write_card_and_attribution
 from adaconv.pipeline.write.publish import claim, publish
-from adaconv.pipeline.write.salvage import offer_fetched_videos
 from adaconv.pipeline.write.users_text import inherit_attribution
 from adaconv.report.advice import lost_validation, shared_footage, shortfall
 
@@ -55,7 +52,7 @@ def build_dataset(
     `workers` is the number of local decoders; `scheduler` is a Dask cluster instead: its address, its scheduler
     file, or a connected `Client`, which is left open.
     `format_version` 1, 2 or 3 builds by that format's rules; a dataset in `out` always keeps its own.
-    `parent` is a dataset to derive this one from: its videos, downloads, settings and sides are taken, and `sources`
+    `parent` is a dataset to derive this one from: its videos, downloads, settings and splits are taken, and `sources`
     may be empty. To change only some of its settings, give `settings` as a dict, such as `{"draw": "spread"}`.
 
     Returns the manifest, which has a verdict on each input; a bad video stops nothing. It names each video as it was
@@ -128,7 +125,7 @@ def _run_stages(
 ) -> Manifest:
     """The paper's section 3.2.1."""
     # These import Dask, which the cluster has by now loaded while its decoders were starting.
-    from adaconv.pipeline.schedule.scheduler import Scheduler
+    from adaconv.pipeline.scheduler import Scheduler
     from adaconv.pipeline.write.staging import stage_dataset
 
     parent, work = job.parent, job.work
@@ -146,7 +143,7 @@ def _run_stages(
     corpus.merge_found_again()
     exclusion.apply(corpus)
     retention.check(corpus)
-    remembered = {video: side for dataset in earlier for video, side in dataset.manifest.known_sides.items()}
+    remembered = {video: split for dataset in earlier for video, split in dataset.manifest.known_sides.items()}
     forerunners = retention.forerunners(corpus)
     if forerunners:
         example = corpus.source_of(min(forerunners))
@@ -154,7 +151,7 @@ def _run_stages(
             "%d sequences of images have changed, such as %s, so their samples are new", len(forerunners), example
         )
     remembered = {new: remembered[old] for new, old in forerunners.items() if old in remembered} | remembered
-    sides = settle_sides(corpus, remembered, work.scores)
+    splits = settle_splits(corpus, remembered, work.scores)
     _check_has_candidates(corpus)
     if previous:
         _check_continues(previous, corpus, set(forerunners.values()))
@@ -163,7 +160,7 @@ def _run_stages(
     corpus.settings = planner.fit_samples(corpus.settings, corpus.candidates)
 
     # Draw 2N weighted by flow, drop shot boundaries, keep the N of highest entropy.
-    selection = Selection(corpus, sides)
+    selection = Selection(corpus, splits)
 
     if parent and parent.rules.key != job.rules.key:
         earlier.remove(parent.dataset)  # its pixels may have been cut otherwise
@@ -242,10 +239,10 @@ def _warn_of_moves(remembered: dict[str, Split], manifest: Manifest, rules: Rule
     if not moved:
         return
     cause = "as the split column says"
-    if not rules.remembers_sides:
-        cause = f"since format {rules.format_version} does not keep sides; a dataset that --from derives does"
+    if not rules.remembers_splits:
+        cause = f"since format {rules.format_version} does not keep splits; a dataset that --from derives does"
     log.warning(
-        "%d videos have changed sides, such as %s (%s to %s), %s. Scores from before and after do not compare",
+        "%d videos have changed splits, such as %s (%s to %s), %s. Scores from before and after do not compare",
         len(moved),
         moved[0].source,
         remembered[moved[0].id],

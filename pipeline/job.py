@@ -13,14 +13,13 @@ from adaconv.dataset.settings import NATIVE, DatasetSettings
 from adaconv.errors import AdaconvError, require
 from adaconv.files import refuse_url
 from adaconv.pipeline.extract.rules import Rules, rules_for
-from adaconv.pipeline.lineage.parent import Parent
-from adaconv.pipeline.lineage.places import Places
-from adaconv.pipeline.schedule.plan import Planner, remembered_size
-from adaconv.pipeline.sources.default_service import default_service
+from adaconv.pipeline.lineage import Parent, Places
+from adaconv.pipeline.plan import Planner, remembered_size
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources.resolve import Sources, resolve
 from adaconv.pipeline.sources.search import Search, query_of
-from adaconv.pipeline.workspace.folder import Workspace
+from adaconv.pipeline.sources.services import default_service
+from adaconv.pipeline.workspace import Workspace
 from adaconv.pipeline.write.publish import format_for
 
 Named = Sequence[str | PathLike[str]] | str | PathLike[str]
@@ -59,7 +58,7 @@ class Job:
         settings = _settings(chosen, parent)
         rules = rules_for(format_for(out, settings, format_version), settings)
         require(
-            rules.remembers_sides or not parent,
+            rules.remembers_splits or not parent,
             f"--from makes no dataset of format {rules.format_version}; use a new --out, and no --format-version",
         )
         work = Workspace.of(out, settings.shape, rules.key, rules.released_key)

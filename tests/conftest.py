@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 import adaconv
-from adaconv.pipeline.runtime import sandbox
+from adaconv.pipeline.cluster import sandbox
 from tests.clips import encode, pan
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # two test processes share the cores
@@ -121,8 +121,8 @@ def dataset(videos, tmp_path_factory):
 def septuplets(videos, tmp_path_factory):
     """Twenty of 192x128, which move 2 to 8 px in two steps. One video is for val, and one for test."""
     folder = tmp_path_factory.mktemp("septuplets")
-    sides = ["train", "val", "train", "test", "train"]
-    rows = [f"{video},{side},CC BY 4.0\n" for video, side in zip(sorted(videos.iterdir()), sides, strict=True)]
+    splits = ["train", "val", "train", "test", "train"]
+    rows = [f"{video},{split},CC BY 4.0\n" for video, split in zip(sorted(videos.iterdir()), splits, strict=True)]
     (folder / "list.csv").write_text("url,split,licence\n" + "".join(rows))
     shape = {"frames": 7, "patch_size": "192x128", "short_side": "native"}
     settings = shape | {"samples": 20, "patches_per_triplet": 4, "draw": "uniform", "rank": "none"}

@@ -13,7 +13,7 @@ from adaconv.console import log, plain, say, size_text, stdout
 from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import require
-from adaconv.export.options import LayoutName
+from adaconv.export import LayoutName
 from adaconv.pipeline.sources.options import DownloadOptions, SearchOptions
 
 JsonFlag = Annotated[bool, Option("--json", help="Print every figure as JSON.")]
@@ -26,7 +26,7 @@ def dataset(
     out: Annotated[Path, Option(help="The dataset's folder. Running again continues, extends or repairs it.")],
     parent: Annotated[
         Path | None,
-        Option("--from", help="Take this dataset's videos, downloads, settings and sides. Any flag overrides them."),
+        Option("--from", help="Take this dataset's videos, downloads, settings and splits. Any flag overrides them."),
     ] = None,
     settings: Annotated[dict, DatasetSettings],
     search: SearchOptions,

@@ -7,9 +7,9 @@ from typing import Literal
 
 from pydantic import TypeAdapter, ValidationError
 
-from adaconv.dataset.place_record import PlaceRecord
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError, require
+from adaconv.files import read_record
 
 FORMAT_VERSION = 4
 MANIFEST = "manifest.json"
@@ -94,12 +94,12 @@ class Manifest:
     shards: list[ShardRecord] = field(default_factory=list)
     sidecar: FileRecord | None = None
     videos: list[VideoRecord] = field(default_factory=list)
-    sides: dict[str, Split] = field(default_factory=dict)  # by id, of every video that it or an ancestor has used
-    divided_groups: list[str] = field(default_factory=list)  # those that are known to lie on several sides
+    sides: dict[str, Split] = field(default_factory=dict)  # the split of each video that it or an ancestor used, by id
+    divided_groups: list[str] = field(default_factory=list)  # those that are known to lie in several splits
 
     @property
     def known_sides(self) -> dict[str, Split]:
-        """`sides`, or in the formats that lack it, the side of each video that gave samples."""
+        """`sides`, or in the formats that lack it, the split of each video that gave samples."""
         return self.sides or {video.id: video.split for video in self.videos if video.split}
 
     @property
@@ -142,6 +142,19 @@ def check_version(found: int, known: int, path: Path) -> None:
 
 
 @dataclass(frozen=True)
+class PlaceRecord:
+    """Where a dataset's videos lay. It names the user's folders, so it stays in `.work`.
+
+    Each place is kept twice: as seen from the dataset, and absolute, for when the dataset is moved alone.
+    """
+
+    files: dict[str, list[str]]  # by the id of each local video
+    sources: dict[str, str]  # each video's name as it was given, by its shared name
+    listed: dict[str, str]  # each local video's id, by its name in the list of sources
+    downloads: list[str]  # folders
+
+
+@dataclass(frozen=True)
 class StoredDataset:
     """A finished dataset on disk."""
 
@@ -178,7 +191,7 @@ def open_dataset(folder: Path) -> StoredDataset:
 
 def _with_own_sources(manifest: Manifest, folder: Path) -> Manifest:
     """The file has no absolute paths. With the builder's own record at hand, each video is named as it was given."""
-    record = PlaceRecord.read(folder / PLACES)
+    record = read_record(folder / PLACES, PlaceRecord)
     given = record.sources if record else {}
     videos = [replace(video, source=given.get(video.source, video.source)) for video in manifest.videos]
     return replace(manifest, videos=videos)

@@ -1,15 +1,18 @@
-"""The settings that decide which samples a dataset holds."""
+"""The settings that decide which samples a dataset holds, and the shape and number of samples that follow from them."""
 
+import math
 import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from adaconv.dataset.shape import NOUNS, SampleShape
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.text import one_line
+
+CHANNELS = 3  # red, green and blue
+NOUNS = {3: "triplets", 5: "quintuplets", 7: "septuplets", 9: "nonuplets"}  # for each number of frames
 
 RecipeName = Literal["default", "paper"]
 Draw = Literal["flow", "uniform", "spread"]
@@ -21,6 +24,35 @@ MAX_FRAME_GAP = 8
 SHORT_SIDE = 720  # pixels, after rescaling: the default, and the size at which cuts and fades are judged
 NATIVE = "native"
 SMALLEST_PATCH, LARGEST_SIDE = 32, 4320  # pixels
+
+
+class SampleShape(NamedTuple):
+    frames: int
+    height: int
+    width: int
+
+    @property
+    def array(self) -> tuple[int, int, int, int]:
+        """The shape of its uint8 pixels."""
+        return (*self, CHANNELS)
+
+    @property
+    def bytes(self) -> int:
+        return math.prod(self.array)
+
+    @property
+    def side(self) -> int:
+        """Of the largest square that a frame holds."""
+        return min(self.width, self.height)
+
+    @property
+    def noun(self) -> str:
+        """In the plural."""
+        return NOUNS[self.frames]
+
+    @property
+    def size(self) -> str:
+        return f"{self.width}x{self.height}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +176,10 @@ def settings_of(format_version: int) -> list[str]:
     return [one.name for one in fields(DatasetSettings) if one.metadata.get("since", 1) <= format_version]
 
 
+class DefaultInt(int):
+    """An option's default, which can be told from the same number given by the caller. Programs read it as a number."""
+
+
 def flag_of(setting: str) -> str:
     return f"--{setting.replace('_', '-')}"
 
@@ -154,3 +190,15 @@ def value_text(value: object) -> str:
         return "the default"
     text = ",".join(value) if isinstance(value, tuple) else str(value)
     return f'"{text}"' if " " in text or not text else text
+
+
+def candidates_in(frames: float, settings: DatasetSettings) -> float:
+    """If no filter drops any. A gap that adapts is taken to be 1."""
+    gap = settings.frame_gap if isinstance(settings.frame_gap, int) else 1
+    return frames / ((settings.frames - 1) * gap + 1) * settings.patches_per_triplet
+
+
+def sample_count(settings: DatasetSettings, candidates: int) -> int:
+    if settings.samples:
+        return settings.samples
+    return max(1, min(PAPER_SAMPLES, candidates // CANDIDATES_PER_SAMPLE))

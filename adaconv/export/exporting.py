@@ -2,28 +2,28 @@
 
 import hashlib
 import shlex
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from adaconv.console import Bar, log, progress
-from adaconv.dataset.manifest import CARD, StoredDataset, open_dataset
-from adaconv.dataset.reading import open_shards, require_matches
+from adaconv.dataset.manifest import ATTRIBUTION, CARD, StoredDataset, open_dataset
 from adaconv.dataset.settings import NATIVE
-from adaconv.dataset.sound_shards import require_sound
+from adaconv.dataset.shards import open_shards, require_matches
+from adaconv.dataset.sharing import Shortener
+from adaconv.dataset.verify import require_intact
 from adaconv.errors import AdaconvError, require, require_choice
-from adaconv.export.card import card_of, copy_attribution
+from adaconv.export import LayoutName
 from adaconv.export.destination import Destination
-from adaconv.export.layout import Layout, Part, Source
-from adaconv.export.options import LayoutName
-from adaconv.export.vimeo import Vimeo
-from adaconv.export.webdataset import WebDataset
+from adaconv.export.layouts import Layout, Part, Source, Vimeo, WebDataset
 from adaconv.files import is_partial, printable
-from adaconv.prefetching import prefetch
-from adaconv.system import usable_cores
-from adaconv.text import one_line
+from adaconv.report.templating import header_of, join_card, render, split_card
+from adaconv.system import prefetch, usable_cores
+from adaconv.text import one_line, read_text
 
 UNFINISHED = "UNFINISHED"  # a file that is there from the start of an export to its end
 STAGING = ".unfinished"  # a folder, for the parts and for a note of each one's size once it is whole
@@ -31,6 +31,8 @@ USUAL_CROP = 256  # pixels; the largest that the well-known trainers take
 RIFE_STEP = 32  # pixels; RIFE validates only on sides that are multiples of it
 REMOTE_THREADS = 16  # at least, since they wait for the network
 AHEAD_BYTES = 256e6  # of pixels that are being encoded at once, at most
+
+OF_THE_FILES = ("configs", "dataset_info", "size_categories")  # keys of the header that do not carry over
 
 
 def export_dataset(
@@ -60,7 +62,7 @@ def export_dataset(
     plan = hashlib.sha256(repr((layout, where, flow, data.manifest.shards)).encode()).hexdigest()[:16]
 
     exported = {shard.name for shard in source.shards}
-    require_sound(data, [shard for shard in data.shards() if shard.path in exported])
+    require_intact(data, [shard for shard in data.shards() if shard.path in exported])
 
     with destination.explaining_errors():
         _claim(destination, plan)
@@ -176,3 +178,32 @@ class _Run:
                 bar.advance()
 
         self._layout.write(path, encoded())
+
+
+def card_of(dataset: StoredDataset, source: Source, layout: Layout, **choices: object) -> str:
+    """`choices` are the export's, for the template."""
+    samples = Counter(video for shard in source.shards for video in shard.videos)
+    videos = [replace(video, samples=samples[video.id]) for video in dataset.manifest.videos]
+    header, _ = split_card(header_of(videos, samples.total(), layout.hub_files(), layout.hub_features()))
+    file = dataset.folder / CARD
+    their_header, body = split_card(read_text(file) if file.is_file() else "")
+    header |= {key: entry for key, entry in their_header.items() if key not in OF_THE_FILES}
+    splits: Counter[str | None] = Counter()
+    for shard in source.shards:
+        splits[shard.split] += len(shard)
+    shape = dataset.manifest.settings.shape
+    has_test = bool(dataset.shards("test"))
+    return join_card(
+        header, render("export.md.jinja", shape=shape, splits=splits, has_test=has_test, card=body, **choices)
+    )
+
+
+def copy_attribution(dataset: StoredDataset, out: Destination) -> None:
+    """Without the absolute paths that version 0.2 put in it."""
+    file = dataset.folder / ATTRIBUTION
+    if not file.is_file():
+        log.warning("%s is missing, so the export has no credits; run `adaconv dataset` again to write it", file)
+        return
+    shorten = Shortener(video.source for video in dataset.manifest.videos)
+    text = file.read_bytes().decode(errors="surrogateescape")  # so a file in any other encoding passes unchanged
+    out.write(ATTRIBUTION, shorten(text).encode(errors="surrogateescape"))

@@ -11,7 +11,7 @@ import pyarrow.parquet
 from adaconv.dataset.manifest import Split
 from adaconv.dataset.shards import COLUMNS
 from adaconv.export.destination import Destination
-from adaconv.export.layout import Part, Sample, Source, pngs
+from adaconv.export.layouts import Part, Sample, Source, pngs
 
 FILES = "data/{}.parquet"
 FILE_BYTES = 600e6  # of pixels; as PNG they take about half

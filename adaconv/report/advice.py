@@ -25,8 +25,8 @@ def shortfall(manifest: Manifest) -> str:
 
 def shared_footage(manifest: Manifest) -> str:
     giving = [video for video in manifest.videos if video.samples]
-    sides = {(video.group, video.split) for video in giving if video.group}
-    divided = [group for group, count in Counter(group for group, _ in sides).items() if count > 1]
+    splits = {(video.group, video.split) for video in giving if video.group}
+    divided = [group for group, count in Counter(group for group, _ in splits).items() if count > 1]
     if not divided:
         return ""
     if manifest.is_one_group:
@@ -36,21 +36,21 @@ def shared_footage(manifest: Manifest) -> str:
         )
     example = next(video for video in giving if video.group in divided and video.split != "train")
     return (
-        f"Videos that share footage lie on different sides, such as {example.source} and its group, so held-out scores "
-        "will be too high. Give them one side in a list's split column, or drop some with --exclude."
+        f"Videos that share footage lie in different splits, such as {example.source} and its group, so held-out "
+        "scores will be too high. Put them in one with a list's split column, or drop some with --exclude."
     )
 
 
 def lost_validation(manifest: Manifest) -> str:
-    """Where the sides are settled, and those that give samples are all elsewhere."""
+    """Where the splits are settled, and those that give samples are all elsewhere."""
     giving = [video for video in manifest.videos if video.samples]
     if not manifest.sides or not manifest.settings.validation_share or any(video.split == "val" for video in giving):
         return ""
     if len(giving) < 2 and "val" not in manifest.sides.values():
         return ""
     return (
-        "The validation split is empty: videos keep their sides, and none in val gives a sample. Loosen the selection, "
-        "add videos, or put some in val with a list's split column."
+        "The validation split is empty: videos keep their splits, and none in val gives a sample. Loosen the "
+        "selection, add videos, or put some in val with a list's split column."
     )
 
 

@@ -12,8 +12,7 @@ from adaconv.dataset.settings import flag_of, value_text
 from adaconv.dataset.shards import has_column
 from adaconv.dataset.sidecar import ENTROPY_EDGES, SCALES, bin_counts, flow_edges
 from adaconv.errors import require
-from adaconv.report.contents import Contents, contents_of
-from adaconv.report.statistics import TIME_EDGES, Histogram, Report, report_on
+from adaconv.report.statistics import TIME_EDGES, Contents, Histogram, Report, contents_of, report_on
 
 UNITS = {"flow": "px", "entropy": "bits", "time": ""} | {name: scale.unit for name, scale in SCALES.items()}
 

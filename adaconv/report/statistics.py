@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from statistics import median
@@ -11,18 +12,33 @@ from typing import Literal, Self
 import numpy as np
 
 from adaconv.dataset.manifest import (
+    MANIFEST,
     PROGRESS,
+    SPLITS,
+    Manifest,
     Split,
     Stage,
     VideoRecord,
+    is_finished,
+    open_dataset,
+    read_manifest,
 )
-from adaconv.dataset.reading import ShardView
 from adaconv.dataset.settings import NATIVE, DatasetSettings
-from adaconv.dataset.shards import FAST_FLOW, has_column
-from adaconv.dataset.sidecar import ENTROPY_EDGES, SCALES, Sidecar, bin_counts, flow_edges, flow_end_for
+from adaconv.dataset.shards import (
+    COLUMNS,
+    FAST_FLOW,
+    ShardView,
+    has_column,
+    open_shard,
+    open_shards,
+    parse_where,
+    require_matches,
+)
+from adaconv.dataset.sidecar import ENTROPY_EDGES, SCALES, Sidecar, bin_counts, flow_edges, flow_end_for, read_sidecar
+from adaconv.errors import require
 from adaconv.files import printable
 from adaconv.report.advice import BLOCKY, warnings_for
-from adaconv.report.contents import Contents, contents_of
+from adaconv.text import one_line
 
 DIRECTIONS = 16
 TIME_EDGES = np.linspace(0, 1, 22)  # 0.5 is the centre of a bin
@@ -30,6 +46,63 @@ MOVING_FLOW = 4.0  # pixels; the figures on time are of patches that move more
 CAMERA_ONLY = 0.6  # pixels of local motion; a photo under a pan or a zoom has less in nine patches of ten
 
 COMMONEST_RESOLUTIONS = 5
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a report is made from."""
+
+    path: Path
+    kind: Literal["dataset", "shard", "build in progress"]
+    manifest: Manifest
+    shards: list[ShardView] = field(default_factory=list)
+    sidecar: Sidecar | None = None
+    where: str = ""
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.concatenate([np.empty(0, COLUMNS), *(shard.rows for shard in self.shards)])
+
+    @cached_property
+    def videos(self) -> np.ndarray:
+        """The id of each row's."""
+        return np.concatenate([np.empty(0, object), *(shard.videos for shard in self.shards)])
+
+
+def contents_of(path: Path, where: str | None) -> Contents:
+    where = one_line(where)
+    if path.name == MANIFEST and path.is_file():
+        path = path.parent
+    if path.is_file():
+        return _of_shard(path, where)
+    if (path / PROGRESS).is_file() and not is_finished(path):
+        require(not where, f"the build in {path} has not finished, so it has no samples for --where to pick")
+        return Contents(path, "build in progress", read_manifest(path / PROGRESS))
+    dataset = open_dataset(path)
+    manifest = dataset.manifest
+    shards = open_shards(dataset, where=where)
+    require_matches(shards, where, path)
+    sidecar = read_sidecar(dataset.locate(manifest.sidecar)) if manifest.sidecar else None
+    return Contents(path, "dataset", manifest, shards, sidecar, where)
+
+
+def _of_shard(file: Path, where: str) -> Contents:
+    """What its dataset knows of the videos is used, if the shard still lies in one."""
+    folder = file.absolute().parent
+    with open_shard(file) as stored:
+        version = int(stored.attrs.get("format_version", 1))
+    split = next((split for split in SPLITS if split == folder.name), None)
+    shard = ShardView.of(file, file.name, split, parse_where(where, version))
+    require_matches([shard], where, file)
+    known, settings = {}, DatasetSettings()
+    if is_finished(folder.parent):
+        whole = open_dataset(folder.parent).manifest
+        known, settings = {video.id: video for video in whole.videos}, whole.settings
+    videos = [
+        known.get(video) or VideoRecord(id=video, source=video, status="used") for video in sorted(set(shard.videos))
+    ]
+    manifest = Manifest(format_version=version, settings=settings, seed=0, videos=videos)
+    return Contents(file, "shard", manifest, [shard], where=where)
 
 
 @dataclass(frozen=True)

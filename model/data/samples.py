@@ -12,10 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.dataset.manifest import ShardRecord, Split, StoredDataset, VideoRecord
-from adaconv.dataset.reading import ShardView, open_shards
-from adaconv.dataset.settings import DatasetSettings
-from adaconv.dataset.shape import SampleShape
-from adaconv.dataset.shards import REPAIR, PatchArray
+from adaconv.dataset.settings import DatasetSettings, SampleShape
+from adaconv.dataset.shards import REPAIR, PatchArray, ShardView, open_shards
 from adaconv.errors import AdaconvError
 from adaconv.system import usable_memory
 

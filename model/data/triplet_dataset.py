@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adaconv.dataset.manifest import SPLITS, Split, open_dataset
-from adaconv.dataset.reading import open_shards, require_matches, require_split
+from adaconv.dataset.shards import open_shards, require_matches, require_split
 from adaconv.errors import require
 
 

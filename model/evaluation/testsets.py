@@ -12,18 +12,16 @@ import numpy as np
 
 from adaconv.console import log
 from adaconv.dataset.manifest import PROGRESS, Split, VideoRecord, is_finished, open_dataset
-from adaconv.dataset.reading import ShardView, open_shards, require_matches, require_split, sample_name
 from adaconv.dataset.settings import SHORT_SIDE
-from adaconv.dataset.shards import columns_of
-from adaconv.dataset.sound_shards import require_sound
+from adaconv.dataset.shards import ShardView, columns_of, open_shards, require_matches, require_split, sample_name
+from adaconv.dataset.verify import require_intact
 from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, sha256
 from adaconv.text import csv_rows, read_text
 from adaconv.video.judging.continuity import is_cut, is_repeat, measure_step
 from adaconv.video.pixels.images import read_rgb
 from adaconv.video.pixels.picture import Picture
-from adaconv.video.reading.decoding import Frame
-from adaconv.video.reading.opening import VideoInfo, open_video, scaled_size
+from adaconv.video.reading.decoding import Frame, VideoInfo, open_video, scaled_size
 
 # First, middle and last file of a sequence's folder.
 MIDDLEBURY = ("frame10.png", "frame10i11.png", "frame11.png")
@@ -270,7 +268,7 @@ def _flaw(frames: list[Frame], info: VideoInfo) -> str:
 def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | None, check: NameCheck) -> Iterator[Case]:
     dataset = open_dataset(folder)
     require_split(dataset, split)
-    require_sound(dataset, dataset.shards(split))
+    require_intact(dataset, dataset.shards(split))
     shards = open_shards(dataset, [split], where)
     require_matches(shards, where, f"{split} in {folder}")
     videos = {video.id: video for video in dataset.manifest.videos}

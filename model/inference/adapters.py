@@ -12,9 +12,9 @@ import numpy as np
 from adaconv.model.inference.draft import Draft
 from adaconv.model.inference.interpolator import Interpolator, premultiply, unpremultiply
 from adaconv.model.ops.frames import Between, CachedFrame, Pair, to_grey
-from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.pixels.colour_path import ColourConverter
 from adaconv.video.pixels.images import read_like
-from adaconv.video.pixels.studio_images import Compression
+from adaconv.video.pixels.studio_images import LogCurve
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.writing.stores import OutputFrame
 
@@ -32,7 +32,7 @@ class FrameAdapter(Protocol):
 class RgbAdapter:
     """Floating-point RGB, which serves any source, interpolator and output."""
 
-    def __init__(self, colour: ColourPath, interpolator: Interpolator) -> None:
+    def __init__(self, colour: ColourConverter, interpolator: Interpolator) -> None:
         # The caches do not refer to `self`, so that their frames are freed as soon as a job ends.
         decoded = lru_cache(2)(partial(_decode, colour))  # the end of one span is the start of the next
         self._grey = lru_cache(EARLIER_FRAMES + 1)(lambda data: decoded(data)[1].derived(to_grey))
@@ -54,7 +54,7 @@ class RgbAdapter:
         return prepared
 
 
-def _decode(colour: ColourPath, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
+def _decode(colour: ColourConverter, data: av.VideoFrame) -> tuple[np.ndarray, CachedFrame]:
     """The frame as the output takes it, and as the interpolator does."""
     rgb = colour.to_rgb(data)
     return rgb, CachedFrame(premultiply(rgb))
@@ -74,7 +74,7 @@ class LinearAdapter:
 
 
 def between_linear(interpolator: Interpolator, first: np.ndarray, last: np.ndarray) -> Between:
-    curve = Compression(first, last)
+    curve = LogCurve(first, last)
     at = interpolator.between(curve.apply(first), curve.apply(last))
     return lambda t: curve.undo(at(t))
 
@@ -92,7 +92,7 @@ class CopyingAdapter:
 class PlanarAdapter:
     """A draft on the planes that the encoder takes, which spares converting to RGB and back."""
 
-    def __init__(self, colour: ColourPath) -> None:
+    def __init__(self, colour: ColourConverter) -> None:
         self._colour = colour
         self._planes = lru_cache(2)(colour.to_planes)
 

@@ -1,6 +1,5 @@
 """Interpolating every video in a folder."""
 
-import json
 import os
 from collections import Counter
 from contextlib import suppress
@@ -12,20 +11,17 @@ from typing import NamedTuple
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
-from adaconv.files import check_target, is_lfs_pointer, printable, write_text
+from adaconv.files import check_target, is_lfs_pointer, printable, read_record, write_record
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import job_key
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
-from adaconv.video.judging.sequences import are_frames
 from adaconv.video.pixels import studio_images
+from adaconv.video.reading.decoding import extent
 from adaconv.video.reading.footage import is_animation
-from adaconv.video.reading.image_video import sequences_among
-from adaconv.video.reading.numbering import numbered_images
-from adaconv.video.reading.opening import extent
-from adaconv.video.reading.suffixes import OTHER_SUFFIXES, VIDEO_SUFFIXES
-from adaconv.video.reading.walking import walk
+from adaconv.video.reading.image_video import are_frames, sequences_among
+from adaconv.video.reading.names import OTHER_SUFFIXES, VIDEO_SUFFIXES, numbered_images, walk
 
 FRAMES_PER_STRAY = 3  # at least, for videos among numbered images to count as strays
 RECORD = ".adaconv-done.json"  # in the output folder: which job made each file
@@ -132,7 +128,7 @@ class _Batch:
 
     def __init__(self, out: Path, options: VideoOptions, interpolator: Interpolator) -> None:
         self._out, self._options, self._interpolator = out, options, interpolator
-        self.done = _read_record(out)
+        self.done = read_record(out / RECORD, dict[str, str]) or {}
         self.result = FolderResult()
 
     def is_due(self, job: _Job) -> bool:
@@ -160,7 +156,7 @@ class _Batch:
             self._fail(job, error)
             return
         self.done[job.name] = key
-        write_text(self._out / RECORD, json.dumps(self.done))
+        write_record(self._out / RECORD, self.done)
 
     def _key(self, job: _Job) -> str:
         return job_key([job.video], self._options, self._interpolator)
@@ -201,9 +197,3 @@ def _refuse_inputs(targets: list[Path], videos: list[Path]) -> None:
     inputs = set(map(identity, filter(os.path.exists, videos)))
     for target in filter(os.path.exists, targets):
         require(identity(target) not in inputs, f"the output {target} is also an input; give another folder")
-
-
-def _read_record(out: Path) -> dict[str, str]:
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((out / RECORD).read_bytes()))
-    return {}

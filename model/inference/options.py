@@ -5,15 +5,12 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal
 
+from adaconv.dataset.settings import DefaultInt
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.model.recipe import Precision, Quality
 
 Sound = Literal["stretch", "drop"]
 Cuts = Literal["hold", "ignore"]
-
-
-class _Default(int):
-    """A default that can be told from the same number given by the caller. Programs read it, so it cannot be None."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +19,7 @@ class InferenceOptions:
 
     quality: Quality = "balanced"
     """Trades time for accuracy, in the shipped model and other aligned or pyramid ones. draft uses no model."""
-    kernel_stride: int = field(default=_Default(1), metadata={"show_default": False})
+    kernel_stride: int = field(default=DefaultInt(1), metadata={"show_default": False})
     """paper and compact models: estimate kernels 1, 2, 4 or 8 pixels apart. Default: 8 with matching, else 1.
     A model with a mixer always uses 8."""
     half_scale: bool = False
@@ -38,7 +35,7 @@ class InferenceOptions:
         require_choice("quality", self.quality, Quality)
         require_choice("precision", self.precision, Precision)
         require(self.kernel_stride in (1, 2, 4, 8), "--kernel-stride must be 1, 2, 4 or 8")
-        if isinstance(self.kernel_stride, _Default):
+        if isinstance(self.kernel_stride, DefaultInt):
             object.__setattr__(self, "kernel_stride", 1)
             object.__setattr__(self, "usual_stride", True)
         elif self.kernel_stride != 1:

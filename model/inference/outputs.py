@@ -18,17 +18,17 @@ from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import Journal
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.rendering import EvenTimestamps, ListedTimestamps, Timestamps, split_delays
-from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.pixels.colour_path import ColourConverter
 from adaconv.video.pixels.images import CLIPPING, JPEG, LINEAR_SUFFIXES, is_upright_jpeg, warn_of_losses
-from adaconv.video.reading.contents import read_contents
+from adaconv.video.reading.containers import read_contents
 from adaconv.video.reading.footage import Footage
-from adaconv.video.reading.numbering import is_pattern, number_in, numbered, numbered_images
+from adaconv.video.reading.names import is_pattern, number_in, numbered, numbered_images
 from adaconv.video.reading.pacing import Placement, moving_rate
 from adaconv.video.reading.pipe import PIPE
 from adaconv.video.writing.animation import SHORTEST_DELAYS, Animation, write_animation
 from adaconv.video.writing.encoding import choose_encoding
 from adaconv.video.writing.muxing import mux
-from adaconv.video.writing.signature import is_signed
+from adaconv.video.writing.png import is_signed
 from adaconv.video.writing.stores import ImageStore, PipeStore, SegmentStore
 from adaconv.video.writing.tracks import CONTAINERS, Retiming
 
@@ -50,7 +50,7 @@ def refuse_to_replace(path: Path, options: VideoOptions) -> None:
 class Output:
     keeps_repeats = True  # images must hold every original frame
     store: ImageStore | SegmentStore | PipeStore
-    encoded: ColourPath | None = None  # how the store takes planes, if it does
+    encoded: ColourConverter | None = None  # how the store takes planes, if it does
 
     def __init__(self, path: Path, footage: Footage, options: VideoOptions) -> None:
         self.path, self.options = path, options
@@ -62,7 +62,7 @@ class Output:
         self.retiming = Retiming(rate=options.rate or moving * parts / slow, slow=slow, start=start, duration=duration)
         self.timestamps = self._timestamps()
         self.placement = self._placement(parts)
-        self.colour = ColourPath.of(footage.first.data, footage.info.orientation)
+        self.colour = ColourConverter.of(footage.first.data, footage.info.orientation)
         if options.compare:
             width, height = self.colour.size
             self.colour = replace(self.colour, size=(2 * width, height))
@@ -106,7 +106,7 @@ class Output:
     def adapter(self, interpolator: Interpolator) -> FrameAdapter:
         """The cheapest that loses nothing."""
         source, encoded = self.footage.first.data, self.encoded
-        colour = ColourPath.of(source, self.footage.info.orientation)
+        colour = ColourConverter.of(source, self.footage.info.orientation)
         is_plain_yuv = source.format.name.startswith("yuv") and not colour.alpha and colour.keeps_chroma(source)
         if encoded and is_plain_yuv and encoded.encoded_size == colour.size and interpolator.takes_planes:
             return PlanarAdapter(encoded)

@@ -22,7 +22,7 @@ import numpy as np
 
 from adaconv.console import log
 from adaconv.model.inference.adapters import EARLIER_FRAMES, FrameAdapter
-from adaconv.prefetching import prefetch
+from adaconv.system import prefetch
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.timeline import Span
 from adaconv.video.writing.stores import OutputFrame

@@ -21,7 +21,7 @@ from adaconv.model.inference.rendering import LOOK_BACK, Renderer
 from adaconv.video.reading.footage import Footage, open_footage
 from adaconv.video.reading.pipe import PIPE, open_pipe
 from adaconv.video.reading.survey import Survey
-from adaconv.video.reading.timeline import Reading, spans
+from adaconv.video.reading.timeline import ReadOptions, spans
 from adaconv.video.writing.stores import PipeClosed
 
 LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap the picture is held, then moves
@@ -107,7 +107,7 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
     if store.frames:
         log.info("Continuing from frame %d", store.frames)
     start = max(Fraction(0), timestamps[max(0, store.frames - 1)] - LOOK_BACK)
-    reading = Reading(
+    reading = ReadOptions(
         start=Fraction(0) if CLOCK_RESET in journal else start,
         deinterlace=options.deinterlace,
         find_cuts=options.cuts == "hold",

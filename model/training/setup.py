@@ -6,8 +6,8 @@ from pathlib import Path
 
 from adaconv.console import log, size_text
 from adaconv.dataset.manifest import StoredDataset, open_dataset
-from adaconv.dataset.reading import parse_where, require_matches, require_split
-from adaconv.dataset.sound_shards import check_unknown, remember_stamps
+from adaconv.dataset.shards import parse_where, require_matches, require_split
+from adaconv.dataset.verify import check_unknown, remember_stamps
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, remove_partial_files
 from adaconv.model.data.samples import Mixture, shards_for_training

@@ -12,7 +12,7 @@ import numpy as np
 from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.pipeline.extract.candidates import Patch
-from adaconv.pipeline.extract.triplets import Triplet
+from adaconv.pipeline.extract.frames import Triplet
 from adaconv.video.judging.blending import BLENDING, BlendLimits
 from adaconv.video.judging.continuity import is_cut, is_fade, is_repeat
 

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from adaconv.dataset.shards import FAST_FLOW
-from adaconv.pipeline.extract.framing import Box
+from adaconv.pipeline.extract.frames import Box
 from adaconv.pipeline.extract.thresholds import MatchLimits
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 from adaconv.video.pixels.picture import Picture
@@ -76,7 +76,7 @@ def simple_flow(patches: np.ndarray) -> FlowSummary | None:
     return summarise(cv2.optflow.calcOpticalFlowSF(patches[0], patches[2], layers, averaging_block_size, max_flow))
 
 
-class Reduced(NamedTuple):
+class ReducedTriplet(NamedTuple):
     """A triplet's grey frames, `factor` times smaller than they are cut at, and a patch's place in those."""
 
     frames: list[np.ndarray]
@@ -84,7 +84,7 @@ class Reduced(NamedTuple):
     factor: int
 
     @classmethod
-    def of(cls, pictures: list[Picture], box: Box, factor: int) -> "Reduced":
+    def of(cls, pictures: list[Picture], box: Box, factor: int) -> "ReducedTriplet":
         frames = [picture.half if factor == 2 else picture.quarter for picture in pictures]
         return cls(frames, Box(*(length // factor for length in box)), factor)
 
@@ -93,7 +93,7 @@ class Reduced(NamedTuple):
         return [self.box.of(frame) for frame in self.frames]
 
 
-def guided_flow(small: Reduced, guess: np.ndarray, limits: MatchLimits) -> tuple[np.ndarray, bool]:
+def guided_flow(small: ReducedTriplet, guess: np.ndarray, limits: MatchLimits) -> tuple[np.ndarray, bool]:
     """DIS flow of the patch from the first frame to the last, started from a `guess` of its x and y.
 
     DIS on a bare patch loses large motion, since what moved is no longer in it. So the last frame's
@@ -120,7 +120,7 @@ def guided_flow(small: Reduced, guess: np.ndarray, limits: MatchLimits) -> tuple
     return flow, mismatch <= limits.none
 
 
-def flow_to_middle(small: Reduced, to_last: np.ndarray, limits: MatchLimits) -> np.ndarray:
+def flow_to_middle(small: ReducedTriplet, to_last: np.ndarray, limits: MatchLimits) -> np.ndarray:
     """The flow from the first frame's patch to the middle frame, like `guided_flow`'s.
 
     Of a few times along `to_last`, the one that fits best gives the start, and DIS finds the rest.
@@ -130,20 +130,20 @@ def flow_to_middle(small: Reduced, to_last: np.ndarray, limits: MatchLimits) -> 
     starts = {tuple(np.rint(time * motion)) for time in limits.start_times}
 
     def misfit(start: tuple[float, ...]) -> float:
-        return cv2.norm(patch, _window(middle, small.box, np.array(start)), cv2.NORM_L1)
+        return cv2.norm(patch, _shifted_window(middle, small.box, np.array(start)), cv2.NORM_L1)
 
     best_start = min(sorted(starts), key=misfit)
     flow, shift, _ = _refine(patch, middle, small.box, np.array(best_start), _search_for(small, limits))
     return _whole(flow, shift, small.factor)
 
 
-def _search_for(small: Reduced, limits: MatchLimits) -> FlowSearch:
+def _search_for(small: ReducedTriplet, limits: MatchLimits) -> FlowSearch:
     """All but a small patch is searched at a quarter of its full size."""
     is_large = min(small.box.width, small.box.height) >= limits.large_patch
     return FlowSearch(finest_scale=1 if is_large and small.factor == 2 else 0)
 
 
-def _window(frame: np.ndarray, box: Box, shift: np.ndarray, margin: int = 0) -> np.ndarray:
+def _shifted_window(frame: np.ndarray, box: Box, shift: np.ndarray, margin: int = 0) -> np.ndarray:
     centre = (box.x + float(shift[0]) + (box.width - 1) / 2, box.y + float(shift[1]) + (box.height - 1) / 2)
     return cv2.getRectSubPix(frame, (box.width + 2 * margin, box.height + 2 * margin), centre)
 
@@ -153,7 +153,7 @@ def _refine(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The patch's flow to a window of the frame, that window's shift, and the window."""
     shift = np.rint(start)
-    window = _window(frame, box, shift)
+    window = _shifted_window(frame, box, shift)
     return dis_flow(patch, window, search), shift, window
 
 
@@ -168,6 +168,6 @@ def _deviation(image: np.ndarray) -> float:
 
 def _best_shift(patch: np.ndarray, frame: np.ndarray, box: Box, reach: int) -> np.ndarray:
     """The whole-patch shift of least squared error."""
-    errors = cv2.matchTemplate(_window(frame, box, np.zeros(2), margin=reach), patch, cv2.TM_SQDIFF)
+    errors = cv2.matchTemplate(_shifted_window(frame, box, np.zeros(2), margin=reach), patch, cv2.TM_SQDIFF)
     _, _, place_of_least, _ = cv2.minMaxLoc(errors)
     return np.array(place_of_least) - reach

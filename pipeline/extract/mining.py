@@ -9,32 +9,26 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from adaconv.dataset.settings import DatasetSettings
+from adaconv.dataset.settings import DatasetSettings, candidates_in
 from adaconv.errors import UnusableVideo
+from adaconv.pipeline.cluster.sandbox import heartbeat
 from adaconv.pipeline.extract import keys
-from adaconv.pipeline.extract.bars import Area
 from adaconv.pipeline.extract.candidates import Patch, columns_of
-from adaconv.pipeline.extract.effort import candidates_in
 from adaconv.pipeline.extract.filters import Unmatched
 from adaconv.pipeline.extract.fingerprint import Fingerprint
-from adaconv.pipeline.extract.framing import Box, Framing, HeldFrame
-from adaconv.pipeline.extract.opening import open_input
-from adaconv.pipeline.extract.previews import Previews
+from adaconv.pipeline.extract.frames import Area, Box, FrameGroup, Framing, HeldFrame, Triplet, group
+from adaconv.pipeline.extract.inputs import open_input
 from adaconv.pipeline.extract.rules import PASSED, Rules
-from adaconv.pipeline.extract.screening import Screening
-from adaconv.pipeline.extract.triplets import FrameGroup, Triplet, group
-from adaconv.pipeline.runtime.sandbox import heartbeat
-from adaconv.pipeline.workspace.budget import CacheQuota, CacheWriter
-from adaconv.pipeline.workspace.folder import Workspace
-from adaconv.pipeline.workspace.scores import MiningResult, scored_row
+from adaconv.pipeline.extract.screening import Previews, Screening
+from adaconv.pipeline.workspace import CacheQuota, CacheWriter, MiningResult, Workspace, scored_row
 from adaconv.video.judging.blockiness import blockiness
-from adaconv.video.reading.opening import Video, VideoInfo
+from adaconv.video.reading.decoding import Video, VideoInfo
 
 BLOCKINESS_INTERVAL = 5  # groups of frames from one that is measured to the next; those between take its value
 
 
 @dataclass(frozen=True)
-class Mining:
+class MiningJob:
     """What a decoder has to know of the build."""
 
     settings: DatasetSettings
@@ -56,7 +50,7 @@ class Mining:
         return Box(x, y, self.settings.shape.width, self.settings.shape.height)
 
 
-def mine(path: Path, video_id: str, job: Mining, quota: CacheQuota) -> None:
+def mine(path: Path, video_id: str, job: MiningJob, quota: CacheQuota) -> None:
     """Record the video's verdict and scores in the workspace."""
     cv2.setNumThreads(1)
     work = job.work
@@ -74,7 +68,7 @@ def mine(path: Path, video_id: str, job: Mining, quota: CacheQuota) -> None:
     work.scores.save(mined, rows, previews.encode())
 
 
-def recut(path: Path, video_id: str, job: Mining, rows: np.ndarray) -> None:
+def recut(path: Path, video_id: str, job: MiningJob, rows: np.ndarray) -> None:
     """Put the pixels of known candidates back in the cache, decoding no further than the last one."""
     cv2.setNumThreads(1)
     wanted: dict[int, list[np.void]] = {}
@@ -100,7 +94,7 @@ def recut(path: Path, video_id: str, job: Mining, rows: np.ndarray) -> None:
 
 
 class _Miner:
-    def __init__(self, video: Video, video_id: str, job: Mining, quota: CacheQuota, previews: Previews) -> None:
+    def __init__(self, video: Video, video_id: str, job: MiningJob, quota: CacheQuota, previews: Previews) -> None:
         self._video, self._id, self._job, self._previews = video, video_id, job, previews
         self._settings, self._rules = job.settings, job.rules.mining
         self._thresholds = self._rules.thresholds

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from adaconv.dataset.reading import parse_where
 from adaconv.dataset.settings import DatasetSettings, filter_name, settings_of
+from adaconv.dataset.shards import parse_where
 from adaconv.dataset.where import Where
 from adaconv.errors import require
 from adaconv.pipeline.extract import filters, thresholds
@@ -17,8 +17,7 @@ from adaconv.pipeline.extract.thresholds import Thresholds, TimingLimits
 from adaconv.pipeline.sources.options import SourceRules
 from adaconv.video.judging.blending import BlendLimits, Rhythm
 from adaconv.video.judging.continuity import ContinuityLimits
-from adaconv.video.judging.interlacing import InterlaceLimits
-from adaconv.video.judging.resized_combing import CombLimits
+from adaconv.video.judging.interlacing import CombLimits, InterlaceLimits
 
 # The digests of the thresholds that version 0.2 and earlier mined by: in format 1, and in formats 2 and 3.
 RELEASED_THRESHOLDS = ("96c31c0c01b86b0c", "a16382073b1423ea")
@@ -75,7 +74,7 @@ class Rules:
     caps_long_videos: bool
     histogram_limit: float  # a patch with a greater histogram distance counts as a shot boundary
     groups_videos: bool
-    remembers_sides: bool
+    remembers_splits: bool
     flow_limit: float | None  # pixels, where the report's histogram of flow ends; None where its readers assume 40
 
     @property
@@ -141,14 +140,16 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
         key=_digest(_key_text(mining)),
         released_key=_released_key(mining),
         sources=SourceRules(
-            takes_images=format_version >= 3, groups_by_names_alone=format_version <= 3, takes_sides=format_version >= 4
+            takes_images=format_version >= 3,
+            groups_by_names_alone=format_version <= 3,
+            takes_splits=format_version >= 4,
         ),
         skipped=skipped,
         where=parse_where(settings.where, format_version),
         caps_long_videos=not as_paper and LONG_VIDEO not in skipped,
         histogram_limit=math.inf if SHOT_BOUNDARY in skipped else histogram_limit,
         groups_videos=format_version >= 2,
-        remembers_sides=format_version >= 4,
+        remembers_splits=format_version >= 4,
         flow_limit=flow_limit if format_version >= 3 else None,
     )
 

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from adaconv.dataset.settings import CANDIDATES_PER_SAMPLE, PAPER_SAMPLES, DatasetSettings
+from adaconv.dataset.settings import DatasetSettings, sample_count
 from adaconv.pipeline.extract.keys import Columns, Purpose, keys_for, uniform
 from adaconv.pipeline.extract.rules import Rules
 
@@ -19,12 +19,6 @@ class DropReason(IntEnum):
     NOT_DRAWN = 2
     SHOT_BOUNDARY = 3
     OUTRANKED = 4
-
-
-def sample_count(settings: DatasetSettings, candidates: int) -> int:
-    if settings.samples:
-        return settings.samples
-    return max(1, min(PAPER_SAMPLES, candidates // CANDIDATES_PER_SAMPLE))
 
 
 def select(columns: Columns, lengths: np.ndarray, settings: DatasetSettings, rules: Rules) -> np.ndarray:

@@ -21,16 +21,16 @@ from adaconv.pipeline.extract import keys
 from adaconv.pipeline.extract.rules import INTERLACED, LONG_VIDEO, PASSED, SHOT_BOUNDARY
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.draw import DropReason, select
-from adaconv.pipeline.select.split import Sides
-from adaconv.pipeline.workspace.scores import ScoreCache
+from adaconv.pipeline.select.split import SplitAssignment
+from adaconv.pipeline.workspace import ScoreCache
 
 EXAMPLES_PER_REASON = 4
 EXAMPLE_VIDEOS = 400  # searched for examples, at most
 
 
 class Selection:
-    def __init__(self, corpus: Corpus, sides: Sides) -> None:
-        self._corpus, self._sides = corpus, sides
+    def __init__(self, corpus: Corpus, splits: SplitAssignment) -> None:
+        self._corpus, self._splits = corpus, splits
         settings = corpus.settings
         ids, lengths = sorted(corpus.rows), corpus.lengths()
         self._reasons = select(corpus, lengths, settings, corpus.rules)
@@ -41,35 +41,35 @@ class Selection:
         order = keys.shuffled(rows["token"])
         self._rows = rows[order]
         self._videos = np.repeat(ids, list(self._samples.values()))[order]  # of each chosen row
-        sides.fill(self._samples, settings.validation_share, settings.seed)
-        if corpus.rules.remembers_sides:  # a video with no samples gets one too, so that all derived datasets agree
+        splits.fill(self._samples, settings.validation_share, settings.seed)
+        if corpus.rules.remembers_splits:  # a video with no samples gets one too, so that all derived datasets agree
             frames = {video: corpus.mined[video].frames for video in ids}
-            sides.fill(frames, settings.validation_share, settings.seed)
+            splits.fill(frames, settings.validation_share, settings.seed)
 
     def samples(self) -> dict[Split, tuple[np.ndarray, np.ndarray]]:
         """Each split's video ids and rows, in their final order."""
-        sides = np.array([self._sides.of[video] for video in self._videos.tolist()], str)
-        return {split: (self._videos[sides == split], self._rows[sides == split]) for split in SPLITS}
+        splits = np.array([self._splits.of[video] for video in self._videos.tolist()], str)
+        return {split: (self._videos[splits == split], self._rows[splits == split]) for split in SPLITS}
 
     def manifest(self) -> Manifest:
         """It lists no files yet."""
         manifest = self._corpus.manifest()
         manifest = replace(manifest, funnel=self._funnel(manifest.funnel), videos=self._records(manifest.videos))
-        if not self._corpus.rules.remembers_sides:
+        if not self._corpus.rules.remembers_splits:
             return manifest
         return replace(
-            manifest, sides=dict(sorted(self._sides.of.items())), divided_groups=self._sides.divided_groups()
+            manifest, sides=dict(sorted(self._splits.of.items())), divided_groups=self._splits.divided_groups()
         )
 
     def _records(self, videos: list[VideoRecord]) -> list[VideoRecord]:
-        groups = {video: self._sides.groups.name_of(video) for video in self._samples}
+        groups = {video: self._splits.groups.name_of(video) for video in self._samples}
         sizes = Counter(groups.values())
         records = []
         for video in videos:
             if video.status == "used":
                 samples, group = self._samples[video.id], groups[video.id]
-                side = self._sides.of[video.id] if samples or self._corpus.rules.remembers_sides else None
-                video = replace(video, samples=samples, split=side, group=group if sizes[group] > 1 else "")
+                split = self._splits.of[video.id] if samples or self._corpus.rules.remembers_splits else None
+                video = replace(video, samples=samples, split=split, group=group if sizes[group] > 1 else "")
             records.append(video)
         return records
 

@@ -1,20 +1,50 @@
-"""Giving each video its side: train, val or test. Videos that share footage go together."""
+"""Giving each video its split: train, val or test. Videos that share footage go together.
+
+Some splits are settled before the draw, by a list's `split` column or by an earlier dataset.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from adaconv.dataset.manifest import Split
+from adaconv.console import log
+from adaconv.dataset.manifest import SPLITS, Split
+from adaconv.pipeline.extract.fingerprint import (
+    find_links,
+)
 from adaconv.pipeline.extract.keys import video_token
-from adaconv.pipeline.select.groups import Groups
+from adaconv.pipeline.select.corpus import Corpus, LeftOut
+from adaconv.pipeline.workspace import ScoreCache
 
 OVERSHOOT = 1.25  # a video is passed over if it would take the split beyond this many times its share
 
+IN_TWO_SPLITS = "on both sides"  # a verdict, which manifests store
 
-class Sides:
+
+class Groups:
+    """Videos that a chain of links joins (union-find). A group is named by the lowest id in it."""
+
+    def __init__(self, links: Iterable[tuple[str, str]]) -> None:
+        self._parents: dict[str, str] = {}
+        for one, other in links:
+            self.join(one, other)
+
+    def name_of(self, video: str) -> str:
+        parents = self._parents
+        while parents.setdefault(video, video) != video:
+            parents[video] = parents[parents[video]]
+            video = parents[video]
+        return video
+
+    def join(self, one: str, other: str) -> None:
+        low, high = sorted((self.name_of(one), self.name_of(other)))
+        self._parents[high] = low
+
+
+class SplitAssignment:
     def __init__(self, videos: Iterable[str], known: Mapping[str, Split], links: list[tuple[str, str]]) -> None:
-        """`known` sides never change; some may be of videos that are absent. `links` join videos that share footage."""
+        """`known` splits never change; some may be of absent videos. `links` join videos that share footage."""
         self.of: dict[str, Split] = dict(known)
-        self.between: dict[str, list[str]] = {}  # each new video that would join two sides: a neighbour on each
+        self.between: dict[str, list[str]] = {}  # each new video that would join two splits: a neighbour in each
         self._neighbours: dict[str, set[str]] = defaultdict(set)
         for one, other in links:
             self._neighbours[one].add(other)
@@ -24,33 +54,33 @@ class Sides:
         self._admit(sorted(set(videos) - set(known)))
 
     def _admit(self, new: list[str]) -> None:
-        """Join each to its neighbours' groups, unless that would put footage on more sides than it is on already."""
-        sides_of = self._sides_of_groups()
+        """Join each to its neighbours' groups, unless that would put footage in more splits than it is in already."""
+        splits_of = self._splits_of_groups()
         admitted = set(self.of)
         for video in new:
             neighbours = sorted(self._neighbours[video] & admitted)
-            touched = [sides_of[self.groups.name_of(neighbour)] for neighbour in neighbours]
-            sides = set().union(*touched)
-            if sides and sides not in touched:
+            touched = [splits_of[self.groups.name_of(neighbour)] for neighbour in neighbours]
+            splits = set().union(*touched)
+            if splits and splits not in touched:
                 one_of_each = {frozenset(some): other for other, some in zip(neighbours, touched, strict=True) if some}
                 self.between[video] = sorted(one_of_each.values())
                 continue
             for neighbour in neighbours:
                 self.groups.join(video, neighbour)
-            sides_of[self.groups.name_of(video)] = sides
+            splits_of[self.groups.name_of(video)] = splits
             admitted.add(video)
             self._free.append(video)
 
     def fill(self, sizes: Mapping[str, int], share: float, seed: int) -> None:
-        """Place the groups that have no side and some size, so that val comes near its share of the sizes."""
-        sides_of = self._sides_of_groups()
-        self._follow(sides_of)
+        """Place the groups that have no split and some size, so that val comes near its share of the sizes."""
+        splits_of = self._splits_of_groups()
+        self._follow(splits_of)
         # If one group has everything, or is divided already, its videos go one by one.
         is_one_group = len({self.groups.name_of(video) for video, size in sizes.items() if size}) < 2
         units = {}
         for video in self._free:
             group = self.groups.name_of(video)
-            units[video] = video if is_one_group or sides_of[group] else group
+            units[video] = video if is_one_group or splits_of[group] else group
         free: Counter[str] = Counter()
         placed: Counter[Split] = Counter()
         for video, size in sizes.items():
@@ -62,32 +92,32 @@ class Sides:
         self._give({video: "val" if unit in held else "train" for video, unit in units.items() if free[unit]})
 
     def divided_groups(self) -> list[str]:
-        return sorted(group for group, sides in self._sides_of_groups().items() if len(sides) > 1)
+        return sorted(group for group, splits in self._splits_of_groups().items() if len(splits) > 1)
 
-    def _follow(self, sides_of: dict[str, set[Split]]) -> None:
-        """A video takes its group's side. In a divided group it takes its neighbours', if they agree."""
+    def _follow(self, splits_of: dict[str, set[Split]]) -> None:
+        """A video takes its group's split. In a divided group it takes its neighbours', if they agree."""
         found = {}
         for video in self._free:
-            sides = sides_of[self.groups.name_of(video)]
-            if len(sides) > 1:
-                sides = {self.of[neighbour] for neighbour in self._neighbours[video] if neighbour in self.of}
-            if len(sides) == 1:
-                found[video] = min(sides)
+            splits = splits_of[self.groups.name_of(video)]
+            if len(splits) > 1:
+                splits = {self.of[neighbour] for neighbour in self._neighbours[video] if neighbour in self.of}
+            if len(splits) == 1:
+                found[video] = min(splits)
         self._give(found)
 
-    def _give(self, sides: dict[str, Split]) -> None:
-        self.of |= sides
-        self._free = [video for video in self._free if video not in sides]
+    def _give(self, splits: dict[str, Split]) -> None:
+        self.of |= splits
+        self._free = [video for video in self._free if video not in splits]
 
-    def _sides_of_groups(self) -> dict[str, set[Split]]:
-        sides: dict[str, set[Split]] = defaultdict(set)
-        for video, side in self.of.items():
-            sides[self.groups.name_of(video)].add(side)
-        return sides
+    def _splits_of_groups(self) -> dict[str, set[Split]]:
+        splits: dict[str, set[Split]] = defaultdict(set)
+        for video, split in self.of.items():
+            splits[self.groups.name_of(video)].add(split)
+        return splits
 
 
 def hold_out(sizes: Mapping[str, int], share: float, seed: int, placed: Counter[Split] | None = None) -> set[str]:
-    """Whole videos that bring val to about `share` of the samples. `placed` counts those that have a side already.
+    """Whole videos that bring val to about `share` of the samples. `placed` counts those that have a split already.
 
     Neither train nor val is left empty, if there are videos enough for both.
     """
@@ -108,3 +138,38 @@ def hold_out(sizes: Mapping[str, int], share: float, seed: int, placed: Counter[
     if not total:  # each is too large
         held.add(min(videos, key=lambda video: sizes[video]))
     return held
+
+
+def settle_splits(corpus: Corpus, remembered: Mapping[str, Split], scores: ScoreCache) -> SplitAssignment:
+    """Group the videos, and leave out of the corpus each new one that shares footage with two splits."""
+    known = {**remembered, **_listed_splits(corpus)} if corpus.rules.remembers_splits else {}
+    links = []
+    if corpus.rules.groups_videos:
+        fingerprints = {video: corpus.mined[video].views for video in corpus.rows}
+        fingerprints |= {video: scores.fingerprint(video) for video in known if video not in fingerprints}
+        links = find_links(fingerprints)
+        links += [(clips[0], clip) for clips in corpus.clips_of_one_folder() for clip in clips[1:]]
+    splits = SplitAssignment(corpus.rows, known, links)
+
+    verdicts = {}
+    for video, neighbours in splits.between.items():
+        names = " and ".join(corpus.source_of(other) if other in corpus.rows else other for other in neighbours)
+        detail = f"it shares footage with {names}, which are in different splits"
+        log.warning("Leaving out %s: %s. A list's split column can give it one", corpus.source_of(video), detail)
+        verdicts[video] = LeftOut("rejected", IN_TWO_SPLITS, detail)
+    corpus.leave_out(verdicts)
+    return splits
+
+
+def _listed_splits(corpus: Corpus) -> dict[str, Split]:
+    """Where copies of one content are listed in several splits, it is held out."""
+    listed: dict[str, set[Split]] = defaultdict(set)
+    for item in corpus.inputs:
+        if item.entry.split and item.id in corpus.rows:
+            listed[item.id].add(item.entry.split)
+    splits = {video: max(some, key=SPLITS.index) for video, some in listed.items()}
+    for video in sorted(video for video, some in listed.items() if len(some) > 1):
+        log.warning(
+            "Copies of %s are listed in different splits, so it goes to %s", corpus.source_of(video), splits[video]
+        )
+    return splits

@@ -12,12 +12,16 @@ from yt_dlp.networking.exceptions import HTTPError, TransportError
 from yt_dlp.utils import ContentTooShortError, YoutubeDLError
 
 from adaconv.errors import UnusableVideo
-from adaconv.pipeline.runtime.tasks import DISK_FULL
-from adaconv.pipeline.sources import commons, flickr, rate_limits
-from adaconv.pipeline.sources.api import without_key
-from adaconv.pipeline.sources.policy import host_of
-from adaconv.pipeline.sources.rate_limits import RateLimiter
-from adaconv.pipeline.sources.retries import LONGEST_WAIT_SECONDS, TransientError
+from adaconv.pipeline.cluster.sandbox import DISK_FULL
+from adaconv.pipeline.sources import commons, flickr
+from adaconv.pipeline.sources.http import (
+    LONGEST_WAIT_SECONDS,
+    TIMEOUT_SECONDS,
+    RateLimiter,
+    TransientError,
+    host_of,
+    without_key,
+)
 from adaconv.pipeline.sources.services import policy_for, service_of
 
 SHORT_WAIT_SECONDS = 10  # a file that is asked to wait longer gives way to its next rendition
@@ -54,7 +58,7 @@ class Client(YoutubeDL):
                 "noplaylist": True,
                 "extract_flat": "in_playlist",
                 "format": lambda context: context["formats"][-1:],  # the caller chooses among them all
-                "socket_timeout": rate_limits.TIMEOUT_SECONDS,
+                "socket_timeout": TIMEOUT_SECONDS,
                 "ratelimit": policy_for(source).bytes_per_second,
                 "skip_unavailable_fragments": False,
                 "updatetime": False,

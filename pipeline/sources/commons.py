@@ -2,27 +2,27 @@
 
 import re
 from collections.abc import Iterator
+from html.parser import HTMLParser
 from typing import TYPE_CHECKING
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError
-from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import licence_kind
-from adaconv.pipeline.sources.options import MEGABYTE, DownloadOptions
-from adaconv.pipeline.sources.policy import Policy
-from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
-from adaconv.pipeline.sources.retries import TransientError
-from adaconv.pipeline.sources.service import Query, Results, Service, Typical
-from adaconv.pipeline.sources.visible_text import visible_text
+from adaconv.pipeline.sources.entries import Entry, Rendition, best_first, lines_of
+from adaconv.pipeline.sources.http import Policy, TransientError
+from adaconv.pipeline.sources.options import MEGABYTE, DownloadOptions, licence_kind
+from adaconv.pipeline.sources.service import Query, Results, Service, TypicalVideo
 
 if TYPE_CHECKING:
-    from adaconv.pipeline.sources.api import Api
+    from adaconv.pipeline.sources.http import Api
 
 API_URL = "https://commons.wikimedia.org/w/api.php"
 LAST_OFFSET = 10_000  # the search engine goes no further
 PER_REQUEST = 50  # results
 FILE_NAMESPACE = 6  # MediaWiki's number for pages named "File:"
 _TRANSIENT_CODES = ("maxlag", "ratelimited", "readonly", "internal_api_error", "cirrussearch-")
+
+_VOID = {"br", "hr", "img", "input", "link", "meta", "wbr"}  # they have no end tag
+_BREAKS = {"br", "p", "div", "li", "dd", "dt", "td", "th", "tr"}
 
 
 def search(query: Query) -> list[Results]:
@@ -134,5 +134,42 @@ SERVICE = Service(
         anonymous_interval=6.5,  # Wikimedia allows 10 requests a minute to clients that name no contact
         bytes_per_second=25e6 / 8 / 2,  # 25 Mbit/s over the two connections
     ),
-    Typical(size=30e6, frames=2700, requests=1),  # 90 s at 2.7 Mbit/s
+    TypicalVideo(size=30e6, frames=2700, requests=1),  # 90 s at 2.7 Mbit/s
 )
+
+
+def visible_text(html: str) -> str:
+    reader = _TextReader()
+    reader.feed(html)
+    reader.close()
+    return " ".join("".join(reader.parts).split())
+
+
+def _hides(tag: str, attributes: dict[str, str | None]) -> bool:
+    if tag in ("style", "script") or "hidden" in attributes:
+        return True
+    return bool(re.search(r"display\s*:\s*none", attributes.get("style") or "", re.IGNORECASE))
+
+
+class _TextReader(HTMLParser):
+    def __init__(self) -> None:
+        super().__init__()
+        self.parts: list[str] = []
+        self._hidden: list[str] = []  # the outermost hidden element's tag, once for each that is open
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        is_outermost_hidden = not self._hidden and _hides(tag, dict(attrs))
+        if tag not in _VOID and (is_outermost_hidden or tag in self._hidden):
+            self._hidden.append(tag)
+        if tag in _BREAKS:
+            self.handle_data(" ")
+
+    def handle_endtag(self, tag: str) -> None:
+        if tag in _BREAKS:
+            self.handle_data(" ")
+        if tag in self._hidden:
+            self._hidden.pop()
+
+    def handle_data(self, data: str) -> None:
+        if not self._hidden:
+            self.parts.append(data)

@@ -12,20 +12,16 @@ from adaconv.dataset.manifest import UNKNOWN
 from adaconv.errors import UnusableVideo
 from adaconv.files import is_url
 from adaconv.locks import taking_turns
-from adaconv.pipeline.runtime import sandbox
-from adaconv.pipeline.runtime.tasks import Failure
+from adaconv.pipeline.cluster import sandbox
+from adaconv.pipeline.cluster.sandbox import Failure
 from adaconv.pipeline.sources import commons, flickr
 from adaconv.pipeline.sources.client import Client, Throttled, message_of
-from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist, stem_for
-from adaconv.pipeline.sources.licences import licence_kind, short_name
-from adaconv.pipeline.sources.options import MEGABYTE, DownloadOptions
-from adaconv.pipeline.sources.policy import host_of
-from adaconv.pipeline.sources.rate_limits import RateLimiter, user_agent
-from adaconv.pipeline.sources.renditions import Rendition, best_first, lines_of
-from adaconv.pipeline.sources.retries import ATTEMPTS, TransientError, with_retries
+from adaconv.pipeline.sources.entries import Downloaded, Entry, Playlist, Rendition, best_first, lines_of, stem_for
+from adaconv.pipeline.sources.http import ATTEMPTS, RateLimiter, TransientError, host_of, user_agent, with_retries
+from adaconv.pipeline.sources.options import MEGABYTE, DownloadOptions, licence_kind, short_name
 from adaconv.pipeline.sources.services import limiter_for, service_of
-from adaconv.video.reading.opening import duration_of
-from adaconv.video.reading.suffixes import VIDEO_SUFFIXES
+from adaconv.video.reading.decoding import duration_of
+from adaconv.video.reading.names import VIDEO_SUFFIXES
 
 MOST_RENDITIONS = 4  # that are tried
 ATTEMPTS_BEFORE_NEXT = 3  # at a rendition that has another behind it

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import licence_kind
-from adaconv.pipeline.sources.policy import Policy
-from adaconv.pipeline.sources.retries import TransientError
-from adaconv.pipeline.sources.service import Query, Results, Service, Typical
+from adaconv.pipeline.sources.http import Policy, TransientError
+from adaconv.pipeline.sources.options import licence_kind
+from adaconv.pipeline.sources.service import Query, Results, Service, TypicalVideo
 
 if TYPE_CHECKING:
-    from adaconv.pipeline.sources.api import Api
+    from adaconv.pipeline.sources.http import Api
 
 API_URL = "https://api.flickr.com/services/rest/"
 KEY_VARIABLE = "FLICKR_API_KEY"
@@ -130,5 +129,5 @@ SERVICE = Service(
     "flickr",
     search,
     Policy("Flickr", ("flickr.com", "staticflickr.com"), connections=3, interval=1.0),  # 3,600 calls an hour
-    Typical(size=15e6, frames=900, requests=2),  # 30 s at 4 Mbit/s
+    TypicalVideo(size=15e6, frames=900, requests=2),  # 30 s at 4 Mbit/s
 )

@@ -12,9 +12,9 @@ from itertools import islice
 from adaconv.errors import AdaconvError, require
 from adaconv.files import atomic_write
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import licence_kind
-from adaconv.pipeline.sources.policy import Policy
-from adaconv.pipeline.sources.service import Query, Results, Service, Typical
+from adaconv.pipeline.sources.http import Policy
+from adaconv.pipeline.sources.options import licence_kind
+from adaconv.pipeline.sources.service import Query, Results, Service, TypicalVideo
 
 HOST = "multimedia-commons.s3-us-west-2.amazonaws.com"
 INDEX_URL = (
@@ -92,7 +92,7 @@ SERVICE = Service(
     # S3 answers 503 for "slow down", and 403 for a missing key where listing is not allowed.
     Policy("the Flickr archive", (HOST,), interval=0.2, slow_down=(429, 503), first_pause=10, gone=(403, 404, 410)),
     # As on Flickr itself; the files' size is not known. Of 1,570 that NExT-QA lists, none has 720 lines.
-    Typical(size=15e6, frames=900, requests=1, most_lines=480),
+    TypicalVideo(size=15e6, frames=900, requests=1, most_lines=480),
     takes_keywords=False,
     credit=(
         "The Flickr archive is the public copy of YFCC100M (Thomee et al., 2016). Its videos were chosen from the list "

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from adaconv.errors import AdaconvError
 from adaconv.text import read_text, unescape_formula
-from adaconv.video.reading.suffixes import VIDEO_SUFFIXES
+from adaconv.video.reading.names import VIDEO_SUFFIXES
 
 HEADER_ROWS = 20  # at the top of a table, among which its header may be
 _INVISIBLE = "\u200b\ufeff"  # a zero-width space and a byte order mark

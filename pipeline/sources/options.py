@@ -1,20 +1,28 @@
-"""What to search for, how to read folders and lists, and the limits on downloads."""
+"""What to search for and under which licences, how to read folders and lists, and the limits on downloads."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from adaconv.dataset.settings import SHORT_SIDE
+from adaconv.dataset.settings import SHORT_SIDE, DefaultInt
 from adaconv.errors import require
-from adaconv.pipeline.sources.licences import allowed_kinds
 
 MEGABYTE = 1e6  # bytes
 
+_COMMERCIAL = ("public-domain", "by", "by-sa")
+_ADAPTABLE = (*_COMMERCIAL, "by-nc", "by-nc-sa")
+KINDS = (*_ADAPTABLE, "by-nd", "by-nc-nd")
+GROUPS = {"adaptable": _ADAPTABLE, "commercial": _COMMERCIAL, "all": KINDS}
+_SPELT_OUT = {
+    "noncommercial": "NC",
+    "sharealike": "SA",
+    "noderivs": "ND",
+    "noderivatives": "ND",
+    "noderivativeworks": "ND",
+}
 
-class _Default(int):
-    """A number that the user did not give."""
 
-
-PAPER_VIDEOS = _Default(3000)
+PAPER_VIDEOS = DefaultInt(3000)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +42,7 @@ class SearchOptions:
 
     @property
     def videos_given(self) -> bool:
-        return not isinstance(self.videos, _Default)
+        return not isinstance(self.videos, DefaultInt)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +51,7 @@ class SourceRules:
 
     takes_images: bool = True  # numbered ones, as videos
     groups_by_names_alone: bool = False  # and not by which of them follow on from one another
-    takes_sides: bool = True  # from a list's split column
+    takes_splits: bool = True  # from a list's split column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,3 +75,39 @@ class DownloadOptions:
 
     def folder_for(self, dataset: Path) -> Path:
         return Path(self.downloads).absolute() if self.downloads else dataset / "downloads"
+
+
+def short_name(name: str) -> str:
+    """From a spelt-out name, such as "Creative Commons Attribution-Share Alike 4.0", to "CC BY-SA 4.0". Others stay."""
+    letters = re.sub(r"[^a-z0-9]", "", name.lower()).removeprefix("creativecommons")
+    if letters.startswith(("zero", "publicdomaindedication")):
+        return "CC0 1.0"
+    any_term = "|".join(_SPELT_OUT)
+    found = re.match(rf"attribution((?:{any_term})*)(?:\d|licen|$)", letters)
+    if not found:
+        return name
+    terms = "".join(f"-{short}" for long, short in _SPELT_OUT.items() if long in found[1])
+    version = re.search(r"\d\.\d.*", name)
+    return f"CC BY{terms} {version[0] if version else ''}".strip()
+
+
+def licence_kind(name: str) -> str | None:
+    """The kind of a licence such as "CC BY-NC 4.0"; None unless it is Creative Commons or public domain."""
+    name = short_name(name).strip().lower()
+    if re.match(r"cc0|cc[ -]zero|public domain|united states government work|pdm?\b", name):
+        return "public-domain"
+    found = re.match(r"cc[ -](by(?:[ -](?:nc|sa|nd)\b)*)", name)
+    kind = found[1].replace(" ", "-") if found else None
+    return kind if kind in KINDS else None
+
+
+def allowed_kinds(choice: str) -> set[str]:
+    """Expand a comma-separated list of groups and kinds."""
+    kinds: set[str] = set()
+    for word in choice.lower().replace(" ", "").split(","):
+        require(
+            word in GROUPS or word in KINDS,
+            f"--licences does not know {word!r}; choose from {', '.join([*GROUPS, *KINDS])}",
+        )
+        kinds.update(GROUPS.get(word, [word]))
+    return kinds

@@ -6,21 +6,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from adaconv.console import log
-from adaconv.dataset.manifest import PLACES, Split
-from adaconv.dataset.place_record import PlaceRecord
+from adaconv.dataset.manifest import PLACES, PlaceRecord, Split
 from adaconv.errors import require
-from adaconv.files import is_url, printable
+from adaconv.files import is_url, printable, read_record
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.sources.lists import Row, read_list, without_labels
 from adaconv.pipeline.sources.options import SourceRules
 from adaconv.pipeline.sources.service import Service
 from adaconv.pipeline.sources.services import SERVICES
 from adaconv.video.reading.image_video import names_images, sequences_among, short_clips
-from adaconv.video.reading.numbering import is_pattern, numbered_images
-from adaconv.video.reading.suffixes import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES
-from adaconv.video.reading.walking import walk
+from adaconv.video.reading.names import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES, is_pattern, numbered_images, walk
 
-_SIDES: dict[str, Split] = {
+_SPLIT_SPELLINGS: dict[str, Split] = {
     "train": "train",
     "training": "train",
     "val": "val",
@@ -53,7 +50,7 @@ class _Reach:
     def recorded_places(self, folder: Path, name: str) -> list[Path]:
         """A dataset's own list leaves out folders that would tell of the user. Its `.work` has them."""
         if folder not in self._records:
-            self._records[folder] = PlaceRecord.read(folder / PLACES)
+            self._records[folder] = read_record(folder / PLACES, PlaceRecord)
         record = self._records[folder]
         places = record.files.get(record.listed.get(name, ""), []) if record else []
         return [folder / place for place in places]
@@ -98,7 +95,7 @@ def _expand(source: str, reach: _Reach) -> list[Entry]:
     elif path.suffix.lower() in LIST_SUFFIXES:
         rows = read_list(path)
         require(bool(rows), f"{source} holds no videos; list a path or a URL on each line")
-        if not reach.rules.takes_sides and any(row.split for row in rows):
+        if not reach.rules.takes_splits and any(row.split for row in rows):
             log.warning("%s has a split column, which a dataset of a format under 4 does not follow", source)
         entries = [entry for row in rows for entry in _in_row(row, path, reach)]
     else:
@@ -150,18 +147,18 @@ def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
     else:
         path = _locate(name, list_file, reach)
         entries = _in_folder(path, reach) if os.path.isdir(path) else [_local(path)]
-    side = _side_in(row, list_file) if reach.rules.takes_sides else None
+    split = _split_in(row, list_file) if reach.rules.takes_splits else None
     for entry in entries:
-        yield replace(entry, split=side, **row.credits)  # type: ignore[arg-type]
+        yield replace(entry, split=split, **row.credits)  # type: ignore[arg-type]
 
 
-def _side_in(row: Row, list_file: Path) -> Split | None:
-    side = _SIDES.get(row.split.lower())
+def _split_in(row: Row, list_file: Path) -> Split | None:
+    split = _SPLIT_SPELLINGS.get(row.split.lower())
     require(
-        bool(side) or not row.split,
+        bool(split) or not row.split,
         f'{list_file}, line {row.line}: the split is "{row.split}"; write train, val or test, or leave it empty',
     )
-    return side
+    return split
 
 
 def _name_in_row(row: Row, list_file: Path, reach: _Reach) -> str | None:

@@ -3,17 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from adaconv.pipeline.sources.api import Api
 from adaconv.pipeline.sources.entries import Entry
+from adaconv.pipeline.sources.http import Api, Policy
 from adaconv.pipeline.sources.options import DownloadOptions
-from adaconv.pipeline.sources.policy import Policy
 
 # Owners and their videos, best first. No request is made until the first one is taken.
 Results = Iterator[tuple[str, Entry]]
 
 
 @dataclass(frozen=True)
-class Typical:
+class TypicalVideo:
     """One video. These are planning figures, not measurements."""
 
     size: float  # bytes
@@ -36,6 +35,6 @@ class Service:
     name: str  # as a SOURCE
     search: Callable[[Query], list[Results]]  # the results take turns
     policy: Policy
-    typical: Typical
+    typical: TypicalVideo
     takes_keywords: bool = True  # if not, the seed orders its videos
     credit: str = ""  # for the dataset's card

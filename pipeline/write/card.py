@@ -3,12 +3,14 @@
 import csv
 import io
 import shlex
+import subprocess
+import sys
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from adaconv.console import size_text
+from adaconv.console import log, size_text
 from adaconv.dataset.manifest import (
     ATTRIBUTION,
     CARD,
@@ -21,12 +23,12 @@ from adaconv.dataset.manifest import (
     VideoRecord,
 )
 from adaconv.dataset.settings import DatasetSettings, flag_of, settings_of
-from adaconv.files import is_url, write_text
-from adaconv.pipeline.select.exclusion import EXCLUDED
-from adaconv.pipeline.sources.entries import Entry
+from adaconv.files import is_url, printable, write_text
+from adaconv.pipeline.select.corpus import EXCLUDED, may_name_any
+from adaconv.pipeline.sources.entries import Downloaded, Entry
 from adaconv.pipeline.sources.services import policy_for, service_of
-from adaconv.report.hub import header_of
-from adaconv.report.templating import render
+from adaconv.pipeline.workspace import Workspace
+from adaconv.report.templating import header_of, render
 from adaconv.text import escape_formula
 from adaconv.version import __version__
 
@@ -47,7 +49,7 @@ def texts_of(manifest: Manifest, names: dict[str, str]) -> dict[str, str]:
     return {
         CARD: _card(manifest, used),
         ATTRIBUTION: _attribution(used),
-        SOURCE_LIST: source_list(used, names, with_sides=bool(manifest.sides)),
+        SOURCE_LIST: source_list(used, names, with_splits=bool(manifest.sides)),
     }
 
 
@@ -90,14 +92,14 @@ def _card(manifest: Manifest, used: list[VideoRecord]) -> str:
     )
 
 
-def source_list(videos: Iterable[VideoRecord | Entry], names: dict[str, str], *, with_sides: bool) -> str:
+def source_list(videos: Iterable[VideoRecord | Entry], names: dict[str, str], *, with_splits: bool) -> str:
     """`names` says how to list each source that is a local file."""
     header = ["url", "licence", "author", "title", "page", "rendition", "split"]
     rows = []
     for video in videos:
         url = names.get(video.source, video.source)
         rows.append([url, video.licence, video.author, video.title, video.page, video.rendition, video.split or ""])
-    width = len(header) if with_sides else len(header) - 1
+    width = len(header) if with_splits else len(header) - 1
     return _table(header[:width], [row[:width] for row in rows])
 
 
@@ -121,3 +123,23 @@ def csv_text(rows: Iterable[list[str]]) -> str:
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
     return text.getvalue()
+
+
+def offer_fetched_videos(
+    entries: Sequence[Entry], settings: DatasetSettings, format_version: int, work: Workspace, downloads: Path
+) -> None:
+    """The list names finished downloads by their URLs, so the credits stay right and no request is made."""
+    recalled = (Downloaded.recall(entry, downloads) for entry in entries if not entry.path)
+    fetched = [done.entry for done in recalled if done]
+    if not fetched:
+        return
+    local = [entry for entry in entries if entry.path]
+    locations = {entry.source: printable(entry.path.as_posix()) for entry in local if entry.path}
+    file = work.folder / "fetched.csv"
+    listed = fetched + local
+    write_document(file, source_list(listed, locations, with_splits=any(entry.split for entry in listed)))
+    exclude = tuple(name for name in settings.exclude if may_name_any(name, listed))
+    flags = flags_of(replace(settings, exclude=exclude), format_version)
+    words = ["adaconv", "dataset", str(file), "--out", str(work.dataset), "--downloads", str(downloads), *flags]
+    command = subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+    log.info("To make a dataset of the %d videos fetched so far, with no network, run: %s", len(fetched), command)

@@ -25,7 +25,7 @@ from adaconv.errors import AdaconvError, require
 from adaconv.files import is_partial, remove_partial_files, write_text
 from adaconv.locks import exclusive
 from adaconv.pipeline.extract.rules import Rules
-from adaconv.pipeline.workspace.folder import Workspace
+from adaconv.pipeline.workspace import Workspace
 from adaconv.pipeline.write.users_text import KEPT_UP_TO_DATE, bring_up_to_date
 
 SETTINGS = f"{WORK}/settings.json"  # a manifest with nothing in it yet; it marks the folder as ours

@@ -13,22 +13,20 @@ from numpy.lib.recfunctions import repack_fields
 
 from adaconv.console import progress, size_text
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
-from adaconv.dataset.reading import ShardView
-from adaconv.dataset.shards import PatchArray, columns_of, write_shard
+from adaconv.dataset.shards import PatchArray, ShardView, columns_of, write_shard
 from adaconv.dataset.sidecar import write_sidecar
-from adaconv.dataset.sound_shards import file_problem
+from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
 from adaconv.files import sha256
-from adaconv.pipeline.extract import effort
-from adaconv.pipeline.extract.mining import Mining, recut
-from adaconv.pipeline.extract.opening import place_of
-from adaconv.pipeline.runtime import tasks
-from adaconv.pipeline.runtime.cluster import Cluster
-from adaconv.pipeline.runtime.countdown import Countdown
-from adaconv.pipeline.runtime.task_pool import WORKER_LOST, Step, run_all
+from adaconv.pipeline.cluster.connection import Cluster
+from adaconv.pipeline.cluster.sandbox import sandboxed
+from adaconv.pipeline.cluster.task_pool import WORKER_LOST, Step, run_all
+from adaconv.pipeline.extract.inputs import place_of
+from adaconv.pipeline.extract.mining import MiningJob, recut
 from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.selection import Selection
-from adaconv.pipeline.workspace.folder import Workspace
+from adaconv.pipeline.time_left import CHECKING_COST, Countdown, cutting_cost, writing_cost
+from adaconv.pipeline.workspace import Workspace
 from adaconv.system import free_bytes
 
 SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
@@ -126,14 +124,14 @@ class _Stager:
 
     def _intact_shards(self, datasets: list[StoredDataset], plans: list[ShardPlan]) -> dict[Path, ShardRecord]:
         shards = {dataset.locate(shard): shard for dataset in datasets for shard in dataset.shards()}
-        steps = [Step((file_problem, path, shard), effort.CHECKING * shard.size) for path, shard in shards.items()]
+        steps = [Step((file_problem, path, shard), CHECKING_COST * shard.size) for path, shard in shards.items()]
         unchanged = {shard.plan for shard in shards.values()}
-        later = self._effort_of([plan for plan in plans if plan.digest not in unchanged]) if shards else 0
+        later = self._cost_of([plan for plan in plans if plan.digest not in unchanged]) if shards else 0
         problems = self._run_all("Checking shards", steps, later)
         return {path: shard for (path, shard), problem in zip(shards.items(), problems, strict=True) if not problem}
 
-    def _effort_of(self, plans: list[ShardPlan]) -> float:
-        return effort.of_writing(sum(len(plan.rows) for plan in plans), self._corpus.settings)
+    def _cost_of(self, plans: list[ShardPlan]) -> float:
+        return writing_cost(sum(len(plan.rows) for plan in plans), self._corpus.settings)
 
     def _write_shards(self, plans: list[ShardPlan], stored: dict[Place, Origin]) -> list[ShardRecord]:
         """Return the shards that were written: all but those whose cached pixels turn out to be damaged or lost."""
@@ -151,13 +149,13 @@ class _Stager:
                 f"{work.dataset} has room for {size_text(room)} and the shards need {size_text(size)}; "
                 "free some space, then run the same command to continue"
             )
-        self._fill_cache(needed, later=self._effort_of(plans))
+        self._fill_cache(needed, later=self._cost_of(plans))
 
         copied = sum(origin is not None for origins in reused for origin in origins) * sample_bytes
         open_at_once = min(size, self._cluster.slots() * SHARD_BYTES)
         tight = free_bytes(work.dataset) < copied + SPARE * open_at_once
         steps = [
-            Step((_write, plan, origins, work, tight), self._effort_of([plan]))
+            Step((_write, plan, origins, work, tight), self._cost_of([plan]))
             for plan, origins in zip(plans, reused, strict=True)
         ]
         results = self._run_all("Writing shards", steps)
@@ -171,7 +169,7 @@ class _Stager:
         """Leave exactly the needed pixels in the cache."""
         corpus = self._corpus
         steps, paths = [], []
-        job = Mining(corpus.settings, corpus.rules, self._work)
+        job = MiningJob(corpus.settings, corpus.rules, self._work)
         lacking = {}
         with progress("Dropping unchosen patches", len(needed)) as bar:
             for video_id, rows in needed.items():
@@ -181,8 +179,8 @@ class _Stager:
             if missing := [row for row in rows if int(row["token"]) in lacking[video_id]]:
                 paths.append(path := corpus.path_of(video_id))
                 pixels = max(int(row["frame"]) for row in missing) * corpus.mined[video_id].lines ** 2 * USUAL_ASPECT
-                call = (tasks.sandboxed, recut, path, video_id, job, np.array(missing))
-                steps.append(Step(call, effort.of_cutting(pixels, len(missing), corpus.settings), place_of(path)))
+                call = (sandboxed, recut, path, video_id, job, np.array(missing))
+                steps.append(Step(call, cutting_cost(pixels, len(missing), corpus.settings), place_of(path)))
         for path, failure in zip(paths, self._run_all("Cutting patches", steps, later), strict=True):
             if failure:
                 raise AdaconvError(

@@ -8,7 +8,7 @@ import pytest
 import adaconv
 from adaconv import AdaconvError
 from adaconv.dataset.manifest import open_dataset
-from adaconv.dataset.reading import open_shards
+from adaconv.dataset.shards import open_shards
 from adaconv.model.data.samples import Samples
 from tests.clips import encode, pan, stored
 from tests.conftest import SETTINGS

@@ -10,7 +10,7 @@ import yaml
 import adaconv
 from adaconv.dataset.manifest import VideoRecord, read_manifest
 from adaconv.dataset.sharing import shared_name
-from adaconv.report.hub import header_of
+from adaconv.report.templating import header_of
 from tests.clips import cli, shard_bytes, snapshot
 from tests.pipeline.conftest import SMALL
 

@@ -19,7 +19,7 @@ from PIL import Image
 
 import adaconv
 from adaconv import AdaconvError, DatasetSettings
-from adaconv.export import exporting, vimeo
+from adaconv.export import exporting, layouts
 from adaconv.export.destination import Destination
 from tests.clips import cli, encode, pan, snapshot, stored
 
@@ -152,16 +152,16 @@ def test_a_killed_export_looks_unfinished_and_continues(septuplets, tmp_path, la
 
 
 def test_few_samples_are_in_hand_at_once(dataset, tmp_path, monkeypatch):
-    started, leads, encode_one = [], [], vimeo.Vimeo.encode
+    started, leads, encode_one = [], [], layouts.Vimeo.encode
     monkeypatch.setattr(exporting, "AHEAD_BYTES", 3 * 202_500)
-    monkeypatch.setattr(vimeo.Vimeo, "encode", lambda *arguments: (started.append(1), encode_one(*arguments)))
+    monkeypatch.setattr(layouts.Vimeo, "encode", lambda *arguments: (started.append(1), encode_one(*arguments)))
 
     def slow(self, path, encoded):
         for _ in encoded:
             cv2.GaussianBlur(np.zeros((400, 400)), (0, 0), 9)  # a writer that the threads would outrun
             leads.append(len(started) - len(leads))
 
-    monkeypatch.setattr(vimeo.Vimeo, "write", slow)
+    monkeypatch.setattr(layouts.Vimeo, "write", slow)
     adaconv.export_dataset(dataset, tmp_path)
     assert len(leads) == 48 and max(leads) <= 3
 

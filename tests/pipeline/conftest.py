@@ -10,12 +10,11 @@ import yt_dlp.utils
 
 from adaconv import DatasetSettings
 from adaconv.dataset.manifest import FORMAT_VERSION
-from adaconv.pipeline.extract.mining import Mining, mine
+from adaconv.pipeline.extract.mining import MiningJob, mine
 from adaconv.pipeline.extract.rules import rules_for
 from adaconv.pipeline.select.corpus import Corpus
-from adaconv.pipeline.sources import flickr, rate_limits, retries
-from adaconv.pipeline.workspace.budget import CacheQuota
-from adaconv.pipeline.workspace.folder import Workspace
+from adaconv.pipeline.sources import flickr, http
+from adaconv.pipeline.workspace import CacheQuota, Workspace
 from tests.services import KEY, FastClock, Services, redirect
 
 SMALL = DatasetSettings(samples=6, patches_per_triplet=4)
@@ -41,7 +40,7 @@ def services(monkeypatch, quick_clients):
     server = Services()
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     redirect(server.url, monkeypatch.setattr)
-    monkeypatch.setattr(retries, "FIRST_WAIT_SECONDS", 0.01)
+    monkeypatch.setattr(http, "FIRST_WAIT_SECONDS", 0.01)
     monkeypatch.setitem(vars(flickr.SERVICE), "policy", replace(flickr.SERVICE.policy, interval=0.01))
     monkeypatch.setenv("FLICKR_API_KEY", KEY)
     yield server
@@ -56,8 +55,7 @@ def flickr_page(item):
 @pytest.fixture
 def fast(services, monkeypatch):
     """Every limit and wait holds, on a clock that runs 600 times as fast."""
-    monkeypatch.setattr(rate_limits, "time", clock := FastClock(600))
-    monkeypatch.setattr(retries, "time", clock)
+    monkeypatch.setattr(http, "time", clock := FastClock(600))
     services.clock = clock.time
     return services
 
@@ -69,7 +67,7 @@ def mined(tmp_path):
         settings = DatasetSettings(**settings)
         rules = rules_for(format_version, settings)
         work = Workspace.of(Path(mkdtemp(dir=tmp_path)), settings.shape, rules.key)
-        mine(path, "id", Mining(settings, rules, work), CacheQuota())
+        mine(path, "id", MiningJob(settings, rules, work), CacheQuota())
         corpus = Corpus(settings, rules)
         candidates = corpus.add_content(*work.scores.load("id"))
         return replace(corpus.mined["id"], dropped_patches=corpus.funnel()[2].dropped), candidates

@@ -8,7 +8,7 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError
-from adaconv.pipeline.workspace import budget
+from adaconv.pipeline import workspace
 from adaconv.pipeline.write import staging
 from tests.clips import cli, decode, encode, error, pan, shard_bytes, snapshot, stored
 from tests.conftest import SETTINGS
@@ -40,7 +40,7 @@ def test_the_funnel_adds_up(dataset):
 
 def test_same_shards_whatever_the_workers_order_names_or_cache(dataset, videos, tmp_path, monkeypatch, decoded):
     renamed = [shutil.copy(path, tmp_path / f"{-i} it's $(x) %d.dat") for i, path in enumerate(videos.iterdir())]
-    monkeypatch.setattr(budget, "BUDGET", 0.3)
+    monkeypatch.setattr(workspace, "BUDGET", 0.3)
     adaconv.build_dataset(renamed[::-1], tmp_path / "out", SETTINGS, workers=3)
     assert any(job == "recut" for job, _ in decoded)
     assert shard_bytes(tmp_path / "out") == shard_bytes(dataset)
@@ -52,7 +52,7 @@ def test_another_seed_gives_other_samples(dataset, videos, tmp_path):
     assert len(set(stored(tmp_path)["x"]) & set(stored(dataset)["x"])) < 10
 
 
-def test_adding_a_video_mines_only_it_and_equals_a_fresh_build_with_its_sides(
+def test_adding_a_video_mines_only_it_and_equals_a_fresh_build_with_its_splits(
     dataset, videos, tmp_path, tmp_path_factory, decoded
 ):
     files = sorted(videos.iterdir())
@@ -87,13 +87,13 @@ def test_verify_names_damage_and_a_rerun_repairs_only_that(videos, tmp_path, mon
 
 
 def test_scratch_stays_within_three_times_the_dataset(videos, tmp_path, monkeypatch):
-    peaks, settle = [], budget.CacheBudget.settle
+    peaks, settle = [], workspace.CacheBudget.settle
 
     def measured(self, *arguments):
         peaks.append(len(list(tmp_path.glob(".work/pixels/*/*"))))
         settle(self, *arguments)
 
-    monkeypatch.setattr(budget.CacheBudget, "settle", measured)
+    monkeypatch.setattr(workspace.CacheBudget, "settle", measured)
     adaconv.build_dataset(videos, tmp_path, replace(SETTINGS, samples=10), workers=2)
     assert 10 < max(peaks) <= 30
     assert not (tmp_path / ".work/pixels").exists()

@@ -12,8 +12,8 @@ import pytest
 from PIL import Image
 
 import adaconv
-from adaconv.pipeline.workspace import budget
-from adaconv.video.reading import numbering
+from adaconv.pipeline import workspace
+from adaconv.video.reading import names
 from tests.clips import encode, error, pan, shard_bytes, stored
 from tests.pipeline.conftest import SMALL
 
@@ -40,7 +40,7 @@ def test_each_sequence_is_a_video_at_any_depth_and_photos_are_not(tmp_path, monk
     for year in (2019, 2020):
         save(root / f"photos/{year}", [pan(year + seed, 1)[0] for seed in (0, 5, 9)])
     encode(root / "DAVIS/bear/preview.mp4", pan(9, 3))
-    monkeypatch.setattr(budget, "DISK_SHARE", 0)  # so that every patch is cut a second time
+    monkeypatch.setattr(workspace, "DISK_SHARE", 0)  # so that every patch is cut a second time
     manifest = adaconv.build_dataset(root, tmp_path / "project/out", ALL, workers=1)
     assert verdicts(manifest, root) == {
         "REDS/train_sharp/000/%08d.png": 6,
@@ -120,17 +120,17 @@ def test_the_paper_recipe_stores_no_stand_in_for_a_bad_image(tmp_path, mined, fl
 def test_the_sequences_of_one_flat_folder_are_found_without_reading_it_for_each(tmp_path, monkeypatch, name):
     patterns = [tmp_path / name.format(take) for take in range(50)]
     for pattern, frame in product(patterns, (8, 9, 10)):
-        numbering.numbered(pattern, frame).touch()
+        names.numbered(pattern, frame).touch()
     os.utime(tmp_path, (0, 0))
-    globbing, matching = Mock(wraps=Path.glob), Mock(wraps=numbering.number_in)
+    globbing, matching = Mock(wraps=Path.glob), Mock(wraps=names.number_in)
     monkeypatch.setattr(Path, "glob", lambda *arguments: globbing(*arguments))
-    monkeypatch.setattr(numbering, "number_in", matching)
+    monkeypatch.setattr(names, "number_in", matching)
     for pattern in patterns:
-        assert numbering.numbered_images(pattern) == [(n, numbering.numbered(pattern, n)) for n in (8, 9, 10)]
+        assert names.numbered_images(pattern) == [(n, names.numbered(pattern, n)) for n in (8, 9, 10)]
     assert (globbing.call_count, matching.call_count) == (1, 150)
     for frame in (11, 12):  # the second comes within one step of the folder's clock
-        numbering.numbered(patterns[0], frame).touch()
-        assert numbering.numbered_images(patterns[0])[-1][0] == frame
+        names.numbered(patterns[0], frame).touch()
+        assert names.numbered_images(patterns[0])[-1][0] == frame
 
 
 def test_each_short_clip_has_its_own_size(tmp_path, monkeypatch):
@@ -138,7 +138,7 @@ def test_each_short_clip_has_its_own_size(tmp_path, monkeypatch):
     for number, clip in enumerate(clips):
         save(tmp_path / f"in/{number:04d}", clip, "im{}.png", 1)
     save(tmp_path / "in/0004", pan(4, 1, size=(300, 300)), "im{}.png", 1)
-    monkeypatch.setattr(budget, "DISK_SHARE", 0)  # so that every patch is cut a second time
+    monkeypatch.setattr(workspace, "DISK_SHARE", 0)  # so that every patch is cut a second time
     manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", replace(ALL, short_side="native"), workers=1)
     assert manifest.funnel[1].dropped == {"damaged frame": 1, "too small": 1} and manifest.videos[0].lines == 240
     data = stored(tmp_path / "out")
@@ -156,16 +156,16 @@ def test_a_first_image_of_another_size_costs_only_its_triplet(tmp_path, mined):
     assert mined(folder / "%05d.png", 3)[0].dropped_triplets == {"damaged frame": 8}
 
 
-@pytest.mark.parametrize("side", ["train", "val"])
-def test_a_folder_that_gains_a_clip_continues_its_dataset_and_keeps_its_side(tmp_path, side):
+@pytest.mark.parametrize("split", ["train", "val"])
+def test_a_folder_that_gains_a_clip_continues_its_dataset_and_keeps_its_split(tmp_path, split):
     for clip in range(2):
         save(tmp_path / f"in/{clip:04d}", pan(clip, 3, (0, 0)) + np.uint8([0, 1, 2])[:, None, None, None], "im{}.png")
-    (tmp_path / "list.csv").write_text(f"path,split\nin,{side}\n")
+    (tmp_path / "list.csv").write_text(f"path,split\nin,{split}\n")
     settings = replace(ALL, skip_filter=["fade-or-dissolve"])  # still pictures have no fingerprint to be known by
     adaconv.build_dataset(tmp_path / "list.csv", tmp_path / "out", settings, workers=1)
     save(tmp_path / "in/0002", pan(2, 3), "im{}.png")
     (video,) = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", settings, workers=1).videos
-    assert (video.frames, video.split) == (9, side)
+    assert (video.frames, video.split) == (9, split)
 
 
 @pytest.mark.parametrize("name", ["%06d_{:02d}.png", "{}-%d.png"])
@@ -182,7 +182,7 @@ def test_after_renumbering_a_second_run_equals_a_fresh_build(tmp_path, after):
     folder = save(tmp_path / "in", pan(1, 12))
     adaconv.build_dataset(folder, tmp_path / "out", ALL, workers=1)
     for kept, numbers in ((3, [*range(4), *range(9, 17)]), (4, range(12))):
-        images = [file.read_bytes() for _, file in numbering.numbered_images(folder)]
+        images = [file.read_bytes() for _, file in names.numbered_images(folder)]
         shutil.rmtree(folder)
         folder.mkdir()
         for number, image in zip(numbers, images, strict=True):
@@ -220,7 +220,7 @@ def test_other_pictures_in_the_same_folder_do_not_replace_a_dataset(tmp_path):
     assert shard_bytes(tmp_path / "out") == before
 
 
-def test_a_new_sequence_does_not_take_the_side_of_one_that_has_gone(tmp_path):
+def test_a_new_sequence_does_not_take_the_split_of_one_that_has_gone(tmp_path):
     shots = {name: pan(seed, 9) for seed, name in enumerate("abc")}
     for name, shot in shots.items():
         save(tmp_path / "in", shot[:6], name + "_{}.png")

@@ -7,11 +7,11 @@ from distributed import Client as DaskClient
 from distributed import LocalCluster
 from yt_dlp import YoutubeDL
 
-from adaconv.pipeline.runtime.admission import running_workers
+from adaconv.pipeline.cluster.admission import running_workers
 from adaconv.pipeline.sources.client import Client
 from adaconv.pipeline.sources.services import limiter_for
+from tests.pipeline.cluster.test_clusters import ON_LOOPBACK
 from tests.pipeline.conftest import flickr_page
-from tests.pipeline.runtime.test_clusters import ON_LOOPBACK
 from tests.services import Item
 
 
@@ -41,7 +41,7 @@ def test_yt_dlp_transfers_one_format_to_a_named_file():
 
 
 def test_the_dask_scheduler_says_which_workers_are_running():
-    mend = "Dask's scheduler no longer answers ncores_running; mend pipeline/runtime/admission.py"
+    mend = "Dask's scheduler no longer answers ncores_running; mend pipeline/cluster/admission.py"
     with LocalCluster(n_workers=1, **ON_LOOPBACK) as cluster, DaskClient(cluster, set_as_default=False) as client:
         client.wait_for_workers(1)
         try:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import adaconv
-from adaconv.pipeline.write.merging import merge_paragraphs, merge_tables
+from adaconv.pipeline.write.users_text import merge_paragraphs, merge_tables
 from tests.clips import snapshot
 from tests.pipeline.conftest import SMALL
 

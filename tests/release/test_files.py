@@ -81,11 +81,11 @@ def test_extending_it_keeps_the_users_text_and_renews_the_releases(release):
     assert Path("dataset/attribution.csv").read_bytes() == Path("fresh/attribution.csv").read_bytes()
 
 
-def test_a_dataset_derived_from_it_keeps_its_sides():
-    before = {side: set(stored("dataset", side)["video"]) for side in ("train", "val")}
+def test_a_dataset_derived_from_it_keeps_its_splits():
+    before = {split: set(stored("dataset", split)["video"]) for split in ("train", "val")}
     manifest = adaconv.build_dataset(VIDEOS[3], "derived", parent="dataset", workers=1)
     assert manifest.settings == SETTINGS and len(manifest.sides) == 4
-    assert all(manifest.sides[video] == side for side, videos in before.items() for video in videos)
+    assert all(manifest.sides[video] == split for split, videos in before.items() for video in videos)
 
 
 @every_run

@@ -13,8 +13,8 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import adaconv
-from adaconv.report import galleries
-from adaconv.report.contents import contents_of
+from adaconv.report import page
+from adaconv.report.statistics import contents_of
 from tests.clips import cli, error, stored
 from tests.conftest import SETTINGS
 
@@ -39,7 +39,7 @@ def other(dataset, tmp_path_factory):
 
 def test_the_ends_are_the_extremes_and_a_videos_samples_are_its_own(dataset):
     data = stored(dataset)
-    shown = galleries.Galleries(contents_of(dataset, None), dict.fromkeys(data["video"], ""))
+    shown = page.Galleries(contents_of(dataset, None), dict.fromkeys(data["video"], ""))
     for name, (lowest, highest) in shown.ends().items():
         assert data[name][[nearest(data, lowest[0]), nearest(data, highest[-1])]].tolist() == [
             min(data[name]),
@@ -51,8 +51,8 @@ def test_the_ends_are_the_extremes_and_a_videos_samples_are_its_own(dataset):
 
 
 def test_the_page_is_bounded_however_many_videos_there_are(dataset, tmp_path, monkeypatch):
-    monkeypatch.setattr(galleries, "MOST_OF_VIDEOS", 3)
-    monkeypatch.setattr(galleries, "VIDEO_PIXELS", 9 * 20**2)
+    monkeypatch.setattr("adaconv.report.page.MOST_OF_VIDEOS", 3)
+    monkeypatch.setattr("adaconv.report.page.VIDEO_PIXELS", 9 * 20**2)
     adaconv.write_html(dataset, tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text()
     images = re.findall(r'base64,([^"]+)', "".join(re.findall(r"(?s)<details>.*?</details>", page)))

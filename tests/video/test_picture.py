@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from adaconv.video.pixels.picture import Picture
-from adaconv.video.reading.opening import open_video, scaled_size
+from adaconv.video.reading.decoding import open_video, scaled_size
 from tests.clips import decode, encode, error, ffmpeg, pan
 
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaconv.errors import UnusableVideo
+from adaconv.video.reading.decoding import open_video
 from adaconv.video.reading.footage import _has_packets_of_fields, open_footage
-from adaconv.video.reading.opening import open_video
 from adaconv.video.reading.pacing import moving_rate, places
 from tests.clips import decode, encode, ffmpeg, pan
 from tests.recordings import B_FRAMES, HEVC, JPEGS, copied, joined, without_packets

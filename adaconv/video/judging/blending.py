@@ -51,7 +51,7 @@ class BlendLimits:
 BLENDING = BlendLimits()
 
 
-class BlendWatch:
+class BlendDetector:
     """Takes a video's thumbnails one by one, and tells which of its frames lie in blended stretches."""
 
     def __init__(self, limits: BlendLimits) -> None:

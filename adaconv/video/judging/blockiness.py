@@ -3,11 +3,11 @@
 import cv2
 import numpy as np
 
-BLOCK = 16  # pixels a side; blocks of 8 and 4 repeat within it
+MACROBLOCK = 16  # pixels a side; blocks of 8 and 4 repeat within it
 ROW_STEP = 21  # steps across are looked at in every so many rows, which fall on every place within a block
 STRIPS, STRIP_WIDTH = 16, 4  # and steps down in so many strips of so many pixels, which spares reading the whole plane
 STRONGEST = 4  # grey levels; a larger step between two pixels is an edge of the picture, and counts as this
-NOISE = 0.005  # grey levels
+STEP_FLOOR = 0.005  # grey levels
 
 
 def blockiness(luma: np.ndarray, bits: int = 8) -> float:
@@ -29,5 +29,5 @@ def _unevenness(steps: np.ndarray, along: int, bits: int) -> float:
     """Of the steps' means along an axis, from one place in a block to another."""
     level = 1 << (bits - 8)
     means = cv2.reduce(np.minimum(steps, STRONGEST * level), along, cv2.REDUCE_AVG, dtype=cv2.CV_32F).ravel()
-    by_place = means[: len(means) // BLOCK * BLOCK].reshape(-1, BLOCK).mean(0) / level + NOISE
+    by_place = means[: len(means) // MACROBLOCK * MACROBLOCK].reshape(-1, MACROBLOCK).mean(0) / level + STEP_FLOOR
     return float(1 - by_place.min() / by_place.max())

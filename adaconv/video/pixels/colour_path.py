@@ -12,7 +12,7 @@ from adaconv.video.pixels.picture import as_planar, has_alpha, planes_of
 
 
 @dataclass(frozen=True)
-class ColourPath:
+class ColourConverter:
     """Nothing is clipped or tone-mapped on the way, and chroma is repeated and then averaged. So an
     original frame comes back with the numbers that it had, by the same path as a new one.
     """
@@ -25,7 +25,7 @@ class ColourPath:
     grey: bool  # the source has no colour planes
 
     @classmethod
-    def of(cls, frame: av.VideoFrame, orientation: Orientation) -> "ColourPath":
+    def of(cls, frame: av.VideoFrame, orientation: Orientation) -> "ColourConverter":
         alpha = has_alpha(frame)
         frame = as_planar(frame)
         coding, planes = Coding.of(frame), planes_of(frame)

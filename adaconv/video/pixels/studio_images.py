@@ -11,7 +11,7 @@ import numpy as np
 SUFFIXES = (".dpx", ".exr")
 DPX_BITS = 803  # the place of the byte in a DPX header that gives the depth
 DPX_CURVE = slice(801, 803)  # and of those that name the transfer curve and the colours
-# The curve of `Compression` is linear up to the toe, and logarithmic from there on. Both are in units of the exposure.
+# The curve of `LogCurve` is linear up to the toe, and logarithmic from there on. Both are in units of the exposure.
 TOE, WHITE = 0.05, 4.0
 EXPOSURE_PERCENTILE = 90  # of the values above 0
 _SCALE = np.float32(np.arcsinh(WHITE / TOE))
@@ -105,7 +105,7 @@ def from_display(image: np.ndarray) -> np.ndarray:
     return np.dstack([colours * alpha if alpha.size else colours, alpha]).astype(f"f{2 * image.itemsize}")
 
 
-class Compression:
+class LogCurve:
     """A curve that gives two linear frames about the contrast that networks have learnt from. Nothing is clipped."""
 
     def __init__(self, first: np.ndarray, last: np.ndarray) -> None:

@@ -18,9 +18,8 @@ from adaconv.files import printable, refuse_lfs_pointer
 from adaconv.video.pixels import images
 from adaconv.video.pixels.images import image_size
 from adaconv.video.pixels.studio_images import SUFFIXES, for_display, packed
-from adaconv.video.reading.decoding import Frame
-from adaconv.video.reading.numbering import is_pattern, numbered_images
-from adaconv.video.reading.opening import Clock, VideoInfo, open_video
+from adaconv.video.reading.decoding import Clock, Frame, VideoInfo, open_video
+from adaconv.video.reading.names import is_pattern, numbered_images
 from adaconv.video.reading.pacing import distinct
 from adaconv.video.reading.survey import Survey, survey
 

@@ -1,4 +1,4 @@
-"""Reading numbered images as a video, for a build."""
+"""Telling numbered frames from a folder of photos, and reading them as a video for a build."""
 
 import errno
 import math
@@ -11,17 +11,20 @@ from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from adaconv.errors import AdaconvError, UnusableVideo
-from adaconv.video.judging.sequences import are_frames, typical_change
+from adaconv.video.judging.continuity import Step, measure_step
 from adaconv.video.pixels.images import EVERYDAY_SUFFIXES, read_rgb
 from adaconv.video.pixels.studio_images import packed
 from adaconv.video.reading.containers import check_size
-from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.decoding import Frame, Video, VideoInfo
 from adaconv.video.reading.footage import DEFAULT_RATE
-from adaconv.video.reading.numbering import is_pattern, numbered_images
-from adaconv.video.reading.opening import Video, VideoInfo
+from adaconv.video.reading.names import is_pattern, numbered_images
+
+PAIRS = 5  # of neighbours that are compared, at most
+THUMBNAIL = (160, 90)
 
 FEWEST_FRAMES = 3
 LONGEST_CLIP = 7  # frames, as in Vimeo-90K's septuplets
@@ -33,6 +36,37 @@ _OF_FRAMES = re.compile(
 )  # a label that suits a frame's number
 
 Series = dict[Path, list[Path]]  # sequences of images, by their pattern
+
+
+def are_frames(files: list[Path]) -> bool:
+    """Whether numbered images, in order, are named alike and mostly follow on from one another."""
+    if len(files) < 2 or len({re.sub(r"\d+", "0", file.name) for file in files}) > 1:
+        return False
+    steps = _some_steps(list(pairwise(files)))
+    return sum(step is not None and not step.unrelated for step in steps) > len(steps) / 2
+
+
+def typical_change(series: Iterable[list[Path]]) -> float:
+    """From one image of a series to the next, in grey levels that motion does not explain. It may be infinite."""
+    steps = _some_steps([pair for files in series for pair in pairwise(files)])
+    return statistics.median(step.residual if step else math.inf for step in steps)
+
+
+def _some_steps(pairs: list[tuple[Path, Path]]) -> list[Step | None]:
+    return [_step(*pairs[at]) for at in sorted({len(pairs) * turn // PAIRS for turn in range(PAIRS)})]
+
+
+def _step(first: Path, second: Path) -> Step | None:
+    """None unless both can be read, and have one size."""
+    try:
+        before, after = read_rgb(first), read_rgb(second)
+    except (AdaconvError, OSError):
+        return None
+    return measure_step(_thumbnail(before), _thumbnail(after)) if before.shape == after.shape else None
+
+
+def _thumbnail(image: np.ndarray) -> np.ndarray:
+    return cv2.resize(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), THUMBNAIL, interpolation=cv2.INTER_AREA)
 
 
 class _Name(NamedTuple):

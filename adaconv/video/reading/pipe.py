@@ -16,9 +16,10 @@ from av.video.reformatter import ColorRange
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.video.reading.containers import check_size
-from adaconv.video.reading.decoding import Frame
-from adaconv.video.reading.footage import Footage
-from adaconv.video.reading.opening import BARE_RATE, VideoInfo
+from adaconv.video.reading.decoding import BARE_RATE, Frame, VideoInfo
+from adaconv.video.reading.footage import (
+    Footage,
+)
 from adaconv.video.reading.timeline import LOOK_AHEAD
 
 PIPE = Path("-")

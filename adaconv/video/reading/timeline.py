@@ -10,14 +10,11 @@ import av.filter
 
 from adaconv.console import log
 from adaconv.dataset.settings import SHORT_SIDE
-from adaconv.video.judging.continuity import CONTINUITY, is_repeat
-from adaconv.video.judging.cuts import Change, breaks_shot
+from adaconv.video.judging.continuity import CONTINUITY, Change, breaks_shot, has_small_motion, is_repeat
 from adaconv.video.judging.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
-from adaconv.video.judging.small_motion import has_small_motion
 from adaconv.video.pixels.picture import Picture, as_planar, planes_of
-from adaconv.video.reading.decoding import Frame
+from adaconv.video.reading.decoding import Frame, VideoInfo, scaled_size
 from adaconv.video.reading.footage import Footage
-from adaconv.video.reading.opening import VideoInfo, scaled_size
 from adaconv.video.reading.pacing import Placement
 from adaconv.video.reading.survey import MPEG_CLOCK
 
@@ -53,7 +50,7 @@ class _Move:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class ReadOptions:
     """How to read a timeline. Times are seconds from the footage's first frame."""
 
     start: Fraction = Fraction(0)  # spans that end before this may be left out, or be judged wrongly
@@ -65,7 +62,7 @@ class Reading:
     on_reset: Callable[[], None] = lambda: None  # told when timestamps go back; `start` cannot be found by them then
 
 
-def spans(footage: Footage, reading: Reading) -> Iterator[Span]:
+def spans(footage: Footage, reading: ReadOptions) -> Iterator[Span]:
     """Unless it loops, the last span holds the last picture until the end."""
     info = footage.info
     interval = 1 / info.rate

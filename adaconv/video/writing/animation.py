@@ -124,7 +124,7 @@ def _write_apng(file: IO[bytes], animation: Animation) -> None:
     def write(name: bytes, data: bytes) -> None:
         file.write(png.chunk(name, data))
 
-    file.write(png.MAGIC)
+    file.write(png.PNG_MAGIC)
     sequence, frames = count(), animation.frames(1000)
     for index, (still, delay) in enumerate(frames):
         header, *chunks = png.chunks(still.read_bytes())

@@ -11,8 +11,8 @@ import ffmpeg
 from adaconv.console import log
 from adaconv.video.ffmpeg import has_option
 from adaconv.video.pixels.colour import Coding
-from adaconv.video.pixels.colour_path import ColourPath
-from adaconv.video.reading.opening import VideoInfo
+from adaconv.video.pixels.colour_path import ColourConverter
+from adaconv.video.reading.decoding import VideoInfo
 
 WITH_ALPHA = (".mov", ".webm")
 X264_MOST_BITS = 10
@@ -32,7 +32,7 @@ _NOT_KEPT = {
 
 @dataclass(frozen=True)
 class Encoding:
-    colour: ColourPath
+    colour: ColourConverter
     rate: Fraction
     suffix: str  # of a segment
     input_options: dict[str, Any]
@@ -47,7 +47,7 @@ class Encoding:
 
 
 def choose_encoding(
-    colour: ColourPath,
+    colour: ColourConverter,
     info: VideoInfo,
     first: av.VideoFrame,
     suffix: str,
@@ -95,11 +95,11 @@ def _tagging_filters(coding: Coding, info: VideoInfo) -> str:
     return f"setparams={tags},setsar=r={info.upright_pixel_aspect}:max=65535"
 
 
-def _unsubsampled(colour: ColourPath, bits: int) -> ColourPath:
+def _unsubsampled(colour: ColourConverter, bits: int) -> ColourConverter:
     return replace(colour, subsampling=(1, 1), coding=replace(colour.coding, bits=bits))
 
 
-def _playable(colour: ColourPath) -> ColourPath:
+def _playable(colour: ColourConverter) -> ColourConverter:
     """What phones, browsers and QuickTime decode: 4:2:0, at 8 bits, or 10 for HDR."""
     bits = min(colour.coding.bits, 10 if colour.coding.hdr else 8)
     playable = replace(colour, subsampling=(2, 2), coding=replace(colour.coding, bits=bits))

@@ -7,24 +7,46 @@ ffmpeg runs in the segments' folder and gets their bare names, since it reads a 
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import accumulate, pairwise
 from pathlib import Path
 
+import av
+import numpy as np
+
 from adaconv.console import log
+from adaconv.errors import require
 from adaconv.files import atomic_write
 from adaconv.video.ffmpeg import file_url, run_arguments
-from adaconv.video.reading.containers import open_container
-from adaconv.video.reading.contents import Chapter, Contents, Track, differences, read_contents
+from adaconv.video.reading.containers import (
+    Chapter,
+    Contents,
+    Track,
+    differences,
+    main_stream,
+    open_container,
+    packets,
+    paired,
+    read_contents,
+)
 from adaconv.video.reading.footage import Footage
-from adaconv.video.writing.read_back import Span, check_lengths
-from adaconv.video.writing.rejoining import LEAD, changes_format, rejoin
+from adaconv.video.reading.survey import Survey, survey
 from adaconv.video.writing.tracks import COPY, QUICKTIME, Options, Retiming, carry, encoded_sound
 
 TAGS = 0  # the number of the file of tags among ffmpeg's inputs
 _ITUNES_TAGS = {"title", "artist", "album", "comment", "description", "genre", "copyright", "date"}
 _IN_EVERY_MP4 = {"creation_time", "location", "location-eng"}  # whichever kind of tags it has
+
+LEAD = 1000  # seconds that are added to every time, since these files cannot hold one under 0
+FORMAT_PACKETS = 3  # that are decoded at the start of each recording
+REJOINED_FORMATS = ("nut", "mpegts")  # between them they hold nearly every codec
+
+TimeRange = tuple[float, float]  # start and end, in seconds after the first picture
+LENGTH_TOLERANCE = 0.15  # seconds; encoders pad their last packet
+FRAME_TOLERANCE = 0.0016  # seconds; in WebM, a frame's time is rounded to milliseconds up to three times
+REMEDY = "the work is kept, so run the same command with another ffmpeg on PATH"
 
 
 @dataclass(frozen=True)
@@ -157,7 +179,7 @@ def _other_track(
     return _Carried(track, options, _Input(rejoined.name, ("-itsoffset", _seconds(-zero - LEAD))), 0)
 
 
-def _span_of(track: Track, footage: Footage, retiming: Retiming) -> Span | None:
+def _span_of(track: Track, footage: Footage, retiming: Retiming) -> TimeRange | None:
     """When another track should play in the output; None if that is not known."""
     if not footage.survey or track.index == footage.info.stream_index or track.index not in footage.survey.ends:
         return None
@@ -235,3 +257,94 @@ def _needs_free_form_tags(wanted: Contents) -> bool:
     """Free-form keys, as a phone writes them, and the classic tags and covers exclude each other."""
     classic = _ITUNES_TAGS & wanted.tags.keys() or any(track.kind == "cover" for track in wanted.tracks)
     return bool(wanted.tags.keys() - _IN_EVERY_MP4) and not classic
+
+
+def rejoin(source: Path, index: int, found: Survey, out: Path, *, trust_durations: bool) -> bool:
+    """False if no format holds its codec. The demuxer gives wrong durations after a change of sample rate."""
+    for name in REJOINED_FORMATS:
+        try:
+            _copy(source, index, found, out, name, trust_durations)
+        except (ValueError, av.InvalidDataError):
+            continue
+        return True
+    return False
+
+
+def changes_format(source: Path, index: int, found: Survey) -> bool:
+    """Whether a sound track's rate or channels differ between the recordings. A copy would play them all alike."""
+    formats = set()
+    with open_container(source, probing=found.probing) as container:
+        first = None
+        for number, packet in enumerate(packets(container, container.streams[index])):
+            if number in found.shifts[index]:  # a recording begins
+                first = number
+            if first is not None and number < first + FORMAT_PACKETS:
+                with suppress(av.FFmpegError):
+                    frames = (frame for frame in packet.decode() if isinstance(frame, av.AudioFrame))
+                    formats |= {(frame.sample_rate, frame.layout.nb_channels) for frame in frames}
+    return len(formats) > 1
+
+
+def _copy(source: Path, index: int, found: Survey, out: Path, format_name: str, trust_durations: bool) -> None:
+    with (
+        open_container(source, probing=found.probing) as container,
+        av.open(file_url(out), "w", format_name) as output,
+    ):
+        stream = container.streams[index]
+        copy = output.add_stream_from_template(stream)
+        tick = stream.time_base or Fraction(1)
+        shift = 0  # in ticks, like the next two
+        played = 0  # where the sound so far ends
+        last = 0  # the decoding time of the last packet written
+        for number, packet in enumerate(packets(container, stream)):
+            if number in found.shifts[index]:
+                shift = round((found.shifts[index][number] + LEAD) / tick)
+            if packet.pts is None or packet.dts is None:
+                packet.pts = packet.dts = played - shift
+            packet.pts, packet.dts = packet.pts + shift, packet.dts + shift
+            if stream.type == "audio" and trust_durations:
+                duration = packet.duration or 0
+                if packet.pts < played - duration / 2:  # where two recordings overlap, the first one plays
+                    continue
+                if packet.pts <= played + duration / 2:
+                    packet.pts = packet.dts = played
+                played = packet.pts + duration
+            elif not trust_durations:
+                played = packet.pts + (packet.duration or 0)
+            if packet.dts > last:
+                last = packet.dts
+                packet.stream = copy
+                output.mux(packet)
+
+
+def check_lengths(path: Path, frames: int, rate: Fraction, spans: list[tuple[Track, TimeRange | None]]) -> None:
+    """`spans` has each wanted track, and when it should play, if that is known.
+
+    Raises `AdaconvError` if frames are missing or off their times, and warns of each track that has another length.
+    """
+    with open_container(path) as container:
+        video = main_stream(container).index
+    found = survey(path, video, rate)
+    require(
+        len(found.times) == frames,
+        f"the new video has {len(found.times):,} frames, and should have {frames:,}; {REMEDY}",
+    )
+    error = np.abs(found.times - found.times[0] - np.arange(frames) / float(rate)).max()
+    require(
+        error <= FRAME_TOLERANCE,
+        f"the new video's frames are up to {1000 * error:.0f} ms from their times at {float(rate):.6g} fps; {REMEDY}",
+    )
+    pairs = paired([track for track, _ in spans], read_contents(path, found.probing).tracks)
+    for (track, wanted), other in zip(spans, pairs, strict=True):
+        if wanted is None or other is None:
+            continue
+        start, end = (times.get(other.index, found.times[0]) - found.times[0] for times in (found.starts, found.ends))
+        if abs(end - wanted[1]) > LENGTH_TOLERANCE or start - wanted[0] > LENGTH_TOLERANCE:  # silence may come first
+            log.warning(
+                "%s track %d plays from %.2f to %.2f s, and should from %.2f to %.2f s",
+                track.kind,
+                track.index,
+                start,
+                end,
+                *wanted,
+            )

@@ -15,10 +15,10 @@ import numpy as np
 from adaconv.errors import AdaconvError
 from adaconv.files import atomic_write, partial_name
 from adaconv.video.ffmpeg import CLOSED_PIPE, feeding
-from adaconv.video.pixels.colour_path import ColourPath
+from adaconv.video.pixels.colour_path import ColourConverter
 from adaconv.video.pixels.images import encode_image, read_image
 from adaconv.video.writing.encoding import Encoding
-from adaconv.video.writing.signature import signed
+from adaconv.video.writing.png import signed
 
 OutputFrame = np.ndarray | bytes | Path  # float RGB; or the planes that an encoder takes; or an image file to copy
 SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
@@ -34,7 +34,7 @@ def _checksum(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
 
 
-def _planes_of(picture: OutputFrame, colour: ColourPath) -> bytes:
+def _planes_of(picture: OutputFrame, colour: ColourConverter) -> bytes:
     assert not isinstance(picture, Path)
     return picture if isinstance(picture, bytes) else colour.to_bytes(picture)
 
@@ -42,7 +42,7 @@ def _planes_of(picture: OutputFrame, colour: ColourPath) -> bytes:
 class ImageStore:
     """A file for each frame. A PNG file is signed with its number from 1."""
 
-    def __init__(self, folder: Path, colour: ColourPath, suffix: str, like: Path, *, linear: bool) -> None:
+    def __init__(self, folder: Path, colour: ColourConverter, suffix: str, like: Path, *, linear: bool) -> None:
         """`like` is the source's first file. With `linear`, pictures are written as they are."""
         self._folder, self._colour, self._suffix, self._like, self._linear = folder, colour, suffix, like, linear
         self.frames = _count_files(self.file)
@@ -168,7 +168,7 @@ class PipeClosed(Exception):
 class PipeStore:
     """It keeps nothing: each frame goes to standard output at once, as Y4M."""
 
-    def __init__(self, colour: ColourPath, rate: Fraction, pixel_aspect: Fraction, source_chroma: str) -> None:
+    def __init__(self, colour: ColourConverter, rate: Fraction, pixel_aspect: Fraction, source_chroma: str) -> None:
         """`source_chroma` is what the header of a source in Y4M says."""
         self._colour, self.frames = colour, 0
         layout = colour.pixel_format.removeprefix("yuv").removesuffix("le").removesuffix("p")

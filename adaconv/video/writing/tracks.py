@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from adaconv.video.reading.containers import open_container
-from adaconv.video.reading.contents import Track
+from adaconv.video.reading.containers import Track, open_container
 
 Options = dict[str, str]  # ffmpeg's, for one output stream
 COPY: Options = {"c": "copy"}

@@ -24,7 +24,7 @@ from adaconv.model.inference.rendering import thread_pool
 from adaconv.model.ops import tensors
 from adaconv.model.ops.frames import Pair
 from adaconv.model.ops.tensors import to_tensor
-from adaconv.prefetching import prefetch
+from adaconv.system import prefetch
 from tests.clips import error, pan, texture
 
 BALL, CENTRE, THROW = 11, np.array([200, 130]), np.array([52, -24])

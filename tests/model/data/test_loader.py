@@ -7,7 +7,7 @@ import torch
 
 from adaconv import system
 from adaconv.dataset.manifest import open_dataset
-from adaconv.dataset.reading import open_shards
+from adaconv.dataset.shards import open_shards
 from adaconv.model.data.batches import Batches, Sharding
 from adaconv.model.data.samples import MappedShard, Mixture, Samples
 from adaconv.model.data.synthetic import Scene, layered_scene

@@ -9,7 +9,7 @@ import pytest
 import adaconv
 from adaconv import TrainOptions
 from adaconv.dataset.manifest import open_dataset
-from adaconv.dataset.shape import SampleShape
+from adaconv.dataset.settings import SampleShape
 from adaconv.model.data.samples import Mixture, Pick, Picker
 from adaconv.model.pyramid import family as pyramid
 from adaconv.model.training.trainer import batches_for

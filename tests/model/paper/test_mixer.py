@@ -15,9 +15,9 @@ from adaconv.model.evaluation.kernel_figure import kernels_at
 from adaconv.model.model_files import build_network
 from adaconv.model.ops import jit
 from adaconv.model.paper.additions.halves import CANDIDATES, by_candidate, moments, pieces_of
+from adaconv.model.paper.additions.training import score_mixed_batch
 from adaconv.model.paper.additions.whole_frame import mixed_kernel
 from adaconv.model.paper.family import synthesise_frame
-from adaconv.model.paper.additions.training import score_mixed_batch
 from tests.clips import pan
 from tests.model.paper.test_matching import tensor
 from tests.model.paper.test_paper import MATCHING, TINY

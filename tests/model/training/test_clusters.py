@@ -15,7 +15,7 @@ import torch
 
 import adaconv
 from adaconv import AdaconvError, system
-from adaconv.dataset import sound_shards
+from adaconv.dataset import verify
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model.model_files import read_tensors
 from adaconv.model.paper.additions.training import VariedBatches
@@ -24,7 +24,7 @@ from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.schedule import Budget, Progress, Validation
 from adaconv.model.training.trainer import Objective
 from tests.model.training.conftest import FLAGS, QUICK, same_weights
-from tests.pipeline.runtime.conftest import wait_for
+from tests.pipeline.cluster.conftest import wait_for
 
 STARTING = "import multiprocessing\nmultiprocessing.set_start_method({!r}, force=True)\nfrom adaconv.cli import main\n"
 
@@ -110,14 +110,14 @@ def test_two_ranks_share_validation_and_one_rank_goes_on_from_their_samples(
 
 def test_ranks_share_the_shards_and_unchanged_ones_are_not_hashed_again(dataset, tmp_path, monkeypatch):
     copy = shutil.copytree(dataset, tmp_path / "data")
-    check = sound_shards.file_problem
+    check = verify.file_problem
     hashed = []
 
     def recording(path, shard):
         hashed.append(shard.split)
         return check(path, shard)
 
-    monkeypatch.setattr(sound_shards, "file_problem", recording)
+    monkeypatch.setattr(verify, "file_problem", recording)
     monkeypatch.setattr(ProcessGroup, "gather", lambda self, value: [value])
     data, cpu = open_dataset(copy), torch.device("cpu")
     setup.check_shards(data, ProcessGroup(cpu, 1, 2))
@@ -133,7 +133,7 @@ def test_ranks_share_the_shards_and_unchanged_ones_are_not_hashed_again(dataset,
 
 def test_damage_that_verify_has_found_stops_training_and_evaluating(dataset, tmp_path, monkeypatch):
     copy = shutil.copytree(dataset, tmp_path / "data")
-    monkeypatch.setattr(sound_shards, "stamp_of", lambda _, shard: shard.sha256)  # a failing disk changes no time
+    monkeypatch.setattr(verify, "stamp_of", lambda _, shard: shard.sha256)  # a failing disk changes no time
     setup.check_shards(open_dataset(copy), ProcessGroup(torch.device("cpu")))
     shard = copy / "val/shard-00000.h5"
     shard.write_bytes(shard.read_bytes()[:-9] + b"not sound")
@@ -145,11 +145,11 @@ def test_damage_that_verify_has_found_stops_training_and_evaluating(dataset, tmp
 
 
 def test_a_moved_dataset_needs_no_second_check_nor_does_a_read_only_one(videos, tmp_path, monkeypatch):
-    hashed, check, alone = [], sound_shards.file_problem, ProcessGroup(torch.device("cpu"))
+    hashed, check, alone = [], verify.file_problem, ProcessGroup(torch.device("cpu"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     adaconv.build_dataset(videos / "pan-0.mp4", tmp_path / "built", workers=1)
     setup.check_shards(open_dataset(tmp_path / "built"), alone)
-    monkeypatch.setattr(sound_shards, "file_problem", lambda path, shard: hashed.append(path) or check(path, shard))
+    monkeypatch.setattr(verify, "file_problem", lambda path, shard: hashed.append(path) or check(path, shard))
     setup.check_shards(open_dataset((tmp_path / "built").rename(tmp_path / "moved")), alone)
     assert not hashed
     copy = shutil.copytree(tmp_path / "moved", tmp_path / "copy", ignore=shutil.ignore_patterns(".work"))

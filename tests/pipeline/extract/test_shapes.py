@@ -10,10 +10,10 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, DatasetSettings
-from adaconv.pipeline.extract.framing import Framing, HeldFrame
-from adaconv.pipeline.workspace import budget
+from adaconv.pipeline import workspace
+from adaconv.pipeline.extract.frames import Framing, HeldFrame
 from adaconv.video.pixels.picture import Picture
-from adaconv.video.reading.opening import open_video
+from adaconv.video.reading.decoding import open_video
 from tests.clips import cli, decode, encode, error, pan, shard_bytes, stored, texture
 
 SEPTUPLETS = {"frames": 7, "patch_size": "192x96", "short_side": "native", "patches_per_triplet": 6}
@@ -43,7 +43,7 @@ def test_samples_are_the_videos_own_pixels_however_they_are_cut(tmp_path, monkey
     assert data["flow"] == pytest.approx(6 * gap * size[1] / 720, rel=0.1)
     assert data["times"] == pytest.approx(np.tile(np.linspace(0, 1, frames), (4, 1)), abs=0.04)
 
-    monkeypatch.setattr(budget, "DISK_SHARE", 0)  # so that every patch is cut a second time
+    monkeypatch.setattr(workspace, "DISK_SHARE", 0)  # so that every patch is cut a second time
     adaconv.build_dataset(video, tmp_path / "recut", settings, workers=1)
     assert shard_bytes(tmp_path / "recut") == shard_bytes(tmp_path / "out")
 

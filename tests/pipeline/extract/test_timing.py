@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import adaconv
 from adaconv import AdaconvError, DatasetSettings
-from adaconv.pipeline.workspace import budget
+from adaconv.pipeline import workspace
 from tests.clips import decode, encode, error, pan, stored, texture
 
 SIZE = (640, 360)  # rescaling doubles every distance
@@ -68,7 +68,7 @@ def test_the_paper_recipe_stores_the_time_and_drops_nothing_for_it(tmp_path, min
 
 @pytest.mark.parametrize("cached", [True, False])
 def test_a_gap_takes_every_nth_frame(tmp_path, monkeypatch, cached):
-    monkeypatch.setattr(budget, "BUDGET", 2.9 * cached)
+    monkeypatch.setattr(workspace, "BUDGET", 2.9 * cached)
     clip = encode(tmp_path / "a.mp4", pan(1, 22, (1, 0)))
     adaconv.build_dataset(clip, tmp_path / "out", DatasetSettings(samples=3, frame_gap=3), workers=1)
     data, frames = stored(tmp_path / "out"), decode(clip, (1280, 720))

@@ -9,7 +9,8 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError
-from adaconv.pipeline.extract import keys, scoring
+from adaconv.pipeline.extract import keys
+from adaconv.pipeline.extract.candidates import sharpness
 from adaconv.pipeline.select.draw import DropReason
 from tests.clips import encode, pan, stored
 from tests.pipeline.conftest import SMALL
@@ -33,9 +34,9 @@ def test_sharpness_is_the_deviation_of_the_middle_frames_laplacian():
     patches = pan(1, 3, size=(64, 48))
     grey = cv2.cvtColor(patches[1], cv2.COLOR_RGB2GRAY).astype(float)
     laplacian = grey[:-2, 1:-1] + grey[2:, 1:-1] + grey[1:-1, :-2] + grey[1:-1, 2:] - 4 * grey[1:-1, 1:-1]
-    assert scoring.sharpness(patches) == pytest.approx(laplacian.std())
+    assert sharpness(patches) == pytest.approx(laplacian.std())
     patches[1] = cv2.GaussianBlur(patches[1], (0, 0), 2)
-    assert scoring.sharpness(patches) < laplacian.std() / 4
+    assert sharpness(patches) < laplacian.std() / 4
 
 
 @pytest.mark.parametrize(("draw", "shares"), [("flow", (0.9, 0.5)), ("uniform", (0.5, 0.5)), ("spread", (0.5, 0.9))])

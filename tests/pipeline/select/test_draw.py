@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 
 from adaconv import DatasetSettings
 from adaconv.dataset.manifest import FORMAT_VERSION
-from adaconv.pipeline.extract import keys, scoring
+from adaconv.dataset.settings import sample_count
+from adaconv.pipeline.extract import keys
+from adaconv.pipeline.extract.candidates import entropy, histogram_distance
 from adaconv.pipeline.extract.flow import summarise
 from adaconv.pipeline.extract.rules import rules_for
 from adaconv.pipeline.select import draw, split
 from adaconv.pipeline.select.draw import DropReason
-from adaconv.pipeline.workspace.scores import scored_row
+from adaconv.pipeline.workspace import scored_row
 
 
 def candidates(count, seed=0):
@@ -52,7 +54,7 @@ def test_selection_is_draw_then_boundaries_then_entropy(count, samples, seed):
 
 
 def test_default_count_is_a_quarter_up_to_the_papers():
-    assert [draw.sample_count(DatasetSettings(), n) for n in (2, 4000, 5_000_000)] == [1, 1000, 250_000]
+    assert [sample_count(DatasetSettings(), n) for n in (2, 4000, 5_000_000)] == [1, 1000, 250_000]
 
 
 @pytest.mark.parametrize(
@@ -76,11 +78,11 @@ def test_hold_out_takes_some_videos_but_never_all(counts, share, seed):
 
 def test_entropy_and_histogram_distance_of_known_patches():
     patches = np.zeros((3, 16, 16, 3), np.uint8)
-    assert scoring.entropy(patches) == 0
+    assert entropy(patches) == 0
     patches[:] = np.arange(256).reshape(16, 16, 1)
-    assert (scoring.entropy(patches), scoring.histogram_distance(patches)) == (8, 0)
+    assert (entropy(patches), histogram_distance(patches)) == (8, 0)
     patches[:2], patches[2, :4], patches[2, 4:] = 0, 0, 255
-    assert scoring.histogram_distance(patches) == 0.75
+    assert histogram_distance(patches) == 0.75
 
 
 def test_opposite_motions_do_not_cancel_and_non_finite_flow_is_left_out():

@@ -1,4 +1,4 @@
-"""Videos that share footage are grouped, and a group stays on one side of the split."""
+"""Videos that share footage are grouped, and a group stays in one split."""
 
 import json
 
@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import adaconv
-from adaconv.pipeline.select.groups import Groups, find_links
-from adaconv.pipeline.select.split import Sides
-from adaconv.pipeline.workspace.scores import VIEW
+from adaconv.pipeline.extract.fingerprint import find_links
+from adaconv.pipeline.select.split import Groups, SplitAssignment
+from adaconv.pipeline.workspace import VIEW
 from tests.clips import encode, pan, stored, texture
 
 SETTINGS = adaconv.DatasetSettings(samples=40, patches_per_triplet=3, validation_share=0.4)
@@ -27,7 +27,7 @@ def versions(folder, seed):
     encode(folder / f"{seed}-trimmed.mp4", frames[4:], "-vf", "pad=426:320:0:40")
 
 
-def test_versions_of_a_video_stay_on_one_side(tmp_path):
+def test_versions_of_a_video_stay_in_one_split(tmp_path):
     for seed in range(3):
         versions(tmp_path / "in", seed)
     manifest = adaconv.build_dataset(tmp_path / "in", out := tmp_path / "out", SETTINGS, workers=1)
@@ -80,9 +80,9 @@ def test_copies_are_found_among_thousands_and_a_shared_logo_joins_none():
 @given(st.lists(st.tuples(st.integers(1, 50), st.integers(0, 5)), min_size=2, max_size=30), st.integers(0, 99))
 def test_no_group_straddles_the_split_unless_it_is_the_only_one(videos, seed):
     samples, groups = ({f"v{i}": video[part] for i, video in enumerate(videos)} for part in (0, 1))
-    sides = Sides(samples, {}, [(a, b) for a in groups for b in groups if groups[a] == groups[b]])
-    sides.fill(samples, 0.2, seed)
-    held = {video for video, side in sides.of.items() if side == "val"}
+    splits = SplitAssignment(samples, {}, [(a, b) for a in groups for b in groups if groups[a] == groups[b]])
+    splits.fill(samples, 0.2, seed)
+    held = {video for video, split in splits.of.items() if split == "val"}
     assert set() < held < set(samples)
     straddling = {groups[video] for video in held} & {groups[video] for video in set(samples) - held}
     assert bool(straddling) == (len(set(groups.values())) == 1)

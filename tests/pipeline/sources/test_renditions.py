@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 import adaconv
 from adaconv import DownloadOptions, SearchOptions
 from adaconv.pipeline.sources import commons
-from adaconv.pipeline.sources.api import Api
+from adaconv.pipeline.sources.commons import visible_text
 from adaconv.pipeline.sources.download import download
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import allowed_kinds, licence_kind, short_name
+from adaconv.pipeline.sources.http import Api
+from adaconv.pipeline.sources.options import allowed_kinds, licence_kind, short_name
 from adaconv.pipeline.sources.services import limiter_for
-from adaconv.pipeline.sources.visible_text import visible_text
 from tests.clips import shard_bytes
 from tests.pipeline.conftest import SMALL, flickr_page
 from tests.services import Item

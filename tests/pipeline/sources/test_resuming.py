@@ -7,13 +7,13 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, SearchOptions
-from adaconv.pipeline.schedule.scheduler import Scheduler
-from adaconv.pipeline.select.exclusion import may_name_any
-from adaconv.pipeline.sources import commons, retries, search
+from adaconv.pipeline.scheduler import Scheduler
+from adaconv.pipeline.select.corpus import may_name_any
+from adaconv.pipeline.sources import commons, http, search
 from adaconv.pipeline.sources.entries import Entry
 from tests.clips import cli, encode, pan
+from tests.pipeline.cluster.conftest import finished_videos, wait_for
 from tests.pipeline.conftest import SMALL
-from tests.pipeline.runtime.conftest import finished_videos, wait_for
 from tests.pipeline.sources.test_renditions import item
 
 DOWN = dict.fromkeys(("original", "1080p", "480p", "240p"), 503)
@@ -48,7 +48,7 @@ def test_files_that_are_gone_stop_nothing_and_are_not_asked_for_again(fast, clip
 
 def test_a_search_that_fails_part_way_lets_its_downloads_finish(fast, clips, tmp_path):
     fast.items, fast.delay = [item(i, clips[i]) for i in range(4)], 0.3
-    fast.search_troubles = [None] + [503] * retries.ATTEMPTS
+    fast.search_troubles = [None] + [503] * http.ATTEMPTS
     with pytest.raises(AdaconvError, match="cannot search"):
         build(tmp_path, 4)
     assert len(finished_videos(tmp_path)) == 2

@@ -15,11 +15,11 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError, DownloadOptions, SearchOptions
-from adaconv.pipeline.sources import flickr, rate_limits, retries
-from adaconv.pipeline.sources.api import Api
+from adaconv.pipeline.sources import flickr, http
 from adaconv.pipeline.sources.download import download
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.licences import allowed_kinds, licence_kind
+from adaconv.pipeline.sources.http import Api
+from adaconv.pipeline.sources.options import allowed_kinds, licence_kind
 from adaconv.pipeline.sources.search import keywords_of, spread
 from adaconv.pipeline.sources.services import limiter_for
 from tests.clips import shard_bytes, snapshot
@@ -100,7 +100,7 @@ def test_commons_within_its_policy(services, clips, tmp_path, monkeypatch, caplo
 
 
 def test_a_failed_url_is_retried_by_the_next_run_and_playlists_expand(services, clips, tmp_path):
-    services.items = [Item(1, clips[0]), Item(2, clips[1], troubles=[502] * retries.ATTEMPTS)]
+    services.items = [Item(1, clips[0]), Item(2, clips[1], troubles=[502] * http.ATTEMPTS)]
     page = f"{services.url}/files/gallery.html"
     first = adaconv.build_dataset(page, tmp_path, SMALL, workers=1)
     assert [(v.status, v.reason) for v in first.videos] == [
@@ -116,7 +116,7 @@ def test_a_failed_url_is_retried_by_the_next_run_and_playlists_expand(services, 
 
 
 def test_limits_and_stalls(services, clips, tmp_path, monkeypatch):
-    monkeypatch.setattr(rate_limits, "TIMEOUT_SECONDS", 0.5)
+    monkeypatch.setattr(http, "TIMEOUT_SECONDS", 0.5)
     services.items = [Item(1, clips[0], troubles=["stall"])]
     entry = Entry(f"{services.url}/files/video/1/a.mp4")
     assert download(entry, tmp_path, DownloadOptions(max_megabytes=0.01)).reason == "too large"
@@ -170,4 +170,4 @@ def test_licences_keywords_and_retry_after():
     }
     assert commercial == {"4", "5", "8", "9", "10", "11", "12"}
     assert keywords_of(SearchOptions())[:5] == ["driving", "dancing", "surfing", "riding", "skiing"]
-    assert retries.TransientError("", retry_after=formatdate(time() + 60)).retry_after == pytest.approx(60, abs=5)
+    assert http.TransientError("", retry_after=formatdate(time() + 60)).retry_after == pytest.approx(60, abs=5)

@@ -1,0 +1,1 @@
+"""Where work runs: Dask, and the sandbox around each decoder."""

@@ -1,0 +1,118 @@
+"""An input on disk is a video file, a pattern of numbered images, or a folder of short clips. Here all read alike.
+
+Probing one names it by its content, and guesses how long it will take to decode.
+"""
+
+import hashlib
+import math
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from adaconv.dataset.manifest import WORK
+from adaconv.errors import AdaconvError
+from adaconv.files import read_record, stamp, write_record
+from adaconv.pipeline.cluster import sandbox
+from adaconv.pipeline.extract.rules import MiningRules
+from adaconv.pipeline.time_left import Extent
+from adaconv.video.pixels.images import image_size
+from adaconv.video.reading.decoding import Video, extent, open_video
+from adaconv.video.reading.image_video import clips_of, layout_of, names_images, open_images
+
+USUAL_PIXELS = 1280 * 720  # of a frame
+USUAL_FRAME_BYTES = 8000  # in a video file
+HASH_BLOCK_BYTES = 1 << 20  # hashed between heartbeats
+
+
+def open_input(path: Path, rules: MiningRules) -> AbstractContextManager[Video]:
+    if names_images(path):
+        return nullcontext(open_images(path, as_format_3=rules.reads_images_as_format_3))
+    return open_video(path, as_format_2=rules.reads_as_format_2)
+
+
+def files_of(path: Path) -> list[Path]:
+    return [file for clip in clips_of(path) for file in clip] if names_images(path) else [path]
+
+
+def place_of(path: Path) -> Path:
+    """The file or folder that has to be readable."""
+    return path.parent if names_images(path) and not path.exists() else path
+
+
+def extent_of(path: Path) -> Extent:
+    if not names_images(path):
+        width, height, frames = extent(path)
+        return Extent(frames, frames * width * height)
+    files = files_of(path)
+    with suppress(OSError, AdaconvError):
+        return Extent(len(files), len(files) * math.prod(image_size(files[0])))
+    return Extent(len(files))
+
+
+@dataclass(frozen=True)
+class Probe:
+    id: str  # from the content, so that a name or a place changes nothing
+    extent: Extent
+
+
+def probe(path: Path, as_format_3: bool) -> Probe:
+    """Since format 4, the numbering of images is part of their content, because their times follow from it."""
+    digest, size = hashlib.sha256(), 0
+    for name in files_of(path):
+        with name.open("rb") as file:
+            while block := file.read(HASH_BLOCK_BYTES):
+                digest.update(block)
+                size += len(block)
+                sandbox.heartbeat()
+    if not as_format_3 and names_images(path):
+        digest.update(layout_of(clips_of(path)).encode())
+    extent = extent_of(path)
+    if not extent.pixels:  # the header does not say, and a guess serves to share out the work
+        frames = extent.frames or size // USUAL_FRAME_BYTES + 1
+        extent = Extent(frames, frames * USUAL_PIXELS)
+    return Probe(digest.hexdigest()[:16], extent)
+
+
+def _stamp(path: Path, as_format_3: bool) -> str:
+    """Changes whenever one of the input's files does. Empty if they cannot be reached."""
+    try:
+        stamps = [stamp(file) for file in files_of(path)]
+    except OSError:
+        return ""
+    if len(stamps) == 1:
+        return stamps[0]
+    return hashlib.sha256(ascii(stamps).encode()).hexdigest() + ("" if as_format_3 else " with layout")
+
+
+class ProbeCache:
+    """Spares a repeated build from hashing files that have not changed."""
+
+    def __init__(self, dataset: Path) -> None:
+        self._file = dataset / WORK / "probes.json"
+        self._known = read_record(self._file, dict[str, list]) or {}
+
+    def recall(self, path: Path, as_format_3: bool) -> Probe | None:
+        found = self._known.get(_stamp(path, as_format_3))
+        if not found:
+            return None
+        video_id, pixels, *rest = found
+        frames = rest[0] if rest else pixels // USUAL_PIXELS  # version 0.2 did not keep them
+        return Probe(video_id, Extent(frames, pixels))
+
+    def remember(self, path: Path, as_format_3: bool, probe: Probe) -> None:
+        if known := _stamp(path, as_format_3):
+            self._known[known] = [probe.id, probe.extent.pixels, probe.extent.frames]
+
+    def paths(self) -> dict[str, list[Path]]:
+        """By id, where its file has been seen, the latest first."""
+        paths: dict[str, list[Path]] = {}
+        for known, (video_id, *_) in reversed(self._known.items()):
+            if "|" in known:  # the stamp of one file, which starts with its path
+                paths.setdefault(video_id, []).append(Path(known.rsplit("|", 3)[0]))
+        return paths
+
+    def learn_from(self, other: "ProbeCache") -> None:
+        self._known = other._known | self._known
+
+    def save(self) -> None:
+        write_record(self._file, self._known)

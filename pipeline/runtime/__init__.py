@@ -1,1 +1,0 @@
-"""Where work runs: Dask, the decoder sandbox and the workspace."""

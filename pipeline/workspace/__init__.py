@@ -1,1 +1,0 @@
-"""The builder's own files in a dataset's `.work` folder: the scores, and the cache of pixels."""
