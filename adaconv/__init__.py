@@ -4,9 +4,14 @@ Each name is imported on first use, so building a dataset never loads torch, and
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from adaconv.version import __version__ as __version__
+
+# In a clone, model/ and pipeline/ lie beside this folder. An installation has them in it, and `make` links them there.
+if not Path(__file__).with_name("model").exists():
+    __path__.append(str(Path(__file__).parents[1]))
 
 _HOMES = {
     "AdaconvError": "errors",

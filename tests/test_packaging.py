@@ -89,7 +89,7 @@ def build(kind, source, out):
     return out / done.stdout.split()[-1]
 
 
-def assert_works_from(site, root):
+def assert_works_from(site, root, cwd=None):
     """With no other adaconv in sight: -S leaves this environment's own editable install unread."""
     script = f"""
 import site, sys
@@ -101,7 +101,7 @@ from adaconv.model.model_files import NAMED_MODELS
 print(*(file.resolve(strict=True) for file in NAMED_MODELS.values()), sep="\\n")
 print(presets.__file__, search.__file__, search.keywords_of(search.SearchOptions())[0], sep="\\n")
 """
-    done = subprocess.run([sys.executable, "-S", "-P", "-c", script], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-S", "-c", script], cwd=cwd or site, capture_output=True, text=True)
     *files, keyword = done.stdout.splitlines() or [done.stderr]
     assert keyword == "driving" and all(Path(file).is_relative_to(root) for file in files)
 
@@ -121,6 +121,7 @@ def test_a_clone_without_links_gives_an_sdist_and_a_wheel_with_one_whole_package
     assert {"adaconv/weights/compact.safetensors", "adaconv/report/templates/report.css"} < expected
     wheel.extractall(tmp_path / "site")
     assert_works_from(tmp_path / "site", tmp_path / "site")
+    assert_works_from(tmp_path / "site", clone, cwd=clone)  # there, the clone's own adaconv/ hides the installed one
 
 
 @pytest.mark.slow
