@@ -9,6 +9,7 @@ import secrets
 import shutil
 import sys
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -24,9 +25,11 @@ T = TypeVar("T")
 PARTIAL_PREFIX = ".partial-"
 LFS_REMEDY = "it only names the real file; fetch that with `git lfs pull`"
 _LFS_START = b"version https://git-lfs."
-HASHED_BYTES = 64 << 20  # of one source, at most
-PIECES, PIECE_BYTES = 16, 4096  # that are hashed of a larger one
-RENAME_WAITS = (0.05, 0.2, 1, 4)  # seconds
+CHECKSUM_BYTES = 4  # of `crc32`
+HASHED_BYTES = 64 << 20  # of a source; of a larger one, only some pieces are hashed
+PIECES = 16  # that are hashed of a source that is larger than `HASHED_BYTES`
+PIECE_BYTES = 4096  # in each piece that is hashed
+RENAME_WAITS = (0.05, 0.2, 1, 4)  # seconds between the tries of a rename that Windows refuses
 
 
 def partial_name(suffix: str = "") -> str:
@@ -107,6 +110,10 @@ def _remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path)
     path.unlink(missing_ok=True)
+
+
+def crc32(data: bytes | memoryview) -> bytes:
+    return zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
 
 
 def sha256(path: Path) -> str:

@@ -30,12 +30,12 @@ from adaconv.version import __version__
 from adaconv.video import ffmpeg
 
 PACKAGES = ("torch", "numpy", "av", "opencv-contrib-python-headless", "h5py", "distributed", "yt-dlp")
-SMALL_BATCH = 2  # for the comparison with the CPU, and for timing on it
+SMALL_BATCH = 2  # crops in a batch that is compared with the CPU's, or timed on a CPU
 GRADIENT_TOLERANCE = 0.5  # of the CPU's gradient, by length; 16-bit arithmetic is off by less, a wrong kernel by more
 FRAME_TOLERANCE = 1.0  # levels, as a mean
-LOSS_SCALE = 256  # in float16; torch's own first scale is so high that the first steps overflow
+LOSS_SCALE = 256  # by which a float16 loss is multiplied; with torch's own first scale, the first steps overflow
 PAN_SPEED = 3  # pixels a frame, of the made-up footage
-NOISE_GRAIN = 6  # pixels; the size of its blobs
+NOISE_GRAIN = 6  # pixels; the size of the blobs in the made-up footage
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ from adaconv.model.recipe import Architecture, NetworkQuality, Recipe
 
 Points = Sequence[tuple[int, int]]  # x and y
 
-ERROR_FLOOR = 5.0  # squared levels of error that no network can remove; higher attends less to easy crops
+LEAST_KERNEL_RADIUS = 20  # pixels; `Family.kernels` pads a smaller kernel to the size of the paper's
+LOSS_FLOOR = 5.0  # squared levels of error that no network can remove; higher attends less to easy crops
 
 
 class Network(nn.Module):
@@ -84,7 +85,7 @@ def family_of(architecture: Architecture) -> Family:
     return import_module(f"{__package__}.{folder}.family").FAMILY
 
 
-def log_error(predicted: Tensor, truth: Tensor, noise: float = ERROR_FLOOR) -> Tensor:
+def log_error(predicted: Tensor, truth: Tensor, noise: float = LOSS_FLOOR) -> Tensor:
     """The log of the RMS error, in levels, of each of (batch, 3, h, w) images, as a mean.
 
     It ranks as mean PSNR does, and stops a few hopeless crops from setting the whole gradient.

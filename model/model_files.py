@@ -25,7 +25,7 @@ from adaconv.model.family import Network, family_of
 from adaconv.model.presets import ARCHITECTURES
 from adaconv.model.recipe import Architecture
 
-FORMAT_VERSION = 3  # of model files and `run.json`
+MODEL_VERSION = 3  # of the format of model files and `run.json`
 CHECKPOINT_VERSION = 2
 LONGEST_HEADER = 100_000_000  # bytes, as in safetensors
 MODEL_FILE = "model.safetensors"
@@ -43,7 +43,7 @@ def build_network(architecture: Architecture) -> Network:
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], notes: dict) -> None:
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format_version": FORMAT_VERSION, "checksum": checksum(tensors), **notes}
+    header = {"format_version": MODEL_VERSION, "checksum": checksum(tensors), **notes}
     with atomic_write(path) as temporary:
         temporary.write_bytes(save(tensors, {"adaconv": json.dumps(header)}))
 
@@ -58,7 +58,7 @@ def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
         with path.open("rb") as file:
             notes = read_notes(file)
             is_model = "family" in notes
-            check_version(notes["format_version"], FORMAT_VERSION if is_model else CHECKPOINT_VERSION, path)
+            check_version(notes["format_version"], MODEL_VERSION if is_model else CHECKPOINT_VERSION, path)
             file.seek(0)
             # The clones are aligned in memory, as torch's own tensors are.
             tensors = {name: tensor.clone() for name, tensor in load(file.read()).items()}

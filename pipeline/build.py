@@ -144,17 +144,17 @@ def _run_stages(
     exclusion.apply(corpus)
     retention.check(corpus)
     remembered = {video: split for dataset in earlier for video, split in dataset.manifest.known_sides.items()}
-    forerunners = retention.forerunners(corpus)
-    if forerunners:
-        example = corpus.source_of(min(forerunners))
+    predecessors = retention.predecessors(corpus)
+    if predecessors:
+        example = corpus.source_of(min(predecessors))
         log.warning(
-            "%d sequences of images have changed, such as %s, so their samples are new", len(forerunners), example
+            "%d sequences of images have changed, such as %s, so their samples are new", len(predecessors), example
         )
-    remembered = {new: remembered[old] for new, old in forerunners.items() if old in remembered} | remembered
+    remembered = {new: remembered[old] for new, old in predecessors.items() if old in remembered} | remembered
     splits = settle_splits(corpus, remembered, work.scores)
     _check_has_candidates(corpus)
     if previous:
-        _check_continues(previous, corpus, set(forerunners.values()))
+        _check_continues(previous, corpus, set(predecessors.values()))
     if parent:
         parent.warn_of_changes(corpus)
     corpus.settings = planner.fit_samples(corpus.settings, corpus.candidates)

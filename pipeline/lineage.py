@@ -1,7 +1,6 @@
 """What a build takes from earlier datasets: the one in its own folder, and the one that `--from` names.
 
-`Places` says where their videos and downloads may be now. `Parent` is the dataset of `--from`, which is read and never
-written. `Retention` keeps the videos that are still named, but cannot be reached just now.
+The dataset of `--from` is read, and never written.
 """
 
 import os
@@ -45,6 +44,8 @@ WITHOUT_CONTENT = ("gone", "not a video", LFS_POINTER)
 
 @dataclass(frozen=True)
 class Places:
+    """Where a dataset's videos and downloads may be now, from where they lay when it was built."""
+
     files: dict[str, list[Path]]  # by the id of each local video: where it may be, the likeliest first
     downloads: list[Path]  # folders
 
@@ -130,6 +131,8 @@ def _absolute(dataset: Path, names: list[str | Path]) -> list[Path]:
 
 @dataclass(frozen=True)
 class Parent:
+    """The dataset that a new one is derived from."""
+
     dataset: StoredDataset
 
     @classmethod
@@ -235,6 +238,8 @@ def _images_of(entry: Entry) -> list[Path]:
 
 
 class Retention:
+    """Keeps the videos of an existing dataset that are still named, but cannot be reached just now."""
+
     def __init__(self, earlier: list[StoredDataset], work: Workspace, rules: Rules) -> None:
         """Where the `earlier` datasets differ, the last counts."""
         self._used: dict[Path | str, VideoRecord] = {}  # by URL, or by each place where its file may be
@@ -288,7 +293,7 @@ class Retention:
         self._stood_in_for.append(item)
         return Input(item.entry.completed_by(entry_of(video)), id=video.id)
 
-    def forerunners(self, corpus: Corpus) -> dict[str, str]:
+    def predecessors(self, corpus: Corpus) -> dict[str, str]:
         """By the id of numbered images that have been added to, edited or renumbered, the id that they had.
 
         They are known by their pattern, or else by their order in a folder from which as many have gone as have come.

@@ -43,13 +43,15 @@ MAX_DOWNLOADS = 8  # at once, over all hosts
 
 DECODER = "decoder"  # the resource that probing and mining share
 PROBES_PER_SLOT = 4  # sent ahead, since a probe is short
-VISIBLE_SECONDS = 70  # NFS may remember for a minute that a file was not there
+VISIBLE_SECONDS = 70  # to wait for a worker's results; NFS may remember for a minute that a file was not there
 RESULT_POLL_SECONDS = 0.5  # between looks for a worker's results
 
-SAVE_SECONDS = 2.0
+SAVE_SECONDS = 2.0  # between two saves of a build's progress
 
 
 class ProgressReporter:
+    """Shows how far mining has come: on the terminal, and in the file that `adaconv inspect` reads."""
+
     def __init__(self, bar: StageBar, corpus: Corpus, probes: ProbeCache, dataset: Path, downloads: Path) -> None:
         self._bar, self._corpus, self._probes, self._dataset = bar, corpus, probes, dataset
         self._saved = time.monotonic()
@@ -193,6 +195,8 @@ class Scheduler:
 
 
 class DownloadQueue:
+    """Downloads within the limits on connections."""
+
     def __init__(
         self,
         pool: TaskPool,

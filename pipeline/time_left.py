@@ -17,13 +17,13 @@ DECODING_COST = 4e-6  # for each pixel of the source
 FILTERING_COST = 2.0  # for each frame
 CUTTING_COST = 7e-6  # for each byte of a sample
 FLOW_COST = 1.6  # for each triplet of a sample
-SIMPLE_FLOW_COST = 300.0  # the same, in the paper recipe
+SIMPLE_FLOW_COST = 300.0  # for each triplet of a sample, in the paper recipe
 WRITING_COST = 1.5e-5  # for each byte of a sample, in a dataset that is larger than memory
 CHECKING_COST = 1.5e-6  # for each byte of a shard
 
 NOTE_SECONDS = 1.0  # between two notes of one decoder
 
-SETTLING_SHARE = 0.1  # of a stage's work; once that is done, its own pace counts as much as the pace before it
+SETTLING_SHARE = 0.1  # of a stage's work; once that is done, its own pace counts as much as the earlier stages'
 
 
 class Extent(NamedTuple):

@@ -7,7 +7,6 @@ finished dataset and within the disk. Whatever it lacks at the end is decoded ag
 import heapq
 import json
 import shutil
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
@@ -20,7 +19,7 @@ import numpy as np
 from adaconv.dataset.manifest import WORK
 from adaconv.dataset.settings import CANDIDATES_PER_SAMPLE, PAPER_SAMPLES, SampleShape
 from adaconv.dataset.shards import COLUMN_DEFAULTS, COLUMNS, with_all_columns
-from adaconv.files import atomic_write
+from adaconv.files import CHECKSUM_BYTES, atomic_write, crc32
 from adaconv.pipeline.time_left import FramesDone
 from adaconv.system import free_bytes
 
@@ -28,18 +27,17 @@ VIEW = np.dtype([("hash", "<u8", 8), ("triplets", "<i4")])  # one row of a finge
 # Version 0.2 kept only the rows that passed every filter.
 _ROW_DEFAULTS = COLUMN_DEFAULTS | dict.fromkeys(("times", "middles", "travels", "flagged_by"), 0)
 
-CHECKSUM_BYTES = 4  # a CRC-32 ends each file
 
-# In multiples of the sample count N. Finished videos keep the 2N best draw keys so far, and the
-# videos being mined share the rest.
+# The cache's size, in multiples of the sample count N. Finished videos keep the 2N best draw keys so far, and the
+# videos that are being mined share the rest.
 BUDGET = 2.9
 # Without --samples, N is a quarter of a number of candidates that is not known yet, and the draw of 2N takes half
 # of them. Each video then caches this share of its own.
 OPEN_SHARE = 0.7
-OPEN_BYTES = 250e6  # that each may cache whatever its share, since all of a short, fast video may well be drawn
+OPEN_BYTES = 250e6  # that any video may cache without --samples, since all of a short, fast one may be drawn
 DISK_SHARE = 0.75  # of the space that the downloads leave; the rest is for scores, and for other programs
 DISK_BLOCK = 4096  # bytes; what a file may take beyond its size
-STALE_SHARE = 1 / 8  # of the draw; after this many more keys have beaten the floor, it is worked out again
+STALE_SHARE = 1 / 8  # of the draw; once this many more keys have beaten the lowest one drawn, it is found again
 
 
 @cache
@@ -139,7 +137,7 @@ class ScoreCache:
 
 @dataclass(frozen=True)
 class PixelCache:
-    """One file for each candidate, named by its video and its token."""
+    """One file for each candidate, named by its video and its token. A checksum ends each."""
 
     folder: Path
     shape: SampleShape
@@ -147,7 +145,7 @@ class PixelCache:
     def keep(self, video_id: str, token: int, patches: np.ndarray) -> None:
         with atomic_write(self._file(video_id, token), durable=False) as temporary, temporary.open("wb") as file:
             file.write(patches.data)
-            file.write(_checksum(patches.data))
+            file.write(crc32(patches.data))
 
     def read(self, video_id: str, token: int) -> np.ndarray | None:
         """The cached patches, or None if they are gone. Any that a power cut has spoilt are deleted, and so gone."""
@@ -156,7 +154,7 @@ class PixelCache:
         except FileNotFoundError:
             return None
         pixels, checksum = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
-        if len(pixels) != self.shape.bytes or _checksum(pixels) != checksum:
+        if len(pixels) != self.shape.bytes or crc32(pixels) != checksum:
             self.drop(video_id, token)
             return None
         return np.frombuffer(pixels, np.uint8).reshape(self.shape.array)
@@ -188,10 +186,6 @@ class PixelCache:
 
     def _file(self, video_id: str, token: int) -> Path:
         return self.folder / video_id / f"{token:016x}"
-
-
-def _checksum(pixels: memoryview) -> bytes:
-    return zlib.crc32(pixels).to_bytes(CHECKSUM_BYTES)
 
 
 @dataclass(frozen=True)

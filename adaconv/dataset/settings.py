@@ -19,8 +19,8 @@ Draw = Literal["flow", "uniform", "spread"]
 Rank = Literal["entropy", "sharpness", "none"]
 
 PAPER_SAMPLES = 250_000
-CANDIDATES_PER_SAMPLE = 4  # without --samples
-MAX_FRAME_GAP = 8
+CANDIDATES_PER_SAMPLE = 4  # without --samples, one candidate in this many becomes a sample
+MAX_FRAME_GAP = 8  # frames
 SHORT_SIDE = 720  # pixels, after rescaling: the default, and the size at which cuts and fades are judged
 NATIVE = "native"
 SMALLEST_PATCH, LARGEST_SIDE = 32, 4320  # pixels

@@ -11,7 +11,7 @@ from adaconv.dataset.shards import create_hdf5, open_shard
 
 # Values beyond the last edge count in the last bin.
 BINS = 20
-USUAL_FLOW_END = 40.0  # pixels
+USUAL_FLOW_END = 40.0  # pixels at which the histogram of flow ends, by default
 LONGEST_FLOW_END = 200.0  # pixels; a higher limit on flow is as good as none
 ENTROPY_EDGES = np.arange(0, 8.1, 0.4)
 

@@ -29,7 +29,7 @@ UNFINISHED = "UNFINISHED"  # a file that is there from the start of an export to
 STAGING = ".unfinished"  # a folder, for the parts and for a note of each one's size once it is whole
 USUAL_CROP = 256  # pixels; the largest that the well-known trainers take
 RIFE_STEP = 32  # pixels; RIFE validates only on sides that are multiples of it
-REMOTE_THREADS = 16  # at least, since they wait for the network
+REMOTE_THREADS = 16  # that write to a remote store, at least, since they mostly wait for the network
 AHEAD_BYTES = 256e6  # of pixels that are being encoded at once, at most
 
 OF_THE_FILES = ("configs", "dataset_info", "size_categories")  # keys of the header that do not carry over
@@ -181,7 +181,10 @@ class _Run:
 
 
 def card_of(dataset: StoredDataset, source: Source, layout: Layout, **choices: object) -> str:
-    """`choices` are the export's, for the template."""
+    """The dataset's own card, as the user has left it, with what differs put first.
+
+    `choices` are the export's, for the template.
+    """
     samples = Counter(video for shard in source.shards for video in shard.videos)
     videos = [replace(video, samples=samples[video.id]) for video in dataset.manifest.videos]
     header, _ = split_card(header_of(videos, samples.total(), layout.hub_files(), layout.hub_features()))

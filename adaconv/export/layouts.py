@@ -117,6 +117,8 @@ def pngs(frames: np.ndarray) -> list[bytes]:
 
 
 class Vimeo:
+    """Vimeo-90K's layout: a folder of PNG files for each sample, and lists of those folders."""
+
     def __init__(self, source: Source, out: Destination, *, flow: bool) -> None:
         frames = source.manifest.settings.frames
         require(
@@ -192,7 +194,10 @@ def _line(cells: list[object]) -> bytes:
 
 
 def flo_files(frames: np.ndarray, row: np.void) -> dict[str, bytes]:
-    """By name. `row` has the sample's columns."""
+    """The flows from a triplet's middle frame to its other two, which IFRNet and AMT take as a teacher.
+
+    They are keyed by their files' names. `row` has the sample's columns.
+    """
     first, middle, last = (cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in frames)
     motion, time = np.array([row["flow_x"], row["flow_y"]]), row["time"]
     return {
@@ -217,6 +222,8 @@ def _flo(flow: np.ndarray) -> bytes:
 
 
 class WebDataset:
+    """Tar files, in which the neighbouring files with one prefix are a sample."""
+
     def __init__(self, source: Source, out: Destination) -> None:
         self._source, self._out = source, out
 

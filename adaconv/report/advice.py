@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from adaconv.dataset.manifest import Manifest
 from adaconv.dataset.settings import SHORT_SIDE
 
-FAST_SHARE = 0.03  # of pixels at 20 px or more; the paper has 0.10
-DOMINANT_SHARE = 0.25  # of the samples, from one video
-UNEVEN_SHARE = 0.25  # of the moving samples, with their middle outside time 0.4 to 0.6
-ENLARGED_SHARE = 0.5  # of the samples
+FAST_SHARE = 0.03  # of pixels at 20 px or more; a dataset with less gets a warning, and the paper has 0.10
+DOMINANT_SHARE = 0.25  # of the samples; a dataset with more from one video gets a warning
+UNEVEN_SHARE = 0.25  # of the moving samples; a dataset with more whose middle is outside time 0.4 to 0.6 gets a warning
+ENLARGED_SHARE = 0.5  # of the samples; a dataset with more from enlarged videos gets a warning
 BLOCKY = 0.35  # blockiness, above which compression is heavy
 NAMED_VIDEOS = 3  # in a warning
-FULL_DRAW = 0.8  # of the candidates
+FULL_DRAW = 0.8  # of the candidates; a draw that takes more gets a warning
 _MORE = "add videos, or build in a new --out with a higher --patches-per-triplet"
 
 

@@ -26,9 +26,9 @@ from adaconv.report.statistics import Contents, Report, contents_of, report_on
 from adaconv.report.templating import render
 from adaconv.system import usable_cores
 
-SLOW_TO_FAST = 24  # samples
-AT_EACH_END = 4  # samples, of each measure
-PER_VIDEO = 6  # samples, at most
+SLOW_TO_FAST = 24  # samples in the gallery that is ordered by flow
+AT_EACH_END = 4  # samples that are shown with the lowest values of a measure, and with the highest
+PER_VIDEO = 6  # samples that are shown of one video, at most
 MOST_OF_VIDEOS = 3000  # samples of all the videos together; with more videos than this, some show none
 # The side, in pixels, that a sample is shrunk to. Those of the videos get smaller as their number grows.
 FULL_SIDE = 150
@@ -48,9 +48,9 @@ CAPTIONS = {
 }
 
 TOP_VIDEOS = 10
-MOST_ROWS = 5000  # in the table of videos, and names in that of groups
-ROSE_RADIUS = 80  # as in the template
-PETAL_WIDTH = 0.92  # of a sector
+MOST_ROWS = 5000  # in the table of videos, and the most names in the table of groups
+ROSE_RADIUS = 80  # of the chart of directions, in the units of its SVG in the template
+PETAL_WIDTH = 0.92  # share of its sector that a direction fills in that chart
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ from adaconv.files import printable
 from adaconv.report.advice import BLOCKY, warnings_for
 from adaconv.text import one_line
 
-DIRECTIONS = 16
+DIRECTIONS = 16  # bins in the histogram of the flow's direction
 TIME_EDGES = np.linspace(0, 1, 22)  # 0.5 is the centre of a bin
 MOVING_FLOW = 4.0  # pixels; the figures on time are of patches that move more
 CAMERA_ONLY = 0.6  # pixels of local motion; a photo under a pan or a zoom has less in nine patches of ten

@@ -17,24 +17,30 @@ from adaconv.model.ops.frames import half_size, pad_to_multiple
 from adaconv.model.ops.motion import SEARCH_RADIUS, match_costs, pixel_weights
 from adaconv.video.pixels.flow import SMALLEST_SIDE, FlowSearch, dis_flow, warp
 
-ROUGH, STANDARD, FINE = FlowSearch(1, 4, 5), FlowSearch(0, 8, 5), FlowSearch(0, 4, 5)  # of frames already at half size
-LARGEST_PIXELS = 2560 * 1440  # larger frames are searched one scale coarser
-MISFIT_WINDOW = 31  # half-size pixels a side
-FAR_BETTER, MISFIT_NOISE = 2, 1.0  # a misfit is far better if it is this many times smaller, and these grey levels more
-MISLED_SHARE = 0.01  # of the picture; where the pan fits far better on so much, the flow is searched for again
+# The searches for flow, in frames that are already at half size.
+ROUGH = FlowSearch(finest_scale=1, block=4, refinements=5)
+STANDARD = FlowSearch(finest_scale=0, block=8, refinements=5)
+FINE = FlowSearch(finest_scale=0, block=4, refinements=5)
+
+LARGEST_PIXELS = 2560 * 1440  # in a frame; a larger one is searched one scale coarser
+MISFIT_WINDOW = 31  # half-size pixels a side, of the window over which a flow's misfit is averaged
+FAR_BETTER = 2  # times smaller than another that a misfit must be, to count as far better
+MISFIT_NOISE = 1.0  # grey levels by which a misfit must be smaller besides, to count as far better
+MISLED_SHARE = 0.01  # of the picture; if the pan fits far better than the flow on this much, the flow is found again
 
 SMALLEST_PAN_SIDE = 32  # pixels; a smaller picture has no pan
 CORRELATED_SIDE = 128  # pixels; the pictures are shrunk until the short side is under twice this
 LONG_PAN = 12  # pixels; DIS follows shorter ones unaided
-FURTHEST_SHARE = 0.6  # of the picture's side
-PAN_RESIDUE = 0.5  # of the change between the pictures, that a long pan may leave
+LONGEST_PAN = 0.6  # as a share of the picture's side
+PAN_RESIDUE = 0.5  # share of the change between the pictures that a long pan may leave unexplained
 
-BLOCK, BLOCK_STRIDE = 8, 4
-PIXELS_PER_SEARCH = 256  # caps the work: one block in 16
-FEWEST_SEARCHES = 8
+BLOCK = 8  # quarter-size pixels a side, of the blocks that are matched
+BLOCK_STRIDE = 4  # quarter-size pixels from one block to the next
+PIXELS_PER_SEARCH = 256  # quarter-size pixels for each block that is searched for, which is one block in 16
+EXTRA_SEARCHES = 8  # blocks that are searched for besides, so that small frames have some too
 SMALLEST_ERROR = 0.002  # a block's mean squared colour distance, below which the flow is trusted
-MATCH_RESIDUE = 0.5  # of the flow's error, that a match may leave
-SHORTEST_DETOUR = 1.5  # matches nearer to the flow's add nothing
+MATCH_RESIDUE = 0.5  # share of the flow's error that a block's match may leave
+SHORTEST_DETOUR = 1.5  # quarter-size pixels; a match that is nearer to where the flow leads adds nothing
 
 
 class Motion(NamedTuple):
@@ -46,7 +52,7 @@ class Motion(NamedTuple):
 
 MATCH = slice(0, 2)  # the motion that block matching found; where it found none, the hypotheses' mean
 STILL = slice(2, 4)  # the motion that counts as standing still: none, or a long pan
-GAIN = slice(4, 5)  # how much better the match matches than the flow
+GAIN = slice(4, 5)  # how much nearer in colour the block's match is than the flow's
 OCCLUSION = slice(5, 17)  # `Flows.occlusion_cues` of both frames, where each hypothesis and the match point
 CUES = OCCLUSION.stop
 
@@ -175,7 +181,7 @@ def correlate_pan(first: np.ndarray, last: np.ndarray) -> Pan:
     shifts = []
     for source in (a, a - b):  # a sharp caption can outvote the picture, and the difference has none
         (x, y), _ = cv2.phaseCorrelate(source.copy(), b.copy(), window)  # it may window its arguments in place
-        within_reach = abs(x) <= FURTHEST_SHARE * a.shape[1] and abs(y) <= FURTHEST_SHARE * len(a)
+        within_reach = abs(x) <= LONGEST_PAN * a.shape[1] and abs(y) <= LONGEST_PAN * len(a)
         if not within_reach:  # where there is no clear peak, the answer can be any number
             continue
         shifts.append((shrink * x, shrink * y))
@@ -193,7 +199,10 @@ def overlap(first: np.ndarray, last: np.ndarray, dx: int, dy: int) -> tuple[np.n
 
 
 def match_blocks(images: np.ndarray, errors: np.ndarray, flow: np.ndarray) -> BlockMatches:
-    """From `images[0]` to `images[1]`. `errors` holds the squared colour distance that each one's flow leaves."""
+    """Small, fast things: the blocks that the flow has lost, and where they went. All is at a quarter size.
+
+    From `images[0]` to `images[1]`. `errors` holds the squared colour distance that each one's flow leaves.
+    """
     y, x = _worst_blocks(errors[0])
     if not len(y):
         none = np.empty((0, 2), np.float32)
@@ -256,7 +265,7 @@ def _search(
 def _worst_blocks(error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = (max(0, side - BLOCK + 1) for side in error.shape)
     scores = cv2.boxFilter(error, -1, (BLOCK, BLOCK), anchor=(0, 0))[:rows:BLOCK_STRIDE, :columns:BLOCK_STRIDE]
-    worst = np.argsort(-scores, None, kind="stable")[: error.size // PIXELS_PER_SEARCH + FEWEST_SEARCHES]
+    worst = np.argsort(-scores, None, kind="stable")[: error.size // PIXELS_PER_SEARCH + EXTRA_SEARCHES]
     y, x = np.divmod(worst[scores.flat[worst] > SMALLEST_ERROR], max(1, scores.shape[1]))
     return BLOCK_STRIDE * y, BLOCK_STRIDE * x
 

@@ -19,6 +19,7 @@ from adaconv.model.family import Family, InferenceConfig, Points
 from adaconv.model.ops import jit
 from adaconv.model.ops.devices import autocast
 from adaconv.model.ops.frames import (
+    FULL_HD_PIXELS,
     Between,
     Box,
     Pair,
@@ -38,8 +39,8 @@ from adaconv.model.ops.tensors import halve, to_array, to_tensor
 from adaconv.model.recipe import GRID_BLOCK, Recipe
 from adaconv.model.rules.captions import FindHeld, Outlines, find_held, with_outlines
 
-TILE_PIXELS = 1920 * 1088  # larger frames are made in tiles
-TILE_MARGIN = 160  # beyond the network's receptive field, so that tiles leave no seam
+TILE_PIXELS = FULL_HD_PIXELS  # in a tile, at most
+TILE_MARGIN = 160  # pixels around a tile: more than the network's receptive field, so that tiles leave no seam
 STILL_MARGIN = 48  # pixels around what has changed that the network also makes
 UPSIDE_DOWN: Box = (slice(None, None, -1), slice(None, None, -1))
 

@@ -17,23 +17,24 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from adaconv.model.aligned.alignment import GAIN, MATCH
+from adaconv.model.family import LEAST_KERNEL_RADIUS
 from adaconv.model.ops.frames import Box, common_part, is_empty, moved, whole
 from adaconv.model.ops.tensors import enlarge, halve, sample, sample_at, travel_from
 from adaconv.model.rules.captions import HeldPixels
 
-# 3x3; the centre sharpened across, and down, since resampling softens; and a streak along the motion,
-# since a thing that speeds up or slows down is not where a steady one would be.
+# A pixel's taps are the 3x3 around it; the centre sharpened across, and sharpened down, since resampling softens; and a
+# streak along the motion, since a thing that speeds up or slows down is not where a steady one would be.
 TAPS = 12
 CENTRE_TAP, ACROSS_TAP, DOWN_TAP, STREAK_TAP = 4, 9, 10, 11
-PLACES = 4
-STREAK = (-0.21, -0.07, 0.07, 0.21)  # shares of the motion
-OUTSIDE_PENALTY = 8  # on the log weight of a sample that has left its frame
-MATCH_SHARE, MATCH_GAIN = 0.8, 0.1  # with no network: the most that a match counts, and the gain that earns half
+PLACES = 4  # that a pixel reads: one in each frame, for each of two hypotheses
+STREAK = (-0.21, -0.07, 0.07, 0.21)  # where the streak reads, as shares of the motion
+OUTSIDE_PENALTY = 8  # taken from the log weight of a place that has left its frame
+MATCH_SHARE = 0.8  # the most weight that a block's match gets in `align_only`
+MATCH_GAIN = 0.1  # the gain, as a colour distance, at which a block's match gets half of `MATCH_SHARE`
 
-LEAST_RADIUS = 20  # pixels, of a kernel that is spread on the pixel grid: that of the paper's
 
 HIDING = 3  # a place is hidden once held pixels cover one part in this many of it
-HIDDEN_SHARE = 1e-5  # of its weight, that a place keeps when held pixels hide it
+HIDDEN_SHARE = 1e-5  # share of its weight that a place keeps when held pixels hide it
 SPARE_SHARE = 1e-3  # weight that is added to every place near held pixels, so that any can replace a hidden one
 
 
@@ -177,7 +178,7 @@ def places_read(
 def on_pixel_grid(samples: list[_Place]) -> np.ndarray:
     """(frame, side, side) weights, with each sample's shared among the four pixels around it."""
     furthest = max(max(abs(sample.dx), abs(sample.dy)) for sample in samples)
-    radius = max(LEAST_RADIUS, math.ceil(furthest) + 1)
+    radius = max(LEAST_KERNEL_RADIUS, math.ceil(furthest) + 1)
     grid = np.arange(-radius, radius + 1)
     weights = np.zeros((2, len(grid), len(grid)))
     for frame, dx, dy, weight in samples:

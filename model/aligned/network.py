@@ -24,7 +24,7 @@ from adaconv.model.aligned.kernels import (
 )
 from adaconv.model.family import Network
 from adaconv.model.ops.devices import layout
-from adaconv.model.ops.tensors import box_blur, enlarge, halve, sample, squash, travel_from
+from adaconv.model.ops.tensors import LEAKY_SLOPE, box_blur, enlarge, halve, sample, squash, travel_from
 
 MULTIPLE = 16  # the output's sides must be multiples of this
 # Candidates for a pixel's motion: whose (the two hypotheses, the match, stillness), and taken how far away
@@ -36,14 +36,14 @@ CANDIDATES = (
     (1, 6, 0), (1, -6, 0), (0, 0, 6), (0, 0, -6),
 )  # fmt: skip
 HYPOTHESES, MATCHED, MATCHED_AND_STILL = slice(0, 2), slice(2, 3), slice(2, 4)  # among the candidates
-REACH = 6  # of the furthest candidate
-SPREAD_KNEE, SPEED_KNEE = 2, 16  # pixels of difference between motions that give half the largest input
-COST_PRIOR = 2.0  # how strongly the untrained network prefers candidates that fit
-MATCH_PRIOR = 5.0  # and a match that gains much
+REACH = 6  # quarter-size pixels from which the furthest candidate is taken
+SPREAD_KNEE = 2  # pixels between a candidate and the hypotheses' mean, at which the input "spread" is half its largest
+SPEED_KNEE = 16  # pixels between a candidate and the hypotheses' mean, at which the input "speeds" is half its largest
+COST_PRIOR = 2.0  # log weight that a candidate loses for each unit of its log cost, before the network has its say
+MATCH_PRIOR = 5.0  # log weight that a block's match gains at most, before the network has its say
 COST_FLOOR = 0.004  # mean colour difference; candidates that fit better than this are all alike
-FLAT_SLOPE = 0.01  # of grey, a pixel; on flatter places the Lucas-Kanade step is damped
-LEAST_SHARE = 1e-4  # of the further frame, however near the time is to the other
-SLOPE = 0.1  # of the leaky ReLUs
+FLAT_SLOPE = 0.01  # change of grey from pixel to pixel (white is 1); on flatter places the Lucas-Kanade step is damped
+LEAST_SHARE = 1e-4  # of the weight, that the further frame keeps however near the time is to the other
 # What each stage reads, as groups of channels and their widths. Trained weights rely on this order.
 MOTION_INPUT = {
     "costs": len(CANDIDATES),
@@ -234,8 +234,8 @@ def _block(inputs: int, outputs: int, *, layers: int, stride: int = 1) -> nn.Seq
     block = nn.Sequential()
     for layer in range(layers):
         conv = nn.Conv2d(outputs if layer else inputs, outputs, 3, 1 if layer else stride, 1)
-        nn.init.kaiming_uniform_(conv.weight, a=SLOPE)
-        block.extend([conv, nn.LeakyReLU(SLOPE, inplace=True)])
+        nn.init.kaiming_uniform_(conv.weight, a=LEAKY_SLOPE)
+        block.extend([conv, nn.LeakyReLU(LEAKY_SLOPE, inplace=True)])
     return block
 
 

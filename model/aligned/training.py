@@ -17,12 +17,13 @@ from adaconv.model.ops.tensors import halve
 from adaconv.model.paper.losses import image_gradient_loss
 
 MARGIN = 40  # pixels by which the frames exceed the supervised window, if the patches allow
-UNEVEN_SHARE = 0.5  # of the synthetic scenes are at another time than the middle
+OFF_CENTRE_SHARE = 0.5  # of the synthetic scenes; the others have their middle frame at time 0.5
 MOST_LAYERS = 5  # of a synthetic scene
-SHRUNK_SHARE = 0.5  # of the real patches
-SEARCH_SHARES = (0.3, 0.5, 0.2)  # of the rough, standard and fine search: one network must refine them all
+SHRUNK_SHARE = 0.5  # of the real patches, that are shrunk before they are cropped
+SEARCH_SHARES = (0.3, 0.5, 0.2)  # of the crops, that get the rough, standard and fine search; one network refines all
 
-MOTION_WEIGHT, CHOICE_WEIGHT = 0.35, 0.5
+MOTION_WEIGHT = 0.35  # of `motion_loss`, beside the frame's error
+CHOICE_WEIGHT = 0.5  # of `choice_loss`, beside the frame's error
 MOTION_KNEE = 0.3  # pixels; beyond it, the loss grows only with the error's logarithm
 
 
@@ -41,7 +42,7 @@ class AlignedBatches(Batches):
         search = STANDARD
         followed = np.zeros(2)  # the motion that the crop takes out
         if self.sharding.training and random.random() < self.synthetic:
-            if random.random() < UNEVEN_SHARE:
+            if random.random() < OFF_CENTRE_SHARE:
                 t = random.uniform(0.05, 0.95)
             layers = [textures[i] for i in random.integers(len(textures), size=random.integers(1, MOST_LAYERS + 1))]
             frames, truth, _ = layered_scene(layers, side, t, random)
@@ -115,7 +116,10 @@ def _flip_at_random(
 
 
 def score_batch(network: AlignedNetwork, batch: Sequence[Tensor], gradient_weight: float) -> BatchResult:
-    """`batch` is the network's five arguments, the true (batch, 3, h, w) window and its (batch, 2, h, w) motion."""
+    """The frame's error, and two terms that guide the motion.
+
+    `batch` is the network's five arguments, the true (batch, 3, h, w) window and its (batch, 2, h, w) motion.
+    """
     frames, hypotheses, cues, t, origin, truth, motion = batch
     frames, truth = frames / 255, truth / 255
     kernels = network(frames, hypotheses, cues, t, origin)

@@ -26,6 +26,8 @@ FOR_TRAINING: tuple[Split, ...] = ("train", "val")  # a test split is never open
 
 
 class Pick(NamedTuple):
+    """Which three frames of a sample, and which square of it, a network trains on."""
+
     frames: tuple[int, int, int]
     time: float  # of the middle one, from 0 at the first to 1 at the last
     left: int = 0  # of the square
@@ -76,7 +78,9 @@ def _all_picks(times: list[float]) -> list[Pick]:
 
 
 class MappedShard:
-    """The file stays mapped until this and the last view of its pixels are dropped.
+    """A shard's pixels in virtual memory.
+
+    The file stays mapped until this and the last view of its pixels are dropped.
 
     The system reads far around each page that is touched, which soon has a whole dataset in memory. For a larger
     dataset that is waste, so with `crop_lines_only` it reads no more than is asked for. Windows cannot be told to.

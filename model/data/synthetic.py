@@ -13,25 +13,27 @@ import numpy as np
 
 from adaconv.video.pixels.flow import warp
 
-FASTEST = 24  # pixels from the first frame to the last: the most that the typical speed of a scene is
-BACKGROUND_PACE, FOREGROUND_PACE = 0.4, 0.7  # shares of that speed
+FASTEST_SCENE = 24  # pixels from the first frame to the last: the highest that a scene's typical speed is
+BACKGROUND_PACE = 0.4  # the background's typical speed, as a share of the scene's
+FOREGROUND_PACE = 0.7  # the typical speed of a layer in front, as a share of the scene's
 SMALL_SIDES = (30, 80)  # pixels; the range of a small layer's texture
-DEFORMATION = 0.005  # the most that a layer typically stretches or turns, for each pixel of its pace
-NOISY_SHARE = 0.5  # of the scenes
+DEFORMATION = 0.005  # share by which a layer typically stretches or turns at most, for each pixel of its speed
+NOISY_SHARE = 0.5  # of the scenes, that get a sensor's noise and a drift in exposure
 EXPOSURE_DRIFT = 0.015  # typical change in brightness from the first frame to the last, as a share
-MOST_NOISE = 2.5  # levels
-EDGE_BLURS = (0.4, 0.5, 0.7, 1.5)  # pixels; each is as likely
+MOST_NOISE = 2.5  # levels: the highest standard deviation of that noise
+EDGE_BLURS = (0.4, 0.5, 0.7, 1.5)  # pixels by which a layer's edge may be blurred; each is as likely
 POLYGON, ELLIPSE, STICKS, BLOB = SHAPES = range(4)
 
-PATTERN_SHARE, GRAIN_SHARE = 0.1, 0.35  # of the textures
+PATTERN_SHARE = 0.1  # of the textures, that get a repeating pattern
+GRAIN_SHARE = 0.35  # of the textures, that get fine grain
 SHORTEST_PERIOD, LONGEST_PERIOD = 8, 48  # pixels, of a pattern
 BAR_SHARE, BOX_SHARE, CIRCLE_SHARE = 0.15, 0.1, 0.1  # of the overlays; the rest are captions
-OUTLINED_SHARE = 0.6  # of the captions
-BRIGHT_SHARE = 0.6  # of the overlays' colours
+OUTLINED_SHARE = 0.6  # of the captions, that have a black outline
+BRIGHT_SHARE = 0.6  # of the overlays, that have a bright colour
 BRIGHT_LEVEL = 200  # the least of each channel in a bright colour
 LINE_WIDTHS = (cv2.FILLED, cv2.FILLED, 1, 3)  # pixels; each is as likely
 CAPTION_LENGTH = 12  # characters
-FONTS = 5  # OpenCV's first few
+FONTS = 5  # of OpenCV's, that captions are written in
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def layered_scene(
 ) -> Scene:
     """The first texture is the background."""
     mix = mix or SceneOptions()
-    speed = np.exp(random.uniform(np.log(mix.slowest), np.log(FASTEST)))
+    speed = np.exp(random.uniform(np.log(mix.slowest), np.log(FASTEST_SCENE)))
     frames = np.zeros((3, side, side, 3), np.uint8)
     motion = np.zeros((side, side, 2), np.float32)
     layers = np.zeros((3, side, side), np.uint8)

@@ -20,7 +20,7 @@ from adaconv.video.ffmpeg import run
 from adaconv.video.pixels.flow import warp
 
 MINTERPOLATE = {"mi_mode": "mci", "mc_mode": "aobmc"}
-SMALLEST_SIDE = 32  # minterpolate needs two blocks each way
+MINTERPOLATE_SIDE = 32  # pixels; a smaller frame is padded, since minterpolate needs two blocks each way
 
 SAME_MOTION = 0.5  # pixels by which two motions of one surface may differ
 AROUND = np.ones((3, 3), np.uint8)
@@ -47,7 +47,7 @@ def deepflow(first: np.ndarray, last: np.ndarray) -> np.ndarray:
 def minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """FFmpeg's filter, given only the two frames. It needs one more on each side, so each comes twice."""
     height, width = first.shape[:2]
-    padded_height, padded_width = max(height, SMALLEST_SIDE), max(width, SMALLEST_SIDE)
+    padded_height, padded_width = max(height, MINTERPOLATE_SIDE), max(width, MINTERPOLATE_SIDE)
     padding = [(0, 0), (0, padded_height - height), (0, padded_width - width), (0, 0)]
     frames = np.pad(np.stack([first, first, last, last]), padding, mode="edge")
     graph = (

@@ -21,8 +21,8 @@ from adaconv.video.pixels.images import read_rgb
 
 VISIBLE_LOBE = 0.01  # share of the heaviest tap; a negative one that is larger is drawn in green
 WEIGHT_COLOURS = colormaps["magma"].with_extremes(under="seagreen")
-ZOOM = 5  # radius of the magnified view, in pixels
-VIEW = 48  # radius of the view of each frame
+ZOOM = 5  # pixels from the centre to the edge of a magnified sub-kernel
+VIEW = 48  # pixels from the centre to the edge of a frame's picture
 WIDTH_INCHES, ROW_INCHES = 13, 2.45
 
 

@@ -22,8 +22,8 @@ SCORES = [one.name for one in fields(Scores)]
 TAKEN_NAMES = {"name", "sequence", "method", *SCORES, "seconds", VIDEO, *columns_of(FORMAT_VERSION)}  # in the CSV file
 
 QUARTERS = (0.25, 0.5, 0.75)
-FEW_VALUES = 8  # a column with no more is broken down by each
-CONFIDENCE = 0.95
+FEW_VALUES = 8  # a column with no more distinct values than this is broken down by each of them
+CONFIDENCE = 0.95  # of the interval around a difference of two models
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ MIDDLEBURY = ("frame10.png", "frame10i11.png", "frame11.png")
 UCF101 = ("frame_00.png", "frame_01_gt.png", "frame_02.png")
 VIMEO_90K = ("im1.png", "im2.png", "im3.png")
 VIMEO_SEPTUPLET = ("im3.png", "im4.png", "im5.png")
-UNCHANGED_LEVELS = 1  # two thumbnails that differ by no more than this anywhere show the same picture
+SAME_THUMBNAIL = 1  # levels; two thumbnails that differ by no more anywhere show the same picture
 
 
 @dataclass(frozen=True)
@@ -258,7 +258,7 @@ def _flaw(frames: list[Frame], info: VideoInfo) -> str:
     small, large = sorted(steps, key=lambda step: step.difference)
     if large.unrelated:
         return "cut"
-    if small.peak <= UNCHANGED_LEVELS or is_repeat(small, large) or is_repeat(large, small):
+    if small.peak <= SAME_THUMBNAIL or is_repeat(small, large) or is_repeat(large, small):
         return "repeated or black frame"
     if is_cut(large, small) or is_cut(small, large):
         return "cut"

@@ -18,7 +18,7 @@ from adaconv.video.pixels.studio_images import LogCurve
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.writing.stores import OutputFrame
 
-EARLIER_FRAMES = 4  # that a pair is shown, at most
+EARLIER_FRAMES = 4  # before a pair, that the rules may look at
 Prepared = Callable[[], Callable[[float], OutputFrame]]  # it finds the motion, and gives the picture at any time
 
 

@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.ops.frames import Between, Pair, half_size, to_grey
+from adaconv.model.ops.frames import FULL_HD_PIXELS, Between, Pair, half_size, to_grey
 from adaconv.video.pixels.flow import SMALLEST_SIDE, FlowSearch, dis_flow, positions, warp
 
-PIXELS_AT_ONCE = 2 * 1920 * 1088  # in all the frames that threads make; it bounds the memory
+PIXELS_AT_ONCE = 2 * FULL_HD_PIXELS  # in all the frames that threads make; it bounds the memory
 
 SEARCH = FlowSearch(finest_scale=0, stride=4)  # with refinement it takes half as long again, for 0.1 dB
 LARGEST_PIXELS = 480 * 270  # of the images in which the flow is found; frames are halved until they fit
@@ -17,6 +17,8 @@ DEPTHS = {"uint8": cv2.CV_8U, "uint16": cv2.CV_16U, "float32": cv2.CV_32F}
 
 
 class DraftBackend:
+    """What an `Interpolator` has in a network's place."""
+
     def __init__(self, options: InferenceOptions) -> None:
         self._options = options
 

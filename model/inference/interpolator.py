@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from adaconv.model.family import Network
     from adaconv.model.inference.synthesis import NetworkBackend
 
-DARKEST, BRIGHTEST = -0.25, 2  # of a floating-point frame, which resampling may have taken a little beyond 0 or 1
+DARKEST = -0.25  # the limit below a floating-point frame's values, which resampling may have taken a little under 0
+BRIGHTEST = 2  # the limit above a floating-point frame's values, which resampling may have taken a little over 1
 MOST_THREADS = 8  # that make frames at once, however small the frames are
 
 

@@ -27,10 +27,10 @@ from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.timeline import Span
 from adaconv.video.writing.stores import OutputFrame
 
-NEAR = Fraction(1, 50)  # of an interval; a frame this close to an original one is that one
+NEAR = Fraction(1, 50)  # share of the time between two originals; a frame this close to one of them is that one
 
-# Seconds before a pair's end, from which it is shown earlier frames. A job that goes on after a stop reads so much
-# again, and so makes the same frames.
+# Seconds before a pair's end, within which earlier frames are passed on with it. A job that goes on after a stop reads
+# this much again, and so makes the same frames.
 LOOK_BACK = Fraction(1)
 
 

@@ -17,16 +17,18 @@ from adaconv.model.family import InferenceConfig, Network, family_of
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.model_files import checksum, load_model, training_videos_of
 from adaconv.model.ops.devices import autocast_dtype, float32_mode, layout, pick_device
-from adaconv.model.ops.frames import Between, Pair
+from adaconv.model.ops.frames import FULL_HD_PIXELS, Between, Pair
 from adaconv.model.rules import with_rules
 
-SMALLEST_TILE_SHARE = 1 / 64
-PREPARED_PIXELS = 8 * 1920 * 1088  # in all the pairs that threads prepare beside a GPU; it bounds the host's memory
+SMALLEST_TILE_SHARE = 1 / 64  # of a tile's usual pixels; if memory runs out even then, the job stops
+PREPARED_PIXELS = 8 * FULL_HD_PIXELS  # in all the pairs that threads prepare beside a GPU; it bounds the host's memory
 
 _gpu_turn = Lock()
 
 
 class NetworkBackend:
+    """What an `Interpolator` runs its network with."""
+
     def __init__(self, model: str | PathLike[str] | None, options: InferenceOptions) -> None:
         _guard_forks()
         self._options = options

@@ -24,13 +24,13 @@ from adaconv.video.reading.survey import Survey
 from adaconv.video.reading.timeline import ReadOptions, spans
 from adaconv.video.writing.stores import PipeClosed
 
-LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap the picture is held, then moves
-LONGEST_MOVE_FRAMES = 3  # or this many intervals, in a video so slow that they are longer
+LONGEST_MOVE = Fraction(1, 2)  # seconds; across a longer gap between two frames, the picture is held and then moves
+LONGEST_MOVE_FRAMES = 3  # frame intervals that replace `LONGEST_MOVE`, in a video so slow that they are longer
 CLOCK_RESET = "timestamps go back"
 
-LONGEST_PAUSE = 6 * 3600  # seconds between two frames
-MOST_FRAMES = 12_000_000  # over a day at 120 fps
-HEADER_TOLERANCE = 1.0  # seconds
+LONGEST_PAUSE = 6 * 3600  # seconds between two frames; a longer pause is taken for a wrong timestamp
+MOST_FRAMES = 12_000_000  # in an output, which is over a day at 120 fps
+HEADER_TOLERANCE = 1.0  # seconds by which a video may be shorter than its header says, with no warning
 
 
 @dataclass(frozen=True)

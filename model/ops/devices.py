@@ -14,7 +14,7 @@ from adaconv.console import log
 from adaconv.errors import AdaconvError, is_out_of_memory, require
 
 OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=cu126` (see docs/training.md)"
-NVIDIA_SMI_SECONDS = 20  # to wait for its answer
+NVIDIA_SMI_SECONDS = 20  # to wait for nvidia-smi
 
 AMPERE = 8  # CUDA's major compute capability from which cards have bfloat16
 # Private functions of `torch.cpu`. The public `get_capabilities` is newer than the oldest torch that we support.

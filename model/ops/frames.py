@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 import cv2
 import numpy as np
 
-Box = tuple[slice, slice]  # rows and columns
+Box = tuple[slice, slice]  # a rectangle of pixels, as the rows and the columns that take it from an array
 
 T = TypeVar("T")
 # A function from a time between 0 and 1 to a float32 (height, width, channels) frame.
 Between = Callable[[float], np.ndarray]
 
+FULL_HD_PIXELS = 1920 * 1088  # a 1080p frame, with its height rounded up to a multiple of 16
 UNCHANGED_LEVELS = 2  # levels; a pixel that changes by no more has not changed
 
 

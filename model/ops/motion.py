@@ -17,20 +17,22 @@ from torch.nn import functional as F
 from adaconv.model.ops.devices import autocast
 from adaconv.model.ops.tensors import box_blur, constant, grid_at, halve, pad, read, squash
 
-SEARCH_RADIUS = 18  # pixels; a larger reach finds faster things, and costs its square
-CONTEXT_WEIGHT = 0.35  # of a block's pixel that the motion explains; an unexplained one has up to 1 more
+SEARCH_RADIUS = 18  # pixels; a larger one finds faster things, and costs its square
+CONTEXT_WEIGHT = 0.35  # of a pixel in a block, if the motion explains it; an unexplained pixel weighs up to 1 more
 DISTANCE_COST = 0.02  # share of a block's error, for each pixel that a match lies from where the search starts
-UNEXPLAINED_BONUS, LARGEST_BONUS = 0.5, 0.025  # off the cost of a match that the motion does not explain either
+UNEXPLAINED_BONUS = 0.5  # share of the motion's own error at a match, that is taken off the match's cost
+LARGEST_BONUS = 0.025  # squared colour distance: the most that `UNEXPLAINED_BONUS` takes off
 
-# Colour differences along the motion, both ways or one way, beyond which an unchanged pixel is held still.
-BOTH_WAYS, ONE_WAY = 0.05, 0.15
-UNCHANGED = 1.5 / 255  # a pixel that changes by less has not changed
-CHANGE_COST = 6  # times its own change are taken off a pixel's difference along the motion
-FIXED_GAIN = 0.2  # from those differences to `squash`
-CROWD_SHARE = 0.04  # of the surrounding pixels are pinned, where an unchanged one starts to count as pinned too
-RAMP = 25  # how steeply evidence beyond a threshold rises to 1
-MOVING_SPEED = 0.5  # half-size pixels
-MOVING_SHARE, MOVING_RAMP = 0.4, 4  # of the surroundings move, where they start to count as moving; and how steeply
+BOTH_WAYS = 0.05  # colour difference; an unchanged pixel is pinned if its motion leads to one so unlike in both frames
+ONE_WAY = 0.15  # colour difference; an unchanged pixel is pinned if its motion leads to one so unlike in either frame
+UNCHANGED = 1.5 / 255  # colour difference; a pixel that changes by less has not changed
+CHANGE_COST = 6  # a pixel's own change, times this, is taken off its colour difference along the motion
+FIXED_GAIN = 0.2  # by which colour differences along the motion are multiplied, before they are squashed
+CROWD_SHARE = 0.04  # an unchanged pixel starts to count as pinned once this share of the pixels around it are
+RAMP = 25  # by which evidence beyond its threshold is multiplied, on its way from 0 to 1
+MOVING_SPEED = 0.5  # half-size pixels; a faster pixel counts as moving
+MOVING_SHARE = 0.4  # a pixel's surroundings start to count as moving once this share of them move
+MOVING_RAMP = 4  # by which the excess over `MOVING_SHARE` is multiplied, on its way from 0 to 1
 
 
 def windows(planes: Tensor, corners: Tensor, side: int) -> Tensor:

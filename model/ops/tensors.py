@@ -5,6 +5,9 @@ and depthwise convolution.
 
 A motion is x and y, in pixels from the first frame to the last, of the thing that a pixel of the new frame shows.
 A grid holds positions from -1 to 1 across a frame: (batch, frame, 2, k, h, w), for k places a pixel.
+
+`grid_sample` is the one warp on a device. `read` gives it a grid. `sample` takes offsets in pixels, and on a CPU lets
+OpenCV do the work, which is faster and rounds otherwise. Each network keeps the one that it was trained with.
 """
 
 from functools import cache
@@ -17,6 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+LEAKY_SLOPE = 0.1  # of every leaky ReLU, below zero
 SQUASH_KNEE = 0.04  # the colour difference that `squash` takes to a half
 
 Mode = Literal["bilinear", "bicubic"]

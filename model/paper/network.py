@@ -13,7 +13,7 @@ class KernelNetwork(Network):
     architecture: KernelArchitecture
 
     def __init__(self, architecture: KernelArchitecture, first: nn.Conv2d | None = None) -> None:
-        """A subclass may give another `first` layer."""
+        """It has none of the additions, whatever the architecture says. Their subclass may give a `first` layer."""
         super().__init__()
         self.architecture = architecture
         a, b, c, d = architecture.channels

@@ -27,7 +27,7 @@ from adaconv.model.paper.losses import CENTRE
 from adaconv.model.paper.network import KernelNetwork
 
 CHUNK = 1024  # kernels in memory at once
-MOST_INPUTS = 2048  # of one 1x1 convolution; with 4,096, Zen 3 runs it at a third of the speed
+MOST_INPUTS = 2048  # channels into one 1x1 convolution; with 4,096, Zen 3 runs it at a third of the speed
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def tiles_of(height: int, width: int, side: int, multiple: int) -> Iterator[tupl
 
 
 class DilatedNetwork:
-    """For a network without matching."""
+    """The network at every pixel, or every 2nd, 4th or 8th, in one pass. For a network without matching."""
 
     def __init__(self, network: KernelNetwork, dtype: torch.dtype, stride: int) -> None:
         self._network = network

@@ -21,25 +21,29 @@ FINE_OFFSETS = ((0, 0), (3, 0), (-3, 0), (0, 3), (0, -3))
 COARSE_FEATURES, FINE_FEATURES = 25, 19  # planes in `Candidates.features`, besides two for each candidate
 
 MISMATCH = 0.04  # mean colour difference at which a pixel's weight in `coverage` falls to 1 / e
-SURE_GAIN, GAIN_SHARPNESS = 0.18, 10  # a matched block that gains more overrules the network, fully at 1 / 10 more
-BROAD_HALVINGS = 4  # the motion that blocks are matched along is blurred to this scale
+SURE_GAIN = 0.18  # colour distance; a matched block that gains more starts to overrule the network
+GAIN_SHARPNESS = 10  # by which a gain beyond `SURE_GAIN` is multiplied; at 1, it overrules the network fully
+BROAD_HALVINGS = 4  # times that the motion is halved, to blur it, before blocks are matched along it
 PAN_SPACING = 7  # the whole picture's motion is the median of one pixel in this many
 
-# A candidate is vetoed as far as it fits worse than this and lies further off, where the doubt is lower than this.
-VETO_FIT, VETO_NEARNESS, VETO_DOUBT = -0.3, -0.6, 0.6
-VETO_STRENGTH = 300
-LEAVING_COST = 0.01  # a candidate that leaves a frame costs this much more than the first
-BOTH_LEAVING_COST = 0.004  # or just this, if the first leaves too
+VETO_FIT = -0.3  # a candidate may be vetoed if its `Cues.area_fit` is lower
+VETO_NEARNESS = -0.6  # a candidate may be vetoed if its `Cues.nearness` is lower
+VETO_DOUBT = 0.6  # a candidate may be vetoed where the present motion's doubt is lower
+VETO_STRENGTH = 300  # from the product of those three shortfalls to what is taken off the candidate's logit
+LEAVING_COST = 0.01  # colour difference; a candidate that leaves a frame costs this much more than the first candidate
+BOTH_LEAVING_COST = 0.004  # colour difference; the cost of a candidate that leaves a frame, if the first does too
 CENTRE_WEIGHT = 0.3  # of a pixel's own cost, beside the mean of its 3x3
-AREA_FLOOR, POINT_FLOOR = 0.006, 0.01  # costs below these are all alike
+AREA_FLOOR = 0.006  # colour difference; costs over 3x3 pixels that are lower are all alike
+POINT_FLOOR = 0.01  # colour difference; costs of single pixels that are lower are all alike
 FLAT_STEEPNESS = 2e-4  # squared slope of grey; on flatter places the Lucas-Kanade step is damped
 # These centre the features that the network is given. The factors beside them only spread each over about -2 to 2.
 USUAL_LOG_COST, USUAL_COVER = -3.5, 0.75
 
-BLOCK, BLOCK_STRIDE = 6, 3  # pixels
+BLOCK = 6  # pixels a side, of the blocks that are matched
+BLOCK_STRIDE = 3  # pixels from one block to the next
 PIXELS_PER_BLOCK = 384  # one block is searched for in this many pixels; lower finds more things, more slowly
 SMALLEST_ERROR = 0.001  # squared colour distance; blocks with less are not worth a detour
-EXTRA_BLOCKS = 6  # searched for besides, so that small levels have some too
+EXTRA_BLOCKS = 6  # that are searched for beyond `PIXELS_PER_BLOCK`, so that small levels have some too
 RESIDUE_PENALTY = 1.5  # a match gains nothing once it leaves 1 / this of its block's error
 
 

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from adaconv.model.data.batches import Batches, Sharding, crop_shifts
 from adaconv.model.data.synthetic import SceneOptions, decorate, layered_scene, overlay
-from adaconv.model.family import BatchResult, Family, InferenceConfig, Points, in_planes, log_error
+from adaconv.model.family import LEAST_KERNEL_RADIUS, BatchResult, Family, InferenceConfig, Points, in_planes, log_error
 from adaconv.model.ops.devices import autocast
-from adaconv.model.ops.frames import split_evenly
+from adaconv.model.ops.frames import FULL_HD_PIXELS, split_evenly
 from adaconv.model.ops.tensors import double, grid_at, halve, pad, read, travel_from
 from adaconv.model.paper.losses import image_gradient_loss
 from adaconv.model.pyramid.kernels import TIME_MARGIN, Kernels
@@ -25,19 +25,18 @@ from adaconv.model.pyramid.motion import warp_frames
 from adaconv.model.pyramid.network import MULTIPLE, Level, PyramidNetwork
 from adaconv.model.recipe import GRID_BLOCK, Recipe
 
-STRIP_PIXELS = 1920 * 1088  # larger frames get their kernels in strips; the coarse motion is always found whole
+STRIP_PIXELS = FULL_HD_PIXELS  # in a strip of kernels, at most; the coarse motion is always found whole
 STRIP_MARGIN = 128  # rows around a strip; a kernel's place that lies further off counts as outside the frame
 STRIP_MULTIPLE = 16  # rows; a strip begins at a multiple of this
-LEAST_KERNEL_RADIUS = 20  # pixels, in the kernel figure; that of the paper's kernels
 
-OVERLAY_SHARE = 0.12  # of the crops
+OVERLAY_SHARE = 0.12  # of the crops, that get a bar, a badge or a caption
 OFF_CENTRE_SHARE = 0.3  # of the synthetic scenes; the others have their middle frame at time 0.5
 FEWEST_LAYERS, MOST_LAYERS = 2, 6
 SCENES = SceneOptions(still_share=0.35, small_share=0.4, small_pace=None)
 
-LEVEL_WEIGHTS = (0.15, 0.075)  # of the quarter-size and the eighth-size motion
-ERROR_FLOOR = 2.0  # squared levels of error that no network can remove
-LEVEL_OUTSIDE_PENALTY = 8  # on the log weight of a place that has left its frame
+LEVEL_WEIGHTS = (0.15, 0.075)  # of the losses of the quarter-size and the eighth-size motion
+LOSS_FLOOR = 2.0  # squared levels, for `log_error`; the other families take its default
+LEVEL_OUTSIDE_PENALTY = 8  # taken from the log weight of a place that has left its frame, in a level's loss
 
 
 def batches(recipe: Recipe, sharding: Sharding) -> Batches:
@@ -116,7 +115,10 @@ def _around(weights: np.ndarray, x: int, y: int) -> np.ndarray:
 
 
 class PyramidBatches(Batches):
-    """Indexed by step: uint8 (batch, 3, 3, crop, crop) triplets, and their (batch,) times."""
+    """Real crops at their true times, and synthetic scenes at any time.
+
+    Indexed by step: uint8 (batch, 3, 3, crop, crop) triplets, and their (batch,) times.
+    """
 
     def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
         training = self.sharding.training
@@ -178,7 +180,7 @@ def score_batch(network: PyramidNetwork, batch: Sequence[Tensor], gradient_weigh
     frames = triplets[:, ::2] / 255
     truth = triplets[:, 1] / 255
     predicted, levels = network(frames, t)
-    loss = log_error(predicted, truth, ERROR_FLOOR)
+    loss = log_error(predicted, truth, LOSS_FLOOR)
     if gradient_weight:
         loss = loss + gradient_weight * image_gradient_loss(predicted, truth)
     if not network.training:
@@ -188,7 +190,7 @@ def score_batch(network: PyramidNetwork, batch: Sequence[Tensor], gradient_weigh
     small_frames, small_truth = halve(frames), halve(truth)
     for doublings, (level, weight) in enumerate(zip(levels, LEVEL_WEIGHTS, strict=False), 1):
         rough = _frame_from(level, doublings, small_frames, t)
-        loss = loss + weight * log_error(rough, small_truth, ERROR_FLOOR)
+        loss = loss + weight * log_error(rough, small_truth, LOSS_FLOOR)
     return BatchResult(loss, predicted.detach(), truth, None)
 
 

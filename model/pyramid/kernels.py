@@ -15,36 +15,47 @@ from torch.nn import functional as F
 
 from adaconv.model.ops.devices import autocast, layout
 from adaconv.model.ops.motion import find_fixed_pixels
-from adaconv.model.ops.tensors import box_blur, constant, double, grid_at, halve, neighbours, read, squash, travel_from
+from adaconv.model.ops.tensors import (
+    LEAKY_SLOPE,
+    box_blur,
+    constant,
+    double,
+    grid_at,
+    halve,
+    neighbours,
+    read,
+    squash,
+    travel_from,
+)
 from adaconv.model.pyramid.candidates import MISMATCH
 from adaconv.model.pyramid.motion import coverage, grid_along, warp_frames
 
 STREAK = (-0.2, -0.07, 0.07, 0.2)  # shares of the motion; a thing that speeds up is not where a steady one would be
-OUTSIDE_PENALTY = 30  # on the log weight of a place that has left its frame, or lies under a pinned pixel
-UNCHANGED = 0.25 / 255  # frames that differ by less everywhere are the same picture
+OUTSIDE_PENALTY = 30  # taken from the log weight of a place that has left its frame, or lies under a pinned pixel
+SAME_PICTURE = 0.25 / 255  # colour difference; frames that differ by less everywhere are the same picture
 TIME_MARGIN = 1e-3  # times are kept this far from 0 and 1, so that their logits are finite
 
-# The trunk's channels. Each of its pixels stands for a block of 2x2 at full size.
-BLOCK_PIXELS = 4
-PIXEL_FEATURES, BLOCK_FEATURES = 6, 13  # inputs: for each pixel of the block, and for the block as a whole
-PIXEL_OUTPUTS, SIDE_CUES = 5, 3  # outputs: for each pixel, and the trust in each cue for one frame over the other
+BLOCK_PIXELS = 4  # full-size pixels that each of the trunk's stands for: a block of 2x2
+PIXEL_FEATURES = 6  # inputs of the trunk for each pixel of a block
+BLOCK_FEATURES = 13  # inputs of the trunk for a block as a whole
+PIXEL_OUTPUTS = 5  # outputs of the trunk for each pixel of a block
+SIDE_CUES = 3  # outputs of the trunk for a block: its trust in each cue for one frame over the other
 
-MOVING_NUDGE, RESTING_NUDGE = 0.2, 0.02  # half-size pixels for a unit of nudge: at most for speed, and at any speed
+MOVING_NUDGE = 0.2  # half-size pixels that a unit of nudge adds at most, where the motion is fast
+RESTING_NUDGE = 0.02  # half-size pixels that a unit of nudge adds at any speed
 NEIGHBOUR_SCALE = 0.3  # weight of a neighbour for a unit of the network's output
 STREAK_BIAS = 3.5  # taken from the logit of the streak, so that there is hardly any at first
 
-# The logit of standing still, before the network has its say.
-ERROR_FLOOR = 0.004  # colour differences below this are all alike
-STILL_BIAS = 4.5  # taken from every pixel
-FIXED_BONUS = 5  # for a pixel that looks like part of a caption
-LOST_PENALTY = 6  # where one frame has lost its place, since a misfit then says nothing against the motion
-UNCHANGED_BONUS = 100  # if the two frames are the same picture
+ERROR_FLOOR = 0.004  # colour difference; smaller ones are all alike in the logit of standing still
+STILL_BIAS = 4.5  # taken from every pixel's logit of standing still
+FIXED_BONUS = 5  # added to the logit of standing still, for a pixel that looks like part of a caption
+LOST_PENALTY = 6  # taken from the logit of standing still where a frame has lost its place, so any motion misfits
+UNCHANGED_BONUS = 100  # added to the logit of standing still, if the two frames are the same picture
 
 # Each stage repeats its own as far as its layers go.
 COARSE_DILATIONS = (1, 2, 4, 1)
 FINE_DILATIONS = (1, 2)
 KERNEL_DILATIONS = (1, 1, 2)
-SLOPE = 0.1  # of the leaky ReLU, below zero
 SMALL_MAP = 32  # pixels a side; on a CPU, dilated bfloat16 convolutions over smaller maps give wrong gradients
 
 
@@ -172,7 +183,7 @@ def _observe(
     still = misfit.add_(ERROR_FLOOR).div_(changed + ERROR_FLOOR).log_()
     still.add_(fixed, alpha=FIXED_BONUS).sub_(STILL_BIAS)
     still.sub_(lost.abs_(), alpha=LOST_PENALTY)
-    same_picture = changed.amax((2, 3), keepdim=True) < UNCHANGED
+    same_picture = changed.amax((2, 3), keepdim=True) < SAME_PICTURE
     still += torch.where(same_picture, UNCHANGED_BONUS, 0)
     return features, _Priors(last, sides, still, pinned)
 
@@ -210,7 +221,9 @@ def _context(motion: Tensor, offsets: Tensor, misfit: Tensor, fixed: Tensor, t: 
 
 
 class Trunk(nn.Module):
-    """Features are planar, where arithmetic is fastest, and hidden layers channels-last, where convolution is.
+    """The small convolutional network that each stage is made of.
+
+    Features are planar, where arithmetic is fastest, and hidden layers channels-last, where convolution is.
 
     The first and last layer are 1x1. They run as matrix products, which change the layout at no extra cost.
     """
@@ -221,9 +234,9 @@ class Trunk(nn.Module):
         self.body = nn.ModuleList(nn.Conv2d(width, width, 3, padding=step, dilation=step) for step in dilations)
         self.head = nn.Conv2d(width, outputs, 1)
         with torch.no_grad():  # untrained, it changes little
-            nn.init.kaiming_uniform_(self.read.weight, a=SLOPE)
+            nn.init.kaiming_uniform_(self.read.weight, a=LEAKY_SLOPE)
             for conv in self.body:
-                nn.init.kaiming_uniform_(conv.get_parameter("weight"), a=SLOPE).mul_(0.5)
+                nn.init.kaiming_uniform_(conv.get_parameter("weight"), a=LEAKY_SLOPE).mul_(0.5)
             self.head.weight.mul_(0.05)
             self.head.get_parameter("bias").zero_()
 
@@ -239,10 +252,10 @@ class Trunk(nn.Module):
             hidden = hidden.mT.view(batch, -1, h, w)  # from (batch, pixel, width)
             if state is not None:
                 hidden = hidden + state
-            hidden = F.leaky_relu(hidden, SLOPE, inplace=True)
+            hidden = F.leaky_relu(hidden, LEAKY_SLOPE, inplace=True)
             hidden = hidden.contiguous(memory_format=layout(hidden.device))
             for conv in self.body:
-                hidden = hidden + F.leaky_relu(conv(hidden), SLOPE, inplace=True)
+                hidden = hidden + F.leaky_relu(conv(hidden), LEAKY_SLOPE, inplace=True)
             weight = self.head.weight.flatten(1).expand(batch, -1, -1)
             outputs = torch.baddbmm(self.head.get_parameter("bias")[:, None], weight, hidden.flatten(2))
         return outputs.view(batch, -1, h, w).float(), hidden

@@ -21,14 +21,15 @@ from adaconv.model.ops.tensors import (
 )
 
 EXACT_FIT = 2e-4  # squared colour distance; fits that are closer count as equal
-PAN_ROOT_DISTANCE_COST, PAN_DISTANCE_COST = 0.2, 0.02  # shares of a shift's error: of equal fits, the shortest wins
+PAN_ROOT_DISTANCE_COST = 0.2  # share of a pan's error that is added for the square root of its length in pixels
+PAN_DISTANCE_COST = 0.02  # share of a pan's error that is added for each pixel of its length, so that short ones win
 
-SMOOTHNESS = 0.2  # against the data term; higher gives a smoother motion
-FLAT_SLOPE = 0.012  # of grey, a pixel; flatter places count for less
+SMOOTHNESS = 0.2  # weight of the smoothness term, beside the data term; higher gives a smoother motion
+FLAT_SLOPE = 0.012  # change of grey from pixel to pixel (white is 1); flatter places count for less
 OUTLIER = 0.2  # pixels of misalignment, beyond which a pixel's pull stops growing
 MOTION_EDGE = 0.12  # pixels between neighbours' motions, beyond which their pull stops growing
 DAMPING = 0.05  # pull to the starting motion, as a share of the neighbours'
-OVER_RELAXATION = 1.45
+OVER_RELAXATION = 1.45  # the length of a solver's step, over that of a plain Jacobi step
 
 
 def grid_along(motions: Tensor, t: Tensor) -> Tensor:

@@ -47,9 +47,10 @@ COARSE_TRUST = (*FINE_TRUST, 3.3)
 
 TRUST_SCALE = 2  # trust for a unit of the network's output
 NUDGE_SCALE = 0.1  # pixels for a unit of the network's output
-GATE_RANGE, GATE_SLOPE = 3, 0.7  # the network scales the solver's weights by up to exp(GATE_RANGE) either way
+GATE_RANGE = 3  # the network scales the solver's weights by up to exp(GATE_RANGE), either way
+GATE_SLOPE = 0.7  # by which the network's output is multiplied before `GATE_RANGE` bounds it
 COLOUR_EDGE = 0.12  # mean colour difference at which a pixel's tie to a neighbour falls to 1 / e
-LEAST_TIE = 0.05  # across any colour edge
+LEAST_TIE = 0.05  # the tie between two pixels that is left across any colour edge
 FAST_OBJECT_CUT = 0.98  # share of a tie that is cut at the edge of a fast object
 COARSE_STEPS, FINE_STEPS = 4, 3  # of the solver
 
@@ -134,7 +135,9 @@ class PyramidNetwork(Network):
 
 
 class Refiner(nn.Module):
-    """The network says how far to trust each cue, and sets the weights of the variational solver.
+    """One level of the pyramid: it chooses among candidate motions, and then refines the choice.
+
+    The network says how far to trust each cue, and sets the weights of the variational solver.
 
     All candidates share the cues' weights, which takes far fewer steps to learn than a score for each.
     """

@@ -12,20 +12,23 @@ import numpy as np
 from adaconv.model.ops.frames import Between, Make, Pair, half_size, pad_to_multiple, to_bytes
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 
-SMALLEST_FRAME = 96  # pixels a side
+SMALLEST_FRAME = 96  # pixels a side; no ball is looked for in a smaller frame
 BACKGROUND_SEARCH = FlowSearch(finest_scale=1)
 BACKGROUND_CELL = 8  # half-size pixels a side; the background's motion is the median of 5x5 such cells
 CONTRAST = 24  # levels by which a spot differs from all that the other frame has within a half-size pixel
 SMALLEST_AREA, LARGEST_SIDE = 6, 24  # of a spot, in half-size pixels
 CLEARANCE = 6  # half-size pixels around a spot, in which little else may differ
-CLUTTER = 0.5  # how much may, as a share of the spot's area
-OWNERSHIP = 1.15  # a spot is this many times larger in the frame that has it, since its rim is like the background
+CLUTTER = 0.5  # differing pixels that may lie within `CLEARANCE` of a spot, as a share of the spot's area
+# A spot must be this many times larger in one frame than in the other, to count as that frame's. It is larger in the
+# frame that has the thing, since the thing's rim is like the background.
+OWNERSHIP = 1.15
 CONNECTED = 0.05  # share of the pixels beside a spot that may have its colour
 MOST_SPOTS = 8  # in a frame; among more, as in snow or spray, there is no telling which is which
-UNLIKE_COLOUR = 0.4  # of their contrast, by which the colours of two spots may differ
-UNLIKE_AREA = 2.0  # times, by which their areas may
-NEAREST, FURTHEST = 24, 144  # pixels of flight; the network draws a shorter one, and a longer one is not trusted
-MISSING = 0.15  # of its contrast; a made frame that differs by more at a thing's place lacks it
+UNLIKE_COLOUR = 0.4  # share of their contrast, by which the colours of two spots of one ball may differ
+UNLIKE_AREA = 2.0  # ratio by which the areas of two spots of one ball may differ
+SHORTEST_FLIGHT = 24  # pixels; the network itself draws a ball that flies less far
+LONGEST_FLIGHT = 144  # pixels; a ball that seems to fly further is drawn faintly at both ends
+MISSING = 0.15  # share of a ball's contrast; if the made frame differs by more at the ball's place, it lacks the ball
 RIM = 2  # half-size pixels around a spot that its picture includes
 
 
@@ -55,7 +58,7 @@ class Ball(NamedTuple):
         _paste(made, last, self.first._replace(centre=self.first.centre + self.first.drift), start, 1)
         _paste(made, first, self.last._replace(centre=self.last.centre - self.last.drift), end, 1)
         place = (1 - t) * self.first.centre + t * self.last.centre
-        if self.flight > FURTHEST:
+        if self.flight > LONGEST_FLIGHT:
             _paste(made, first, self.first, start, 1 - t)
             _paste(made, last, self.last, end, t)
         elif _is_missing(made, self.first, place):
@@ -93,7 +96,7 @@ def find_balls(pair: Pair) -> list[Ball]:
     for ball in sorted(alike, key=lambda ball: ball.flight):
         if not any(ball.first is taken.first or ball.last is taken.last for taken in balls):
             balls.append(ball)
-    return [ball for ball in balls if ball.flight >= max(NEAREST, len(ball.first.cover))]
+    return [ball for ball in balls if ball.flight >= max(SHORTEST_FLIGHT, len(ball.first.cover))]
 
 
 def _small_rgb(frame: np.ndarray) -> np.ndarray:

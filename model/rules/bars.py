@@ -16,15 +16,16 @@ from adaconv.model.ops.frames import (
     to_grey,
 )
 
-RINGING, MEAN_CHANGE = 12, 1.5  # levels by which compression may change a line of a bar: at most, and in the mean
-TOLERANCE = 5  # grey levels from the bar's own
-PLAIN_SHARE = 0.95  # of a bar's innermost line has its grey
-PICTURE_SHARE = 0.25  # of the line just beyond it has not
-EDGE_WIDTH = 2  # lines over which scaling may have spread that edge
-REACH = 32  # lines; further from what moves than this, nothing bleeds into a bar
-SMALLEST_PICTURE = 32  # pixels a side
-THINNEST_PICTURE = 4  # its length over its width. On a thinner strip the flow is poor, and it is likelier a panel
-LINES_AT_ONCE = 16
+RINGING = 12  # levels by which compression may change any one pixel of a bar
+MEAN_CHANGE = 1.5  # levels by which compression may change a line of a bar, in the mean
+TOLERANCE = 5  # grey levels; a pixel that is this near to a bar's grey has the bar's colour
+PLAIN_SHARE = 0.95  # of a bar's innermost line, that must have the bar's colour
+PICTURE_SHARE = 0.25  # of the picture's outermost line, that must not have the bar's colour
+EDGE_WIDTH = 2  # lines over which scaling may have spread a bar's edge
+REACH = 32  # lines between a bar and the nearest motion, beyond which nothing bleeds into the bar
+SMALLEST_PICTURE = 32  # pixels a side, that must be left between two bars
+THINNEST_PICTURE = 4  # a picture's length over its width; a thinner strip has poor flow, and is likelier a panel
+LINES_AT_ONCE = 16  # that are examined for change together
 
 
 class _Lines(NamedTuple):

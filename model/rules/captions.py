@@ -33,22 +33,23 @@ USUAL_SIDE = 360  # pixels; in a frame whose short side is longer, the lengths a
 EDGE_WIDTH = 2  # pixels between the two that are compared across an edge
 WINDOW = 25  # pixels, the side of the square in which pixels of outline are counted
 SURROUNDINGS = 100  # pixels, the side of the square in which exactly unchanged pixels are counted
-FAINT_REACH = 40  # pixels; a faint outline counts only this near to a fixed thing that is proven
+FAINT_REACH = 40  # pixels; a faint outline counts only this near to a proven caption
 INSIDE_REACH = 7  # pixels by which the held area is widened, so that it covers the inside of a solid logo
 
-# Each count is of outline pixels in one window. Lower counts hold more captions still, and more things that do move.
-SURE = 34  # so many that the motion does not explain prove a fixed thing
-SURE_IF_LASTING = 12  # so many unexplained ones prove it if they have stood still for several frames
-SURE_IF_EXACT = 70  # so many exactly unchanged ones prove it even if the motion explains them, having stuck to them
-ANOTHER = 20  # in a frame with one proven thing, so many that are unexplained or exactly unchanged prove another
-FAINT = 3  # so many that are unexplained or exactly unchanged make a faint outline
+# A caption is proven by a number of outline pixels in one `WINDOW`. Lower numbers hold more captions still, and also
+# more things that do move.
+PROOF_IF_UNEXPLAINED = 34  # pixels that the motion does not explain
+PROOF_IF_LASTING = 12  # pixels that the motion does not explain, and that have stood still for several frames
+PROOF_IF_EXACT = 70  # exactly unchanged pixels; the motion may explain them, since it can stick to a caption
+PROOF_OF_ANOTHER = 20  # unexplained or exactly unchanged pixels, in a frame that already has a proven caption
+PROOF_OF_FAINT = 3  # unexplained or exactly unchanged pixels, within `FAINT_REACH` of a proven caption
 
 # An exactly unchanged pixel proves nothing if over this share of those around it are too, as in a burnt-out sky.
 LARGEST_EXACT_SHARE = 0.2
 FEWEST_EARLIER = 2  # frames before the pair that are needed to tell whether a pixel has stood still for long
 
 PART_MULTIPLE = 16  # pixels; parts of the frame are taken on this grid
-CONTEXT = 48  # pixels around a fixed thing that are looked at, besides those that the motion reaches
+CONTEXT = 48  # pixels around a caption that are looked at, besides those that the motion reaches
 
 
 def hold_captions(make: Make, pair: Pair) -> Between:
@@ -66,7 +67,7 @@ def with_outlines(pair: Pair) -> Pair:
     now, lasting = outlines[-1], np.zeros_like(outlines[-1])
     if len(steps) > FEWEST_EARLIER:
         lasting = reduce(np.logical_or, outlines) & reduce(np.logical_and, unchanged)
-    if np.count_nonzero(now | lasting) < SURE_IF_LASTING:
+    if np.count_nonzero(now | lasting) < PROOF_IF_LASTING:
         return pair
     return pair._replace(outlines=(now, lasting))
 
@@ -116,12 +117,12 @@ class Outlines:
                 return np.zeros((height, width), bool)
             return _count(mask_of(which), round(WINDOW * self.scale)) >= count * self.scale**2
 
-        near = crowded(unexplained[self.now[unexplained]], SURE)
-        near |= crowded(unexplained[self.lasting[unexplained]], SURE_IF_LASTING)
-        near |= crowded(exact[self.now[exact]], SURE_IF_EXACT)
+        near = crowded(unexplained[self.now[unexplained]], PROOF_IF_UNEXPLAINED)
+        near |= crowded(unexplained[self.lasting[unexplained]], PROOF_IF_LASTING)
+        near |= crowded(exact[self.now[exact]], PROOF_IF_EXACT)
         if near.any():
-            near |= crowded(credible, ANOTHER)
-            faint = crowded(credible, FAINT) & _grown(near, FAINT_REACH * self.scale)
+            near |= crowded(credible, PROOF_OF_ANOTHER)
+            faint = crowded(credible, PROOF_OF_FAINT) & _grown(near, FAINT_REACH * self.scale)
             near = _grown(faint, INSIDE_REACH * self.scale)
         return mask_of(credible), near
 

@@ -14,43 +14,42 @@ import numpy as np
 from adaconv.model.ops.frames import Between, Make, Pair, changed_pixels, to_grey
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 
-THUMBNAIL_PIXELS = 240 * 135  # at most
-SMALLEST_SIDE = 24  # pixels, of a thumbnail that can be aligned
-ROUGH_SEARCH, FINE_SEARCH = FlowSearch(1), FlowSearch(0, refinements=5)
+THUMBNAIL_PIXELS = 240 * 135  # in a thumbnail, at most
+SMALLEST_THUMBNAIL = 24  # pixels a side; a smaller thumbnail cannot be aligned
+ROUGH_SEARCH, FINE_SEARCH = FlowSearch(finest_scale=1), FlowSearch(finest_scale=0, refinements=5)
 
-# Whether the light has changed.
 WINDOW = 7  # thumbnail pixels a side, over which brightness and contrast are measured
 FLAT = 2.0  # levels of contrast, under which a window shows only noise
 SAME_DETAIL = 0.95  # the least correlation between two windows that show the same thing
-LEAST_CHANGE = 2.0  # levels by which such a window's mean must change to count as relit
-MISALIGNMENT = 0.25  # share of a window's contrast by which poor alignment may change its mean as well
-RELIT_SHARE = 0.1  # of the matched windows must be relit the same way
+LEAST_CHANGE = 2.0  # levels by which a matched window's mean must change, to count as relit
+MISALIGNMENT = 0.25  # share of a window's contrast that is added to `LEAST_CHANGE`, to allow for poor alignment
+RELIT_SHARE = 0.1  # of the matched windows, that must all be brighter or all darker for the light to have changed
 RELIT_AREA = 0.03  # share of the picture that the relit windows must cover
 
-# By how much.
-ROUNDS = 5  # of the fit to the whole picture
+ROUNDS = 5  # of reweighting, in the fit of one gain and offset to the whole picture
 OUTLIER = 3.0  # levels of misfit at which a pixel's weight falls to a quarter
 LEAST_WEIGHT = 1e-3  # of a pixel, so that a fit has something to go on where nothing matches
 LEAST_RANGE = 10.0  # levels; in a picture of less contrast, a change is taken for a gain and not for an offset
 DARK = 2.0  # levels, under which a pixel says nothing of a gain
-MOST_GAIN = 0.5  # as a share of the middle light; it lets one frame be three times as bright as the other
+MOST_GAIN = 0.5  # share of the middle light that a frame may gain or lose, which allows a threefold change
 
 
 class GainFit(NamedTuple):
-    """One correction of the gain, from the pixels around each place."""
+    """One weighted least-squares correction of the gain, from the pixels around each place."""
 
-    reach: float  # thumbnail pixels, the sigma of a Gaussian
-    doubt: float  # the mean weight around a place at which half of the correction is made
-    faith: float  # the weight that a matched pixel keeps, however badly it fits so far
-    coloured: bool = False  # whether each channel gets a correction of its own
+    sigma: float  # thumbnail pixels, of the Gaussian that weighs the pixels around
+    damping: float  # added to every weight; where the mean weight equals it, half of the correction is made
+    least_weight: float  # that a matched pixel has, however badly it fits so far; a perfect fit has 1
+    per_channel: bool = False  # whether each colour gets a correction of its own
 
 
+# From coarse to fine. The coarse ones trust every matched pixel, and the fine ones only those that already fit.
 GAIN_FITS = (
-    GainFit(reach=16, doubt=0.01, faith=1, coloured=True),
-    GainFit(reach=8, doubt=0.01, faith=1),
-    GainFit(reach=4, doubt=0.05, faith=0.3),
-    GainFit(reach=4, doubt=0.05, faith=0),
-    GainFit(reach=2, doubt=0.1, faith=0),
+    GainFit(sigma=16, damping=0.01, least_weight=1, per_channel=True),
+    GainFit(sigma=8, damping=0.01, least_weight=1),
+    GainFit(sigma=4, damping=0.05, least_weight=0.3),
+    GainFit(sigma=4, damping=0.05, least_weight=0),
+    GainFit(sigma=2, damping=0.1, least_weight=0),
 )
 
 
@@ -86,7 +85,7 @@ def changed_light(pair: Pair) -> Light | None:
     height, width = pair.size
     scale = min(0.5, math.sqrt(THUMBNAIL_PIXELS / (height * width)))
     size = round(scale * width), round(scale * height)
-    if min(size) < SMALLEST_SIDE:
+    if min(size) < SMALLEST_THUMBNAIL:
         return None
     greys = [_shrunk(grey, size) for grey in pair.derived(to_grey)]
     flow = dis_flow(greys[0], greys[1], ROUGH_SEARCH)
@@ -145,11 +144,11 @@ def _fit(first: np.ndarray, last: np.ndarray) -> Light:
     gain, offset = _overall_fit(middle, change, matched)
     for fit in GAIN_FITS:
         misfit = change - gain * middle - offset
-        weights = np.maximum(fit.faith * matched, _agreement(misfit)) + LEAST_WEIGHT
-        product, square = weights * middle * misfit, (weights + fit.doubt) * middle**2
-        if not fit.coloured:
+        weights = np.maximum(fit.least_weight * matched, _agreement(misfit)) + LEAST_WEIGHT
+        product, square = weights * middle * misfit, (weights + fit.damping) * middle**2
+        if not fit.per_channel:
             product, square = product.mean(2, keepdims=True), square.mean(2, keepdims=True)
-        gain = gain + _around(product, fit.reach) / (_around(square, fit.reach) + DARK**2)
+        gain = gain + _around(product, fit.sigma) / (_around(square, fit.sigma) + DARK**2)
     return Light(gain.clip(-MOST_GAIN, MOST_GAIN), np.full_like(middle, offset / 255))
 
 
@@ -173,8 +172,8 @@ def _agreement(misfit: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.square(misfit).mean(2, keepdims=True) / OUTLIER**2) ** 2
 
 
-def _around(image: np.ndarray, reach: float) -> np.ndarray:
-    return np.atleast_3d(cv2.GaussianBlur(image, (0, 0), reach))
+def _around(image: np.ndarray, sigma: float) -> np.ndarray:
+    return np.atleast_3d(cv2.GaussianBlur(image, (0, 0), sigma))
 
 
 def _lit(pair: Pair) -> np.ndarray:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 MOMENTUM = 0.92  # share of the running mean of the gradient that each step keeps
-SECOND_MOMENT = 0.99  # and of the running mean of its square
+SECOND_MOMENT = 0.99  # share of the running mean of the gradient's square that each step keeps
 WEIGHT_DECAY = 0.03
 ADAM_EPSILON = 1e-8
 ADAM_STEP = 0.2  # the RMS of a typical Adam update; Muon's are scaled to it, so that one learning rate serves both

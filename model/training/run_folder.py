@@ -21,8 +21,8 @@ from adaconv.model.data.samples import Mixture, shards_for_training
 from adaconv.model.family import Network
 from adaconv.model.model_files import (
     CHECKPOINT_VERSION,
-    FORMAT_VERSION,
     MODEL_FILE,
+    MODEL_VERSION,
     TrainingVideos,
     build_network,
     checksum,
@@ -111,7 +111,7 @@ def recorded_settings(run: Path) -> dict | None:
         return None
     try:
         settings = json.loads((run / SETTINGS_FILE).read_bytes())
-        check_version(settings["format_version"], FORMAT_VERSION, run / SETTINGS_FILE)
+        check_version(settings["format_version"], MODEL_VERSION, run / SETTINGS_FILE)
     except (OSError, ValueError, KeyError, TypeError):
         raise AdaconvError(f"{run} holds other files, such as {min(names)}; give a new or empty --out") from None
     trained = MODEL_FILE in names or LAST in names
@@ -139,7 +139,7 @@ def record_settings(
     options = asdict(recipe)
     sizes = options.pop("architecture")
     content = " ".join(_fingerprint(dataset) for dataset in data.datasets)
-    settings = {"format_version": FORMAT_VERSION, "preset": preset, "dataset": content, "shares": data.shares}
+    settings = {"format_version": MODEL_VERSION, "preset": preset, "dataset": content, "shares": data.shares}
     settings["where"] = data.where
     settings["validate_on"] = None if validation is data else _fingerprint(validation.datasets[0])
     settings = json.loads(json.dumps(settings | sizes | options))  # tuples become lists, as they are in `begun`
@@ -166,6 +166,7 @@ def _require_unchanged(run: Path, settings: dict, begun: dict) -> None:
 def starting_model(init: Init, run: Path, begun: dict | None) -> tuple[Network | None, dict]:
     """The network to fine-tune, if any, and what `run.json` is to record of it.
 
+    A run that resumes must name the same --init, as it must repeat its other settings.
     `begun` is the settings of a run that has a checkpoint. That holds the weights, so only the shape is needed then.
     """
     if begun:

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from adaconv.model.presets import DEFAULT_MINUTES, DEFAULT_STEPS, Preset
 from adaconv.model.training.options import TrainOptions
 
-WARM_UP = 0.03  # share of a scheduled run
+WARM_UP = 0.03  # share of a scheduled run during which the learning rate rises
 FIRST_RATE = 0.05  # share of the peak learning rate that the warm-up starts from
-VALIDATIONS = 10  # in a run, as far as these bounds on the gap between two allow:
-LEAST_GAP_STEPS, MOST_GAP_STEPS = 20, 5000
-LEAST_GAP_SECONDS, MOST_GAP_SECONDS = 60, 600
+VALIDATIONS = 10  # in a run, unless the gap between two would be too short or too long
+LEAST_GAP_STEPS = 20  # between two validations, in a run of some --steps
+MOST_GAP_STEPS = 5000  # between two validations, in a run of some --steps
+LEAST_GAP_SECONDS = 60  # between two validations, in a run of some --minutes
+MOST_GAP_SECONDS = 600  # between two validations, in a run of some --minutes
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from adaconv.model.training.schedule import Progress, Validation
 from adaconv.model.training.trainer import Trainer, batches_for
 
 CPU_CROPS, GPU_CROPS = 256, 4096  # in one validation
-CROPS_PER_SAMPLE = 4  # at most, which limits the crops of a small validation split
+CROPS_PER_SAMPLE = 4  # in one validation, at most; it limits the crops of a small validation split
 STEPS_PER_BATCH = 12  # the least steps of training for each batch of validation, which then takes under 5% of the time
 
 

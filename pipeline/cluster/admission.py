@@ -23,7 +23,7 @@ from adaconv.files import partial_name
 
 RECHECK_SECONDS = 60  # after which a worker that failed is asked again; its mount may have been slow
 QUIET_SECONDS = 2  # without a worker, until the first message says so
-REMINDER_SECONDS = 60  # between later messages
+REMINDER_SECONDS = 60  # between the messages that say why the build is waiting for a worker
 POLL_SECONDS = 0.05  # between looks for the first worker
 RESULT_SECONDS = 10  # for an answer from the scheduler, or a finished task's result
 CHECK_PRIORITY = 2  # ahead of downloads and of mining

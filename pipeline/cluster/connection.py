@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from adaconv.pipeline.cluster.admission import Admission
 
-CONNECT_SECONDS = 10
+CONNECT_SECONDS = 10  # to wait for the user's scheduler, or for its file
 
 
 @dataclass(frozen=True)

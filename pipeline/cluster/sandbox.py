@@ -29,8 +29,8 @@ import cloudpickle  # it also sends a filter that a user's script defines
 from adaconv.dataset.manifest import Status
 
 T = TypeVar("T")
-STALL_SECONDS = 60.0  # without a call to `heartbeat`
-HEARTBEAT_SECONDS = 0.25  # at least, between two that are sent
+STALL_SECONDS = 60.0  # without a call to `heartbeat`, after which a decoder counts as hung
+HEARTBEAT_SECONDS = 0.25  # between two heartbeats that are sent, at least
 MEBIBYTE = 1 << 20
 STDOUT, STDERR = 1, 2  # file descriptors
 
@@ -195,7 +195,7 @@ class Failure:
 
 
 def sandboxed(function: Callable[..., T], path: Path, *args: object) -> T | Failure:
-    """Run `function(path, *args)`, and turn any accident but a full disk into a `Failure`."""
+    """On a Dask worker, run `function(path, *args)`, and turn any accident but a full disk into a `Failure`."""
     try:
         with suppress(DecoderDied):  # it may have been killed from outside, so it gets a second chance
             return call(function, path, *args, patience=STALL_SECONDS)

@@ -31,7 +31,7 @@ T = TypeVar("T")
 Call = tuple[Callable, *tuple[Any, ...]]  # a function and its arguments
 BAR_SECONDS = 1.0  # between updates of a progress bar, at most
 TEND_SECONDS = 0.5  # between looks at the workers of the user's cluster
-MOST_LOSSES = 3  # of a task's workers, as in Dask; after more, the task is taken to be the cause
+MOST_LOSSES = 3  # times that a task may lose its workers, as in Dask; after more, the task is taken to be the cause
 WORKER_LOST = Failure("failed", "worker lost", "every worker that tried it died")
 
 

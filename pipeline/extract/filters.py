@@ -23,8 +23,8 @@ SINCE_FORMAT_3 = range(3, FORMAT_VERSION + 1)
 SINCE_FORMAT_4 = range(4, FORMAT_VERSION + 1)
 
 NTSC_FIELD_RATE = 59.94  # fields a second
-TELECINE_TOLERANCE = 0.002  # seconds
-SHORT_SPAN = 4  # steps between frames
+TELECINE_TOLERANCE = 0.002  # seconds by which a frame may miss lasting two or three fields
+SHORT_SPAN = 4  # steps between frames; in a span of no more, the lower median step counts as the typical one
 
 
 @dataclass(frozen=True)

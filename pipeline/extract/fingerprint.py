@@ -14,20 +14,20 @@ from adaconv.pipeline.workspace import VIEW
 GRID = 18  # cells a side: the 16 that give bits, and a border
 
 SAME_VIEW = 152  # bits of 512 that may differ. Unrelated views differ in about 256; higher joins more videos
-HASH_BITS = 512
+HASH_BITS = 512  # in a view's hash
 KEY_BITS = 32  # of the hash, by which one sort orders the views
-# More sorts or more neighbours miss fewer matches, and take longer.
-SORTS = 24
-NEIGHBOURS = 3
+SORTS = 24  # of all the views, each by other bits; more miss fewer matches, and take longer
+NEIGHBOURS = 3  # that each view is compared with in one sort, at least
 # Comparisons in each sort. A small corpus spends them on more neighbours, and so finds the weaker likeness of a
 # shared room.
 AFFORDABLE_COMPARISONS = 300_000
-# Two videos are joined if this share of either one's triplets, or this many, show the same views. A logo is not enough.
-SHARED_SHARE = 0.25
-SHARED_TRIPLETS = 100
+SHARED_SHARE = 0.25  # two videos are joined if this share of either one's triplets show the same views; a logo is less
+SHARED_TRIPLETS = 100  # two videos are also joined if this many of either one's triplets show the same views
 
 
 class Fingerprint:
+    """Collects a video's distinct views."""
+
     def __init__(self, limits: ViewLimits) -> None:
         self._limits = limits
         self._hashes: list[np.ndarray] = []

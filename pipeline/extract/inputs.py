@@ -19,8 +19,8 @@ from adaconv.video.pixels.images import image_size
 from adaconv.video.reading.decoding import Video, extent, open_video
 from adaconv.video.reading.image_video import clips_of, layout_of, names_images, open_images
 
-USUAL_PIXELS = 1280 * 720  # of a frame
-USUAL_FRAME_BYTES = 8000  # in a video file
+USUAL_PIXELS = 1280 * 720  # of a frame, for a video whose header does not say
+USUAL_FRAME_BYTES = 8000  # of a frame in a video file, for one whose header does not count its frames
 HASH_BLOCK_BYTES = 1 << 20  # hashed between heartbeats
 
 

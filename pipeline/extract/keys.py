@@ -12,8 +12,8 @@ import numpy as np
 from adaconv.dataset.settings import Draw
 
 GOLDEN_GAMMA = 0x9E3779B97F4A7C15  # SplitMix64's step between seeds
-PATCH_BITS = 16  # of a token's input that number the patch; the frame's number lies above them
-LEAST_WEIGHT = 1e-9  # pixels; keeps the key of a still patch finite
+PATCH_BITS = 16  # low bits of a token's input, which number the patch; the frame's number lies above them
+LEAST_WEIGHT = 1e-9  # pixels of flow; it keeps the draw key of a still patch finite
 
 
 class Columns(Protocol):

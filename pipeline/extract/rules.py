@@ -21,7 +21,7 @@ from adaconv.video.judging.interlacing import CombLimits, InterlaceLimits
 
 # The digests of the thresholds that version 0.2 and earlier mined by: in format 1, and in formats 2 and 3.
 RELEASED_THRESHOLDS = ("96c31c0c01b86b0c", "a16382073b1423ea")
-LARGE_PATCH = 256  # pixels a side; at a quarter of that, it is about as large as the paper's patch at half
+LARGE_PATCH = 256  # pixels a side, from which flow is measured at a quarter size: about the paper's patch at half
 PASSED = 0  # the verdict on a patch that no filter drops
 INTERLACED, LONG_VIDEO, SHOT_BOUNDARY = "interlaced", "long video", "shot boundary"  # filters that have no class
 UNWANTED = "not matched"  # by --where

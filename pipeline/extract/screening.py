@@ -14,8 +14,8 @@ from adaconv.video.judging.blending import BlendDetector
 from adaconv.video.judging.interlacing import CombDetector, InterlaceVotes, looks_interlaced, sampled_columns
 from adaconv.video.pixels.picture import Picture
 
-HEIGHT = 96  # pixels
-JPEG_QUALITY = 80
+PREVIEW_HEIGHT = 96  # pixels
+PREVIEW_QUALITY = 80  # of JPEG
 
 
 class _Extreme(NamedTuple):
@@ -45,10 +45,10 @@ class Previews:
         """Unscaled luma from where the frames differ most, since scaling hides combing."""
         if "interlaced" not in self._by_reason:
             planes = [picture.luma for picture in three]
-            change = cv2.blur(cv2.absdiff(planes[0], planes[2]), (HEIGHT, HEIGHT))
+            change = cv2.blur(cv2.absdiff(planes[0], planes[2]), (PREVIEW_HEIGHT, PREVIEW_HEIGHT))
             _, _, _, place_of_most = cv2.minMaxLoc(change)
-            x, y = (max(0, centre - HEIGHT // 2) for centre in place_of_most)
-            crops = np.stack([plane[y : y + HEIGHT, x : x + HEIGHT] for plane in planes])
+            x, y = (max(0, centre - PREVIEW_HEIGHT // 2) for centre in place_of_most)
+            crops = np.stack([plane[y : y + PREVIEW_HEIGHT, x : x + PREVIEW_HEIGHT] for plane in planes])
             extra_bits = three[0].coding.bits - 8
             self.of_patches("interlaced", (crops >> extra_bits).astype(np.uint8))
 
@@ -75,14 +75,14 @@ class Previews:
 def _strip(frames: np.ndarray) -> np.ndarray:
     """It is made small at once, since a sample may take many megabytes."""
     strip = np.hstack(list(frames[:: len(frames) // 2]))
-    size = (max(3, round(strip.shape[1] * HEIGHT / len(strip))), HEIGHT)
+    size = (max(3, round(strip.shape[1] * PREVIEW_HEIGHT / len(strip))), PREVIEW_HEIGHT)
     return cv2.resize(strip, size, interpolation=cv2.INTER_AREA)
 
 
 def _jpeg(strip: np.ndarray) -> bytes:
     if strip.ndim == 3:
         strip = cv2.cvtColor(strip, cv2.COLOR_RGB2BGR)
-    _, encoded = cv2.imencode(".jpg", strip, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
+    _, encoded = cv2.imencode(".jpg", strip, [cv2.IMWRITE_JPEG_QUALITY, PREVIEW_QUALITY])
     return encoded.tobytes()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from adaconv.pipeline.extract.thresholds import TimingLimits
 
-LEAST_STEP = 0.02  # of a triplet; one that stands still says nothing of how the steps around it compare
+LEAST_STEP = 0.02  # share of a triplet's time that one step takes at least; a still step says nothing of its neighbours
 TINY = 1e-6  # keeps a divisor above zero
 
 

@@ -223,7 +223,10 @@ EXCLUDED = LeftOut("rejected", "excluded", "by --exclude")
 
 
 class Exclusion:
-    """A name is a video's id, its URL or page, its path, its file's name, or a folder that it lies in."""
+    """The videos that `--exclude` names.
+
+    A name is a video's id, its URL or page, its path, its file's name, or a folder that it lies in.
+    """
 
     def __init__(self, names: Iterable[str], earlier: Iterable[Manifest]) -> None:
         """`earlier` are the datasets that this one follows. Their videos may be named though they have gone."""

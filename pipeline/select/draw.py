@@ -10,7 +10,7 @@ from adaconv.pipeline.extract.rules import Rules
 
 LARGE_CORPUS = 10  # videos from which the length of any one is capped
 CAP_SHARE = 0.1  # of all candidates, that one video may bring
-CAP_VIDEOS = 3  # or as many as this number of average videos bring, if that is more
+CAP_VIDEOS = 3  # one video may bring as many candidates as this many average ones, if that is more than `CAP_SHARE`
 
 
 class DropReason(IntEnum):

@@ -41,6 +41,8 @@ class Groups:
 
 
 class SplitAssignment:
+    """Which split each video is in."""
+
     def __init__(self, videos: Iterable[str], known: Mapping[str, Split], links: list[tuple[str, str]]) -> None:
         """`known` splits never change; some may be of absent videos. `links` join videos that share footage."""
         self.of: dict[str, Split] = dict(known)

@@ -25,7 +25,7 @@ from adaconv.pipeline.sources.http import (
 from adaconv.pipeline.sources.services import policy_for, service_of
 
 SHORT_WAIT_SECONDS = 10  # a file that is asked to wait longer gives way to its next rendition
-PATIENCE_SECONDS = 60  # and so does one whose short waits add up to more
+PATIENCE_SECONDS = 60  # a file whose short waits add up to more gives way to its next rendition
 INSISTENT_PAUSE = 15  # seconds to which short waits grow, for a file that keeps being refused
 MOST_PAUSED_SECONDS = 600  # for which one video may close its host to the others, in all
 LONGEST_MESSAGE = 300  # characters

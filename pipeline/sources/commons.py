@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from adaconv.pipeline.sources.http import Api
 
 API_URL = "https://commons.wikimedia.org/w/api.php"
-LAST_OFFSET = 10_000  # the search engine goes no further
+LAST_OFFSET = 10_000  # results; the search engine goes no further
 PER_REQUEST = 50  # results
 FILE_NAMESPACE = 6  # MediaWiki's number for pages named "File:"
 _TRANSIENT_CODES = ("maxlag", "ratelimited", "readonly", "internal_api_error", "cirrussearch-")
@@ -139,6 +139,7 @@ SERVICE = Service(
 
 
 def visible_text(html: str) -> str:
+    """The text that a browser would show of a piece of HTML."""
     reader = _TextReader()
     reader.feed(html)
     reader.close()

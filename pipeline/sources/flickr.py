@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 
 API_URL = "https://api.flickr.com/services/rest/"
 KEY_VARIABLE = "FLICKR_API_KEY"
-PER_PAGE = 500
-RESULT_CAP = 4000  # later pages repeat earlier ones
-SLICE_SIZE = 3000  # under the cap, since `total` can count short
-FIRST_UPLOAD = 1_072_915_200  # January 2004, before Flickr opened
+PER_PAGE = 500  # results
+RESULT_CAP = 4000  # results of one search; later pages repeat earlier ones
+SLICE_SIZE = 3000  # results from which a search is split by date; under the cap, since Flickr can count short
+FIRST_UPLOAD = 1_072_915_200  # Unix time: January 2004, before Flickr opened
 # Flickr's error codes.
 BAD_KEY = "100"
 TRANSIENT_CODES = {"0", "10", "105", "201"}

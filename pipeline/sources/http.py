@@ -27,16 +27,16 @@ if TYPE_CHECKING:
     import requests
 
 T = TypeVar("T")
-ATTEMPTS = 5
-ATTEMPTS_WITHOUT_NETWORK = 2
-FIRST_WAIT_SECONDS = 1.0  # doubles with each attempt
+ATTEMPTS = 5  # at one request
+ATTEMPTS_WITHOUT_NETWORK = 2  # at a request whose host cannot be reached at all
+FIRST_WAIT_SECONDS = 1.0  # before the second attempt; it doubles with each further one
 LONGEST_WAIT_SECONDS = 600.0  # a server that asks for more is left until the next run
 
 TIMEOUT_SECONDS = 20.0  # of silence on a connection
 THROTTLE_MEMORY = 24 * 3600  # seconds for which a host that throttled an original is asked for transcodes first
 RELAPSE_SECONDS = 60  # after a pause; a host that asks again so soon, and names no time, gets twice as long
 
-CONNECT_SECONDS = 4.0
+CONNECT_SECONDS = 4.0  # to wait for an API's host to accept a connection
 
 
 @dataclass(frozen=True)
@@ -214,6 +214,8 @@ for _name in ("urllib3.connectionpool", "urllib3.connection"):  # they log whole
 
 
 class Api:
+    """Calls a service's API."""
+
     def __init__(self, limiter: RateLimiter, contact: str | None) -> None:
         self._limiter, self._contact = limiter, contact
         self.folder = limiter.folder

@@ -28,6 +28,8 @@ OWNER_SHARE = 0.01  # of the videos; an owner's others wait until nobody else ha
 
 
 class SearchLog:
+    """What a search has handed out, and which of those could not be downloaded: a line of JSON for each event."""
+
     def __init__(self, file: Path, options: DownloadOptions) -> None:
         self._file = file
         self._limits = [options.max_megabytes, options.max_minutes]

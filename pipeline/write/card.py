@@ -128,7 +128,10 @@ def csv_text(rows: Iterable[list[str]]) -> str:
 def offer_fetched_videos(
     entries: Sequence[Entry], settings: DatasetSettings, format_version: int, work: Workspace, downloads: Path
 ) -> None:
-    """The list names finished downloads by their URLs, so the credits stay right and no request is made."""
+    """After Ctrl-C, log the command that makes a dataset of what has been fetched so far.
+
+    The list names finished downloads by their URLs, so the credits stay right and no request is made.
+    """
     recalled = (Downloaded.recall(entry, downloads) for entry in entries if not entry.path)
     fetched = [done.entry for done in recalled if done]
     if not fetched:

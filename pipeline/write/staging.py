@@ -31,7 +31,7 @@ from adaconv.system import free_bytes
 
 SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
 SPARE = 1.5  # a disk is tight if it has less free than this many times the shards that are being written at once
-MOST_ROUNDS = 3  # in a row, of cutting lost pixels again, that may give no shard
+MOST_ROUNDS = 3  # of cutting lost pixels again that may give no shard, in a row, before the build gives up
 USUAL_ASPECT = 16 / 9
 Place = tuple[str, int, int, int, int]  # video, frame, gap, x, y
 

@@ -3,9 +3,10 @@
 import cv2
 import numpy as np
 
-MACROBLOCK = 16  # pixels a side; blocks of 8 and 4 repeat within it
-ROW_STEP = 21  # steps across are looked at in every so many rows, which fall on every place within a block
-STRIPS, STRIP_WIDTH = 16, 4  # and steps down in so many strips of so many pixels, which spares reading the whole plane
+MACROBLOCK = 16  # pixels a side; compression's blocks of 8 and 4 repeat within it
+ROW_STEP = 21  # rows between those in which horizontal steps are measured; they fall on every place within a block
+STRIPS = 16  # upright strips in which vertical steps are measured, which spares reading the whole plane
+STRIP_WIDTH = 4  # pixels
 STRONGEST = 4  # grey levels; a larger step between two pixels is an edge of the picture, and counts as this
 STEP_FLOOR = 0.005  # grey levels
 

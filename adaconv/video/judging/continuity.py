@@ -19,27 +19,28 @@ import numpy as np
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 from adaconv.video.pixels.picture import Picture
 
-SMALLEST_SIDE = 32  # pixels that flow needs
+FLOW_SIDE = 32  # pixels; a smaller thumbnail is too small for flow
 
 SMALL_MOTION_CELL = 16  # pixels a side
 REPEAT_NOISE = 20.0  # grey levels by which compression may change a repeated picture in one place
 NOISE_PERCENTILE = 95  # of the cells' changes: what compression does to many places, as at a key frame
-NOISE_MARGIN = 4  # times that, which is allowed on top of `REPEAT_NOISE`
+NOISE_MARGIN = 4  # times the change at `NOISE_PERCENTILE` that is allowed on top of `REPEAT_NOISE`
 
 VISIBLE_CUT = 1.5  # grey levels of unexplained change; under it there is nothing to morph
 SAME_PICTURE = 0.8  # correlation, once a pan and a change of tone are taken out, above which a picture has not changed
-PAN_REACH = 0.55  # share of the frame, in each direction
+PAN_REACH = 0.55  # share of the frame, in each direction, over which a pan is searched for
 PAN_SURGE = 4.0  # a shift this many times that of the steps beside it is a jump, and no pan
 TONE_CHANGE = 2.0  # grey levels of mean or contrast that a step of a fade or a flash changes, at least
-PLAIN = 6.0  # grey levels of contrast; a picture with less has nothing to recognise
+PLAIN_CONTRAST = 6.0  # grey levels; a picture with less contrast has nothing to recognise
 UNRELATED_SURGE = 1.5  # unrelated pictures are a cut if they leave this many times a neighbour's residual
-CONTINUED_SHARE = 1 / 8  # of a change of tone; a neighbour with more continues it
-SHORTEST_PAN, LONGEST_TONAL_PAN = 0.02, 0.1  # shares of the width
+CONTINUED_SHARE = 1 / 8  # of a step's change of tone; a neighbouring step with more continues it, as in a fade
+SHORTEST_PAN = 0.02  # share of the frame's width; a shorter shift is no pan
+LONGEST_TONAL_PAN = 0.1  # share of the frame's width; a picture that shifts further is not merely changing its tone
 
 PAN_WIDTH = 48  # pixels, at which pans are searched for
-LEAST_OVERLAP = 0.35  # share of the picture
-SMALL_OVERLAP_COST = 0.2  # off the correlation, at no overlap; a small one matches by chance more easily
-LEAST_VARIANCE = 0.01  # of ranks
+LEAST_OVERLAP = 0.35  # share of the picture that two frames must have in common after a pan
+SMALL_OVERLAP_COST = 0.2  # taken off a pan's correlation at no overlap, since small overlaps match by chance
+LEAST_VARIANCE = 0.01  # of the pixels' ranks; it keeps the correlation of a plain picture finite
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Step:
 def measure_step(before: np.ndarray, after: np.ndarray, limits: ContinuityLimits = CONTINUITY) -> Step:
     before, after = (cv2.GaussianBlur(image, (3, 3), 0) for image in (before, after))
     difference = residual = cv2.norm(before, after, cv2.NORM_L1) / before.size
-    if difference < limits.noise / 3 or min(before.shape) < SMALLEST_SIDE:
+    if difference < limits.noise / 3 or min(before.shape) < FLOW_SIDE:
         flow = np.zeros((*before.shape, 2), np.float32)
         moved = after
     else:
@@ -113,7 +114,10 @@ def is_fade(step: Step, neighbour: Step, limits: ContinuityLimits = CONTINUITY) 
 
 
 def has_small_motion(before: Picture, after: Picture) -> bool:
-    """Whether some 2x2 pixels change by far more than the rest of the picture."""
+    """Whether some 2x2 pixels change by far more than the rest of the picture.
+
+    That tells a frame in which only a small thing has moved from a repeat, which a thumbnail cannot.
+    """
     if before.luma.shape != after.luma.shape:
         return False
     first, last = (picture.luma * np.float32(2.0 ** (8 - picture.coding.bits)) for picture in (before, after))
@@ -223,7 +227,9 @@ def _is_tonal(change: Change, neighbours: list[Change]) -> bool:
     if tone < TONE_CHANGE:
         return False
     continued = any(abs(other.tone) > max(TONE_CHANGE, CONTINUED_SHARE * tone) for other in neighbours)
-    if change.step.contrast < PLAIN:  # straight to or from a plain picture is a cut, unless the tone keeps changing
+    if (
+        change.step.contrast < PLAIN_CONTRAST
+    ):  # straight to or from a plain picture is a cut, unless the tone keeps changing
         return continued
     in_place = change.pan.same_picture and change.pan.length < LONGEST_TONAL_PAN
     return in_place and (continued or tone > change.step.residual / 2)

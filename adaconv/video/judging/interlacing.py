@@ -18,11 +18,12 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-FEWEST_ROWS = 16
+from adaconv.video.judging.blockiness import MACROBLOCK
 
-FEWEST_ROWS_RESIZED = 64
+FEWEST_ROWS = 16  # in a frame that can be judged
+
+FEWEST_ROWS_RESIZED = 64  # in a frame that can be judged for resized combs
 PEAK_REACH = 8  # frequencies to either side; a peak is above them all, so the flank of a stronger one is none
-MACROBLOCK = 16  # rows; compression leaves faint waves at the multiples of one cycle a block
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,10 @@ class InterlaceLimits:
     balance: float = 0.3  # the lesser weave's extra combing over the greater's: near 1 progressive, near 0 not
     noise: float = 0.05  # squared grey levels a pixel
     change: float = 4.0  # grey levels that mark a pixel as moving
-    field_contrast: float = 1.6  # under 1 in progressive pictures, and 1 in pure noise
+    field_contrast: float = 1.6  # a moving row's difference from the other field over its own; 1 in pure noise
     window: int = 12  # telling frames in a row, of which `window_votes` combed ones condemn the file
     window_votes: int = 4
-    short_share: float = 0.15  # of all telling frames; this many combed ones condemn the file too
+    short_share: float = 0.15  # of all telling frames; a file with this share combed is interlaced too
 
 
 INTERLACING = InterlaceLimits()
@@ -124,11 +125,11 @@ class CombLimits:
     periods: tuple[float, float] = (2.08, 12.5)  # rows: from combs that are all but unscaled, to six times as high
     prominence: float = 5.5  # the wave's amplitude over the median of those around it
     # The wave's least amplitude for each row of its period, as a share of the change from the frame before to the next.
-    faintest: float = 0.0007
-    faintest_on_blocks: float = 0.002  # the same, at the frequencies of compression's blocks
+    faintest: float = 0.0007  # the least that a wave's amplitude times its frequency may be
+    faintest_on_blocks: float = 0.002  # replaces `faintest` at the frequencies of compression's blocks
     # An enlarged picture that moves up or down makes a wave too. Its detail then swells in that wave by over this many
     # times the amplitude.
-    swelling: float = 25.0
+    swelling: float = 25.0  # a wave does not count if the rows' detail has the same one this many times stronger
     drift: float = 30.0  # degrees, by which the wave may move from one frame to the next; scrolling gives 40 or more
     interval: int = 3  # after half a window, it takes one in so many of the frames that it is offered
     window: int = 24  # frames that are judged together
@@ -207,6 +208,7 @@ def _periods(sums: np.ndarray, limits: CombLimits) -> Iterator[float]:
     amplitudes = np.abs(np.fft.rfft(leaning * weights, 2 * rows)) / (change @ weights)
     swelling = np.abs(np.fft.rfft(detail, 2 * rows)) / detail.sum()
 
+    # Compression leaves faint waves at the multiples of one cycle a block.
     is_on_blocks = np.abs(frequencies - np.rint(frequencies * MACROBLOCK) / MACROBLOCK) < 1.5 / rows
     is_strong = amplitudes * frequencies > np.where(is_on_blocks, limits.faintest_on_blocks, limits.faintest)
     reach = rows // 8

@@ -7,7 +7,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-SMALL = 256 * 256  # pixels
+SMALL = 256 * 256  # pixels; the solver of a smaller image is kept for the next one
 SMALLEST_SIDE = 48  # pixels; pad a smaller image to this, since DIS needs room for its pyramid
 
 

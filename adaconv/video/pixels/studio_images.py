@@ -13,7 +13,7 @@ DPX_BITS = 803  # the place of the byte in a DPX header that gives the depth
 DPX_CURVE = slice(801, 803)  # and of those that name the transfer curve and the colours
 # The curve of `LogCurve` is linear up to the toe, and logarithmic from there on. Both are in units of the exposure.
 TOE, WHITE = 0.05, 4.0
-EXPOSURE_PERCENTILE = 90  # of the values above 0
+EXPOSURE_PERCENTILE = 90  # of an image's values above 0, that is taken as its exposure
 _SCALE = np.float32(np.arcsinh(WHITE / TOE))
 _PLANES = {1: [0], 3: [1, 2, 0], 4: [1, 2, 0, 3]}  # by their number, the channel in each; FFmpeg has green first
 # Pixel formats, by the channels and the bytes of each.

@@ -1,1 +1,1 @@
-"""From files to frames with their true times. A build starts at opening.py, and interpolation at timeline.py."""
+"""From files to frames with their true times. A build starts at decoding.py, and interpolation at timeline.py."""

@@ -24,7 +24,7 @@ _NOT_VIDEO_FORMATS = {"tty", "bin", "xbin", "adf", "idf", "image2", "concat", "h
 _JPEG_FRAMES = "jpeg_pipe"  # one picture, or bare Motion JPEG
 # A photo may hold a second JPEG, such as a depth map, and is still no video.
 _PHOTO_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".thm"}
-_DEFAULT_STREAM_BONUS = 5_000_000  # pixels
+_DEFAULT_STREAM_BONUS = 5_000_000  # pixels added to the size of a stream that is marked as default, to rank it
 
 FLAGS = (
     "default",
@@ -153,6 +153,8 @@ class Chapter:
 
 @dataclass(frozen=True)
 class Contents:
+    """All that a container holds for a player besides the pictures."""
+
     start: Fraction = Fraction(0)  # the earliest timestamp of any track
     tracks: list[Track] = field(default_factory=list)
     chapters: list[Chapter] = field(default_factory=list)

@@ -33,7 +33,7 @@ from adaconv.video.reading.containers import (
 STREAM_FORMATS = ("mpegts", "mpeg")  # which are made to be cut and joined
 MOST_REORDERED = 16  # frames by which H.264 and HEVC may decode one ahead of its turn
 SET_BACK = 0.05  # seconds; a clock that goes back further has been restarted
-BREAK = 1  # seconds; one that goes forward further, to a key frame, is another recording's
+BREAK = 1  # seconds; a clock that goes forward further, to a key frame, is another recording's
 
 Clock = Literal["stamps", "rate", "none"]  # what gives the frames their times: "rate" is the header's or the user's
 

@@ -31,9 +31,8 @@ LONGEST_CLIP = 7  # frames, as in Vimeo-90K's septuplets
 SAMPLED_CLIPS = 5
 UNREADABLE_SHAPE = (720, 1280, 3)  # of the damaged frames of a clip that has no other
 _NUMBER = re.compile(r"([0-9]+)")
-_OF_FRAMES = re.compile(
-    r"(?i)(?<![a-z])(f|t|frame|im|img|image)[^a-z]*$|^[^a-z]+$"
-)  # a label that suits a frame's number
+# The text before a number, if it suits a frame's number.
+_OF_FRAMES = re.compile(r"(?i)(?<![a-z])(f|t|frame|im|img|image)[^a-z]*$|^[^a-z]+$")
 
 Series = dict[Path, list[Path]]  # sequences of images, by their pattern
 

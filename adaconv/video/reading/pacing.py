@@ -7,15 +7,16 @@ from itertools import product
 import numpy as np
 
 SAME_TIME = 0.002  # seconds; VP9 stamps a hidden frame as little before the one that it serves
-JITTER = 0.013  # seconds between two frames' errors, when each is stamped within 6 ms of its time
-LEAST_REACH, MOST_REACH = 0.55, 0.8  # shares of an interval, between which that is kept
+JITTER = 0.013  # seconds by which two frames' timestamps may be off together, when each is within 6 ms of its time
+LEAST_REACH = 0.55  # share of an interval by which another may always differ from it, and still be like it
+MOST_REACH = 0.8  # share of an interval beyond which another is never like it, whatever `JITTER` allows
 BURST = 0.0035  # seconds; only a slow-motion camera films frames closer together
 MOSTLY = 0.8  # share of the intervals; if so many are even, the others do not count
 STRETCH = 8  # intervals over which a rate must last
 FAST_SHARES = (0.1, 0.01, 0)  # of the stretches that may be faster than the rate; each is tried in turn
 MOST_LATE = 0.25  # seconds by which a burst of frames may put off those that follow
 NEAR_RATE = 0.03  # share by which a measured rate may miss the stated one
-FASTEST = Fraction(1000)  # frames a second
+FASTEST_RATE = Fraction(1000)  # frames a second
 
 
 def distinct(times: np.ndarray) -> np.ndarray:
@@ -78,8 +79,8 @@ def _usual_rate(intervals: np.ndarray, typical: float, stated: Fraction) -> Frac
     tolerances = (SAME_TIME, JITTER) if steady else (JITTER,)
     for tolerance, rate in product(tolerances, candidates):
         if drift(rate) <= tolerance:
-            return min(rate, FASTEST)
-    return min(Fraction(1 / typical).limit_denominator(1000 if typical < 1 else 10**6), FASTEST)
+            return min(rate, FASTEST_RATE)
+    return min(Fraction(1 / typical).limit_denominator(1000 if typical < 1 else 10**6), FASTEST_RATE)
 
 
 def _intervals_like(typical: float, intervals: np.ndarray) -> np.ndarray:

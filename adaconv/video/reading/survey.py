@@ -24,10 +24,10 @@ from adaconv.video.reading.decoding import STREAM_FORMATS, Restarts, shown_at
 JUMP = 10  # seconds, as in ffmpeg. Outside `STREAM_FORMATS`, a clock that jumps forward is a pause
 SOUND_OVERHANG = 0.25  # seconds that may be cut from a recording's sound, to keep the picture moving at a join
 MARGIN = 5  # seconds that are surveyed on either side of a part
-FEW_UNSTAMPED = 0.1  # share of the frames
+FEW_UNSTAMPED = 0.1  # share of the frames; if more have no timestamp, all are spaced evenly
 HELD_BACK = 3  # packets of a stream that the demuxer may give only at the end of the file
 MPEG_CLOCK = 90_000  # ticks a second
-EMPTY_CUE = 2  # bytes; MP4 fills the gaps between subtitles with such
+EMPTY_CUE = 2  # bytes in the empty subtitles with which MP4 fills the gaps between real ones
 DEEPEST_PROBE = 1 << 30  # bytes, which FFmpeg holds in memory
 DEEP_PROBING = {"probesize": str(DEEPEST_PROBE), "analyzeduration": str(1 << 40), "scan_all_pmts": "1"}
 

@@ -18,11 +18,11 @@ from adaconv.video.reading.footage import Footage
 from adaconv.video.reading.pacing import Placement
 from adaconv.video.reading.survey import MPEG_CLOCK
 
-MAX_REPEATS = 3  # more copies of one picture in a row are a pause, not a frame-rate conversion
+MAX_REPEATS = 3  # copies of one picture in a row; more are a pause, and not a change of frame rate
 SNAP = Fraction(11, 10_000)  # seconds; Matroska rounds timestamps to milliseconds
 MOST_SET_BACK = Fraction(1, 4)  # seconds; a frame that is stamped less early than this only shares another's time
 LOOK_AHEAD = 12  # frames examined for the field order
-INTERLACED = "This video is interlaced, and new frames will be combed; add --deinterlace"
+INTERLACED_ADVICE = "This video is interlaced, and new frames will be combed; add --deinterlace"
 
 
 @dataclass(frozen=True)
@@ -159,11 +159,11 @@ def _watched(frames: Iterator[Frame]) -> Iterator[Frame]:
             votes.add(looks_interlaced(*recent))
             recent.clear()
         if votes.certain and not warned:
-            log.warning(INTERLACED)
+            log.warning(INTERLACED_ADVICE)
             warned = True
         yield frame
     if votes.interlaced and not warned:
-        log.warning(INTERLACED)
+        log.warning(INTERLACED_ADVICE)
 
 
 def _bottom_field_first(footage: Footage) -> bool:

@@ -260,7 +260,10 @@ def _needs_free_form_tags(wanted: Contents) -> bool:
 
 
 def rejoin(source: Path, index: int, found: Survey, out: Path, *, trust_durations: bool) -> bool:
-    """False if no format holds its codec. The demuxer gives wrong durations after a change of sample rate."""
+    """Copy one track of joined recordings to a file of its own, on one clock.
+
+    Returns False if no format holds its codec. The demuxer gives wrong durations after a change of sample rate.
+    """
     for name in REJOINED_FORMATS:
         try:
             _copy(source, index, found, out, name, trust_durations)
@@ -318,7 +321,9 @@ def _copy(source: Path, index: int, found: Survey, out: Path, format_name: str, 
 
 
 def check_lengths(path: Path, frames: int, rate: Fraction, spans: list[tuple[Track, TimeRange | None]]) -> None:
-    """`spans` has each wanted track, and when it should play, if that is known.
+    """Read a new video back, to compare its frames and its tracks' lengths with what they should be.
+
+    `spans` has each wanted track, and when it should play, if that is known.
 
     Raises `AdaconvError` if frames are missing or off their times, and warns of each track that has another length.
     """

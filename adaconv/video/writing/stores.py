@@ -2,7 +2,6 @@
 
 import os
 import sys
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from fractions import Fraction
@@ -13,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from adaconv.errors import AdaconvError
-from adaconv.files import atomic_write, partial_name
+from adaconv.files import CHECKSUM_BYTES, atomic_write, crc32, partial_name
 from adaconv.video.ffmpeg import CLOSED_PIPE, feeding
 from adaconv.video.pixels.colour_path import ColourConverter
 from adaconv.video.pixels.images import encode_image, read_image
@@ -22,16 +21,11 @@ from adaconv.video.writing.png import signed
 
 OutputFrame = np.ndarray | bytes | Path  # float RGB; or the planes that an encoder takes; or an image file to copy
 SEGMENT_FRAMES, SPOOL_BYTES = 250, 1 << 30  # a segment ends at whichever comes first
-CHECKSUM_BYTES = 4  # after each spooled frame
 
 
 def _count_files(file_of: Callable[[int], Path]) -> int:
     """How many exist, from number 0 on."""
     return next(number for number in count() if not file_of(number).exists())
-
-
-def _checksum(data: bytes) -> bytes:
-    return zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
 
 
 def _planes_of(picture: OutputFrame, colour: ColourConverter) -> bytes:
@@ -95,7 +89,7 @@ class SegmentStore:
             self._end_segment()
         self._begin_segment()
         data = _planes_of(picture, self._encoding.colour)
-        self._spool.write(data + _checksum(data))
+        self._spool.write(data + crc32(data))
         self._spool.flush()
         self.frames += 1
         self._feed(data)
@@ -124,7 +118,7 @@ class SegmentStore:
     def _spooled(self) -> Iterator[bytes]:
         if self._spool_file.exists():
             with self._spool_file.open("rb") as file:
-                while (data := file.read(self._frame_bytes)) and _checksum(data) == file.read(CHECKSUM_BYTES):
+                while (data := file.read(self._frame_bytes)) and crc32(data) == file.read(CHECKSUM_BYTES):
                     yield data
 
     def _begin_segment(self) -> None:

@@ -21,7 +21,7 @@ from adaconv.model.ops.simd import exp, fold, load16, total
 from adaconv.model.ops.tensors import squash
 from adaconv.model.rules.captions import FindHeld
 
-STRIP_PIXELS = 1280 * 144
+STRIP_PIXELS = 1280 * 144  # in a strip, at most
 STRIP_MARGIN = 12  # rows beyond a strip, on which its kernels depend
 KNOWN_SIZES = {"channels"}  # the fields of the architecture that the loops were written for
 
@@ -97,6 +97,7 @@ def _for_sampling(frame: np.ndarray) -> np.ndarray:
 
 
 def refine_motion(network: AlignedNetwork, frames: tuple[Levels, Levels], window: Window, t: float) -> Refined:
+    """The twin of `AlignedNetwork._refine_motion`."""
     planes, cues = window.motion
     hypotheses = cv2.merge([plane for hypothesis in planes for plane in hypothesis])
     candidates, costs, features = evidence(frames, hypotheses, cues, t, window.left, window.top)

@@ -179,7 +179,10 @@ def _add_streak(start: int, stop: int, streak: np.ndarray, weights: np.ndarray, 
 
 
 def kernel_weights(head: nn.Conv2d, hidden: np.ndarray, gone: np.ndarray, t: float) -> np.ndarray:
-    """(h, w, 16) at full size. Each pixel of the hidden layer makes those of 2x2 pixels."""
+    """The last layer and its two softmaxes, in one pass.
+
+    Returns (h, w, 16) at full size. Each pixel of the hidden layer makes those of 2x2 pixels.
+    """
     # The head's outputs are in the order weight, pixel. Here each pixel's weights lie side by side.
     matrix = head.weight.detach().flatten(1).unflatten(0, (-1, 4)).permute(2, 1, 0).contiguous().numpy()
     bias = head.get_parameter("bias").detach().view(-1, 4).T.clone(memory_format=torch.contiguous_format).numpy()

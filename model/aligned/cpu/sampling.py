@@ -1,4 +1,4 @@
-"""Reading images between their pixels, as `motion.sampling` does. A pixel's four channels are one vector."""
+"""Reading images between their pixels, as `ops.tensors.sample` does. A pixel's four channels are one vector."""
 
 from typing import Any, NamedTuple
 

@@ -19,7 +19,8 @@ from adaconv.model.aligned.network import AlignedNetwork
 from adaconv.model.ops.jit import compiled, in_parts, inner, require_shape
 from adaconv.model.ops.simd import WIDE, load16, maximum, store
 
-TILE, PATCH = 4, 6  # outputs and inputs, a side
+TILE = 4  # output pixels a side
+PATCH = 6  # input pixels a side, that one tile reads
 GROUP = 6  # tiles whose sums are in registers at once
 BATCH = 4 * GROUP  # tiles that are transformed at once; they fit in the second-level cache
 FILTER_TRANSFORM = [[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]  # in 24ths

@@ -20,7 +20,7 @@ from adaconv.model.paper import STRIDE
 CELL_SPAN = 7  # pixels from a cell's first sample to its last
 CELL_REACH = CELL_SPAN // 2 + 1  # pixels from a cell's centre that its cost depends on, with the smoothing
 COST_FLOOR = (0.75 / 255) ** 2  # added to each cost, so that a perfect match in a flat area proves nothing
-LEAST_SHARE = 0.1  # of a cost that is left when an odd motion is forgiven
+LEAST_SHARE = 0.1  # share of a cost that is left, at least, when an odd motion is forgiven
 LEAST_CURVATURE = 1e-12  # of a parabola through three costs, so that dividing by it is safe
 
 

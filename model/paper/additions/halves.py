@@ -19,7 +19,7 @@ from adaconv.model.paper import STRIDE
 
 # Rows and columns of kernels from a cell's top left corner: its corners, and then the outer ones in the same order.
 CANDIDATES = ((0, 0), (0, 1), (1, 0), (1, 1), (-1, -1), (-1, 2), (2, -1), (2, 2))
-CORNERS = 4
+CORNERS = 4  # of a cell; they come first in `CANDIDATES`
 LIGHTEST = 1e-3  # share of a half's heaviest tap; lighter ones get no weight, which leaves about twenty
 REACH = 2 * STRIDE  # pixels from a kernel to the far side of its cells
 

@@ -14,13 +14,13 @@ from torch.nn import functional as F
 from adaconv.model.paper import STRIDE, KernelArchitecture
 from adaconv.model.paper.additions.costs import CELL_REACH, cell_costs
 
-WINDOWS = 3  # of 1, 3 and 5 cells a side, where the receptive field has room
-FIRST_TRUST = (-2.0, -0.5, 0.0)  # in each window, before the softplus
+WINDOWS = 3  # over which costs are pooled: of 1, 3 and 5 cells a side, where the receptive field has room
+FIRST_TRUST = (-2.0, -0.5, 0.0)  # the untrained network's weight for each window's costs, before the softplus
 CUES_PER_WINDOW = 3
-CUE_WIDTH = 256  # units that read the cues
-TYPICAL_LOG_COST = -8.0  # of a best match
-NEARNESS = 1.25  # the first weight of the preference for short taps, unless the last layer starts with a peak
-BORDER_PENALTY = 4.0  # in the logit of a tap that reads a frame's repeated border
+CUE_WIDTH = 256  # hidden units that read the cues
+TYPICAL_LOG_COST = -8.0  # the usual log cost of the best tap, which centres the cues
+NEARNESS = 1.25  # the untrained network's preference for short taps, unless the last layer starts with a peak
+BORDER_PENALTY = 4.0  # taken from the logit of a tap that reads a frame's repeated border
 
 
 class Evidence(NamedTuple):

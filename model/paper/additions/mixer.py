@@ -14,27 +14,28 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adaconv.model.ops.devices import autocast, layout
-from adaconv.model.ops.tensors import enlarge
+from adaconv.model.ops.tensors import LEAKY_SLOPE, enlarge
 from adaconv.model.paper import STRIDE
 from adaconv.model.paper.additions.halves import CANDIDATES, CORNERS, by_candidate
 
 WIDTH = 32  # channels of the U-Net at half size; it has twice as many at a quarter and an eighth
 CONTEXT = 72  # pixels to each side that a pixel's mixture may depend on
-SLOPE = 0.1  # of the leaky ReLU
-SHARPENING = 0.1  # for each unit of the U-Net's output
+SHARPENING = 0.1  # share of the second difference that is taken off, for each unit of the U-Net's output
 
-CELL = STRIDE // 2  # half-size pixels a side
-MISMATCH_FLOOR = 1 / 255  # of a mismatch
-TYPICAL_LOG_MISMATCH = -4.0
-LEVELS = 20 / 255  # a difference of brightness that counts as large
-# Pixels of motion that count as large: of a pixel, against its surroundings, and across one cell.
-FAST, APART, PARTING = 8, 3, 8
+CELL = STRIDE // 2  # half-size pixels a side, of a cell
+MISMATCH_FLOOR = 1 / 255  # colour difference that is added to a mismatch before its logarithm is taken
+TYPICAL_LOG_MISMATCH = -4.0  # the usual logarithm of a mismatch, which centres the cues
+LARGE_CONTRAST = 20 / 255  # a difference of brightness that counts as large, where white is 1
+FAST = 8  # pixels; a motion that counts as large
+APART = 3  # pixels; a difference between a motion and that of its surroundings that counts as large
+PARTING = 8  # pixels; a change of motion across one cell that counts as large
 SOFT = 0.25  # squared pixels: the variance of a kernel that shifts by half a pixel
-# The first trust in each cue. Of a kernel: its mismatch from fine to coarse, and around its own centre; its nearness;
-# how its motion differs in x, y and length; its blur. Of a half: how its colour differs, with and without the sign.
+# The untrained mixer's weight for each cue. A kernel has nine: its mismatch over three windows from fine to coarse, and
+# around its own centre; its nearness; how its motion differs in x, in y and in length; and its blur. A half has two:
+# how its colour differs, with and without the sign.
 FIRST_TRUST = (0, -0.5, -1, 0, 1.5, 0, 0, 0, 0, 0, 0)
-SHARED_CUES = 9
-FEATURES = 31
+SHARED_CUES = 9  # of `FIRST_TRUST`, that are a whole kernel's
+FEATURES = 31  # channels of the U-Net's input
 
 
 class MixingWeights(NamedTuple):
@@ -63,9 +64,15 @@ class MixingWeights(NamedTuple):
 
 
 def colours_of(pieces: Tensor) -> Tensor:
-    """(batch, candidate, frame, channels, 4, h / 2, w / 2)."""
-    in_twos = pieces.unflatten(7, (-1, 2)).unflatten(6, (-1, 2))
-    return by_candidate(in_twos.movedim((7, 9), (6, 7))).flatten(4, 5)
+    """(batch, candidate, frame, channels, 4, h / 2, w / 2) images, from what `pieces_of` gives.
+
+    The 4 are the pixels of each 2x2 block, in reading order.
+    """
+    # A piece's 8x8 pixels become (block's row, y in block, block's column, x in block).
+    blocks = pieces.unflatten(-1, (-1, 2)).unflatten(-3, (-1, 2))
+    y_in_block, x_in_block = -3, -1
+    layers = blocks.movedim((y_in_block, x_in_block), (-4, -3))  # (..., 2, 2, block's row, block's column)
+    return by_candidate(layers).flatten(4, 5)
 
 
 class Mixer(nn.Module):
@@ -99,13 +106,15 @@ class Mixer(nn.Module):
 
 
 def _layers(inputs: int, outputs: int, count: int, stride: int = 1) -> nn.Sequential:
-    layers = [nn.Conv2d(inputs, outputs, 3, stride, 1), nn.LeakyReLU(SLOPE, inplace=True)]
+    layers = [nn.Conv2d(inputs, outputs, 3, stride, 1), nn.LeakyReLU(LEAKY_SLOPE, inplace=True)]
     for _ in range(count - 1):
-        layers += [nn.Conv2d(outputs, outputs, 3, 1, 1), nn.LeakyReLU(SLOPE, inplace=True)]
+        layers += [nn.Conv2d(outputs, outputs, 3, 1, 1), nn.LeakyReLU(LEAKY_SLOPE, inplace=True)]
     return nn.Sequential(*layers)
 
 
 class Cues(NamedTuple):
+    """What the mixer goes by. Nothing in it is learnt, and all is at half size."""
+
     shared: Tensor  # (batch, candidate, cue, h, w): of each kernel
     own: Tensor  # (batch, candidate, frame, cue, h, w): of each half
     features: Tensor  # (batch, `FEATURES`, h, w): the U-Net's input
@@ -132,15 +141,15 @@ def cues_of(colours: Tensor, moments: Tensor) -> Cues:
     aligned = (weights[:, :, None] * grey).sum(1)
     picture = aligned.mean(1)
     unlike = grey.mean(3) - picture.mean(1)[:, None, None]
-    own = _bounded(torch.stack([unlike, unlike.abs()], 3) / LEVELS)
+    own = _bounded(torch.stack([unlike, unlike.abs()], 3) / LARGE_CONTRAST)
 
     across, down = _slopes(_around(motion, 0), CELL // 2)
     parting = _bounded((across[:, :1] + down[:, 1:]) / PARTING)
     blur = mixed(blurs)
     softness = _bounded(blur / SOFT)
     features = [
-        _bounded((picture - _around(picture.mean(1, keepdim=True), 1)) / LEVELS),
-        _bounded((aligned[:, 0] - aligned[:, 1]) / LEVELS),
+        _bounded((picture - _around(picture.mean(1, keepdim=True), 1)) / LARGE_CONTRAST),
+        _bounded((aligned[:, 0] - aligned[:, 1]) / LARGE_CONTRAST),
         mixed(fit[:, :, :4]),
         fit[:, :, 1].amin(1, keepdim=True),
         fit[:, :, 1].amax(1, keepdim=True),
@@ -197,9 +206,9 @@ def _slopes(image: Tensor, reach: int) -> tuple[Tensor, Tensor]:
     """The differences across, and down, between the pixels that lie so far to either side."""
     padded = F.pad(image, 4 * [reach], "replicate")
     inner, before, after = slice(reach, -reach), slice(-2 * reach), slice(2 * reach, None)
-    return padded[..., inner, after] - padded[..., inner, before], padded[..., after, inner] - padded[
-        ..., before, inner
-    ]
+    across = padded[..., inner, after] - padded[..., inner, before]
+    down = padded[..., after, inner] - padded[..., before, inner]
+    return across, down
 
 
 def _around(image: Tensor, cells: int) -> Tensor:

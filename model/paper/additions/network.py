@@ -16,8 +16,9 @@ TRUNK_GAIN, OUTPUT_GAIN = 0.3, 0.1
 # How the last layer starts, with `centre_peak`.
 PEAK_STEEPNESS = 1.25  # the weights fall with this power of the squared distance, so distant taps can still be learned
 MOTION_SPREADS = (1.5, 3, 6, 10)  # pixels; the hidden units draw their motions with each of these in turn
-BLOB_WIDTH, BLOB_GROWTH = 0.8, 0.3  # pixels, and how many more for each pixel of motion
-BLOB_HEIGHT = 0.3  # in logits
+BLOB_WIDTH = 0.8  # pixels: the sigma of the blob of a hidden unit whose motion is zero
+BLOB_GROWTH = 0.3  # pixels that a blob's sigma grows by, for each pixel of its motion
+BLOB_HEIGHT = 0.3  # logits that a blob adds at its centre, for each unit of its hidden unit
 # The most that a logit may lie under its kernel's peak. Lighter taps would be denormal numbers, which slow a CPU.
 LOGIT_RANGE = 25.0
 

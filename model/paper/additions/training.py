@@ -24,7 +24,7 @@ from adaconv.model.paper.losses import (
     image_gradient_loss,
 )
 
-SHARE_WEIGHT = 2.0  # of the loss on the frames' shares, beside the log of the error
+SHARE_WEIGHT = 2.0  # of `_share_loss`, beside the log of the error
 
 
 class Scenes(NamedTuple):
@@ -34,7 +34,7 @@ class Scenes(NamedTuple):
 
 PLAIN_SCENES = Scenes(SceneOptions(small_pace=None), range(1, 6))
 MIXER_SCENES = Scenes(SceneOptions(slowest=6, small_pace=None), range(2, 4))  # it learns from wide, simple occlusions
-BORDER_SHARE = 0.2  # of the crops' sides
+BORDER_SHARE = 0.2  # of the crops' edges, that are made to look like a frame's padded border
 BORDER_REACH = 10  # a frame's border lies fewer pixels than this beyond the outermost supervised pixel
 
 

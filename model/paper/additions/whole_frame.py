@@ -19,9 +19,11 @@ from adaconv.model.paper.additions.network import ExtendedNetwork
 from adaconv.model.paper.shift_and_stitch import Tile, blend_blocks, blocks_by_fft, in_tiles, tiles_of
 from adaconv.model.rules.stillness import may_sharpen, nothing_to_follow
 
-MIXED_TILES = 1.7  # a side, that the mixer takes at once, since it needs their surroundings too
+MIXED_TILES = 1.7  # the side of the mixer's tile over that of the network's; it is larger, since it has a wide margin
 MATCHING_CHUNK = 512  # kernels in memory at once
-NEAR_CELLS = 2  # to each side of a pixel's own: one that its sharpening may read, and one for that cell's outer kernels
+# Cells to each side of a pixel's own that its kernel depends on: one that its sharpening may read, and one more for
+# that cell's outer kernels.
+NEAR_CELLS = 2
 
 
 def matched_frame(network: ExtendedNetwork, frames: Tensor, dtype: torch.dtype, stride: int, side: int) -> Tensor:
