@@ -13,8 +13,7 @@ from distributed import Client, LocalCluster
 
 import adaconv
 from adaconv import AdaconvError
-from adaconv.pipeline.cluster import admission, task_pool
-from adaconv.pipeline.cluster import connection as clusters
+from adaconv.pipeline.cluster import admission, connection, task_pool
 from adaconv.pipeline.cluster.task_pool import TaskPool
 from adaconv.pipeline.write import staging
 from tests.clips import shard_bytes
@@ -25,16 +24,16 @@ ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "processes": Fals
 ON_LOOPBACK |= {"protocol": "tcp://", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
 # A build that does not sit out the usual waits for a worker, a lost result or a lost scheduler.
 IMPATIENT = """
-from adaconv.pipeline.runtime import admission, cluster, task_pool
+from adaconv.pipeline.cluster import admission, connection, task_pool
 admission.QUIET_SECONDS = 0
 admission.REMINDER_SECONDS = 1
 task_pool.RESULT_SECONDS = 1
-cluster.CONNECT_SECONDS = 3
+connection.CONNECT_SECONDS = 3
 """
 # A worker that lacks the videos, from the start or once it has passed its check.
 BLIND = """
 import os
-from adaconv.pipeline.runtime import sandbox
+from adaconv.pipeline.cluster import sandbox
 mounted, access = {mounted}, os.access
 def call(*_, **__):
     global mounted
@@ -170,7 +169,7 @@ def test_a_paused_worker_and_a_silent_scheduler_are_named(tmp_path, cluster, cap
     monkeypatch.setattr(admission, "QUIET_SECONDS", 0)
     monkeypatch.setattr(admission, "REMINDER_SECONDS", 0)
     cluster.worker()
-    with clusters.remote_cluster(cluster.address, "adaconv", [tmp_path], []) as remote:
+    with connection.remote_cluster(cluster.address, "adaconv", [tmp_path], []) as remote:
         monkeypatch.setattr(admission, "RESULT_SECONDS", 1)
         remote.client.run(lambda dask_worker: setattr(dask_worker.memory_manager, "memory_limit", 1))
         wait_for(lambda: remote.admission.update() or "which Dask has paused" in caplog.text)
@@ -184,7 +183,7 @@ def test_a_task_that_outlives_worker_after_worker_is_given_up():
     gone = SimpleNamespace(usable={"worker": 1}, present={}, update=lambda: None)
     client, results = MagicMock(), []
     client.submit.side_effect = lambda *_, **__: MagicMock()
-    pool = TaskPool(clusters.Cluster(client, gone))
+    pool = TaskPool(connection.Cluster(client, gone))
     pool.submit("", results.append, print)
     wait_for(lambda: pool.collect(0) or results)
     assert results[0].reason == "worker lost" and client.submit.call_count == 4 and not len(pool)
@@ -199,6 +198,6 @@ def test_a_task_that_outlives_worker_after_worker_is_given_up():
     ],
 )
 def test_a_scheduler_that_cannot_be_reached_is_named(videos, tmp_path, monkeypatch, scheduler, message):
-    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.2)
     with pytest.raises(AdaconvError, match=message):
         adaconv.build_dataset(videos, tmp_path, scheduler=scheduler)
