@@ -33,6 +33,7 @@ def test_each_command_imports_only_its_own_half(videos, tmp_path):
     building = modules_after(f"adaconv.build_dataset({str(videos / 'pan-0.mp4')!r}, {str(tmp_path)!r}, workers=1)")
     assert "distributed" in building and "torch" not in building
     assert not modules_after("adaconv.train, adaconv.evaluate") & {"dask", "distributed", "yt_dlp"}
+    assert "numba" not in modules_after("adaconv.Interpolator('pyramid')")
 
 
 @pytest.mark.parametrize(("half", "other"), [("pipeline", "model"), ("model", "pipeline")])
@@ -69,7 +70,7 @@ def clone(tmp_path_factory):
     for name in (*SOURCE_FOLDERS, "weights"):
         shutil.copytree(ROOT / name, origin / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
     (origin / "data").mkdir()
-    for name in (".gitignore", "LICENSE", "README.md", "pyproject.toml", "data/keywords.txt"):
+    for name in (".gitignore", "LICENSE", "README.md", "pyproject.toml", "setup.py", "data/keywords.txt"):
         shutil.copy(ROOT / name, origin / name)
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
     git += ["-c", "core.compression=0"]
@@ -122,6 +123,16 @@ def test_a_clone_without_links_gives_an_sdist_and_a_wheel_with_one_whole_package
     wheel.extractall(tmp_path / "site")
     assert_works_from(tmp_path / "site", tmp_path / "site")
     assert_works_from(tmp_path / "site", clone, cwd=clone)  # there, the clone's own adaconv/ hides the installed one
+
+
+@pytest.mark.slow
+def test_a_wheel_holds_nothing_that_an_earlier_version_left_in_the_clone(clone, tmp_path):
+    copy = shutil.copytree(clone, tmp_path / "clone")
+    stale = "adaconv/pipeline/lineage/__init__.py"  # it would hide lineage.py
+    (copy / "build/lib" / stale).parent.mkdir(parents=True)
+    (copy / "build/lib" / stale).touch()
+    names = zipfile.ZipFile(build("wheel", copy, tmp_path)).namelist()
+    assert "adaconv/pipeline/lineage.py" in names and stale not in names
 
 
 @pytest.mark.slow
