@@ -85,10 +85,10 @@ def family_of(architecture: Architecture) -> Family:
     return import_module(f"{__package__}.{folder}.family").FAMILY
 
 
-def log_error(predicted: Tensor, truth: Tensor, noise: float = LOSS_FLOOR) -> Tensor:
+def log_error(predicted: Tensor, truth: Tensor, floor: float = LOSS_FLOOR) -> Tensor:
     """The log of the RMS error, in levels, of each of (batch, 3, h, w) images, as a mean.
 
     It ranks as mean PSNR does, and stops a few hopeless crops from setting the whole gradient.
     """
     mean_squares = 255**2 * (predicted - truth).square().mean((1, 2, 3))
-    return 0.5 * torch.log(mean_squares + noise).mean()
+    return 0.5 * torch.log(mean_squares + floor).mean()

@@ -62,13 +62,13 @@ def columns_of(format_version: int) -> list[str]:
 
 
 def with_all_columns(
-    columns: Any, names: Iterable[str], dtype: np.dtype, stand_ins: dict[str, float] = COLUMN_DEFAULTS
+    columns: Any, names: Iterable[str], dtype: np.dtype, defaults: dict[str, float] = COLUMN_DEFAULTS
 ) -> np.ndarray:
     """Rows of `dtype`, from anything that gives columns by name and has those in `names`."""
     rows = np.empty(len(columns["frame"]), dtype)
-    missing = stand_ins.keys() - set(names)
+    missing = defaults.keys() - set(names)
     for name in dtype.names or ():
-        rows[name] = stand_ins[name] if name in missing else columns[name][:]
+        rows[name] = defaults[name] if name in missing else columns[name][:]
     return rows
 
 

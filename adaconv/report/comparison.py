@@ -122,13 +122,13 @@ def _distribution(dataset: Contents, name: str, edges: np.ndarray) -> Distributi
 
 
 def _overlap(datasets: list[Contents], first: int, second: int) -> Overlap:
-    ours, theirs = _sides(datasets[first]), _sides(datasets[second])
+    ours, theirs = _splits(datasets[first]), _splits(datasets[second])
     shared = sorted(ours.keys() & theirs.keys())
     crossed = [video for video in shared if (ours[video] == "train") != (theirs[video] == "train")]
     return Overlap(first, second, len(shared), len(_places(datasets[first]) & _places(datasets[second])), crossed)
 
 
-def _sides(dataset: Contents) -> dict[str, str | None]:
+def _splits(dataset: Contents) -> dict[str, str | None]:
     return {video: shard.split for shard in dataset.shards for video in set(shard.videos)}
 
 

@@ -33,7 +33,7 @@ MATCH_SHARE = 0.8  # the most weight that a block's match gets in `align_only`
 MATCH_GAIN = 0.1  # the gain, as a colour distance, at which a block's match gets half of `MATCH_SHARE`
 
 
-HIDING = 3  # a place is hidden once held pixels cover one part in this many of it
+HIDING_GAIN = 3  # a place counts as this many times more hidden than the share of it that held pixels cover
 HIDDEN_SHARE = 1e-5  # share of its weight that a place keeps when held pixels hide it
 SPARE_SHARE = 1e-3  # weight that is added to every place near held pixels, so that any can replace a hidden one
 
@@ -77,7 +77,7 @@ class AlignedKernels:
         origin, both = held.mask.new_tensor([[box[1].start, box[0].start]]), held.mask.expand(1, 2, 1, -1, -1)
         under = sample(both, self.offsets.contiguous(), origin, "bilinear")[0][:, :, :, 0]
         y, x = under.amax((0, 1, 2)).nonzero(as_tuple=True)
-        uncovered = (1 - HIDING * under[..., y, x]).clamp_min(HIDDEN_SHARE)
+        uncovered = (1 - HIDING_GAIN * under[..., y, x]).clamp_min(HIDDEN_SHARE)
         shares = (self.shares[..., y, x] + SPARE_SHARE) * uncovered
         self.shares[..., y, x] = shares / shares.sum((1, 2), keepdim=True)
 

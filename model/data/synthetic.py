@@ -100,17 +100,21 @@ class Scene(NamedTuple):
 
 
 def layered_scene(
-    textures: Sequence[np.ndarray], side: int, t: float, random: np.random.Generator, mix: SceneOptions | None = None
+    textures: Sequence[np.ndarray],
+    side: int,
+    t: float,
+    random: np.random.Generator,
+    options: SceneOptions | None = None,
 ) -> Scene:
     """The first texture is the background."""
-    mix = mix or SceneOptions()
-    speed = np.exp(random.uniform(np.log(mix.slowest), np.log(FASTEST_SCENE)))
+    options = options or SceneOptions()
+    speed = np.exp(random.uniform(np.log(options.slowest), np.log(FASTEST_SCENE)))
     frames = np.zeros((3, side, side, 3), np.uint8)
     motion = np.zeros((side, side, 2), np.float32)
     layers = np.zeros((3, side, side), np.uint8)
     pixels = np.indices((side, side), np.float32).T.copy()  # (side, side, 2): each one's x and y
     for depth, texture in enumerate(textures):
-        layer = _random_layer(texture, side, speed, random, mix, background=depth == 0)
+        layer = _random_layer(texture, side, speed, random, options, background=depth == 0)
         in_front = np.stack([layer.paint(frame, time) > 0.5 for frame, time in zip(frames, (0, t, 1), strict=True)])
         layers[in_front] = depth
         cv2.copyTo(layer.motion_at(pixels, t), in_front[1].view(np.uint8), motion)
@@ -120,17 +124,23 @@ def layered_scene(
 
 
 def _random_layer(
-    texture: np.ndarray, side: int, speed: float, random: np.random.Generator, mix: SceneOptions, *, background: bool
+    texture: np.ndarray,
+    side: int,
+    speed: float,
+    random: np.random.Generator,
+    options: SceneOptions,
+    *,
+    background: bool,
 ) -> _Layer:
     size = int(len(texture) * random.uniform(0.4, 1))  # shrinking sharpens soft, compressed video
     texture = cv2.resize(texture, (size, size), interpolation=cv2.INTER_AREA)
     if background:
-        moves = random.random() > mix.still_share
+        moves = random.random() > options.still_share
         pace = BACKGROUND_PACE * speed if moves else 0.0
-    elif random.random() < mix.small_share:
+    elif random.random() < options.small_share:
         size = min(size, int(random.integers(*SMALL_SIDES)))
         texture = texture[:size, :size]
-        pace = mix.small_pace or 2 * speed**0.75
+        pace = options.small_pace or 2 * speed**0.75
     else:
         pace = FOREGROUND_PACE * speed
     mask = None if background else _shape(size, random)

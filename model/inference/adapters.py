@@ -12,7 +12,7 @@ import numpy as np
 from adaconv.model.inference.draft import Draft
 from adaconv.model.inference.interpolator import Interpolator, premultiply, unpremultiply
 from adaconv.model.ops.frames import Between, CachedFrame, Pair, to_grey
-from adaconv.video.pixels.colour_path import ColourConverter
+from adaconv.video.pixels.converter import ColourConverter
 from adaconv.video.pixels.images import read_like
 from adaconv.video.pixels.studio_images import LogCurve
 from adaconv.video.reading.decoding import Frame

@@ -23,7 +23,7 @@ from adaconv.video.reading.footage import is_animation
 from adaconv.video.reading.image_video import are_frames, sequences_among
 from adaconv.video.reading.names import OTHER_SUFFIXES, VIDEO_SUFFIXES, numbered_images, walk
 
-FRAMES_PER_STRAY = 3  # numbered images for each video in a folder, from which the videos are passed over as strays
+FRAMES_PER_STRAY = 3  # a folder with this many numbered images for each video is a sequence; its videos are left out
 RECORD = ".adaconv-done.json"  # in the output folder: which job made each file
 
 

@@ -18,7 +18,7 @@ from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import Journal
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.rendering import EvenTimestamps, ListedTimestamps, Timestamps, split_delays
-from adaconv.video.pixels.colour_path import ColourConverter
+from adaconv.video.pixels.converter import ColourConverter
 from adaconv.video.pixels.images import CLIPPING, JPEG, LINEAR_SUFFIXES, is_upright_jpeg, warn_of_losses
 from adaconv.video.reading.containers import read_contents
 from adaconv.video.reading.footage import Footage

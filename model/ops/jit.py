@@ -1,7 +1,7 @@
 """Loops that Numba compiles, for work that torch does slowly on a CPU: many short passes over large tensors.
 
 Those of the networks have torch twins, which other devices use and which the tests compare them with. The loop in
-`rules/captions.py` has none: it looks at the frames before any network does, whatever the device.
+`rules/outlines.py` has none: it looks at the frames before any network does, whatever the device.
 """
 
 import hashlib

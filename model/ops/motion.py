@@ -25,7 +25,7 @@ LARGEST_BONUS = 0.025  # squared colour distance: the most that `UNEXPLAINED_BON
 
 BOTH_WAYS = 0.05  # colour difference; an unchanged pixel is pinned if its motion leads to one so unlike in both frames
 ONE_WAY = 0.15  # colour difference; an unchanged pixel is pinned if its motion leads to one so unlike in either frame
-UNCHANGED = 1.5 / 255  # colour difference; a pixel that changes by less has not changed
+FIXED_DIFFERENCE = 1.5 / 255  # where white is 1; a pixel whose colour changes by less may be fixed on the screen
 CHANGE_COST = 6  # a pixel's own change, times this, is taken off its colour difference along the motion
 FIXED_GAIN = 0.2  # by which colour differences along the motion are multiplied, before they are squashed
 CROWD_SHARE = 0.04  # an unchanged pixel starts to count as pinned once this share of the pixels around it are
@@ -97,7 +97,7 @@ def find_fixed_pixels(frames: Tensor, motion: Tensor, speed: Tensor) -> FixedPix
     pinned = excess.mul_(RAMP).clamp_(0, 1)
     # Along a line of text, the motion may lead from ink to ink. Such a pixel is known by its pinned neighbours.
     crowd = box_blur(halve(halve(pinned))).sub_(CROWD_SHARE).mul_(RAMP).clamp_(0, 1)
-    unchanged = changed.mul(-1 / UNCHANGED).add_(2).clamp_(0, 1)  # 1 up to the noise, and 0 from twice that
+    unchanged = changed.mul(-1 / FIXED_DIFFERENCE).add_(2).clamp_(0, 1)  # 1 up to the noise, and 0 from twice that
     beside = F.interpolate(crowd, scale_factor=4).mul_(unchanged)
     return FixedPixels(changed, fixed, torch.maximum(pinned, beside).mul_(_moving_around(speed)))
 

@@ -23,7 +23,7 @@ TRUNK_FIELD = 55  # pixels a side that one output of the trunk depends on, and s
 class KernelArchitecture:
     """The defaults are Table 1."""
 
-    family: ClassVar[str] = "kernel"
+    family: ClassVar[str] = "kernel"  # as model files name it
     channels: tuple[int, int, int, int] = (32, 64, 128, 256)
     hidden: int = 2048
     receptive_field: int = 79

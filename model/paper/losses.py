@@ -35,11 +35,6 @@ def gradient_loss(predicted: Tensor, truth: Tensor) -> Tensor:
     return (error - error[..., CENTRE, None]).abs().sum((-2, -1)).mean()
 
 
-def image_gradient_loss(predicted: Tensor, truth: Tensor) -> Tensor:
-    """Equation 2 for a network that makes whole (batch, 3, h, w) images, on neighbourhoods that do not overlap."""
-    return gradient_loss(neighbourhoods(predicted, 3), neighbourhoods(truth, 3))
-
-
 def score_batch(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight: float) -> BatchResult:
     """The loss at every eighth pixel that has a whole receptive field in its (3, side, side, 3) crop."""
     architecture = network.architecture
@@ -116,3 +111,8 @@ def _kernels_in(padded: Tensor) -> Tensor:
     batch, columns, size = padded.shape[:3]
     sample, column, down, frame, across = padded.stride()
     return padded.as_strided((batch, columns, 2, size, size), (sample, column + STRIDE * across, frame, down, across))
+
+
+def image_gradient_loss(predicted: Tensor, truth: Tensor) -> Tensor:
+    """Equation 2 for a network that makes whole (batch, 3, h, w) images, on neighbourhoods that do not overlap."""
+    return gradient_loss(neighbourhoods(predicted, 3), neighbourhoods(truth, 3))

@@ -30,59 +30,6 @@ CHUNK = 1024  # kernels in memory at once
 MOST_INPUTS = 2048  # channels into one 1x1 convolution; with 4,096, Zen 3 runs it at a third of the speed
 
 
-@dataclass(frozen=True)
-class Tile:
-    """Some rows and columns of kernels, `stride` apart, on (2, channels, h, w) frames."""
-
-    frames: Tensor
-    border: str
-    top: int
-    left: int
-    rows: int
-    columns: int
-    stride: int
-
-    def window(self, margin: int) -> Tensor:
-        """The pixels from the first kernel to the last, and a margin around them."""
-        height, width = self.frames.shape[2:]
-        top, bottom = self.top - margin, self.top + (self.rows - 1) * self.stride + 1 + margin
-        left, right = self.left - margin, self.left + (self.columns - 1) * self.stride + 1 + margin
-        padding = (max(0, -left), max(0, right - width), max(0, -top), max(0, bottom - height))
-        return F.pad(self.frames[..., max(0, top) : bottom, max(0, left) : right], padding, self.border)
-
-    def pair(self, receptive_field: int) -> Tensor:
-        """The network's (1, 6, h, w) input."""
-        return self.window(receptive_field // 2)[:, :3].flatten(0, 1)[None]
-
-
-def plain_frame(network: KernelNetwork, frames: Tensor, dtype: torch.dtype, stride: int, side: int) -> Tensor:
-    """The frame midway between two, from a network without matching or a mixer. Tiles have at most this `side`."""
-    architecture = network.architecture
-    if architecture.synthesis == "direct":  # there are no kernels to interpolate
-        stride = 1
-    make_tile = partial(_plain_tile, DilatedNetwork(network, dtype, stride), architecture)
-    return in_tiles(make_tile, frames, architecture.border, stride, side)
-
-
-def in_tiles(make_tile: Callable[[Tile], Tensor], frames: Tensor, border: str, stride: int, side: int) -> Tensor:
-    """A (channels, h, w) frame. Channels that `make_tile` does not give are a blend of the two frames."""
-    result = frames.mean(0)
-    height, width = frames.shape[2:]
-    for down, across in tiles_of(height, width, side, STRIDE):
-        # Interpolation needs a kernel at or beyond the tile's last pixel.
-        rows, columns = (math.ceil((len(span) - 1) / stride) + 1 for span in (down, across))
-        pixels = make_tile(Tile(frames, border, down.start, across.start, rows, columns, stride))
-        pixels = pixels[:, : len(down), : len(across)]
-        result[: len(pixels), down.start : down.stop, across.start : across.stop] = pixels
-    return result
-
-
-def tiles_of(height: int, width: int, side: int, multiple: int) -> Iterator[tuple[range, range]]:
-    """The rows and the columns of each tile, of about this `side` at most."""
-    down, across = (split_evenly(length, math.ceil(length / side), multiple) for length in (height, width))
-    return product(down, across)
-
-
 class DilatedNetwork:
     """The network at every pixel, or every 2nd, 4th or 8th, in one pass. For a network without matching."""
 
@@ -174,6 +121,40 @@ def _as_convolution(rows: Tensor, weight: Tensor, bias: Tensor | None = None) ->
     return result[0, :, 0].T.contiguous()
 
 
+@dataclass(frozen=True)
+class Tile:
+    """Some rows and columns of kernels, `stride` apart, on (2, channels, h, w) frames."""
+
+    frames: Tensor
+    border: str
+    top: int
+    left: int
+    rows: int
+    columns: int
+    stride: int
+
+    def window(self, margin: int) -> Tensor:
+        """The pixels from the first kernel to the last, and a margin around them."""
+        height, width = self.frames.shape[2:]
+        top, bottom = self.top - margin, self.top + (self.rows - 1) * self.stride + 1 + margin
+        left, right = self.left - margin, self.left + (self.columns - 1) * self.stride + 1 + margin
+        padding = (max(0, -left), max(0, right - width), max(0, -top), max(0, bottom - height))
+        return F.pad(self.frames[..., max(0, top) : bottom, max(0, left) : right], padding, self.border)
+
+    def pair(self, receptive_field: int) -> Tensor:
+        """The network's (1, 6, h, w) input."""
+        return self.window(receptive_field // 2)[:, :3].flatten(0, 1)[None]
+
+
+def plain_frame(network: KernelNetwork, frames: Tensor, dtype: torch.dtype, stride: int, side: int) -> Tensor:
+    """The frame midway between two, from a network without matching or a mixer. Tiles have at most this `side`."""
+    architecture = network.architecture
+    if architecture.synthesis == "direct":  # there are no kernels to interpolate
+        stride = 1
+    make_tile = partial(_plain_tile, DilatedNetwork(network, dtype, stride), architecture)
+    return in_tiles(make_tile, frames, architecture.border, stride, side)
+
+
 def _plain_tile(network: DilatedNetwork, architecture: KernelArchitecture, tile: Tile) -> Tensor:
     chunks = network(tile.pair(architecture.receptive_field))
     if architecture.synthesis == "direct":
@@ -192,6 +173,25 @@ def _plain_tile(network: DilatedNetwork, architecture: KernelArchitecture, tile:
     if stride == 1:
         return torch.cat(made, 1)
     return blend_blocks(torch.cat(made, 1), stride)
+
+
+def in_tiles(make_tile: Callable[[Tile], Tensor], frames: Tensor, border: str, stride: int, side: int) -> Tensor:
+    """A (channels, h, w) frame. Channels that `make_tile` does not give are a blend of the two frames."""
+    result = frames.mean(0)
+    height, width = frames.shape[2:]
+    for down, across in tiles_of(height, width, side, STRIDE):
+        # Interpolation needs a kernel at or beyond the tile's last pixel.
+        rows, columns = (math.ceil((len(span) - 1) / stride) + 1 for span in (down, across))
+        pixels = make_tile(Tile(frames, border, down.start, across.start, rows, columns, stride))
+        pixels = pixels[:, : len(down), : len(across)]
+        result[: len(pixels), down.start : down.stop, across.start : across.stop] = pixels
+    return result
+
+
+def tiles_of(height: int, width: int, side: int, multiple: int) -> Iterator[tuple[range, range]]:
+    """The rows and the columns of each tile, of about this `side` at most."""
+    down, across = (split_evenly(length, math.ceil(length / side), multiple) for length in (height, width))
+    return product(down, across)
 
 
 def blocks_by_fft(kernels: Tensor, frames: Tensor, stride: int, spacing: int) -> Tensor:

@@ -35,7 +35,7 @@ OUTSIDE_PENALTY = 30  # taken from the log weight of a place that has left its f
 SAME_PICTURE = 0.25 / 255  # colour difference; frames that differ by less everywhere are the same picture
 TIME_MARGIN = 1e-3  # times are kept this far from 0 and 1, so that their logits are finite
 
-BLOCK_PIXELS = 4  # full-size pixels that each of the trunk's stands for: a block of 2x2
+BLOCK_PIXELS = 4  # full-size pixels in one pixel of the trunk, which works at half size
 PIXEL_FEATURES = 6  # inputs of the trunk for each pixel of a block
 BLOCK_FEATURES = 13  # inputs of the trunk for a block as a whole
 PIXEL_OUTPUTS = 5  # outputs of the trunk for each pixel of a block

@@ -17,12 +17,12 @@ from adaconv.model.rules.stillness import skip_still_parts
 
 Rule = Callable[[Make, Pair], Between]
 
-# From the outermost to the innermost, with the families of network that each is for.
+# From the outermost to the innermost, with the families of network that each is for. "kernel" is the paper's.
 RULES: dict[Rule, tuple[str, ...]] = {
     even_out_light: ("kernel", "aligned", "pyramid"),
     keep_out_of_bars: ("aligned",),
     draw_balls: ("aligned",),
-    skip_still_parts: ("aligned",),  # a mixer takes its own masks from that file, at each halving of the interval
+    skip_still_parts: ("aligned",),  # a mixer takes its own masks from stillness.py, at each halving of the interval
     hold_captions: ("aligned",),
 }
 

@@ -20,13 +20,9 @@ import torch
 from torch import Tensor
 
 from adaconv.model.ops.frames import Between, Box, Make, Pair, common_part, grown, on_grid, to_grey, whole
-from adaconv.model.ops.jit import compiled, inner
 from adaconv.model.ops.motion import find_fixed_pixels
 from adaconv.model.ops.tensors import to_tensor
 
-CONTRAST = 30  # grey levels; a larger step between two nearby pixels is an edge
-UNCHANGED = 5  # grey levels; a pixel that changes by no more between two frames is fixed, since compression does that
-CHANGED = 8  # grey levels; an edge's moving side must change by this, plus twice the change of its fixed side
 UNEXPLAINED = 16  # grey levels; the motion does not explain a pixel if it leads to one that differs by more
 
 USUAL_SIDE = 360  # pixels; in a frame whose short side is longer, the lengths and counts below grow in proportion
@@ -59,10 +55,12 @@ def hold_captions(make: Make, pair: Pair) -> Between:
 
 def with_outlines(pair: Pair) -> Pair:
     """With the masks of `Outlines.now` and `Outlines.lasting`, from the frames and any before them in a video."""
+    from adaconv.model.rules.outlines import outline_of  # it imports Numba, which other families start without
+
     greys = [np.ascontiguousarray(grey) for grey in pair.earlier]
     greys += pair.derived(to_grey)
     width = round(EDGE_WIDTH * _scale_of(pair))
-    steps = [_outline(before, after, width) for before, after in pairwise(greys)]
+    steps = [outline_of(before, after, width) for before, after in pairwise(greys)]
     outlines, unchanged = zip(*steps, strict=True)
     now, lasting = outlines[-1], np.zeros_like(outlines[-1])
     if len(steps) > FEWEST_EARLIER:
@@ -78,7 +76,7 @@ def _scale_of(pair: Pair) -> float:
 
 @dataclass(frozen=True)
 class Outlines:
-    """The pixels that may be on one, and for each of them what speaks for that."""
+    """The pixels that may lie on a caption's outline, and the evidence for each."""
 
     greys: tuple[np.ndarray, np.ndarray]  # of the two frames
     ys: np.ndarray
@@ -136,35 +134,6 @@ class Outlines:
             x, y = (np.where(unexplained, place, 0).astype(int) for place in (x, y))
             unexplained &= abs(other[y, x].astype(int) - own[ys, xs]) > UNEXPLAINED
         return unexplained
-
-
-def _outline(first: np.ndarray, last: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of two grey frames: the fixed side of each edge that hides a change, and all the unchanged pixels."""
-    outline, change = np.zeros(first.shape, bool), cv2.absdiff(first, last)
-    _mark_outline(first, last, change, width, outline)
-    return outline, change <= UNCHANGED
-
-
-@compiled
-def _mark_outline(first: np.ndarray, last: np.ndarray, change: np.ndarray, width: int, outline: np.ndarray) -> None:
-    rows, columns = first.shape
-    for y in range(rows):
-        for down, across in ((0, width), (0, -width), (width, 0), (-width, 0)):
-            if not 0 <= y + down < rows or abs(across) >= columns:
-                continue
-            # Whole rows, and no branch, so that the loop is vectorised.
-            here = slice(max(0, -across), columns - max(0, across))
-            there = slice(max(0, across), columns - max(0, -across))
-            a, other_a, b, other_b = first[y, here], first[y + down, there], last[y, here], last[y + down, there]
-            own, other, marks = change[y, here], change[y + down, there], outline[y, here]
-            for x in range(len(marks)):
-                edge = (_distance(a[x], other_a[x]) > CONTRAST) & (_distance(b[x], other_b[x]) > CONTRAST)
-                marks[x] |= edge & (own[x] <= UNCHANGED) & (other[x] > np.uint8(2 * own[x] + CHANGED))
-
-
-@inner
-def _distance(one: np.uint8, other: np.uint8) -> np.uint8:
-    return np.uint8(np.uint8(max(one, other)) - np.uint8(min(one, other)))
 
 
 def _count(mask: np.ndarray, window: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 from adaconv.model.ops.frames import Between, Make, Pair, changed_pixels, cross_fade
 
 PLAIN = 3.5 / 255  # the most that the colours of a plain area differ by, where white is 1
-CELL = 8  # pixels a side, of the squares that a mixer blends or not
+BLENDED_SIDE = 8  # pixels a side, of the squares that a mixer blends or not
 
 
 def skip_still_parts(make: Make, pair: Pair) -> Between:
@@ -30,15 +30,15 @@ def nothing_to_follow(frames: Tensor, reach: int) -> Tensor:
     For `reach` pixels around, the frames are the same, or one is plain, as at the end of a fade. A mixer would take a
     plain frame for one that hides the other.
     """
-    cells = math.ceil(reach / CELL)
+    cells = math.ceil(reach / BLENDED_SIDE)
 
     def highest(values: Tensor) -> Tensor:
-        return F.max_pool2d(F.max_pool2d(values, CELL, ceil_mode=True), 2 * cells + 1, 1, cells)
+        return F.max_pool2d(F.max_pool2d(values, BLENDED_SIDE, ceil_mode=True), 2 * cells + 1, 1, cells)
 
     plain = ((highest(frames) + highest(-frames)).amax(1) < PLAIN).any(0)
     same = highest(_changed(frames))[0] == 0
     height, width = frames.shape[2:]
-    return (plain | same).repeat_interleave(CELL, 0).repeat_interleave(CELL, 1)[:height, :width]
+    return (plain | same).repeat_interleave(BLENDED_SIDE, 0).repeat_interleave(BLENDED_SIDE, 1)[:height, :width]
 
 
 def may_sharpen(frames: Tensor) -> Tensor:

@@ -182,7 +182,7 @@ def _open_loop(plan: RunPlan, trainer: Trainer, state: Progress, workers: int | 
     skipped = batches_to_skip(state, plan.recipe, group, plan.recorded)
     training = batches_for(plan.recipe, plan.data, "train", group.rank, group.world_size, skipped)
     stop = stack.enter_context(stop_requests())
-    held_out = plan.held_out.batches(plan.recipe, plan.validation)
+    held_out = plan.validation_crops.batches(plan.recipe, plan.validation)
 
     if workers is None:
         workers = default_workers(group)
@@ -191,7 +191,7 @@ def _open_loop(plan: RunPlan, trainer: Trainer, state: Progress, workers: int | 
 
     loader = BatchLoader(training, range(state.step, sys.maxsize), workers, group, stop)
     stack.enter_context(closing(loader))
-    validate = Validator(held_out, plan.held_out.crops, trainer, workers, stop)
+    validate = Validator(held_out, plan.validation_crops.crops, trainer, workers, stop)
     stack.enter_context(closing(validate))
     monitor = Monitor(plan.run, plan.validation, trainer, state, stack) if group.is_main else None
     return _Loop(plan.run, trainer, state, plan.budget, loader, validate, monitor, stop, plan.learnt)

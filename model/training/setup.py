@@ -35,7 +35,7 @@ class RunPlan:
     preset: Preset
     recipe: Recipe
     budget: Budget
-    held_out: ValidationCrops
+    validation_crops: ValidationCrops
     start: Network | None  # the model to fine-tune
     origin: dict  # what `run.json` is to say of that model
     recorded: dict | None  # the settings in `run.json`, if there is one
@@ -68,7 +68,7 @@ def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGro
         preset=preset,
         recipe=recipe,
         budget=Budget.of(options, preset),
-        held_out=ValidationCrops.of(preset, group.device, begun),
+        validation_crops=ValidationCrops.of(preset, group.device, begun),
         start=start,
         origin=origin,
         recorded=recorded,
@@ -85,7 +85,7 @@ def _open_validation(folder: Path) -> Mixture:
 def record_plan(plan: RunPlan) -> None:
     """Write `run.json`, and tell the user what to expect. Only the process that has locked the folder may."""
     remove_partial_files(plan.run)
-    notes = plan.origin | {"validation": asdict(plan.held_out)}
+    notes = plan.origin | {"validation": asdict(plan.validation_crops)}
     record_settings(plan.run, plan.preset, plan.recipe, plan.data, plan.validation, plan.begun, notes)
     log.info("%.0f%% of the crops are synthetic scenes; --synthetic changes that", 100 * plan.recipe.synthetic)
     describe_mixture(plan.data, plan.validation)

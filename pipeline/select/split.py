@@ -8,9 +8,7 @@ from collections.abc import Iterable, Mapping
 
 from adaconv.console import log
 from adaconv.dataset.manifest import SPLITS, Split
-from adaconv.pipeline.extract.fingerprint import (
-    find_links,
-)
+from adaconv.pipeline.extract.fingerprint import find_links
 from adaconv.pipeline.extract.keys import video_token
 from adaconv.pipeline.select.corpus import Corpus, LeftOut
 from adaconv.pipeline.workspace import ScoreCache

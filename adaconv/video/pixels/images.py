@@ -18,7 +18,7 @@ from adaconv.video.pixels.orientation import Orientation
 
 MAX_IMAGE_PIXELS = 70_000_000  # above a full-frame camera's 61
 _EXIF_ORIENTATION = 0x0112
-_PNG_METADATA = (b"eXIf", b"tEXt", b"zTXt", b"iTXt")  # the chunks that can hold it
+_PNG_METADATA = (b"eXIf", b"tEXt", b"zTXt", b"iTXt")  # the chunks that can hold an orientation
 _TURNS = {
     2: Orientation(flip_x=True),
     3: Orientation(flip_x=True, flip_y=True),

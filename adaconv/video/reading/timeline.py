@@ -62,36 +62,36 @@ class ReadOptions:
     on_reset: Callable[[], None] = lambda: None  # told when timestamps go back; `start` cannot be found by them then
 
 
-def spans(footage: Footage, reading: ReadOptions) -> Iterator[Span]:
+def spans(footage: Footage, options: ReadOptions) -> Iterator[Span]:
     """Unless it loops, the last span holds the last picture until the end."""
     info = footage.info
     interval = 1 / info.rate
-    if reading.deinterlace:
+    if options.deinterlace:
         interval /= 2
 
     def pictures(start: Fraction) -> Iterator[Frame]:
-        if reading.deinterlace:
+        if options.deinterlace:
             return _fields(footage.frames(start), _bottom_field_first(footage), interval)
         return _watched(footage.frames(start)) if footage.is_video else footage.frames(start)
 
-    timed = _on_clock(pictures(reading.start), footage.first.time, interval, reading.on_reset)
-    if reading.placement:
-        timed = _placed(timed, reading.placement)
+    timed = _on_clock(pictures(options.start), footage.first.time, interval, options.on_reset)
+    if options.placement:
+        timed = _placed(timed, options.placement)
     last, frames = _peek(timed)
     moves = _moves(frames, info)
-    if not reading.keep_repeats:
+    if not options.keep_repeats:
         moves = _without_repeats(moves)
     before = None
     for move, after in pairwise(chain(moves, [None])):
         assert move
-        cut = reading.find_cuts and breaks_shot(move.change, [other.change for other in (before, after) if other])
+        cut = options.find_cuts and breaks_shot(move.change, [other.change for other in (before, after) if other])
         yield Span(move.start, move.end, cut)
         last, before = move.end, move
     duration = footage.delays[-1] if footage.delays else interval
-    if not reading.deinterlace and last.data.duration and info.time_base:
+    if not options.deinterlace and last.data.duration and info.time_base:
         stated = last.data.duration * info.time_base
         duration = stated if abs(stated - interval) > SNAP else interval
-    end = next(pictures(Fraction(0))) if reading.loop else last
+    end = next(pictures(Fraction(0))) if options.loop else last
     yield Span(last, replace(end, time=last.time + duration), cut=False)
 
 

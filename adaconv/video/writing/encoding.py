@@ -11,7 +11,7 @@ import ffmpeg
 from adaconv.console import log
 from adaconv.video.ffmpeg import has_option
 from adaconv.video.pixels.colour import Coding
-from adaconv.video.pixels.colour_path import ColourConverter
+from adaconv.video.pixels.converter import ColourConverter
 from adaconv.video.reading.decoding import VideoInfo
 
 WITH_ALPHA = (".mov", ".webm")

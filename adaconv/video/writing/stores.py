@@ -14,7 +14,7 @@ import numpy as np
 from adaconv.errors import AdaconvError
 from adaconv.files import CHECKSUM_BYTES, atomic_write, crc32, partial_name
 from adaconv.video.ffmpeg import CLOSED_PIPE, feeding
-from adaconv.video.pixels.colour_path import ColourConverter
+from adaconv.video.pixels.converter import ColourConverter
 from adaconv.video.pixels.images import encode_image, read_image
 from adaconv.video.writing.encoding import Encoding
 from adaconv.video.writing.png import signed

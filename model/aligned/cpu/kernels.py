@@ -21,7 +21,7 @@ from adaconv.model.ops.frames import half_size
 from adaconv.model.ops.jit import compiled, in_parts, require_shape
 from adaconv.model.ops.simd import exp, load4, load16, store, total
 
-FIRST_TAP = PLACES  # of a pixel's 16 weights; those before are its places' shares
+FIRST_TAP = PLACES  # where the taps begin among a pixel's 16 weights, after one share for each place
 ACROSS, DOWN, STREAKED = FIRST_TAP + ACROSS_TAP, FIRST_TAP + DOWN_TAP, FIRST_TAP + STREAK_TAP
 HALF_SIZE_STREAK = np.array(STREAK, np.float32) / 2
 

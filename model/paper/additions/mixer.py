@@ -34,7 +34,7 @@ SOFT = 0.25  # squared pixels: the variance of a kernel that shifts by half a pi
 # around its own centre; its nearness; how its motion differs in x, in y and in length; and its blur. A half has two:
 # how its colour differs, with and without the sign.
 FIRST_TRUST = (0, -0.5, -1, 0, 1.5, 0, 0, 0, 0, 0, 0)
-SHARED_CUES = 9  # of `FIRST_TRUST`, that are a whole kernel's
+SHARED_CUES = 9  # how many of the cues in `FIRST_TRUST` describe a whole kernel; the rest describe one pixel
 FEATURES = 31  # channels of the U-Net's input
 
 

@@ -28,7 +28,7 @@ SHARE_WEIGHT = 2.0  # of `_share_loss`, beside the log of the error
 
 
 class Scenes(NamedTuple):
-    mix: SceneOptions
+    options: SceneOptions
     layers: range  # how many a scene may have
 
 
@@ -70,7 +70,7 @@ class VariedBatches(Batches):
         layers = random.integers(self.scenes.layers.start, self.scenes.layers.stop)
         chosen = random.integers(len(triplets), size=layers)
         textures = [decorate(triplets[index][1], random) for index in chosen]
-        return layered_scene(textures, self.crop, 0.5, random, self.scenes.mix)
+        return layered_scene(textures, self.crop, 0.5, random, self.scenes.options)
 
     def _real(self, triplet: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A square of any size is shrunk to the crop, which sharpens compressed video; then turned and mirrored."""

@@ -32,7 +32,7 @@ def test_it_takes_any_size(draft, size):
 @pytest.mark.parametrize("pixel_format", ["yuv420p", "yuvj420p", "yuv422p10le"])
 @pytest.mark.parametrize("crf", [0, 4])
 def test_a_video_is_made_from_its_planes(tmp_path, draft, monkeypatch, pixel_format, crf):
-    monkeypatch.setattr("adaconv.video.pixels.colour_path.ColourConverter.to_rgb", None)
+    monkeypatch.setattr("adaconv.video.pixels.converter.ColourConverter.to_rgb", None)
     source = encode(tmp_path / "in.mp4", TRUTH[:13:4], pixel_format=pixel_format)
     out = retimed(source, interpolator=draft, factor=4, crf=crf)
     assert positions(out)[:13] == list(range(13))

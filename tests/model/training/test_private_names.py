@@ -23,7 +23,7 @@ def test_torch_has_the_functions_on_lists_of_tensors(name):
 def test_torch_tells_whether_the_cpu_has_bfloat16(name):
     assert hasattr(torch.cpu, name), (
         f"torch.cpu.{name} is gone, so CPUs would silently lose bfloat16; "
-        "use torch.cpu.get_capabilities in model/devices/precision.py"
+        "use torch.cpu.get_capabilities in model/ops/devices.py"
     )
 
 

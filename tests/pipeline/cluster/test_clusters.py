@@ -128,7 +128,7 @@ def test_every_task_may_run_twice_and_a_shard_may_be_left_half_written(dataset, 
     ("change", "message"),
     [
         ("__init__.py", "cannot import adaconv"),
-        ("pipeline/extract/scoring.py", r"has adaconv 0\.\d+\.\d+ \(code"),
+        ("pipeline/extract/candidates.py", r"has adaconv 0\.\d+\.\d+ \(code"),
     ],
 )
 def test_a_worker_with_other_code_is_named(videos, tmp_path, cluster, change, message):

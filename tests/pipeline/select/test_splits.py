@@ -115,7 +115,7 @@ NAMES = [f"v{number:02d}" for number in range(14)]
     st.lists(st.tuples(st.sampled_from(NAMES), st.sampled_from(NAMES)), max_size=12),
     st.lists(st.integers(0, 9), min_size=len(NAMES), max_size=len(NAMES)),
 )
-def test_known_sides_never_move_and_no_new_video_divides_a_group(known, links, counts):
+def test_known_splits_never_move_and_no_new_video_divides_a_group(known, links, counts):
     splits = SplitAssignment(NAMES, known, links)
     kept = [name for name in NAMES if name not in splits.between]
     splits.fill({name: count for name, count in zip(NAMES, counts, strict=True) if name in kept}, 0.3, 0)
