@@ -6,13 +6,14 @@ A family is a folder here. Its `__init__.py` has its architecture, and its `fami
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from adaconv.model.data.batches import Batches, Sharding
+from adaconv.model.ops.devices import layout
 from adaconv.model.ops.frames import Between, Pair
 from adaconv.model.ops.tensors import to_array, to_tensor
 from adaconv.model.recipe import Architecture, NetworkQuality, Recipe
@@ -25,11 +26,15 @@ LOSS_FLOOR = 5.0  # squared levels of error that no network can remove; higher a
 
 class Network(nn.Module):
     architecture: Architecture
+    is_custom: ClassVar[bool] = False  # the code is a user's, so it may draw random numbers or leave parameters unused
+
+    def to_device(self, device: torch.device) -> Self:
+        return self.to(device, memory_format=layout(device))  # type: ignore[call-overload]
 
 
 class BatchResult(NamedTuple):
     loss: Tensor
-    predicted: Tensor  # (batch, ...): the colours of the supervised pixels, from 0 to 1
+    predicted: Tensor  # (batch, ...): the colours of the supervised pixels, from 0 to 1; may be empty while training
     truth: Tensor
     blend: Tensor | None  # what a cross-fade gives there; may be left out while training
 
@@ -41,6 +46,7 @@ class InferenceConfig(NamedTuple):
     quality: NetworkQuality = "balanced"
     kernel_stride: int = 1
     tile_share: float = 1.0  # of the usual pixels in a tile; lower needs less memory
+    trained: bool = True  # if so, a frame that does not run from 0 to 1 is a fault
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +65,8 @@ class Family:
     """From (2, channels, h, w) frames, the (2, size, size) weights that make some pixels of the middle one."""
     usual_stride: Callable[[Any], int] = lambda architecture: 1
     """From the architecture, how far apart its kernels are estimated unless the user says."""
-    any_time: bool = False
-    """Whether it learns from frames at any time between the other two, and not only from the middle."""
+    any_time: Callable[[Any], bool] = lambda architecture: False
+    """From the architecture, whether it learns from frames at any time, and not only from the middle."""
     pixels_at_once: int = 0
     """On a CPU, threads may each make a frame while all those frames have this many pixels. It bounds the memory."""
     prepares_on_cpu: bool = False

@@ -5,6 +5,7 @@ Loading one never runs code.
 
 import json
 import os
+import shlex
 import zlib
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -21,11 +22,12 @@ from torch import Tensor
 from adaconv.dataset.manifest import VideoRecord, check_version
 from adaconv.errors import AdaconvError, require
 from adaconv.files import atomic_write, refuse_lfs_pointer
+from adaconv.model.custom import CUSTOM
 from adaconv.model.family import Network, family_of
 from adaconv.model.presets import ARCHITECTURES
 from adaconv.model.recipe import Architecture
 
-MODEL_VERSION = 3  # of the format of model files and `run.json`
+MODEL_VERSION = 4  # of the format of model files and `run.json`
 CHECKPOINT_VERSION = 2
 LONGEST_HEADER = 100_000_000  # bytes, as in safetensors
 MODEL_FILE = "model.safetensors"
@@ -42,10 +44,15 @@ def build_network(architecture: Architecture) -> Network:
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], notes: dict) -> None:
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    tensors = {name: _copy(tensor) for name, tensor in tensors.items()}
     header = {"format_version": MODEL_VERSION, "checksum": checksum(tensors), **notes}
     with atomic_write(path) as temporary:
         temporary.write_bytes(save(tensors, {"adaconv": json.dumps(header)}))
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    """Safetensors refuses tensors that share their memory, as tied weights do."""
+    return tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
 
 
 def read_tensors(path: Path, remedy: str) -> tuple[dict[str, Tensor], dict]:
@@ -78,7 +85,7 @@ def read_notes(file: BinaryIO) -> dict:
 def checksum(tensors: dict[str, Tensor]) -> int:
     total = 0
     for name in sorted(tensors):
-        as_bytes = tensors[name].flatten().view(torch.uint8).numpy()
+        as_bytes = tensors[name].cpu().contiguous().flatten().view(torch.uint8).numpy()
         total = zlib.crc32(as_bytes.data, total)
     return total
 
@@ -111,6 +118,11 @@ def load_model(path: str | PathLike[str] | None = None) -> Network:
         remedy += f", or one of: {', '.join(NAMED_MODELS)}"
     require(file.is_file(), f"{file} does not exist; {remedy}")
     tensors, notes = read_tensors(file, remedy)
+    if notes.get("family") == CUSTOM:
+        flags = shlex.join(["--model", str(notes["architecture"]["model"]), "--weights", str(path)])
+        raise AdaconvError(
+            f"{path} holds the weights of a network whose code is not ours. If you trust that code, give {flags}"
+        )
     try:
         architecture = TypeAdapter(_FAMILIES[notes["family"]]).validate_python(notes["architecture"])
         with torch.device("meta"):  # allocates nothing, whatever size the header claims

@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 from typing import Literal
 
 from adaconv.model.aligned import AlignedArchitecture
+from adaconv.model.custom import CUSTOM, CustomArchitecture
 from adaconv.model.paper import KernelArchitecture
 from adaconv.model.pyramid import PyramidArchitecture
 from adaconv.model.recipe import Architecture, Recipe
@@ -70,7 +71,16 @@ PRESETS: dict[Preset, Recipe] = {
 }
 DEFAULT_STEPS = 200_000  # of `paper`: about 100 passes over 250,000 samples
 RECOMMENDED = "--matching --grid 9 --batch-size 8 --learning-rate 0.0002"  # flags for `paper`
-DEFAULT_MINUTES = {"compact": 5.0, "aligned": 60.0, "pyramid": 60.0, "pyramid-large": 240.0}
+DEFAULT_CROP = 224  # pixels, for a user's own network
+DEFAULT_MINUTES = {CUSTOM: 60.0, "compact": 5.0, "aligned": 60.0, "pyramid": 60.0, "pyramid-large": 240.0}
+
+
+def custom_recipe(architecture: CustomArchitecture) -> Recipe:
+    """For a user's own network."""
+    crop = architecture.widest_grid(DEFAULT_CROP, None)
+    return Recipe(
+        architecture=architecture, batch_size=8, learning_rate=3e-4, grid=crop, gradient_weight=0, optimiser="adamw"
+    )
 
 
 def nearest_preset(architecture: Architecture) -> Preset:

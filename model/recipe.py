@@ -49,9 +49,11 @@ class Recipe:
     architecture: Architecture
     batch_size: int
     learning_rate: float
-    grid: int  # the side of a crop's supervised part: in pixels that lie 8 apart for the paper's family, else in blocks
+    # The side of a crop's supervised part. The paper's family counts pixels that lie 8 apart, a user's own network
+    # counts pixels (--crop), and the others count blocks.
+    grid: int
     gradient_weight: float = 1.0
-    optimiser: Literal["adamax", "muon"] = "muon"
+    optimiser: Literal["adamax", "adamw", "muon"] = "muon"
     scheduled: bool = True  # warm up, then decay to zero
     clip: float | None = None  # largest gradient norm
     seed: int = 0

@@ -9,10 +9,11 @@ from typing import Annotated, NoReturn
 import typer
 
 from adaconv.cli import data, models
-from adaconv.cli.flags import with_flags
+from adaconv.cli.flags import OrderedCommand, with_flags
 from adaconv.cli.watchdog import INTERRUPTED, start_watchdog
 from adaconv.console import plain, show_messages, stderr
 from adaconv.errors import AdaconvError
+from adaconv.model.custom.importing import users_traceback
 from adaconv.version import __version__
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -27,7 +28,7 @@ for _command in (
     models.doctor,
     models.demo,
 ):
-    app.command()(with_flags(_command))
+    app.command(cls=OrderedCommand)(with_flags(_command))
 
 
 @app.callback(invoke_without_command=True)
@@ -47,19 +48,27 @@ def main() -> NoReturn:
     start_watchdog()
     try:
         status = app(prog_name="adaconv", standalone_mode=False)
-    except AdaconvError as error:
-        _fail(str(error))
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        _fail(f"{place}{error.strerror or error}; check the path, its permissions and the free space")
     except Exception as error:
-        if not hasattr(error, "format_message"):  # a usage error; Typer does not export their class
-            raise
-        _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
+        _explain(error)
     if status == INTERRUPTED:
         stderr.print("Interrupted. `dataset`, `export`, `train` and `interpolate` continue when you run them again.")
     gc.freeze()  # spares the exit a walk over all those objects
     sys.exit(status or 0)
+
+
+def _explain(error: Exception) -> NoReturn:
+    """One line for a user's mistake, and their own frames for an error in their code. A fault of ours is raised."""
+    if traceback := users_traceback(error):
+        print(traceback, end="", file=sys.stderr)
+        _fail("your own code has failed; its traceback is above")
+    if isinstance(error, AdaconvError):
+        _fail(str(error))
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}; check the path, its permissions and the free space")
+    if hasattr(error, "format_message"):  # a usage error; Typer does not export their class
+        _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
+    raise error
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:

@@ -13,6 +13,18 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
+
+FLAG_ORDER = "flag order"  # a key of a context's `meta`
+
+
+class OrderedCommand(TyperCommand):
+    """It notes the order in which the flags were typed. A command gets only each flag's own values."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, order = self.make_parser(ctx).parse_args(list(args))
+        ctx.meta[FLAG_ORDER] = [parameter.name for parameter in order]
+        return super().parse_args(ctx, args)
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -28,7 +40,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         if is_dataclass(group):
             groups[name] = group
             parameters += _flags(group)
-        else:
+        elif name != "context":
             parameters.append(parameter.replace(kind=Parameter.KEYWORD_ONLY))
 
     @functools.wraps(command)
@@ -37,6 +49,8 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
             flags = {field.name: values.pop(field.name) for field in _flag_fields(group)}
             given = {flag: value for flag, value in flags.items() if _was_given(flag, context)}
             values[name] = signature.parameters[name].annotation(**given)
+        if "context" in signature.parameters:
+            values["context"] = context
         command(**values)
 
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

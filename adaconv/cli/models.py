@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 import adaconv
 from adaconv.cli import data
+from adaconv.cli.flags import FLAG_ORDER
 from adaconv.cli.watchdog import INTERRUPTED
 from adaconv.console import log, say, size_text, stdout
 from adaconv.dataset.manifest import ATTRIBUTION, SOURCE_LIST, Split, is_finished
@@ -23,17 +24,18 @@ from adaconv.model.training.options import TrainOptions
 if TYPE_CHECKING:
     from adaconv.model.inference.video import VideoResult
 
+CUSTOM_HELP = "Your own torch module, as FILE.py:NAME or package.module:NAME."
 MODEL_HELP = "A model file, a run's folder, or an included model: shipped (default), compact, pyramid."
-ModelFlag = Annotated[str | None, Option(help=MODEL_HELP)]
+WEIGHTS_HELP = "The weights of your own --model: safetensors, a run's folder or a torch state dict."
 BaselinesFlag = Annotated[str, Option(help="Any of blend, minterpolate, flow-warp and deepflow, with commas; or none.")]
 FIGURES = (".png", ".jpg", ".svg", ".pdf")
 
 
-def _interpolator(model: str | None, options: InferenceOptions) -> "adaconv.Interpolator":
+def _interpolator(model: str | None, weights: str | None, options: InferenceOptions) -> "adaconv.Interpolator":
     from adaconv.system import keep_freed_memory
 
     keep_freed_memory()
-    return adaconv.Interpolator(model, options)
+    return adaconv.Interpolator(model, options, weights=weights)
 
 
 def _check_figure(path: Path, *inputs: Path) -> None:
@@ -45,12 +47,13 @@ def train(
     dataset: Annotated[list[Path], Argument(help="A dataset's folder. Several are mixed in each batch.")],
     out: Annotated[Path, Option(help="The run's folder. Running again continues it.")],
     options: TrainOptions,
+    model: Annotated[str | None, Option(help=f"{CUSTOM_HELP} It takes a preset's place.")] = None,
 ) -> None:
     """Train a model. Under torchrun, train on several GPUs or hosts."""
     from adaconv.system import keep_freed_memory
 
     keep_freed_memory()
-    result = adaconv.train(dataset, out, options)
+    result = adaconv.train(dataset, out, options, model=model)
     if not result.finished:
         log.info("Saved at step %d", result.steps)
         raise typer.Exit(INTERRUPTED)
@@ -70,7 +73,8 @@ def interpolate(
         str, Option("--out", "-o", help="The video, animation, image, pattern or folder/ to write, or - for Y4M.")
     ],
     *,
-    model: ModelFlag = None,
+    model: Annotated[str | None, Option(help=f"{MODEL_HELP} {CUSTOM_HELP}")] = None,
+    weights: Annotated[str | None, Option(help=WEIGHTS_HELP)] = None,
     time: Annotated[float | None, Option(help="For two images: from 0 to 1. Default: 0.5.")] = None,
     video: VideoOptions,
     inference: InferenceOptions,
@@ -87,11 +91,11 @@ def interpolate(
     if len(inputs) == 2:
         require(not (video.factor or video.fps or video.slow), "two images take --time, not --factor, --fps or --slow")
         t = 0.5 if time is None else time
-        adaconv.interpolate_images(inputs[0], inputs[1], out, t, interpolator=_interpolator(model, inference))
+        adaconv.interpolate_images(inputs[0], inputs[1], out, t, interpolator=_interpolator(model, weights, inference))
         say(out)
         return
     require(time is None, "a video takes --factor, --fps or --slow, not --time")
-    interpolator = _interpolator(model, inference)
+    interpolator = _interpolator(model, weights, inference)
     source: Path | None = inputs[0]
     if inputs[0].is_dir() and names_folder(out):
         source = sequence_in(inputs[0], Path(out))  # None for a folder of videos
@@ -118,7 +122,8 @@ def _report(out: object, result: "VideoResult") -> None:
 def evaluate(
     paths: Annotated[list[Path], Argument(help="Middlebury, UCF101, Vimeo-90K or SNU-FILM sets, videos or datasets.")],
     *,
-    model: Annotated[list[str] | None, Option(help=f"{MODEL_HELP} Give it again to compare.")] = None,
+    model: Annotated[list[str] | None, Option(help=f"{MODEL_HELP} {CUSTOM_HELP} Give it again to compare.")] = None,
+    weights: Annotated[list[str] | None, Option(help=f"{WEIGHTS_HELP} Give each after its --model.")] = None,
     predictions: Annotated[list[Path] | None, Option(help="A folder of any method's finished frames.")] = None,
     as_json: data.JsonFlag = False,
     csv: Annotated[Path | None, Option(help="Write each sample's scores and columns to this file.")] = None,
@@ -130,6 +135,7 @@ def evaluate(
     by: Annotated[list[str] | None, Option(help="Of a dataset: break the scores down by a column.")] = None,
     videos: Annotated[bool, Option("--videos", help="Of a dataset: also list each video's scores.")] = False,
     inference: InferenceOptions,
+    context: typer.Context,
 ) -> None:
     """Score models, or any method's finished frames, beside the baselines."""
     from adaconv.cli.score_tables import print_evaluation
@@ -141,10 +147,12 @@ def evaluate(
     if csv:
         require(csv.suffix.lower() == ".csv", f"--csv {csv} must end in .csv")
         check_target(csv, *inputs, *(file for path in paths if path.is_dir() for file in _own_tables(path)))
-    names: list[str | None] = [*(model or [])] if model or predictions else [None]
+    models = _with_weights(model or [], weights or [], context.meta[FLAG_ORDER])
+    if not (models or predictions):
+        models = [(None, None)]
     found = adaconv.evaluate(
         paths,
-        interpolator=[_interpolator(name, inference) for name in names],
+        interpolator=[_interpolator(name, file, inference) for name, file in models],
         predictions=predictions,
         baselines=[name.strip().replace("-", " ") for name in baselines.split(",") if name != "none"],
         limit=limit,
@@ -162,6 +170,21 @@ def evaluate(
         print_evaluation(found, with_sequences=videos or not any(map(is_finished, paths)))
 
 
+def _with_weights(models: list[str], weights: list[str], order: list[str]) -> list[tuple[str | None, str | None]]:
+    """Each --weights goes with the --model before it. If every model has one, they may stand anywhere, in order."""
+    if len(weights) == len(models):
+        return list(zip(models, weights, strict=True))
+    names, files = iter(models), iter(weights)
+    pairs: list[tuple[str | None, str | None]] = []
+    for flag in order:
+        if flag == "model":
+            pairs.append((next(names), None))
+        elif flag == "weights":
+            require(bool(pairs) and pairs[-1][1] is None, "each --weights must follow a --model of its own")
+            pairs[-1] = (pairs[-1][0], next(files))
+    return pairs
+
+
 def _own_tables(folder: Path) -> list[Path]:
     """Those of a dataset or an export."""
     return [folder / name for name in (ATTRIBUTION, SOURCE_LIST, "samples.csv") if (folder / name).exists()]
@@ -173,7 +196,7 @@ def kernels(
     *,
     at: Annotated[list[str], Option(metavar="X,Y", help="A pixel. Give it again for more.")],
     out: Annotated[Path, Option("--out", "-o", help="The figure to write.")] = Path("kernels.png"),
-    model: ModelFlag = None,
+    model: Annotated[str | None, Option(help=MODEL_HELP)] = None,
 ) -> None:
     """Draw the kernels of some pixels.
 

@@ -180,7 +180,7 @@ def _tiles(part: Box, pixels: int) -> Iterator[Box]:
 
 
 FAMILY = Family(
-    any_time=True,
+    any_time=lambda architecture: True,
     build=AlignedNetwork,
     batches=batches,
     loss=score_batch,

@@ -5,19 +5,13 @@ samples that it has seen, and any number of worker processes give the same batch
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
-from adaconv.model.data.samples import (
-    Samples,
-)
-
-if TYPE_CHECKING:
-    from adaconv.model.data.samples import MixedSamples
+from adaconv.model.data.samples import MixedSamples, Samples
 
 FLIP_X, FLIP_BOTH = 1, -1  # OpenCV's codes
 
@@ -26,7 +20,7 @@ FLIP_X, FLIP_BOTH = 1, -1  # OpenCV's codes
 class Sharding:
     """Which batches one process takes: at step 0 number `skipped + rank`, and then every `world_size`th."""
 
-    samples: "Samples | MixedSamples"
+    samples: Samples | MixedSamples
     training: bool = True
     seed: int = 0
     rank: int = 0
@@ -52,9 +46,14 @@ class Batches(torch.utils.data.Dataset):
 
     def make(self, number: int, random: np.random.Generator) -> tuple[Tensor, ...]:
         """The batch of this number, counting over all ranks. A family of network may make its own."""
+        triplets, _ = self.crops(number, random)
+        return (torch.from_numpy(triplets),)
+
+    def crops(self, number: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The batch's triplets, cut at random places and flipped, and a mask of those that run backwards."""
         crop = self.crop
         places = random.random((self.size, 2))
-        coins = random.integers(2, size=(self.size, 3)).tolist()
+        coins = random.integers(2, size=(self.size, 3)).astype(bool)
         corners = (places * (self.samples.patch_size - crop + 1)).astype(int).tolist()
         # Every crop is asked for before any is copied, so that a disk has the whole batch to work on.
         triplets = [
@@ -62,11 +61,15 @@ class Batches(torch.utils.data.Dataset):
             for position, (x, y) in enumerate(corners, number * self.size)
         ]
         batch = np.empty((self.size, 3, crop, crop, 3), np.uint8)
-        for triplet, targets, (flip_x, flip_y, backwards) in zip(triplets, batch, coins, strict=True):
-            sources = triplet[::-1] if backwards else triplet
-            for source, target in zip(sources, targets, strict=True):
-                _copy_flipped(source, target, flip_x, flip_y)
-        return (torch.from_numpy(batch),)
+        for triplet, targets, flips in zip(triplets, batch, coins.tolist(), strict=True):
+            copy_augmented(triplet, targets, *flips)
+        return batch, coins[:, 2]
+
+
+def copy_augmented(triplet: np.ndarray, targets: np.ndarray, flip_x: bool, flip_y: bool, backwards: bool) -> None:
+    sources = triplet[::-1] if backwards else triplet
+    for source, target in zip(sources, targets, strict=True):
+        _copy_flipped(source, target, flip_x, flip_y)
 
 
 def _copy_flipped(source: np.ndarray, target: np.ndarray, flip_x: bool, flip_y: bool) -> None:

@@ -56,6 +56,11 @@ class Picker:
     max_flow: float = DatasetSettings.max_flow
     time_tolerance: float = DatasetSettings.time_tolerance
 
+    @classmethod
+    def of(cls, dataset: StoredDataset, *, any_time: bool) -> "Picker":
+        settings = dataset.manifest.settings
+        return cls(any_time, settings.max_flow, settings.time_tolerance)
+
     def pick(self, shape: SampleShape, times: np.ndarray, flow: float, seed: list[int]) -> Pick:
         random = np.random.default_rng(seed)
         choices = [pick for pick in _all_picks(times.tolist()) if self._allows(pick, flow)]
@@ -257,8 +262,7 @@ class Mixture:
         parts, weights = [], []
         for number, shards in enumerate(self.shards(split)):
             if shards:
-                settings = self.datasets[number].manifest.settings
-                picker = Picker(any_time, settings.max_flow, settings.time_tolerance)
+                picker = Picker.of(self.datasets[number], any_time=any_time)
                 part = Samples(shards, seed, picker, crop_lines_only=self.exceeds_memory)
                 parts.append(part)
                 weights.append(self.shares[number] if self.shares else len(part))

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -14,13 +14,13 @@ from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
 from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate
 from adaconv.model.evaluation.testsets import Case
+from adaconv.model.inference.function import Function, check_made_frame, name_of
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.recipe import NetworkQuality
 from adaconv.video.pixels.images import read_rgb
 
 MODEL = "model"  # the key of a model that is scored alone
 
-Function = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from two uint8 RGB frames to the one between
 Functions = Function | Sequence[Function] | Mapping[str, Function] | None
 Folders = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 
@@ -39,12 +39,7 @@ class Method:
             started = time.perf_counter()
             frame = self.source(first, last)
             seconds = time.perf_counter() - started
-        is_array = isinstance(frame, np.ndarray)
-        if not is_array or (frame.shape, frame.dtype) != (case.middle.shape, np.uint8):
-            found = f"{frame.dtype} of shape {frame.shape}" if is_array else f"a {type(frame).__name__}"
-            raise AdaconvError(
-                f"{self.name} gives {found} for {case.name}; it has to give a uint8 array of shape {case.middle.shape}"
-            )
+        check_made_frame(frame, case.middle.shape, self.name, f" for {case.name}")
         return frame, seconds
 
 
@@ -89,9 +84,7 @@ def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
 
 
 def _name_of(function: object) -> str:
-    return (
-        function.name if isinstance(function, Interpolator) else getattr(function, "__name__", type(function).__name__)
-    )
+    return function.name if isinstance(function, Interpolator) else name_of(function)
 
 
 def baselines_of(names: Sequence[str], quality: NetworkQuality) -> dict[str, Method]:

@@ -12,8 +12,10 @@ from typing import NamedTuple
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, is_lfs_pointer, printable, read_record, write_record
-from adaconv.model.inference.interpolator import Interpolator
-from adaconv.model.inference.journal import job_key
+from adaconv.model.custom.importing import users_traceback
+from adaconv.model.inference.function import Function
+from adaconv.model.inference.interpolator import Interpolator, as_interpolator
+from adaconv.model.inference.journal import job_key, lasting_identity
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
@@ -87,7 +89,7 @@ def interpolate_folder(
     out: str | PathLike[str],
     options: VideoOptions | None = None,
     *,
-    interpolator: Interpolator | None = None,
+    interpolator: Interpolator | Function | None = None,
 ) -> FolderResult:
     """Run `interpolate_video` on each video and animation under `source`, to the same name under `out`.
 
@@ -102,7 +104,7 @@ def interpolate_folder(
     names = _output_names([video.relative_to(source) for video in videos])
     jobs = [_Job(video, out / name, name.as_posix()) for video, name in zip(videos, names, strict=True)]
     check_target(out / RECORD)
-    batch = _Batch(out, options, interpolator or Interpolator())
+    batch = _Batch(out, options, as_interpolator(interpolator))
 
     protected = list(videos)
     # Where `out` lies in `source`, a video there is the user's own unless we have made it.
@@ -128,6 +130,7 @@ class _Batch:
 
     def __init__(self, out: Path, options: VideoOptions, interpolator: Interpolator) -> None:
         self._out, self._options, self._interpolator = out, options, interpolator
+        self._identity = lasting_identity(interpolator)
         self.done = read_record(out / RECORD, dict[str, str]) or {}
         self.result = FolderResult()
 
@@ -159,12 +162,14 @@ class _Batch:
         write_record(self._out / RECORD, self.done)
 
     def _key(self, job: _Job) -> str:
-        return job_key([job.video], self._options, self._interpolator)
+        return job_key([job.video], self._options, self._identity)
 
     def _fail(self, job: _Job, error: Exception) -> None:
         message = str(error) if isinstance(error, AdaconvError) else f"{type(error).__name__}: {error}"
         self.result.failed[job.video] = message
         log.warning("%s failed: %s", printable(job.video), message)
+        for line in users_traceback(error).splitlines():
+            log.info("%s", line)
 
 
 def _output_names(videos: list[Path]) -> list[Path]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from adaconv.files import check_target
 from adaconv.model.inference.adapters import between_linear
-from adaconv.model.inference.interpolator import Interpolator, check_sizes_and_time, explaining_sizes
+from adaconv.model.inference.function import Function
+from adaconv.model.inference.interpolator import Interpolator, as_interpolator, check_sizes_and_time, explaining_sizes
 from adaconv.video.pixels.images import checked_suffix, is_linear, read_image, widen, write_image
 
 
@@ -17,7 +18,7 @@ def interpolate_images(
     out: str | PathLike[str],
     t: float = 0.5,
     *,
-    interpolator: Interpolator | None = None,
+    interpolator: Interpolator | Function | None = None,
 ) -> None:
     """Write the image at time `t` between two image files to `out`, with the channels and depth of the richer.
 
@@ -25,7 +26,7 @@ def interpolate_images(
     """
     checked_suffix(Path(out))
     check_target(Path(out), Path(first), Path(last))
-    interpolator = interpolator or Interpolator()
+    interpolator = as_interpolator(interpolator)
     with explaining_sizes():
         images = [read_image(Path(first)), read_image(Path(last))]
         channels, dtype = max(image.shape[2] for image in images), np.result_type(*images)

@@ -1,9 +1,10 @@
 """Frames between two frames, from any of the networks or from none. Only a network has torch imported."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,9 @@ import numpy as np
 
 from adaconv.errors import AdaconvError, is_out_of_memory, require
 from adaconv.files import printable
+from adaconv.model.custom.fingerprint import fingerprint
 from adaconv.model.inference.draft import DraftBackend
+from adaconv.model.inference.function import Function, FunctionBackend, name_of
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.ops.frames import Between, Pair, half_size
 
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
     from adaconv.model.family import Network
     from adaconv.model.inference.synthesis import NetworkBackend
 
+    Model = str | PathLike[str] | torch.nn.Module | Function
+
 DARKEST = -0.25  # the limit below a floating-point frame's values, which resampling may have taken a little under 0
 BRIGHTEST = 2  # the limit above a floating-point frame's values, which resampling may have taken a little over 1
 MOST_THREADS = 8  # that make frames at once, however small the frames are
@@ -30,23 +35,44 @@ MOST_THREADS = 8  # that make frames at once, however small the frames are
 class Interpolator:
     """A loaded model, to call on pairs of frames.
 
-    `model` is a model file, a run's folder, or the name of an included model: "shipped" (the default), "compact" or
-    "pyramid". A file or folder of such a name wins. Raises `AdaconvError` if the file is missing, damaged or too
-    new, or if the device in `options` cannot be used.
+    `model` is one of these:
+
+    - A model file, a run's folder, or the name of an included model: "shipped" (the default), "compact" or "pyramid".
+      A file or folder of such a name wins.
+    - Your own torch module, or "FILE.py:NAME" or "package.module:NAME" of a class or function that makes it. `weights`
+      are loaded into it: safetensors, a run's folder or a torch state dict. It is moved to the device, and not copied.
+    - A function from two uint8 RGB frames to the one between.
+
+    Raises `AdaconvError` if a file is missing, damaged or too new, if the weights do not fit, or if the device in
+    `options` cannot be used.
     """
 
-    def __init__(self, model: str | PathLike[str] | None = None, options: InferenceOptions | None = None) -> None:
+    def __init__(
+        self,
+        model: "Model | None" = None,
+        options: InferenceOptions | None = None,
+        *,
+        weights: str | PathLike[str] | None = None,
+    ) -> None:
         self.options = options or InferenceOptions()
-        self.name = "shipped" if model is None else printable(os.fspath(model))
+        self.name = _name_of(model, weights)
         self.learnt_from: dict[str, str] = {}
-        self._backend: DraftBackend | NetworkBackend
+        self._backend: DraftBackend | FunctionBackend | NetworkBackend
+        require(not isinstance(model, type), f"{self.name} is a class; give an instance of it")
+        torch = sys.modules.get("torch")  # without it, this is no module
         if self.options.quality == "draft":
-            require(model is None, "--quality draft uses no model; leave out --model, or take another quality")
+            require(
+                model is None and weights is None,
+                "--quality draft uses no model; leave out --model, or take another quality",
+            )
             self.name, self._backend = "draft", DraftBackend(self.options)
+        elif callable(model) and not (torch and isinstance(model, torch.nn.Module)):
+            require(weights is None, f"{self.name} is a function, and `weights` are for a torch module")
+            self._backend = FunctionBackend(model, self.options)
         else:
             from adaconv.model.inference import synthesis
 
-            self._backend = synthesis.NetworkBackend(model, self.options)
+            self._backend = synthesis.NetworkBackend(model, self.options, weights)
             self.learnt_from = self._backend.learnt_from
 
     @property
@@ -77,6 +103,8 @@ class Interpolator:
     def _network_backend(self) -> "NetworkBackend":
         if isinstance(self._backend, DraftBackend):
             raise AdaconvError("--quality draft has no network, and so no kernels; take another quality")
+        if isinstance(self._backend, FunctionBackend):
+            raise AdaconvError(f"{self.name} is a function, so it has no network and no kernels")
         return self._backend
 
     def __call__(self, first: np.ndarray, last: np.ndarray, t: float = 0.5) -> np.ndarray:
@@ -105,10 +133,22 @@ class Interpolator:
         at = self._backend.between(Pair.of(*pair.derived(half_size), tuple(map(half_size, pair.earlier))))
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
 
-    @cached_property
+    @property
     def identity(self) -> str:
-        """A text that differs wherever the frames would: by the weights, the options or the arithmetic."""
-        return self._backend.identity()
+        """A text that differs wherever the frames would: by the code, the weights, the options or the arithmetic.
+
+        Only a job with the same one is continued, or skipped as done. It may be set.
+        """
+        if "identity" in vars(self):
+            return vars(self)["identity"]
+        if type(self) is Interpolator and "between" not in vars(self):
+            return self._backend.identity()
+        own = {name: value for name, value in vars(self).items() if name not in ("_backend", "learnt_from")}
+        return f"{self._backend.identity()} {fingerprint((type(self), own), self)}"
+
+    @identity.setter
+    def identity(self, identity: str) -> None:
+        vars(self)["identity"] = identity
 
     @property
     def takes_planes(self) -> bool:
@@ -121,12 +161,24 @@ class Interpolator:
         return max(1, min(self._backend.frames_at_once(width * height), MOST_THREADS))
 
 
+def _name_of(model: "Model | None", weights: str | PathLike[str] | None) -> str:
+    if model is None:
+        return "shipped"
+    name = printable(os.fspath(model)) if isinstance(model, str | PathLike) else name_of(model)
+    return name if weights is None else f"{name} ({printable(os.fspath(weights))})"
+
+
+def as_interpolator(model: Interpolator | Function | None) -> Interpolator:
+    """What `interpolator=` takes: also a function of two frames or a torch module, or None for the shipped model."""
+    return model if isinstance(model, Interpolator) else Interpolator(model)
+
+
 def interpolate(
     first: np.ndarray,
     last: np.ndarray,
     t: float = 0.5,
     *,
-    model: str | PathLike[str] | None = None,
+    model: "Model | None" = None,
     options: InferenceOptions | None = None,
 ) -> np.ndarray:
     """Return the frame at time `t`, from 0 to 1, between two frames, with their shape and type.

@@ -10,15 +10,20 @@ from threading import Lock
 
 import numpy as np
 import torch
+from torch import nn
 
 from adaconv.console import log
-from adaconv.errors import AdaconvError, is_out_of_memory
+from adaconv.errors import AdaconvError, is_out_of_memory, require
+from adaconv.model.custom.fingerprint import fingerprint
+from adaconv.model.custom.importing import names_code
+from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.family import InferenceConfig, Network, family_of
 from adaconv.model.inference.options import InferenceOptions
-from adaconv.model.model_files import checksum, load_model, training_videos_of
-from adaconv.model.ops.devices import autocast_dtype, float32_mode, layout, pick_device
+from adaconv.model.model_files import TrainingVideos, checksum, load_model, training_videos_of
+from adaconv.model.ops.devices import autocast_dtype, float32_mode, pick_device
 from adaconv.model.ops.frames import FULL_HD_PIXELS, Between, Pair
 from adaconv.model.rules import with_rules
+from adaconv.model.weights import load_weights, read_weights
 
 SMALLEST_TILE_SHARE = 1 / 64  # of a tile's usual pixels; if memory runs out even then, the job stops
 PREPARED_PIXELS = 8 * FULL_HD_PIXELS  # in all the pairs that threads prepare beside a GPU; it bounds the host's memory
@@ -29,13 +34,19 @@ _gpu_turn = Lock()
 class NetworkBackend:
     """What an `Interpolator` runs its network with."""
 
-    def __init__(self, model: str | PathLike[str] | None, options: InferenceOptions) -> None:
+    def __init__(
+        self,
+        model: nn.Module | str | PathLike[str] | None,
+        options: InferenceOptions,
+        weights: str | PathLike[str] | None,
+    ) -> None:
         _guard_forks()
         self._options = options
         self.device = pick_device(options.device)
-        self.dtype = autocast_dtype(self.device, options.precision)
-        self.network: Network = load_model(model).to(self.device, memory_format=layout(self.device))  # type: ignore[call-overload]
-        self.learnt_from = training_videos_of(model)
+        network, self.learnt_from = _open_network(model, weights)
+        self.network = network.to_device(self.device)
+        # Many networks build their sampling grids in their features' type, and 16 bits cannot address a whole frame.
+        self.dtype = torch.float32 if network.is_custom else autocast_dtype(self.device, options.precision)
         self._kernel_stride = options.kernel_stride
         if options.usual_stride:
             self._kernel_stride = family_of(self.network.architecture).usual_stride(self.network.architecture)
@@ -56,7 +67,7 @@ class NetworkBackend:
                     with self._using_device():
                         return prepared(share)(float(t))
                 except Exception as error:
-                    if not is_out_of_memory(error):
+                    if self.network.is_custom or not is_out_of_memory(error):  # a user's module has no tiles
                         raise
                 self._tile_share = share / 4
                 log.info("Out of memory on %s; trying smaller tiles", self.device)
@@ -79,9 +90,13 @@ class NetworkBackend:
             yield
 
     def identity(self) -> str:
-        weights = {name: tensor.cpu().contiguous() for name, tensor in self.network.state_dict().items()}
         options = replace(self._options, kernel_stride=self._kernel_stride, usual_stride=False)
-        return f"{checksum(weights)} {self.network.architecture} {options} {self.device.type} {self.dtype}"
+        if isinstance(self.network, CustomNetwork):
+            with self.network.evaluating():
+                network = fingerprint(self.network.module, self.network.module)
+        else:
+            network = f"{checksum(self.network.state_dict())} {self.network.architecture}"
+        return f"{network} {options} {self.device.type} {self.dtype}"
 
     def frames_at_once(self, pixels: int) -> int:
         family = family_of(self.network.architecture)
@@ -90,6 +105,23 @@ class NetworkBackend:
         if family.prepares_on_cpu:  # one thread more, which waits for the GPU
             return min(torch.get_num_threads() + 1, PREPARED_PIXELS // pixels)
         return 1
+
+
+def _open_network(
+    model: nn.Module | str | PathLike[str] | None, weights: str | PathLike[str] | None
+) -> tuple[Network, TrainingVideos]:
+    if not (isinstance(model, nn.Module) or names_code(model)):
+        assert not isinstance(model, nn.Module)
+        require(weights is None, "--weights is for a --model that is FILE.py:NAME or package.module:NAME")
+        return load_model(model), training_videos_of(model)
+    network = CustomNetwork.of(model)
+    if weights is not None:
+        tensors, videos = read_weights(weights)
+        load_weights(network, tensors, weights)
+        return network, videos
+    if isinstance(model, str) and any(True for _ in network.parameters()):
+        log.warning("%s has no --weights, so it is untrained unless its code loads some", network.name)
+    return network, {}
 
 
 def synthesise(network: Network, pair: Pair, config: InferenceConfig) -> Between:

@@ -13,8 +13,9 @@ import numpy as np
 
 from adaconv.console import log, progress
 from adaconv.errors import AdaconvError, UnusableVideo, require
-from adaconv.model.inference.interpolator import Interpolator, explaining_sizes
-from adaconv.model.inference.journal import WORTH_KEEPING, Journal, job_key, open_journal, passing_journal
+from adaconv.model.inference.function import Function
+from adaconv.model.inference.interpolator import Interpolator, as_interpolator, explaining_sizes
+from adaconv.model.inference.journal import WORTH_KEEPING, Journal, journal_of_job, passing_journal
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
 from adaconv.model.inference.rendering import LOOK_BACK, Renderer
@@ -46,13 +47,14 @@ def interpolate_video(
     out: str | PathLike[str],
     options: VideoOptions | None = None,
     *,
-    interpolator: Interpolator | None = None,
+    interpolator: Interpolator | Function | None = None,
 ) -> VideoResult:
     """Write `source` to `out` at a higher frame rate or slowed down, streaming in constant memory.
 
     Either may be a video, a GIF, WebP or APNG animation, a folder of numbered images, or a pattern such as
     `shot_%04d.png`. After a stop of any kind, the same call continues. Either may also be `-`, for Y4M on standard
-    input or output; such a job cannot be continued.
+    input or output; such a job cannot be continued. `interpolator` may also be a function from two uint8 RGB frames to
+    the one between, or a torch module.
 
     Returns the output's frame count and rate, and the cuts that were held. Raises `AdaconvError` if the source
     cannot be read, or `out` exists or has an unknown format.
@@ -72,14 +74,14 @@ def run_job(
     source: Path,
     make_output: Callable[[Footage, VideoOptions], Output],
     options: VideoOptions,
-    interpolator: Interpolator | None,
+    interpolator: Interpolator | Function | None,
 ) -> VideoResult:
     try:
         rate = options.input_rate
         output = make_output(open_pipe(rate) if source == PIPE else open_footage(source, rate, options.window), options)
         output.check()
         check_job(output)
-        interpolator = interpolator or Interpolator()
+        interpolator = as_interpolator(interpolator)
         with _journal_for(output, interpolator) as journal, explaining_sizes():
             output.open(journal)
             with closing(output.store), suppress(PipeClosed):
@@ -98,7 +100,7 @@ def run_job(
 def _journal_for(output: Output, interpolator: Interpolator) -> AbstractContextManager[Journal]:
     if PIPE in (output.path, *output.footage.files):
         return passing_journal(None if output.path == PIPE else output.path)
-    return open_journal(output.path, job_key(output.footage.files, output.options, interpolator))
+    return journal_of_job(output.path, output.footage.files, output.options, interpolator)
 
 
 def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fraction:

@@ -1,5 +1,6 @@
 """Frames as NumPy has them, channels last: their sizes, boxes, tiles and pairs. Nothing here needs torch."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,6 +14,7 @@ T = TypeVar("T")
 Between = Callable[[float], np.ndarray]
 
 FULL_HD_PIXELS = 1920 * 1088  # a 1080p frame, with its height rounded up to a multiple of 16
+HALVING_STEPS = 16  # recursion reaches times that are multiples of 1 / this; others take the nearest
 UNCHANGED_LEVELS = 2  # levels; a pixel that changes by no more has not changed
 
 
@@ -43,6 +45,33 @@ def pad_to_multiple(array: np.ndarray, multiple: int, axes: tuple[int, int] = (0
 
 def cross_fade(first: np.ndarray, last: np.ndarray, t: float) -> np.ndarray:
     return cv2.addWeighted(first, 1 - t, last, t, 0, dtype=cv2.CV_32F)
+
+
+def by_halving(midpoint: Callable[[T, T], T], first: T, last: T) -> Callable[[float], T]:
+    """The frame at any time, from a model that makes only midpoints: the interval is halved again and again."""
+    known = {0: first, HALVING_STEPS: last}
+    return lambda t: _frame_at(round(t * HALVING_STEPS), known, midpoint)
+
+
+def _frame_at(step: int, known: dict[int, T], midpoint: Callable[[T, T], T]) -> T:
+    """It is added to `known`, with the frames that it is made from."""
+    if step not in known:
+        reach = math.gcd(step, HALVING_STEPS)  # steps to the two frames whose midpoint this is
+        known[step] = midpoint(_frame_at(step - reach, known, midpoint), _frame_at(step + reach, known, midpoint))
+    return known[step]
+
+
+def with_alpha_apart(
+    between: Callable[[np.ndarray, np.ndarray], Between], first: np.ndarray, last: np.ndarray
+) -> Between:
+    """For a model that takes only RGB. It gets an alpha channel that changes as a grey picture of its own."""
+    colours = between(first[..., :3], last[..., :3])
+    if first.shape[2] == 3:
+        return colours
+    if np.array_equal(first[..., 3], last[..., 3]):
+        return lambda t: np.dstack([colours(t), first[..., 3]])
+    alpha = between(first[..., 3:].repeat(3, 2), last[..., 3:].repeat(3, 2))
+    return lambda t: np.dstack([colours(t), alpha(t).mean(2)])
 
 
 def whole(height: int, width: int) -> Box:

@@ -1,6 +1,5 @@
 """The `Family` of the paper's network. Here each step goes to the paper's own code, or to that of an addition."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch.nn import functional as F
 from adaconv.errors import require
 from adaconv.model.data.batches import Batches, Sharding
 from adaconv.model.family import BatchResult, Family, InferenceConfig, Points, in_planes
+from adaconv.model.ops.frames import by_halving
 from adaconv.model.paper import STRIDE, KernelArchitecture
 from adaconv.model.paper.additions.network import ExtendedNetwork
 from adaconv.model.paper.additions.training import MIXER_SCENES, PLAIN_SCENES, VariedBatches, score_mixed_batch
@@ -20,7 +20,6 @@ from adaconv.model.paper.network import KernelNetwork
 from adaconv.model.paper.shift_and_stitch import plain_frame
 from adaconv.model.recipe import Recipe
 
-STEPS = 16  # recursion reaches times that are multiples of 1 / STEPS; others take the nearest
 TILE = 256  # pixels a side, at most
 MATCHING_TILE = 384  # pixels a side, at most, for a network with matching
 
@@ -48,21 +47,12 @@ def loss(network: KernelNetwork, batch: Sequence[Tensor], gradient_weight: float
 
 
 def between(network: KernelNetwork, frames: Tensor, config: InferenceConfig) -> Callable[[float], Tensor]:
-    """The network makes only midpoints, so the interval is halved again and again."""
-    known = {0: frames[0], STEPS: frames[1]}
-    return lambda t: _midpoint(network, known, round(t * STEPS), config)
+    tile = _tile_side(network.architecture, config)
 
+    def midpoint(first: Tensor, last: Tensor) -> Tensor:
+        return synthesise_frame(network, torch.stack([first, last]), config.dtype, config.kernel_stride, tile)
 
-@torch.no_grad()
-def _midpoint(network: KernelNetwork, known: dict[int, Tensor], step: int, config: InferenceConfig) -> Tensor:
-    """The frame at time `step / STEPS`. It is added to `known`, with those that it is made from."""
-    if step not in known:
-        reach = math.gcd(step, STEPS)  # steps to the two frames whose midpoint this is
-        before = _midpoint(network, known, step - reach, config)
-        after = _midpoint(network, known, step + reach, config)
-        tile = _tile_side(network.architecture, config)
-        known[step] = synthesise_frame(network, torch.stack([before, after]), config.dtype, config.kernel_stride, tile)
-    return known[step]
+    return by_halving(midpoint, frames[0], frames[1])
 
 
 @torch.no_grad()

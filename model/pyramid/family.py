@@ -206,7 +206,7 @@ def _frame_from(level: Level, doublings: int, frames: Tensor, t: Tensor) -> Tens
 
 
 FAMILY = Family(
-    any_time=True,
+    any_time=lambda architecture: True,
     build=PyramidNetwork,
     batches=batches,
     loss=score_batch,

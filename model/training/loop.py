@@ -12,12 +12,13 @@ from pathlib import Path
 from threading import Event
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, is_out_of_memory
 from adaconv.locks import exclusive
 from adaconv.model.model_files import MODEL_FILE, TrainingVideos
+from adaconv.model.recipe import Recipe
 from adaconv.model.training.distributed import join_process_group
 from adaconv.model.training.loader import (
     BatchLoader,
@@ -34,6 +35,7 @@ from adaconv.model.training.setup import (
     RunPlan,
     batches_to_skip,
     check_data,
+    check_network,
     make_plan,
     open_mixture,
     record_plan,
@@ -52,15 +54,20 @@ class TrainResult:
     seconds: float
     best: Validation | None
     finished: bool  # False after Ctrl-C or SIGTERM
-    start: Validation | None = None  # of the weights that a fine-tuning started from
+    start: Validation | None = None  # of the weights that a fine-tuning or a user's own network started from
 
 
 def train(
     dataset: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     out: str | os.PathLike[str],
     options: TrainOptions | None = None,
+    *,
+    model: nn.Module | str | None = None,
 ) -> TrainResult:
     """Train on a dataset or several, or continue the run in `out`. The best weights go to `out/model.safetensors`.
+
+    `model` is your own torch module, which is trained in place, or "FILE.py:NAME" or "package.module:NAME" of a class
+    or function that makes it. Without one, a preset is trained.
 
     Returns how far the run came; Ctrl-C and SIGTERM save it and return early. Raises `AdaconvError` for a
     damaged dataset, an `out` that holds something else, a device that cannot be used, or a loss that diverges.
@@ -72,12 +79,13 @@ def train(
     data = open_mixture([Path(folder) for folder in folders], options)
     with ExitStack() as stack:
         group = stack.enter_context(join_process_group(options.device))
-        plan = make_plan(run, data, options, group)
+        plan = make_plan(run, data, options, group, model)
         check_data(plan, group)
+        stack.enter_context(_explaining_out_of_memory(run, plan.recipe))
+        check_network(plan, group)
         if group.is_main:
             stack.enter_context(exclusive(run / LOCK, f"another training is running in {run}"))
             record_plan(plan)
-        stack.enter_context(_explaining_out_of_memory(run, plan.recipe.batch_size))
         trainer = Trainer(plan.recipe, options, group, plan.start)
         state = restore_checkpoint(run, trainer)
         finished = plan.budget.is_finished(state)
@@ -113,8 +121,7 @@ class _Loop:
         validating = self._validation_is_due() or (validate_first and not state.validations)
         while True:
             if validating or stopping or state.seconds - saved_at > CHECKPOINT_SECONDS:
-                weights = self.trainer.network.state_dict().values()
-                self._require_finite(all(weight.isfinite().all() for weight in weights))
+                self._require_finite(self.trainer.has_finite_weights())
                 if validating:
                     completed = self._validate()
                     if not completed:  # it is still due when the run resumes
@@ -143,6 +150,7 @@ class _Loop:
             count = min(count, self.budget.steps - self.state.step)
         losses = []
         for batch in islice(batches, count):
+            self.trainer.seed_step(self.state.step)
             losses.append(self.trainer.step(batch, self.budget.spent(self.state)))
             self.state.step += 1
             self.state.samples += self.state.batch
@@ -202,11 +210,11 @@ def _checkpoint_note(run: Path) -> str:
 
 
 @contextmanager
-def _explaining_out_of_memory(run: Path, batch_size: int) -> Iterator[None]:
+def _explaining_out_of_memory(run: Path, recipe: Recipe) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        message = f"out of memory with --batch-size {batch_size}. {_checkpoint_note(run)}Lower --batch-size"
+        message = f"out of memory with --batch-size {recipe.batch_size}. {_checkpoint_note(run)}Lower --batch-size"
         raise AdaconvError(message) from None

@@ -98,7 +98,7 @@ class Monitor:
     def _show_pictures(self) -> None:
         assert self._held_out is not None
         network = self._trainer.network.eval()
-        config = InferenceConfig(self._trainer.dtype, kernel_stride=8)
+        config = InferenceConfig(self._trainer.dtype, kernel_stride=8, trained=False)
         rows = []
         for position in range(PICTURES):
             first, middle, last = self._held_out.triplet(position).astype(np.float32) / 255

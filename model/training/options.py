@@ -6,10 +6,23 @@ from dataclasses import dataclass, field, replace
 
 from adaconv.dataset.settings import flag_of
 from adaconv.errors import require, require_choice
-from adaconv.model.presets import PRESETS, UNMIXED_COMPACT, Preset
+from adaconv.model.custom import CustomArchitecture
+from adaconv.model.presets import PRESETS, UNMIXED_COMPACT, Preset, custom_recipe
 from adaconv.model.recipe import Architecture, Precision, Recipe, Synthesis
 
 FINE_TUNING_RATE = 0.2  # share of the preset's learning rate
+CUSTOM_ONLY = ("weights", "crop")
+PRESETS_ONLY = (
+    "preset",
+    "init",
+    "grid",
+    "gradient_weight",
+    "receptive_field",
+    "kernel_size",
+    "synthesis",
+    "matching",
+    "mixing",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +34,8 @@ class TrainOptions:
     steps: int | None = None
     """Train until this many steps are done, counting those of earlier runs in the same --out."""
     minutes: float | None = None
-    """Train for this long, in place of --steps. Default: 5 for compact, 60 for aligned and pyramid, and 240 for
-    pyramid-large; paper runs for 200,000 steps."""
+    """Train for this long, in place of --steps. Default: 5 for compact, 60 for aligned, pyramid and --model,
+    and 240 for pyramid-large; paper runs for 200,000 steps."""
     seed: int = 0
     """Decides the first weights, the order of the samples and their augmentation."""
     device: str = "auto"
@@ -66,16 +79,21 @@ class TrainOptions:
     """Train and validate only on the samples that meet a condition, such as "flow >= 6 and entropy > 5"."""
     synthetic: float | None = None
     """The share of the crops, from 0 to 1, that are synthetic scenes with textures from the dataset. Default: 0 for
-    paper, 0.6 for compact, 0.4 for aligned, and 0.5 for the pyramids."""
+    paper and --model, 0.6 for compact, 0.4 for aligned, and 0.5 for the pyramids."""
     validate_on: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
     """Validate on this dataset's validation split, whole, so that runs on different data compare."""
     mixing: bool | None = None
     """For paper and compact: each pixel mixes the kernels around it, and the two frames, by learnt weights, so that it
     can follow an outline and leave out a frame that hides it. Default: on in compact with matching."""
+    weights: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
+    """For --model: start from these weights, at a fifth of the learning rate. They are safetensors, a run's folder or
+    a torch state dict."""
+    crop: int | None = None
+    """For --model: the side of each crop, in pixels. Default: 224, or as much as the patches allow."""
 
     def __post_init__(self) -> None:
         require(self.steps is None or self.minutes is None, "give --steps or --minutes, not both")
-        for name in ("steps", "minutes", "batch_size", "learning_rate", "grid"):
+        for name in ("steps", "minutes", "batch_size", "learning_rate", "grid", "crop"):
             value = getattr(self, name)
             require(value is None or 0 < value < float("inf"), f"{flag_of(name)} must be above 0")
         for name in ("seed", "gradient_weight", "loader_workers"):
@@ -127,6 +145,27 @@ class TrainOptions:
             changes["varied"] = True
         grid = self.grid or min(base.grid, widest)
         return replace(base, architecture=architecture, grid=grid, **changes)
+
+    def custom_recipe(self, architecture: CustomArchitecture, patch_size: int) -> Recipe:
+        """Like `recipe`, for a user's own network."""
+        base = custom_recipe(architecture)
+        if self.weights is not None:
+            base = replace(base, learning_rate=base.learning_rate * FINE_TUNING_RATE)
+        widest = architecture.widest_grid(patch_size, self.crop)
+        require(
+            widest >= (self.crop or 1),
+            f"--crop {self.crop} exceeds the dataset's patches of {patch_size} px; "
+            "lower it, or build with a larger --patch-size",
+        )
+        changes = self._given("batch_size", "learning_rate", "seed", "synthetic")
+        return replace(base, grid=self.crop or min(base.grid, widest), **changes)
+
+    def check_for(self, *, custom: bool) -> None:
+        """Raises `AdaconvError` for an option that would have no effect on a user's own network, or on a preset."""
+        names = PRESETS_ONLY if custom else CUSTOM_ONLY
+        given = [flag_of(name) for name in names if getattr(self, name) != getattr(TrainOptions, name)]
+        remedy = "it takes --weights and --crop" if custom else "a preset takes --init and --grid"
+        require(not given, f"{', '.join(given)} cannot be used {'with' if custom else 'without'} --model; {remedy}")
 
     def _is_unmixed(self, start: Architecture | None) -> bool:
         if start:

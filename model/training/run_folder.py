@@ -6,6 +6,8 @@
 import hashlib
 import json
 import os
+import shlex
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from adaconv.console import log
 from adaconv.dataset.manifest import StoredDataset, check_version
 from adaconv.errors import AdaconvError, require
 from adaconv.files import is_partial, printable, write_text
+from adaconv.model.custom import CUSTOM
 from adaconv.model.data.samples import Mixture, shards_for_training
 from adaconv.model.family import Network
 from adaconv.model.model_files import (
@@ -32,10 +35,11 @@ from adaconv.model.model_files import (
     training_videos_of,
     write_tensors,
 )
-from adaconv.model.presets import PRESETS, Preset
+from adaconv.model.presets import PRESETS
 from adaconv.model.recipe import Architecture, Recipe
 from adaconv.model.training.schedule import Progress
 from adaconv.model.training.trainer import Trainer
+from adaconv.model.weights import load_weights, read_weights
 
 CHECKPOINT = "checkpoint.safetensors"
 LAST = "last.safetensors"
@@ -45,7 +49,7 @@ FIRST_SAVE = ".first-save"
 SETTINGS_FILE = "run.json"
 LOCK = ".lock"
 VERIFIED = "verified.json"  # version 0.2 may have left it in a folder that is otherwise free
-MAY_CHANGE = ("format_version", "batch_size")  # when a run resumes
+MAY_CHANGE = ("format_version", "batch_size", "model")  # when a run resumes
 SWITCHES = ("preset", "synthesis", "matching", "mixing")  # other settings follow from these, so they are named first
 ADDED_IN_FORMAT_2 = {"matching": False, "varied": False}  # with the values that every run of format 1 has
 
@@ -133,7 +137,7 @@ def _synthetic_share_of_old(settings: dict) -> float:
 
 
 def record_settings(
-    run: Path, preset: Preset, recipe: Recipe, data: Mixture, validation: Mixture, begun: dict | None, notes: dict
+    run: Path, preset: str, recipe: Recipe, data: Mixture, validation: Mixture, begun: dict | None, notes: dict
 ) -> None:
     """Write `run.json`, unless the run has `begun` with other settings. `notes` are written and not compared."""
     options = asdict(recipe)
@@ -156,11 +160,37 @@ def _fingerprint(dataset: StoredDataset) -> str:
 def _require_unchanged(run: Path, settings: dict, begun: dict) -> None:
     for name, value in sorted(settings.items(), key=lambda setting: setting[0] not in SWITCHES):
         if name not in MAY_CHANGE and begun.get(name) != value:
+            require(
+                name != "code",
+                f"{run} holds a run of other code than this, or of another version of Python. Restore that code, or "
+                f"use another --out, where --weights {shlex.quote(str(run / LAST))} starts from its weights",
+            )
+            label = grid_flag(settings["preset"]) if name == "grid" else name.replace("_", " ")
             before, now = (f'"{one or ""}"' if name == "where" else one for one in (begun.get(name), value))
-            what = "another --validate-on" if name == "validate_on" else f"{name.replace('_', ' ')} {before}, not {now}"
+            what = "another --validate-on" if name == "validate_on" else f"{label} {before}, not {now}"
             raise AdaconvError(
                 f"{run} holds a run with other settings ({what}); repeat its settings, or use another --out"
             )
+
+
+def grid_flag(preset: str) -> str:
+    return "crop" if preset == CUSTOM else "grid"
+
+
+def start_flag(preset: str) -> str:
+    return "--weights" if preset == CUSTOM else "--init"
+
+
+def require_same_kind(run: Path, begun: dict, *, custom: bool) -> None:
+    """A user's code is imported only when they name it, so their run cannot bring it along as it does a preset."""
+    if begun["preset"] == CUSTOM:
+        require(
+            custom,
+            f"{run} holds a run of a network whose code is not ours. "
+            f"If you trust that code, add --model {shlex.quote(begun['model'])}",
+        )
+    else:
+        require(not custom, f"{run} holds a run of preset {begun['preset']}; leave out --model, or use another --out")
 
 
 def starting_model(init: Init, run: Path, begun: dict | None) -> tuple[Network | None, dict]:
@@ -170,19 +200,27 @@ def starting_model(init: Init, run: Path, begun: dict | None) -> tuple[Network |
     `begun` is the settings of a run that has a checkpoint. That holds the weights, so only the shape is needed then.
     """
     if begun:
-        record = {name: begun[name] for name in ("init", "init_checksum", "init_videos") if name in begun}
-        if init is None:
-            return None, record
-        _check_unchanged(init, run, record)
-        return build_network(_recorded_architecture(begun)), record
+        record = _recorded_origin(init, run, begun, lambda: load_model(_named(init)).state_dict())
+        return (None if init is None else build_network(_recorded_architecture(begun))), record
     if init is None:
         return None, {"init": None}
     network = load_model(_named(init))
-    return network, {
-        "init": printable(os.fspath(init)),
-        "init_checksum": checksum(network.state_dict()),
-        "init_videos": training_videos_of(_named(init)),
-    }
+    return network.requires_grad_(), _origin(init, network.state_dict(), training_videos_of(_named(init)))
+
+
+def starting_weights(network: Network, weights: Init, run: Path, begun: dict | None) -> dict:
+    """Like `starting_model`, for --weights, which it loads into a user's own network."""
+    if begun:
+        return _recorded_origin(weights, run, begun, lambda: read_weights(weights or "")[0])
+    if weights is None:
+        return {"init": None}
+    tensors, videos = read_weights(weights)
+    load_weights(network, tensors, weights)
+    return _origin(weights, tensors, videos)
+
+
+def _origin(init: str | os.PathLike[str], tensors: dict[str, Tensor], videos: TrainingVideos) -> dict:
+    return {"init": printable(os.fspath(init)), "init_checksum": checksum(tensors), "init_videos": videos}
 
 
 def _recorded_architecture(settings: dict) -> Architecture:
@@ -195,21 +233,25 @@ def _named(init: Init) -> Init:
     return None if init == "shipped" else init  # the included model, even if there is a file of that name
 
 
-def _check_unchanged(init: str | os.PathLike[str], run: Path, record: dict) -> None:
+def _recorded_origin(init: Init, run: Path, begun: dict, read: Callable[[], dict[str, Tensor]]) -> dict:
+    """What `run.json` says of the weights that the run began from. An `init` has to be those; `read` gives its own."""
+    record = {name: begun[name] for name in ("init", "init_checksum", "init_videos") if name in begun}
+    if init is None:
+        return record
     if "init" not in record:
         log.warning("The run in %s has no record of its --init, so a change to that has no effect", run)
-        return
+        return record
     same_name = printable(os.fspath(init)) == record["init"]
     try:
-        same_weights = checksum(load_model(_named(init)).state_dict()) == record.get("init_checksum")
+        same_weights = checksum(read()) == record.get("init_checksum")
     except AdaconvError:
-        if same_name:  # the file may be gone; the checkpoint no longer needs it
-            return
-        same_weights = False
-    began = f"with --init {record['init']}" if record["init"] else "without --init"
+        same_weights = same_name  # the file may be gone; the checkpoint no longer needs it
+    flag = start_flag(begun["preset"])
+    began = f"with {flag} {record['init']}" if record["init"] else f"without {flag}"
     require(
         same_name or same_weights,
         f"{run} holds a run that began {began}, not {init}; repeat its settings, or use another --out",
     )
     if not same_weights:
         log.warning("%s has changed since this run began from it. To start from it anew, use another --out", init)
+    return record

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from adaconv.model.presets import DEFAULT_MINUTES, DEFAULT_STEPS, Preset
+from adaconv.model.presets import DEFAULT_MINUTES, DEFAULT_STEPS
 from adaconv.model.training.options import TrainOptions
 
 WARM_UP = 0.03  # share of a scheduled run during which the learning rate rises
@@ -48,7 +48,7 @@ class Budget:
     seconds: float
 
     @classmethod
-    def of(cls, options: TrainOptions, preset: Preset) -> "Budget":
+    def of(cls, options: TrainOptions, preset: str) -> "Budget":
         if options.steps:
             return cls(steps=options.steps, seconds=0)
         minutes = options.minutes or DEFAULT_MINUTES.get(preset)

@@ -4,22 +4,37 @@ from dataclasses import asdict, dataclass, replace
 from itertools import chain
 from pathlib import Path
 
+from torch import nn
+
 from adaconv.console import log, size_text
 from adaconv.dataset.manifest import StoredDataset, open_dataset
 from adaconv.dataset.shards import parse_where, require_matches, require_split
 from adaconv.dataset.verify import check_unknown, remember_stamps
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, remove_partial_files
+from adaconv.model.custom import CUSTOM
+from adaconv.model.custom.importing import names_code
+from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.data.samples import Mixture, shards_for_training
 from adaconv.model.family import Network
 from adaconv.model.model_files import MODEL_FILE, TrainingVideos, pages_by_id, seen_in_training
 from adaconv.model.ops.devices import autocast_dtype
-from adaconv.model.presets import PRESETS, RECOMMENDED, Preset, nearest_preset
+from adaconv.model.presets import PRESETS, RECOMMENDED, Preset, custom_recipe, nearest_preset
 from adaconv.model.recipe import Recipe
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.options import TrainOptions
-from adaconv.model.training.run_folder import CHECKPOINT, record_settings, recorded_settings, starting_model
+from adaconv.model.training.run_folder import (
+    CHECKPOINT,
+    grid_flag,
+    record_settings,
+    recorded_settings,
+    require_same_kind,
+    start_flag,
+    starting_model,
+    starting_weights,
+)
 from adaconv.model.training.schedule import Budget, Progress
+from adaconv.model.training.trainer import batches_for
 from adaconv.model.training.validation import ValidationCrops
 from adaconv.system import usable_memory
 from adaconv.text import one_line
@@ -32,11 +47,11 @@ class RunPlan:
     run: Path
     data: Mixture
     validation: Mixture  # whose val split it scores on: `data` itself, or that of --validate-on
-    preset: Preset
+    preset: str  # or `CUSTOM`
     recipe: Recipe
     budget: Budget
     validation_crops: ValidationCrops
-    start: Network | None  # the model to fine-tune
+    start: Network | None  # the model to fine-tune, or the user's own network
     origin: dict  # what `run.json` is to say of that model
     recorded: dict | None  # the settings in `run.json`, if there is one
     begun: dict | None  # the same, but only if there is a checkpoint too; then the run has to keep them
@@ -47,33 +62,64 @@ class RunPlan:
         return self.origin.get("init_videos", {}) | pages_by_id(chain.from_iterable(self.data.videos("train")))
 
 
-def make_plan(run: Path, data: Mixture, options: TrainOptions, group: ProcessGroup) -> RunPlan:
+def make_plan(
+    run: Path, data: Mixture, options: TrainOptions, group: ProcessGroup, model: nn.Module | str | None = None
+) -> RunPlan:
     recorded = recorded_settings(run)
     check_target(run / MODEL_FILE)
     begun = recorded if (run / CHECKPOINT).exists() else None
-    start, origin = starting_model(options.init, run, begun)
-    preset = choose_preset(options, group, recorded, start)
+    if begun:
+        require_same_kind(run, begun, custom=model is not None)
+    options.check_for(custom=model is not None)
+    start: Network | None
+    if model is None:
+        start, origin = starting_model(options.init, run, begun)
+        preset = choose_preset(options, group, recorded, start)
+        recipe = choose_recipe(options, preset, data.patch_size, begun, start)
+        usual = PRESETS[preset]
+    else:
+        start = _custom_network(model, options, group)
+        origin = starting_weights(start, options.weights, run, begun)
+        recipe = options.custom_recipe(start.architecture, data.patch_size)
+        usual = custom_recipe(start.architecture)
+    name = preset if model is None else CUSTOM
     validation = data if options.validate_on is None else _open_validation(Path(options.validate_on))
-    recipe = choose_recipe(options, preset, data.patch_size, begun, start)
-    widest = recipe.architecture.widest_grid(validation.patch_size, None)
+    widest = recipe.architecture.widest_grid(validation.patch_size, options.crop)
     require(
         validation is data or recipe.grid <= widest,
         f"--validate-on {options.validate_on} has patches of {validation.patch_size} px, too small for the crops; "
-        + (f"give --grid {widest} or less" if widest > 0 else "build it with a larger --patch-size"),
+        + (f"give --{grid_flag(name)} {widest} or less" if widest > 0 else "build it with a larger --patch-size"),
     )
     return RunPlan(
         run=run,
         data=data,
         validation=validation,
-        preset=preset,
+        preset=name,
         recipe=recipe,
-        budget=Budget.of(options, preset),
-        validation_crops=ValidationCrops.of(preset, group.device, begun),
+        budget=Budget.of(options, name),
+        validation_crops=ValidationCrops.of(usual.batch_size, group.device, begun),
         start=start,
         origin=origin,
         recorded=recorded,
         begun=begun,
     )
+
+
+def _custom_network(model: nn.Module | str, options: TrainOptions, group: ProcessGroup) -> CustomNetwork:
+    require(
+        isinstance(model, nn.Module) or names_code(model),
+        f"--model takes a torch module as FILE.py:NAME or package.module:NAME, not {model}; --init takes our models",
+    )
+    network = CustomNetwork.of(model, options.seed)
+    if group.is_main:
+        loss = "its own loss" if network.has_loss else "the Charbonnier loss"
+        times = "any time" if network.architecture.any_time else "the middle alone, as its `forward` has no `t`"
+        log.info("Training %s on %s, with %s, for %s", network.name, _arithmetic(options, group), loss, times)
+    return network
+
+
+def _arithmetic(options: TrainOptions, group: ProcessGroup) -> str:
+    return f"{group.device} in {str(autocast_dtype(group.device, options.precision)).removeprefix('torch.')}"
 
 
 def _open_validation(folder: Path) -> Mixture:
@@ -128,7 +174,7 @@ def warn_of_leaks(plan: RunPlan) -> None:
     data = plan.data
     trained = zip(data.datasets, data.videos("train"), strict=True)
     trainers = {f"train in {dataset.folder}": pages_by_id(videos) for dataset, videos in trained}
-    trainers[f"were learnt by --init {plan.origin.get('init')}"] = plan.origin.get("init_videos", {})
+    trainers[f"were learnt by {start_flag(plan.preset)} {plan.origin.get('init')}"] = plan.origin.get("init_videos", {})
     for holder, held_out in zip(plan.validation.datasets, plan.validation.videos("val"), strict=True):
         for trainer, learnt in trainers.items():
             if leaked := seen_in_training(held_out, learnt):
@@ -147,7 +193,7 @@ def choose_preset(
     preset: Preset
     if options.preset:
         preset, why = options.preset, "as asked"
-    elif recorded:
+    elif recorded and recorded["preset"] != CUSTOM:
         preset, why = recorded["preset"], "as this run was started with it"
     elif start:
         preset, why = nearest_preset(start.architecture), "like the model of --init"
@@ -156,8 +202,7 @@ def choose_preset(
     else:
         preset, why = "compact", "because without CUDA the paper's network learns too slowly"
     if group.is_main:
-        dtype = str(autocast_dtype(group.device, options.precision)).removeprefix("torch.")
-        log.info("Training preset %s on %s in %s, %s", preset, group.device, dtype, why)
+        log.info("Training preset %s on %s, %s", preset, _arithmetic(options, group), why)
     return preset
 
 
@@ -197,6 +242,13 @@ def check_data(plan: RunPlan, group: ProcessGroup) -> None:
         check_shards(plan.validation.datasets[0], group)
     for dataset, shards in zip(plan.data.datasets, plan.data.shards("train"), strict=True):
         require_matches(shards, plan.data.where, f"train in {dataset.folder}")
+
+
+def check_network(plan: RunPlan, group: ProcessGroup) -> None:
+    """Try a user's own network on one batch, so that a mistake in it leaves the run's folder as it was."""
+    if isinstance(plan.start, CustomNetwork):
+        triplets, _ = batches_for(plan.recipe, plan.data, "train")[0]
+        plan.start.to_device(group.device).check_trainable(triplets)
 
 
 def check_shards(data: StoredDataset, group: ProcessGroup) -> None:

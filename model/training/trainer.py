@@ -1,14 +1,18 @@
 """One step of training, whatever the network's family: its batches, its loss and its optimiser."""
 
+import random
+
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from adaconv.dataset.manifest import Split, StoredDataset
 from adaconv.model.data.batches import Batches, Sharding
 from adaconv.model.data.samples import Mixture
 from adaconv.model.family import BatchResult, Network, family_of
 from adaconv.model.model_files import build_network
-from adaconv.model.ops.devices import autocast, autocast_dtype, float32_mode, layout
+from adaconv.model.ops.devices import autocast, autocast_dtype, float32_mode
 from adaconv.model.recipe import Recipe
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.muon import ConvMuon
@@ -24,25 +28,33 @@ class Trainer:
     def __init__(
         self, recipe: Recipe, options: TrainOptions, group: ProcessGroup, start: Network | None = None
     ) -> None:
+        """It trains `start` itself, or else a new network."""
         self.recipe = recipe
         self.group = group
         self.precision = options.precision
         torch.manual_seed(recipe.seed)
-        self.network = build_network(recipe.architecture)
-        if start:
-            self.network.load_state_dict(start.state_dict())
-        self.network.to(group.device, memory_format=layout(group.device))  # type: ignore[call-overload]
+        self.network = (start or build_network(recipe.architecture)).to_device(group.device).train()
         self.objective = Objective(self.network, recipe.gradient_weight)
         self.dtype = autocast_dtype(group.device, options.precision)
-        self.optimiser: torch.optim.Optimizer
-        if recipe.optimiser == "adamax":
-            self.optimiser = torch.optim.Adamax(self.network.parameters(), recipe.learning_rate, ADAMAX_BETAS)
-        else:
-            self.optimiser = ConvMuon(self.network, recipe.learning_rate, self.dtype)
+        self.optimiser = _optimiser(recipe, self.network, self.dtype)
         self.scaler = torch.GradScaler(group.device.type, enabled=self.dtype == torch.float16)
-        self._forward = nn.parallel.DistributedDataParallel(self.objective) if group.world_size > 1 else self.objective
+        self._forward: nn.Module = self.objective
+        if group.world_size > 1:
+            self._forward = DistributedDataParallel(self.objective, find_unused_parameters=self.network.is_custom)
         if options.compile:
             self._forward.compile()
+
+    def seed_step(self, step: int) -> None:
+        """A user's network may draw random numbers, as dropout does. So a run that resumes has to draw the same."""
+        if self.network.is_custom:
+            seed = int(np.random.SeedSequence([self.recipe.seed, step, self.group.rank]).generate_state(1)[0])
+            for set_seed in (torch.manual_seed, np.random.seed, random.seed):
+                set_seed(seed)
+
+    def has_finite_weights(self) -> bool:
+        """A user's buffers may hold infinity on purpose, as a mask for attention does."""
+        weights = self.network.parameters() if self.network.is_custom else self.network.state_dict().values()
+        return all(weight.isfinite().all() for weight in weights)
 
     def step(self, batch: list[Tensor], spent: float) -> Tensor:
         """Learn from one batch, and return its loss. `spent` is the share of the run that is over, from 0 to 1.
@@ -71,6 +83,14 @@ class Trainer:
         return values.mean()
 
 
+def _optimiser(recipe: Recipe, network: Network, dtype: torch.dtype) -> torch.optim.Optimizer:
+    if recipe.optimiser == "adamax":
+        return torch.optim.Adamax(network.parameters(), recipe.learning_rate, ADAMAX_BETAS)
+    if recipe.optimiser == "adamw":
+        return torch.optim.AdamW(network.parameters(), recipe.learning_rate)
+    return ConvMuon(network, recipe.learning_rate, dtype)
+
+
 class Objective(nn.Module):
     """From a batch to its loss. It is a module so that DistributedDataParallel and torch.compile can wrap it."""
 
@@ -91,6 +111,6 @@ def batches_for(
     training = split == "train"
     seed = recipe.seed if training else 0
     family = family_of(recipe.architecture)
-    samples = Mixture.of(dataset).samples(split, seed, any_time=family.any_time)
+    samples = Mixture.of(dataset).samples(split, seed, any_time=family.any_time(recipe.architecture))
     sharding = Sharding(samples, training, seed, rank, world_size, skipped)
     return family.batches(recipe, sharding)

@@ -14,7 +14,6 @@ from adaconv.model.data.batches import Batches
 from adaconv.model.data.samples import Mixture
 from adaconv.model.evaluation.metrics import psnr_of
 from adaconv.model.ops.devices import autocast, float32_mode
-from adaconv.model.presets import PRESETS, Preset
 from adaconv.model.recipe import Recipe
 from adaconv.model.training.loader import BatchLoader
 from adaconv.model.training.schedule import Progress, Validation
@@ -33,13 +32,13 @@ class ValidationCrops:
     drawn_together: int  # the batch size that they are made with, which decides their random places
 
     @classmethod
-    def of(cls, preset: Preset, device: torch.device, begun: dict | None) -> "ValidationCrops":
+    def of(cls, usual_batch: int, device: torch.device, begun: dict | None) -> "ValidationCrops":
         if begun and "validation" in begun:
             return cls(**begun["validation"])
         crops = CPU_CROPS if device.type == "cpu" else GPU_CROPS
         if begun:  # a run of format 1, which drew them in batches of its own size
             return cls(crops, begun["batch_size"])
-        return cls(crops, PRESETS[preset].batch_size)
+        return cls(crops, usual_batch)
 
     def batches(self, recipe: Recipe, data: Mixture) -> Batches | None:
         if not data.has("val"):

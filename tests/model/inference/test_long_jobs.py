@@ -23,6 +23,8 @@ SMALL = (64, 48)
 
 
 class Counting(Blend):
+    identity = "a blend"  # wherever it stops
+
     def __init__(self, stop_at=None):
         super().__init__()
         self.pairs, self.stop_at = 0, stop_at

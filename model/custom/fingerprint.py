@@ -1,0 +1,152 @@
+"""A hash of a user's function or object, so that other code or other weights never continue an earlier job.
+
+It follows all that the thing refers to: attributes, classes, bytecode, closures and the globals that the code names.
+Comments and line numbers do not count. Installed libraries count by name. What the code imports or reads only
+while it runs is not seen.
+"""
+
+import hashlib
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property, partial
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from adaconv.model.custom.importing import is_library
+
+UNIQUE = "unique-"
+
+_VALUES = (type(None), type(...), bool, int, float, complex, str, bytes)
+_CODE = (CodeType, FunctionType, MethodType, ModuleType, type, partial)
+_DESCRIPTORS = {staticmethod: "__func__", classmethod: "__func__", property: "fget", cached_property: "func"}
+_CONTAINERS = (tuple, list, dict, set, frozenset)
+_PICKLE_PROTOCOL = 4
+
+
+def fingerprint(thing: object, owner: object, *, with_data: bool = True) -> str:
+    """If it holds something that cannot be looked into, such as an ONNX session, it is `UNIQUE` and a random text.
+
+    The package that defines `owner` is followed even if it is installed. Without data, only code and plain settings
+    count, and not tensors or other objects, which change while a network trains.
+    """
+    walker = _Walker(getattr(owner, "__module__", None) or "", with_data)
+    digest = hashlib.sha256()
+    seen: dict[int, tuple[int, object]] = {}  # by id: its number, and itself, so that the id is not used again
+    waiting = [thing]
+    while waiting:
+        item = waiting.pop()
+        if type(item) in _VALUES:
+            text = ascii(item)
+        elif id(item) in seen:
+            text = f"@{seen[id(item)][0]}"
+        else:
+            if not isinstance(item, tuple | frozenset):  # equal ones may or may not be one object
+                seen[id(item)] = len(seen), item
+            try:
+                parts = walker.parts(item)
+            except Exception:  # any object may refuse, with any error
+                return UNIQUE + uuid.uuid4().hex
+            text = f"{type(item).__name__}({len(parts)})"
+            waiting += parts
+        digest.update(f"{text},".encode())
+    return digest.hexdigest()[:16]
+
+
+class _Walker:
+    def __init__(self, home: str, with_data: bool) -> None:
+        self._home, self._with_data = home.partition(".")[0], with_data
+
+    def parts(self, item: Any) -> list:
+        """All that `item` is made of."""
+        torch = sys.modules.get("torch")
+        if torch and isinstance(item, torch.Tensor):
+            return [str(item.dtype), tuple(item.shape), item.detach().cpu().flatten().view(torch.uint8).numpy()]
+        if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+            return [item.dtype.str, item.shape, hashlib.sha256(item.tobytes()).hexdigest()]
+        if type(item) is dict:
+            return [pair for pair in item.items() if self._counts(pair[1])]
+        if type(item) in (set, frozenset):
+            return sorted(filter(self._counts, item), key=repr)
+        if type(item) in (tuple, list):
+            return list(filter(self._counts, item))
+        if isinstance(item, _CODE):
+            return self._parts_of_code(item)
+        if type(item) in _DESCRIPTORS:
+            return [getattr(item, _DESCRIPTORS[type(item)])]
+        pickled = item.__reduce_ex__(_PICKLE_PROTOCOL)  # a global's name, or how to make it again
+        if isinstance(pickled, str):
+            return [pickled, getattr(item, "__wrapped__", None)]
+        return [list(part) if isinstance(part, Iterator) else part for part in pickled]
+
+    def _counts(self, item: object) -> bool:
+        if self._with_data:
+            return True
+        return item is not None and (type(item) in (*_VALUES, *_CONTAINERS, *_DESCRIPTORS) or isinstance(item, _CODE))
+
+    def _parts_of_code(self, item: Any) -> list:
+        if isinstance(item, CodeType):
+            return [item.co_code, item.co_consts, item.co_names]
+        if isinstance(item, MethodType):
+            return [item.__func__, (item.__self__,)]
+        if isinstance(item, partial):
+            return [item.func, item.args, item.keywords]
+        if isinstance(item, ModuleType):  # the functions that use it bring what they need of it
+            return self._name(item.__name__, "")
+        if isinstance(item, type):
+            if not self._is_followed(item.__module__):
+                return self._name(item.__module__, item.__qualname__)
+            members = {name: member for name, member in vars(item).items() if _is_defined_by_user(name, member)}
+            return [item.__bases__, members]
+        home = item.__globals__.get("__name__", "")
+        if not self._is_followed(home):  # it may be a decorator's wrapper around a function of the user's
+            inner = _closure(item) if self._with_data else [getattr(item, "__wrapped__", None)]
+            return [*self._name(home, item.__qualname__), inner]
+        return [item.__code__, item.__defaults__, item.__kwdefaults__, _closure(item), self._globals(item)]
+
+    def _is_followed(self, module: str) -> bool:
+        is_home = module.partition(".")[0] == self._home and self._home not in ("torch", "adaconv")
+        return is_home or not is_library(module)
+
+    def _name(self, module: str, name: str) -> list:
+        """A run goes on after an upgrade, so only a video's job depends on the version."""
+        package = module.partition(".")[0]
+        version = getattr(sys.modules.get(package), "__version__", "") if self._with_data else ""
+        return [module if not name else package, name, str(version)]
+
+    def _globals(self, function: FunctionType) -> list:
+        """Those that it names, also as attributes of the user's modules."""
+        names = sorted(_names_in(function.__code__))
+        spaces, found = [function.__globals__], []
+        for space in spaces:
+            for value in (space[name] for name in names if name in space and not name.startswith("__")):
+                found.append(value)
+                is_users_module = isinstance(value, ModuleType) and self._is_followed(value.__name__)
+                if is_users_module and not any(vars(value) is known for known in spaces):
+                    spaces.append(vars(value))
+        return found
+
+
+def _is_defined_by_user(name: str, member: object) -> bool:
+    """Python adds a class's line number, its slots and caches of its own."""
+    return isinstance(member, FunctionType) or not (name.startswith(("__", "_abc_")) or _is_slot(member))
+
+
+def _is_slot(member: object) -> bool:
+    return type(member).__name__ in ("member_descriptor", "_tuplegetter")
+
+
+def _closure(function: FunctionType) -> list:
+    values = []
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # it has no value yet
+            values.append(cell.cell_contents)
+    return values
+
+
+def _names_in(code: CodeType) -> set[str]:
+    inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
+    return set(code.co_names).union(*inner)
