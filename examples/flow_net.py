@@ -16,9 +16,11 @@ from torch.nn import functional as F
 
 SCALES = (8, 4, 2)  # by which each stage shrinks the frames
 CHANNELS = (64, 48, 32)  # of each stage
+REACH = 2  # pixels, at a stage's own size, by which it shifts one frame to compare it with the other
+SHIFTS = (2 * REACH + 1) ** 2
 LAYERS = 4  # convolutions in the middle of each stage
 COARSE_WEIGHT = 0.25  # of each earlier stage's loss, beside the last one's
-EPSILON = 1e-3  # the error below which the loss is about its square
+EPSILON = 1e-3  # a difference of colours that is too small to matter
 
 
 def warp(frames: Tensor, flow: Tensor) -> Tensor:
@@ -28,6 +30,16 @@ def warp(frames: Tensor, flow: Tensor) -> Tensor:
     rows = torch.arange(height, device=flow.device)[:, None] + flow[:, 1]
     grid = torch.stack([(2 * columns + 1) / width - 1, (2 * rows + 1) / height - 1], dim=3)
     return F.grid_sample(frames, grid, padding_mode="border", align_corners=False)
+
+
+def cost_volume(first: Tensor, last: Tensor) -> Tensor:
+    """(batch, SHIFTS, h, w): how badly the frames match at each shift. With this, motion is learnt far sooner."""
+    height, width = first.shape[2:]
+    padded = F.pad(last, 4 * [REACH], mode="replicate")
+    starts = range(2 * REACH + 1)
+    costs = [(padded[..., y : y + height, x : x + width] - first).abs().mean(1) for y in starts for x in starts]
+    costs = F.avg_pool2d(torch.stack(costs, dim=1), 3, stride=1, padding=1)
+    return costs / (costs.mean(1, keepdim=True) + EPSILON) - 1  # so that contrast does not count
 
 
 def charbonnier(made: Tensor, truth: Tensor) -> Tensor:
@@ -40,7 +52,7 @@ class Stage(nn.Module):
     def __init__(self, scale: int, channels: int) -> None:
         super().__init__()
         self.scale = scale
-        self.head = nn.Sequential(nn.Conv2d(7, channels, 4, stride=2, padding=1), nn.PReLU(channels))
+        self.head = nn.Sequential(nn.Conv2d(SHIFTS + 7, channels, 4, stride=2, padding=1), nn.PReLU(channels))
         self.body = nn.ModuleList(
             nn.Sequential(nn.Conv2d(channels, channels, 3, padding=1), nn.PReLU(channels)) for _ in range(LAYERS)
         )
@@ -49,13 +61,9 @@ class Stage(nn.Module):
         nn.init.zeros_(self.tail.bias)
 
     def forward(self, first: Tensor, last: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        # Motion shows in how the frames differ, beside their edges. Neither depends on brightness or contrast.
         first, last = F.avg_pool2d(first, self.scale), F.avg_pool2d(last, self.scale)
-        mean = (first + last) / 2
-        detail = mean - F.avg_pool2d(mean, 5, stride=1, padding=2, count_include_pad=False)
-        inputs = torch.cat([detail, last - first], dim=1)
-        contrast = F.avg_pool2d(inputs.abs().mean(1, keepdim=True), 5, stride=1, padding=2) + 0.01
-        features = self.head(torch.cat([inputs / contrast, t.expand_as(contrast)], dim=1))
+        inputs = [cost_volume(first, last), first - 0.5, last - 0.5, t.expand_as(first[:, :1])]
+        features = self.head(torch.cat(inputs, dim=1))
         for layer in self.body:
             features = features + layer(features)
         # In float32 from here on: under mixed precision, 16 bits could not hold a position to a fraction of a pixel.

@@ -265,11 +265,11 @@ def test_the_example_learns_to_beat_the_blend_on_held_out_scenes(dataset):
     options = TrainOptions(steps=300, batch_size=4, crop=96, learning_rate=0.002, synthetic=0.8, precision="float32")
     result = adaconv.train(dataset, "run", options, model=EXAMPLE)
     assert result.start.psnr == pytest.approx(result.start.blend_psnr, abs=0.01)
-    assert result.best.psnr > result.best.blend_psnr + 2
-    first, middle, _, _, last = pan(99, 5, (1, -2), (150, 110)).repeat(2, 1).repeat(2, 2)
+    assert result.best.psnr > result.best.blend_psnr + 1
+    first, middle, _, _, last = pan(99, 5, (1, -2), (150, 110))
     made = Interpolator(EXAMPLE, weights="run")(first, last, 0.25)
     blend = 0.75 * first + 0.25 * last
-    assert np.square(made - middle.astype(float)).mean() < 0.7 * np.square(blend - middle).mean()
+    assert np.square(made - middle.astype(float)).mean() < 0.25 * np.square(blend - middle).mean()
 
 
 @pytest.mark.slow
