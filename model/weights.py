@@ -1,5 +1,6 @@
 """--weights: anyone's state dict, from safetensors, a run's folder or a file of `torch.save`. No code is run."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from os import PathLike
@@ -16,7 +17,7 @@ from adaconv.files import refuse_lfs_pointer
 from adaconv.model.family import Network
 from adaconv.model.model_files import TrainingVideos, locate_model, read_notes, read_tensors
 
-PARALLEL_PREFIX = "module."  # that DataParallel and DistributedDataParallel put before every key
+WRAPPERS = re.compile(r"^(module\.|_orig_mod\.)+")  # what DataParallel and torch.compile put before every key
 KEYS_SHOWN = 5  # of each kind that does not fit
 
 
@@ -50,7 +51,7 @@ def _is_ours(file: Path) -> bool:
 def load_weights(network: Network, tensors: dict[str, Tensor], path: str | PathLike[str]) -> None:
     """Every key has to fit. `path` is where they are from."""
     own = network.state_dict()
-    tensors = {key if key in own else key.removeprefix(PARALLEL_PREFIX): tensor for key, tensor in tensors.items()}
+    tensors = {key if key in own else WRAPPERS.sub("", key): tensor for key, tensor in tensors.items()}
     shared = [key for key in own if key in tensors and not torch.nn.parameter.is_lazy(own[key])]
     misfits = {
         "missing": [key for key in own if key not in tensors],

@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import sys
+from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -35,7 +37,8 @@ def _interpolator(model: str | None, weights: str | None, options: InferenceOpti
     from adaconv.system import keep_freed_memory
 
     keep_freed_memory()
-    return adaconv.Interpolator(model, options, weights=weights)
+    with redirect_stdout(sys.stderr):  # a user's code may print, and standard output may be JSON or video
+        return adaconv.Interpolator(model, options, weights=weights)
 
 
 def _check_figure(path: Path, *inputs: Path) -> None:
@@ -150,16 +153,17 @@ def evaluate(
     models = _with_weights(model or [], weights or [], context.meta[FLAG_ORDER])
     if not (models or predictions):
         models = [(None, None)]
-    found = adaconv.evaluate(
-        paths,
-        interpolator=[_interpolator(name, file, inference) for name, file in models],
-        predictions=predictions,
-        baselines=[name.strip().replace("-", " ") for name in baselines.split(",") if name != "none"],
-        limit=limit,
-        split=split,
-        where=where,
-        by=by or (),
-    )
+    with redirect_stdout(sys.stderr):
+        found = adaconv.evaluate(
+            paths,
+            interpolator=[_interpolator(name, file, inference) for name, file in models],
+            predictions=predictions,
+            baselines=[name.strip().replace("-", " ") for name in baselines.split(",") if name != "none"],
+            limit=limit,
+            split=split,
+            where=where,
+            by=by or (),
+        )
     if plot:
         found.plot(plot)
     if csv:

@@ -55,6 +55,8 @@ def score_batch(network: CustomNetwork, batch: Sequence[Tensor], gradient_weight
         return BatchResult(network.own_loss(first, middle, last, t), middle.new_empty(0), middle, None)
     blend = None if network.training else torch.lerp(first, last, t.view(-1, 1, 1, 1))
     predicted = network(first, last, t)
+    if not network.training:
+        network.check_frame(predicted, trained=False)
     loss = ((predicted - middle).square() + CHARBONNIER_EPSILON**2).sqrt().mean()
     return BatchResult(loss, predicted.detach(), middle, blend)
 

@@ -8,10 +8,11 @@ while it runs is not seen.
 import hashlib
 import sys
 import uuid
-from collections.abc import Iterator
-from contextlib import suppress
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -24,14 +25,34 @@ _VALUES = (type(None), type(...), bool, int, float, complex, str, bytes)
 _CODE = (CodeType, FunctionType, MethodType, ModuleType, type, partial)
 _DESCRIPTORS = {staticmethod: "__func__", classmethod: "__func__", property: "fget", cached_property: "func"}
 _CONTAINERS = (tuple, list, dict, set, frozenset)
+_SETTINGS = (Namespace, SimpleNamespace, dict)
 _PICKLE_PROTOCOL = 4
+
+_before: dict[str, str] = {}  # the text that a model had before it ran, by the one that it had afterwards
+
+
+def as_before_running(text: str) -> str:
+    return _before.get(text, text)
+
+
+@contextmanager
+def ignoring_own_changes(take: Callable[[], str]) -> Iterator[str]:
+    """A model may fill a cache or count its calls while the block runs it, and is still the same model afterwards.
+
+    `take` gives a text with its fingerprint.
+    """
+    before = as_before_running(take())
+    try:
+        yield before
+    finally:
+        _before[take()] = before
 
 
 def fingerprint(thing: object, owner: object, *, with_data: bool = True) -> str:
     """If it holds something that cannot be looked into, such as an ONNX session, it is `UNIQUE` and a random text.
 
-    The package that defines `owner` is followed even if it is installed. Without data, only code and plain settings
-    count, and not tensors or other objects, which change while a network trains.
+    The package that defines `owner` is followed even if it is installed. Without data, only code and settings
+    count, and not tensors or a library's other objects, which change while a network trains or from run to run.
     """
     walker = _Walker(getattr(owner, "__module__", None) or "", with_data)
     digest = hashlib.sha256()
@@ -49,7 +70,9 @@ def fingerprint(thing: object, owner: object, *, with_data: bool = True) -> str:
             try:
                 parts = walker.parts(item)
             except Exception:  # any object may refuse, with any error
-                return UNIQUE + uuid.uuid4().hex
+                if with_data:
+                    return UNIQUE + uuid.uuid4().hex
+                parts = []
             text = f"{type(item).__name__}({len(parts)})"
             waiting += parts
         digest.update(f"{text},".encode())
@@ -77,6 +100,8 @@ class _Walker:
             return self._parts_of_code(item)
         if type(item) in _DESCRIPTORS:
             return [getattr(item, _DESCRIPTORS[type(item)])]
+        if not self._with_data:
+            return [type(item), getattr(item, "__name__", None), self._settings(item)]
         pickled = item.__reduce_ex__(_PICKLE_PROTOCOL)  # a global's name, or how to make it again
         if isinstance(pickled, str):
             return [pickled, getattr(item, "__wrapped__", None)]
@@ -85,7 +110,23 @@ class _Walker:
     def _counts(self, item: object) -> bool:
         if self._with_data:
             return True
-        return item is not None and (type(item) in (*_VALUES, *_CONTAINERS, *_DESCRIPTORS) or isinstance(item, _CODE))
+        if item is None:  # a cache may start so
+            return False
+        is_plain = type(item) in (*_VALUES, *_CONTAINERS, *_DESCRIPTORS) or isinstance(item, _CODE + _SETTINGS)
+        return is_plain or callable(item) or self._is_followed(type(item).__module__)
+
+    def _settings(self, item: Any) -> dict:
+        """An object's attributes. Of a torch module, not those that are torch's own, but its parts and their shapes."""
+        torch = sys.modules["torch"]
+        settings = dict(item) if isinstance(item, dict) else dict(getattr(item, "__dict__", {}))
+        if not isinstance(item, torch.nn.Module):
+            return settings
+        is_users = self._is_followed(type(item).__module__)
+        torchs = set(dir(torch.nn.Module()))
+        settings = {k: v for k, v in settings.items() if k not in torchs and (is_users or not k.startswith("_"))}
+        weights = item.named_parameters(recurse=False)
+        shapes = {name: tuple(weight.shape) for name, weight in weights if not torch.nn.parameter.is_lazy(weight)}
+        return settings | shapes | dict(item.named_children())
 
     def _parts_of_code(self, item: Any) -> list:
         if isinstance(item, CodeType):
@@ -94,8 +135,10 @@ class _Walker:
             return [item.__func__, (item.__self__,)]
         if isinstance(item, partial):
             return [item.func, item.args, item.keywords]
-        if isinstance(item, ModuleType):  # the functions that use it bring what they need of it
-            return self._name(item.__name__, "")
+        if isinstance(item, ModuleType):
+            if not self._is_followed(item.__name__):
+                return self._name(item.__name__, "")
+            return [{name: member for name, member in vars(item).items() if not name.startswith("__")}]
         if isinstance(item, type):
             if not self._is_followed(item.__module__):
                 return self._name(item.__module__, item.__qualname__)
@@ -103,9 +146,9 @@ class _Walker:
             return [item.__bases__, members]
         home = item.__globals__.get("__name__", "")
         if not self._is_followed(home):  # it may be a decorator's wrapper around a function of the user's
-            inner = _closure(item) if self._with_data else [getattr(item, "__wrapped__", None)]
-            return [*self._name(home, item.__qualname__), inner]
-        return [item.__code__, item.__defaults__, item.__kwdefaults__, _closure(item), self._globals(item)]
+            wrapped = vars(item) if hasattr(item, "__wrapped__") else None
+            return [*self._name(home, item.__qualname__), wrapped, _closure(item) if self._with_data else None]
+        return [item.__code__, item.__defaults__, item.__kwdefaults__, vars(item), _closure(item), self._globals(item)]
 
     def _is_followed(self, module: str) -> bool:
         is_home = module.partition(".")[0] == self._home and self._home not in ("torch", "adaconv")
@@ -118,14 +161,15 @@ class _Walker:
         return [module if not name else package, name, str(version)]
 
     def _globals(self, function: FunctionType) -> list:
-        """Those that it names, also as attributes of the user's modules."""
-        names = sorted(_names_in(function.__code__))
+        """Those that it names. Of a module of the user's, only the members that it names, unless it uses `getattr`."""
+        names = sorted(name for name in _names_in(function.__code__) if not name.startswith("__"))
         spaces, found = [function.__globals__], []
         for space in spaces:
-            for value in (space[name] for name in names if name in space and not name.startswith("__")):
-                found.append(value)
+            for value in (space[name] for name in names if name in space):
                 is_users_module = isinstance(value, ModuleType) and self._is_followed(value.__name__)
-                if is_users_module and not any(vars(value) is known for known in spaces):
+                if not is_users_module or "getattr" in names or vars(value).keys().isdisjoint(names):
+                    found.append(value)
+                elif not any(vars(value) is known for known in spaces):
                     spaces.append(vars(value))
         return found
 

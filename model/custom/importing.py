@@ -75,6 +75,12 @@ def _import_file(place: str, flag: str) -> ModuleType:
     sys.path[:] = [str(file.parent), *(folder for folder in sys.path if folder not in hidden)]
     try:
         call(spec.loader.exec_module, module)
+    except ImportError as error:
+        require(
+            "no known parent package" not in str(error),
+            f"{flag} {place} has relative imports, so give it as package.module:NAME",
+        )
+        raise
     finally:
         sys.path += hidden
     return module

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
 from adaconv.model.custom import CustomArchitecture
-from adaconv.model.custom.fingerprint import fingerprint
+from adaconv.model.custom.fingerprint import as_before_running, fingerprint
 from adaconv.model.custom.importing import call, import_named
 from adaconv.model.family import Network
 from adaconv.model.ops.tensors import pad
@@ -42,25 +42,29 @@ class CustomNetwork(Network):
         multiple = getattr(module, "multiple", 1)
         require(type(multiple) is int and multiple > 0, f"{name}: `multiple` must be a whole number, not {multiple!r}")
         self.architecture = CustomArchitecture(
-            model=name, code=_code_of(module), multiple=multiple, any_time=_takes_time(module, name)
+            model=name, code=as_before_running(self.code()), multiple=multiple, any_time=_takes_time(module, name)
         )
 
     @classmethod
     def of(cls, model: nn.Module | str, seed: int = 0) -> Self:
         """From a module, or from FILE.py:NAME or package.module:NAME. Then `seed` decides the first weights."""
         if isinstance(model, nn.Module):
-            return cls(model, _name_of(model))
+            return cls(_unwrapped(model), _name_of(_unwrapped(model)))
         name = printable(model)
         make = import_named(model, "--model")
         require(
-            not isinstance(make, nn.Module) and _accepts(make, 0),
+            not isinstance(make, nn.Module) and accepts(make, 0),
             f"--model {name} must be a class or a function that makes the module with no arguments",
         )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             module = call(make)
         require(isinstance(module, nn.Module), f"--model {name} makes a {type(module).__name__}, and no torch module")
-        return cls(module, name)
+        return cls(_unwrapped(module), name)
+
+    def code(self) -> str:
+        """A fingerprint of the module's code and settings, such as a rate of dropout."""
+        return fingerprint(self.module, self.module, with_data=False)
 
     def state_dict(self, *arguments: Any, **options: Any) -> Any:
         return self.module.state_dict(*arguments, **options)
@@ -126,7 +130,7 @@ class CustomNetwork(Network):
     def check_trainable(self, triplets: Tensor) -> None:
         """Before a run touches its folder. `triplets` are uint8 (batch, 3, h, w, 3)."""
         if self.has_loss:
-            fits = _accepts(self.module.loss, 4)  # type: ignore[arg-type]
+            fits = accepts(self.module.loss, 4)  # type: ignore[arg-type]
             require(fits, f"the `loss` of {self.name} must take (first, middle, last, t)")
         first, _, last = triplets.to(self.device).permute(1, 0, 4, 2, 3).contiguous() / 255
         with self.evaluating():
@@ -134,6 +138,13 @@ class CustomNetwork(Network):
         require(any(weight.requires_grad for weight in self.parameters()), f"{self.name} has no parameters to train")
         others = [key for key, value in self.state_dict().items() if not isinstance(value, Tensor)]
         require(not others, f"the state dict of {self.name} must hold only tensors, unlike {', '.join(others)}")
+
+
+def _unwrapped(module: nn.Module) -> nn.Module:
+    """Without the wrappers of torch.compile and DataParallel, which hide its `forward` and rename its keys."""
+    if isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return _unwrapped(module.module)
+    return _unwrapped(module._orig_mod) if hasattr(module, "_orig_mod") else module  # type: ignore[arg-type]
 
 
 def _takes_time(module: nn.Module, name: str) -> bool:
@@ -145,15 +156,16 @@ def _takes_time(module: nn.Module, name: str) -> bool:
     named = [one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)]
     names = [one.name for one in parameters]
     takes_time = len(named) > 2 and (named[2].name == "t" or named[2].default is inspect.Parameter.empty)
+    has_misplaced_time = "t" in names and not takes_time
     require(
-        len(named) >= 2 and _accepts(module.forward, 3 if takes_time else 2) and takes_time >= ("t" in names),
+        len(named) >= 2 and accepts(module.forward, 3 if takes_time else 2) and not has_misplaced_time,
         f"the `forward` of {name} must take (first, last, t) or (first, last), not ({', '.join(names)}); "
-        "wrap it in a module whose does",
+        "wrap it in a plain module with such a `forward`",
     )
     return takes_time
 
 
-def _accepts(function: Callable, count: int) -> bool:
+def accepts(function: Callable, count: int) -> bool:
     """Whether it can be called with so many arguments."""
     signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
     try:
@@ -163,19 +175,11 @@ def _accepts(function: Callable, count: int) -> bool:
     return True
 
 
-def _code_of(module: nn.Module) -> str:
-    """A fingerprint of its parts' classes and of their settings, such as a rate of dropout."""
-    parts = []
-    for part in module.modules():
-        settings = {name: value for name, value in vars(part).items() if not name.startswith("_")}
-        del settings["training"]
-        parts.append((type(part), settings))
-    return fingerprint(parts, module, with_data=False)
-
-
 def _name_of(module: nn.Module) -> str:
-    """What --model would be, if its class takes no arguments."""
+    """What --model would be. Where its class will not do, the user has to write a function that makes it."""
     kind = type(module)
+    if "." in kind.__qualname__ or not accepts(kind, 0):
+        return f"FILE.py:make_{kind.__name__}"
     if kind.__module__ != "__main__":
         return f"{kind.__module__}:{kind.__name__}"
     script = getattr(inspect.getmodule(kind), "__file__", "FILE.py")

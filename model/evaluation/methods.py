@@ -9,9 +9,11 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from torch import nn
 
 from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
+from adaconv.model.custom.network import accepts
 from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate
 from adaconv.model.evaluation.testsets import Case
 from adaconv.model.inference.function import Function, check_made_frame, name_of
@@ -70,7 +72,7 @@ def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
         require(callable(function), f"{function!r} is no function of two frames; a model goes in adaconv.Interpolator")
     for folder in folders:
         require(Path(folder).is_dir(), f"--predictions {folder} is not a folder; check the path")
-    methods = [Method(name, function) for name, function in named]
+    methods = [Method(name, _adapted(function)) for name, function in named]
     methods += [Method(printable(os.fspath(folder)), Path(folder)) for folder in folders]
     require(bool(methods), "give a model, a function or finished frames to score")
     if len(methods) == 1:
@@ -81,6 +83,13 @@ def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
         not twice, f"two of the models are called {min(twice, default='')}; give each once, or name functions in a dict"
     )
     return dict(zip(names, methods, strict=True))
+
+
+def _adapted(function: Function) -> Function:
+    """A torch module that needs a time cannot be a function of two arrays. One that needs none may be."""
+    if isinstance(function, nn.Module) and not accepts(function, 2):
+        return Interpolator(function)
+    return function
 
 
 def _name_of(function: object) -> str:

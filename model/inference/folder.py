@@ -12,10 +12,11 @@ from typing import NamedTuple
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, is_lfs_pointer, printable, read_record, write_record
+from adaconv.model.custom.fingerprint import as_before_running
 from adaconv.model.custom.importing import users_traceback
 from adaconv.model.inference.function import Function
 from adaconv.model.inference.interpolator import Interpolator, as_interpolator
-from adaconv.model.inference.journal import job_key, lasting_identity
+from adaconv.model.inference.journal import job_key
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
@@ -130,7 +131,7 @@ class _Batch:
 
     def __init__(self, out: Path, options: VideoOptions, interpolator: Interpolator) -> None:
         self._out, self._options, self._interpolator = out, options, interpolator
-        self._identity = lasting_identity(interpolator)
+        self._identity = as_before_running(interpolator.identity)
         self.done = read_record(out / RECORD, dict[str, str]) or {}
         self.result = FolderResult()
 

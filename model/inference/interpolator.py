@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import cv2
 import numpy as np
@@ -137,10 +137,10 @@ class Interpolator:
     def identity(self) -> str:
         """A text that differs wherever the frames would: by the code, the weights, the options or the arithmetic.
 
-        Only a job with the same one is continued, or skipped as done. It may be set.
+        Only a job with the same one is continued, or skipped as done. It may be set, for the code and the weights.
         """
         if "identity" in vars(self):
-            return vars(self)["identity"]
+            return f"{vars(self)['identity']} {self.options}"
         if type(self) is Interpolator and "between" not in vars(self):
             return self._backend.identity()
         own = {name: value for name, value in vars(self).items() if name not in ("_backend", "learnt_from")}
@@ -170,7 +170,9 @@ def _name_of(model: "Model | None", weights: str | PathLike[str] | None) -> str:
 
 def as_interpolator(model: Interpolator | Function | None) -> Interpolator:
     """What `interpolator=` takes: also a function of two frames or a torch module, or None for the shipped model."""
-    return model if isinstance(model, Interpolator) else Interpolator(model)
+    if hasattr(model, "between") and not hasattr(model, "forward"):  # an `Interpolator`, or a wrapper around one
+        return cast(Interpolator, model)
+    return Interpolator(model)
 
 
 def interpolate(

@@ -12,21 +12,12 @@ from pathlib import Path
 from adaconv.console import log
 from adaconv.files import content_stamp, remove_partial_files, write_text
 from adaconv.locks import exclusive
-from adaconv.model.custom.fingerprint import UNIQUE
+from adaconv.model.custom.fingerprint import UNIQUE, ignoring_own_changes
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.options import VideoOptions
 from adaconv.version import __version__
 
 WORTH_KEEPING = "has new frames"
-
-# A user's model may change itself as it runs, by filling a cache or counting its calls. It is still the same model,
-# so this has the identity that each had before a job, by the one that it had after.
-_identity_before: dict[str, str] = {}
-
-
-def lasting_identity(interpolator: Interpolator) -> str:
-    identity = interpolator.identity
-    return _identity_before.get(identity, identity)
 
 
 def job_key(sources: list[Path], options: VideoOptions, identity: str) -> str:
@@ -63,17 +54,14 @@ class Journal:
 def journal_of_job(
     out: Path, sources: list[Path], options: VideoOptions, interpolator: Interpolator
 ) -> Iterator[Journal]:
-    identity = lasting_identity(interpolator)
-    if UNIQUE in identity:
-        log.info(
-            "The model holds something that cannot be compared, so this job could not be continued after a stop. "
-            "To allow that, set `identity` of an Interpolator to a text that names the code and the weights"
-        )
-    try:
+    with ignoring_own_changes(lambda: interpolator.identity) as identity:
+        if UNIQUE in identity:
+            log.info(
+                "The model holds something that cannot be compared, so this job could not be continued after a stop. "
+                "To allow that, set `identity` of an Interpolator to a text that names the code and the weights"
+            )
         with open_journal(out, job_key(sources, options, identity)) as journal:
             yield journal
-    finally:
-        _identity_before[interpolator.identity] = identity
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """Interpolating a whole video, animation or image sequence: a higher frame rate, or slow motion."""
 
+import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, closing, suppress
+from contextlib import AbstractContextManager, closing, redirect_stdout, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -84,7 +85,8 @@ def run_job(
         interpolator = as_interpolator(interpolator)
         with _journal_for(output, interpolator) as journal, explaining_sizes():
             output.open(journal)
-            with closing(output.store), suppress(PipeClosed):
+            prints = sys.stderr if output.path == PIPE else sys.stdout  # a user's model may print
+            with closing(output.store), suppress(PipeClosed), redirect_stdout(prints):
                 end = _render(output, interpolator, journal)
                 check_frame_count(output)
                 output.finish(journal, end)

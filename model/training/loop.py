@@ -17,6 +17,8 @@ from torch import Tensor, nn
 from adaconv.console import log
 from adaconv.errors import AdaconvError, is_out_of_memory
 from adaconv.locks import exclusive
+from adaconv.model.custom.fingerprint import ignoring_own_changes
+from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.model_files import MODEL_FILE, TrainingVideos
 from adaconv.model.recipe import Recipe
 from adaconv.model.training.distributed import join_process_group
@@ -35,7 +37,6 @@ from adaconv.model.training.setup import (
     RunPlan,
     batches_to_skip,
     check_data,
-    check_network,
     make_plan,
     open_mixture,
     record_plan,
@@ -82,7 +83,11 @@ def train(
         plan = make_plan(run, data, options, group, model)
         check_data(plan, group)
         stack.enter_context(_explaining_out_of_memory(run, plan.recipe))
-        check_network(plan, group)
+        if isinstance(plan.start, CustomNetwork):
+            stack.enter_context(ignoring_own_changes(plan.start.code))
+            # Tried on one batch now, so that a mistake in it leaves the run's folder as it was.
+            triplets, _ = batches_for(plan.recipe, plan.data, "train")[0]
+            plan.start.to_device(group.device).check_trainable(triplets)
         if group.is_main:
             stack.enter_context(exclusive(run / LOCK, f"another training is running in {run}"))
             record_plan(plan)

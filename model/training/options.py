@@ -146,10 +146,10 @@ class TrainOptions:
         grid = self.grid or min(base.grid, widest)
         return replace(base, architecture=architecture, grid=grid, **changes)
 
-    def custom_recipe(self, architecture: CustomArchitecture, patch_size: int) -> Recipe:
+    def custom_recipe(self, architecture: CustomArchitecture, patch_size: int, *, fine_tuning: bool) -> Recipe:
         """Like `recipe`, for a user's own network."""
         base = custom_recipe(architecture)
-        if self.weights is not None:
+        if fine_tuning:
             base = replace(base, learning_rate=base.learning_rate * FINE_TUNING_RATE)
         widest = architecture.widest_grid(patch_size, self.crop)
         require(

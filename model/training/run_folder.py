@@ -253,5 +253,9 @@ def _recorded_origin(init: Init, run: Path, begun: dict, read: Callable[[], dict
         f"{run} holds a run that began {began}, not {init}; repeat its settings, or use another --out",
     )
     if not same_weights:
+        require(
+            begun["preset"] != CUSTOM,
+            f"{init} has changed since this run began from it; leave out --weights to continue, or use another --out",
+        )
         log.warning("%s has changed since this run began from it. To start from it anew, use another --out", init)
     return record

@@ -34,7 +34,6 @@ from adaconv.model.training.run_folder import (
     starting_weights,
 )
 from adaconv.model.training.schedule import Budget, Progress
-from adaconv.model.training.trainer import batches_for
 from adaconv.model.training.validation import ValidationCrops
 from adaconv.system import usable_memory
 from adaconv.text import one_line
@@ -76,13 +75,12 @@ def make_plan(
         start, origin = starting_model(options.init, run, begun)
         preset = choose_preset(options, group, recorded, start)
         recipe = choose_recipe(options, preset, data.patch_size, begun, start)
-        usual = PRESETS[preset]
+        name, usual = str(preset), PRESETS[preset]
     else:
         start = _custom_network(model, options, group)
         origin = starting_weights(start, options.weights, run, begun)
-        recipe = options.custom_recipe(start.architecture, data.patch_size)
-        usual = custom_recipe(start.architecture)
-    name = preset if model is None else CUSTOM
+        recipe = options.custom_recipe(start.architecture, data.patch_size, fine_tuning=bool(origin["init"]))
+        name, usual = CUSTOM, custom_recipe(start.architecture)
     validation = data if options.validate_on is None else _open_validation(Path(options.validate_on))
     widest = recipe.architecture.widest_grid(validation.patch_size, options.crop)
     require(
@@ -242,13 +240,6 @@ def check_data(plan: RunPlan, group: ProcessGroup) -> None:
         check_shards(plan.validation.datasets[0], group)
     for dataset, shards in zip(plan.data.datasets, plan.data.shards("train"), strict=True):
         require_matches(shards, plan.data.where, f"train in {dataset.folder}")
-
-
-def check_network(plan: RunPlan, group: ProcessGroup) -> None:
-    """Try a user's own network on one batch, so that a mistake in it leaves the run's folder as it was."""
-    if isinstance(plan.start, CustomNetwork):
-        triplets, _ = batches_for(plan.recipe, plan.data, "train")[0]
-        plan.start.to_device(group.device).check_trainable(triplets)
 
 
 def check_shards(data: StoredDataset, group: ProcessGroup) -> None:

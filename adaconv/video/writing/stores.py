@@ -176,12 +176,13 @@ class PipeStore:
             layout,
             "FULL" if colour.coding.full_range else "LIMITED",
         ).encode()
+        self._descriptor = sys.stdout.fileno()  # now, since what is printed from here on goes elsewhere
 
     def write(self, picture: OutputFrame) -> None:
         data = memoryview((b"" if self.frames else self._header) + b"FRAME\n" + _planes_of(picture, self._colour))
         try:
             while data:  # with no buffer, which Python would try to flush again at exit
-                data = data[os.write(sys.stdout.fileno(), data) :]
+                data = data[os.write(self._descriptor, data) :]
         except OSError as error:
             if error.errno in CLOSED_PIPE:
                 raise PipeClosed from None

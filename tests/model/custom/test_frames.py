@@ -125,6 +125,26 @@ def test_a_forward_of_another_form_is_refused(signature):
         Interpolator(module)
 
 
+def test_torchs_wrappers_are_taken_off():
+    for wrapped in (torch.compile(Fade(0.5)), nn.DataParallel(Fade(0.5))):
+        assert np.array_equal(Interpolator(wrapped)(FIRST, FIRST), FIRST / 2)
+
+
+def test_a_wrapper_around_an_interpolator_is_not_taken_for_a_function():
+    class Wrapper:
+        def __getattr__(self, name, inner=Interpolator(Fade(0.5))):  # noqa: B008
+            return getattr(inner, name)
+
+    adaconv.interpolate_video(encode("in.mp4", pan(1, 2, (1, 0), SIZE)), "out.mp4", interpolator=Wrapper())
+    original, made = decode("out.mp4", SIZE)[:2]
+    assert made.mean() == pytest.approx(original.mean() / 2, abs=3)
+
+
+def test_evaluate_takes_a_module_that_needs_a_time():
+    found = adaconv.evaluate(encode("in.mp4", pan(1, 3, (1, 0), SIZE)), interpolator=Fade(), baselines=["blend"])
+    assert found.mean["model"].psnr == pytest.approx(found.mean["blend"].psnr, abs=0.2)
+
+
 def test_running_out_of_memory_names_half_scale_which_helps():
     def small_only(frame):
         return frame if frame.shape[3] < 20 else torch.empty(2**50)
@@ -156,12 +176,13 @@ def test_a_function_makes_an_image_and_its_mistakes_are_named():
 
 
 @pytest.mark.slow
-def test_a_module_works_between_pipes():
-    write("net.py", NET)
+def test_a_module_works_between_pipes_though_it_prints():
+    write("net.py", "print('loaded')\n" + NET.replace("return self", "print('FRAME'); return self"))
     ffmpeg("-i", encode("in.mp4", pan(1, 3, (1, 0), SIZE)), "in.y4m")
     with open("in.y4m") as source:
         done = cli("interpolate", "-", "-o", "-", "--model", "net.py:Net", stdin=source, encoding="latin-1")
     assert done.returncode == 0 and done.stdout.count("FRAME\n") == 6
+    assert done.stdout.startswith("YUV4MPEG2") and "loaded" in done.stderr
 
 
 class Dimmed(Interpolator):
@@ -262,3 +283,6 @@ def test_what_cannot_be_compared_is_done_again_unless_it_is_given_an_identity(ca
     named = Interpolator(opaque)
     named.identity = "version 1"
     assert (written(named), written(named)) == (1, 0)
+    halved = Interpolator(opaque, adaconv.InferenceOptions(half_scale=True))
+    halved.identity = "version 1"
+    assert written(halved) == 1

@@ -48,6 +48,7 @@ def test_each_file_gets_its_own_neighbours_even_in_our_clone(monkeypatch):
     ("model", "message"),
     [
         ("net.py", "write FILE.py:NAME"),
+        ("relative.py:Net", "give it as package.module:NAME"),
         ("gone.py:Net", "gone.py does not exist"),
         ("gone.net:Net", "there is no module gone"),
         ("net.py:Nett", "no class or function called Nett"),
@@ -57,6 +58,7 @@ def test_each_file_gets_its_own_neighbours_even_in_our_clone(monkeypatch):
     ],
 )
 def test_a_wrong_name_gets_its_cause(model, message):
+    write("relative.py", "from .net import Net")
     write("net.py", NET + "\ninstance = Net()\ndef wide(width): ...\ndef number(): return 1")
     with pytest.raises(AdaconvError, match=message):
         Interpolator(model)
@@ -68,7 +70,7 @@ def test_a_run_whose_name_looks_like_code_is_still_a_run(blender):
     assert Interpolator("runs:one").network.architecture.family == "kernel"
 
 
-@pytest.mark.parametrize("prefix", ["", "module."])
+@pytest.mark.parametrize("prefix", ["", "module.", "module._orig_mod."])
 @pytest.mark.parametrize(("name", "save"), [("w.safetensors", save_file), ("w.pkl", torch.save)])
 def test_weights_load_from_either_format(prefix, name, save):
     write("net.py", NET)
@@ -119,7 +121,7 @@ def test_weights_are_never_passed_over_in_silence(caplog):
 
 
 def test_in_evaluate_each_weights_goes_with_the_model_before_it(command):
-    write("net.py", NET)
+    write("net.py", "print('this is no JSON')\n" + NET)
     encode("in.mp4", pan(1, 3, (1, 0), (64, 48)))
     for name, gain in (("dark", 0.5), ("darker", 0.25)):
         torch.save({"gain": torch.full((3, 1, 1), gain)}, name)

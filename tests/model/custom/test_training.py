@@ -134,6 +134,7 @@ class Noisy(nn.Module):
 
     def forward(self, first, last, t):
         jitter = random.random() + np.random.rand() if self.training else 1
+        self.last_jitter = jitter
         change = self.frozen(self.layers(last - first)).view(len(first), -1).view_as(first)
         return first + 0.1 * jitter * change
 
@@ -212,6 +213,17 @@ def test_weights_are_the_start_and_bring_their_videos(dataset, caplog):
     torch.save(Fade(0.1).state_dict(), "other.pt")
     with pytest.raises(AdaconvError, match="began with --weights first"):
         adaconv.train(dataset, "second", replace(tuning, weights="other.pt"), model=Fade())
+    adaconv.train(dataset, "first", replace(QUICK, learning_rate=0.01, steps=6), model=first)
+    with pytest.raises(AdaconvError, match="first has changed"):
+        adaconv.train(dataset, "second", tuning, model=Fade())
+    assert adaconv.train(dataset, "second", replace(QUICK, steps=2), model=Fade()).steps == 2
+
+
+def test_a_wrong_range_that_shows_only_once_it_has_learnt_stops_the_run(dataset):
+    module = Fade(0.0)
+    module.loss = lambda *_: -module.gain
+    with pytest.raises(AdaconvError, match="must run from 0 to 1"):
+        adaconv.train(dataset, "run", replace(QUICK, learning_rate=30), model=module)
 
 
 def test_the_seed_decides_the_first_weights(dataset):
