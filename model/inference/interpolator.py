@@ -170,7 +170,7 @@ def _name_of(model: "Model | None", weights: str | PathLike[str] | None) -> str:
 
 def as_interpolator(model: Interpolator | Function | None) -> Interpolator:
     """What `interpolator=` takes: also a function of two frames or a torch module, or None for the shipped model."""
-    if hasattr(model, "between") and not hasattr(model, "forward"):  # an `Interpolator`, or a wrapper around one
+    if hasattr(model, "frames_at_once"):  # an `Interpolator`, or a wrapper around one
         return cast(Interpolator, model)
     return Interpolator(model)
 

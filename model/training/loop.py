@@ -20,7 +20,6 @@ from adaconv.locks import exclusive
 from adaconv.model.custom.fingerprint import ignoring_own_changes
 from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.model_files import MODEL_FILE, TrainingVideos
-from adaconv.model.recipe import Recipe
 from adaconv.model.training.distributed import join_process_group
 from adaconv.model.training.loader import (
     BatchLoader,
@@ -82,7 +81,7 @@ def train(
         group = stack.enter_context(join_process_group(options.device))
         plan = make_plan(run, data, options, group, model)
         check_data(plan, group)
-        stack.enter_context(_explaining_out_of_memory(run, plan.recipe))
+        stack.enter_context(_explaining_out_of_memory(run, plan.recipe.batch_size))
         if isinstance(plan.start, CustomNetwork):
             stack.enter_context(ignoring_own_changes(plan.start.code))
             # Tried on one batch now, so that a mistake in it leaves the run's folder as it was.
@@ -215,11 +214,11 @@ def _checkpoint_note(run: Path) -> str:
 
 
 @contextmanager
-def _explaining_out_of_memory(run: Path, recipe: Recipe) -> Iterator[None]:
+def _explaining_out_of_memory(run: Path, batch_size: int) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        message = f"out of memory with --batch-size {recipe.batch_size}. {_checkpoint_note(run)}Lower --batch-size"
+        message = f"out of memory with --batch-size {batch_size}. {_checkpoint_note(run)}Lower --batch-size"
         raise AdaconvError(message) from None
