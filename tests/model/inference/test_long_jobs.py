@@ -23,7 +23,10 @@ SMALL = (64, 48)
 
 
 class Counting(Blend):
-    identity = "a blend"  # wherever it stops
+    @property
+    def identity(self):
+        """The same wherever it stops, so that one can continue another's job."""
+        return self._backend.identity()
 
     def __init__(self, stop_at=None):
         super().__init__()

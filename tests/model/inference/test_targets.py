@@ -12,7 +12,6 @@ import adaconv
 from adaconv import AdaconvError, VideoOptions, files
 from adaconv.cli import app
 from tests.clips import decode, encode, error, pan, snapshot
-from tests.model.inference.conftest import Blend
 from tests.model.inference.test_long_jobs import SMALL, Counting
 
 FRAMES = pan(1, 6, (1, 0), SMALL)
@@ -42,7 +41,7 @@ def test_overwrite_takes_the_new_names_and_our_own_old_frames_and_nothing_else(s
 def test_a_file_that_comes_during_the_job_is_not_replaced(source, tmp_path, out):
     theirs = tmp_path / out.replace("%d", "3")
 
-    class Intruded(Blend):
+    class Intruded(Counting):
         def between(self, first, last):
             theirs.write_text("mine")
             return super().between(first, last)

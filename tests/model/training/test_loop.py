@@ -166,10 +166,10 @@ def test_model_files_are_never_unpickled_and_carry_a_version(run, tmp_path):
     assert not (tmp_path / "sprung").exists()
     with pytest.raises(AdaconvError, match="not a model file"):
         model_files.load_model(run / "checkpoint.safetensors")
-    model_files.save_model(tmp_path / "new.safetensors", model_files.load_model(run), format_version=4)
+    model_files.save_model(tmp_path / "new.safetensors", model_files.load_model(run), format_version=5)
     with pytest.raises(AdaconvError, match="newer than this adaconv"):
         model_files.load_model(tmp_path / "new.safetensors")
-    assert json.loads((run / "run.json").read_text())["format_version"] == 3
+    assert json.loads((run / "run.json").read_text())["format_version"] == 4
 
 
 @pytest.mark.parametrize("options", [TrainOptions(preset=p) for p in PRESETS] + OTHER_SHAPES)
