@@ -162,7 +162,7 @@ def test_a_video_loops_back_to_its_first_frame(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_folder_goes_on_past_a_bad_file_and_skips_what_is_done(tmp_path, blend):
+def test_a_folder_goes_on_past_a_bad_file_and_skips_what_is_done(tmp_path):
     folder, out = tmp_path / "in", tmp_path / "in/smooth"
     for name in ("a.mp4", "a.avi", "deep/b.avi"):
         encode(folder / name, pan(1, 3, (1, 0), SMALL))
@@ -174,8 +174,6 @@ def test_a_folder_goes_on_past_a_bad_file_and_skips_what_is_done(tmp_path, blend
     assert {path.relative_to(out).as_posix() for path in out.rglob("*.mp4")} == names
 
     shutil.copy(encode(tmp_path / "new.mp4", pan(2, 3, (1, 0), SMALL)), folder / "a.mp4")
-    again = adaconv.interpolate_folder(folder, out, interpolator=blend)
+    again = adaconv.interpolate_folder(folder, out)
     assert len(again.skipped) == 2 and "--overwrite" in again.failed[folder / "a.mp4"] and not again.written
-    assert list(adaconv.interpolate_folder(folder, out, VideoOptions(overwrite=True), interpolator=blend).written) == [
-        out / "a.mp4"
-    ]
+    assert list(adaconv.interpolate_folder(folder, out, VideoOptions(overwrite=True)).written) == [out / "a.mp4"]
