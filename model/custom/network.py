@@ -21,7 +21,7 @@ from adaconv.model.custom import CustomArchitecture
 from adaconv.model.custom.fingerprint import as_before_running, fingerprint
 from adaconv.model.custom.importing import call, import_named
 from adaconv.model.family import Network
-from adaconv.model.ops.tensors import pad
+from adaconv.model.ops.tensors import pad_sides
 
 DARKEST, BRIGHTEST = -0.5, 2  # the limits of a frame's values, which may overshoot 0 and 1 at an edge
 MOST_OUTSIDE = 0.01  # share of a frame's values that may lie beyond those limits
@@ -98,8 +98,7 @@ class CustomNetwork(Network):
         return loss.reshape(()).float()
 
     def _padded(self, frames: Tensor) -> Tensor:
-        below, beside = (-side % self.architecture.multiple for side in frames.shape[2:])
-        return pad(frames, 0, beside, 0, below) if below or beside else frames
+        return pad_sides(frames, self.architecture.multiple)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:

@@ -49,6 +49,12 @@ def pad(planes: Tensor, left: int, right: int, top: int, bottom: int) -> Tensor:
     )
 
 
+def pad_sides(planes: Tensor, multiple: int) -> Tensor:
+    """With the last row and column repeated until the sides are multiples."""
+    below, beside = (-side % multiple for side in planes.shape[-2:])
+    return pad(planes, 0, beside, 0, below) if below or beside else planes
+
+
 def box_blur(planes: Tensor) -> Tensor:
     """The mean of each 3x3."""
     padded = pad(planes, 1, 1, 1, 1)
@@ -58,8 +64,7 @@ def box_blur(planes: Tensor) -> Tensor:
 
 def halve(planes: Tensor) -> Tensor:
     """The mean of each 2x2. An odd side is rounded up."""
-    below, beside = (side % 2 for side in planes.shape[-2:])
-    planes = pad(planes, 0, beside, 0, below) if below or beside else planes
+    planes = pad_sides(planes, 2)
     rows = planes[..., 0::2, :] + planes[..., 1::2, :]
     return (rows[..., 0::2] + rows[..., 1::2]).div_(4)
 

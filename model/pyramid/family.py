@@ -18,7 +18,7 @@ from adaconv.model.data.synthetic import SceneOptions, decorate, layered_scene, 
 from adaconv.model.family import LEAST_KERNEL_RADIUS, BatchResult, Family, InferenceConfig, Points, in_planes, log_error
 from adaconv.model.ops.devices import autocast
 from adaconv.model.ops.frames import FULL_HD_PIXELS, split_evenly
-from adaconv.model.ops.tensors import double, grid_at, halve, pad, read, travel_from
+from adaconv.model.ops.tensors import double, grid_at, halve, pad_sides, read, travel_from
 from adaconv.model.paper.losses import image_gradient_loss
 from adaconv.model.pyramid.kernels import TIME_MARGIN, Kernels
 from adaconv.model.pyramid.motion import warp_frames
@@ -80,10 +80,7 @@ def _frame(network: PyramidNetwork, frames: Tensor, t: float, config: InferenceC
 
 def _padded(frames: Tensor, multiple: int) -> Tensor:
     """As a batch of one, with sides that are multiples of `multiple`."""
-    below, beside = (-side % multiple for side in frames.shape[2:])
-    if below or beside:
-        frames = pad(frames, 0, beside, 0, below)
-    return frames[None]
+    return pad_sides(frames, multiple)[None]
 
 
 def kernels(network: PyramidNetwork, frames: Tensor, points: Points, config: InferenceConfig) -> list[np.ndarray]:
