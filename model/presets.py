@@ -76,10 +76,15 @@ DEFAULT_MINUTES = {CUSTOM: 60.0, "compact": 5.0, "aligned": 60.0, "pyramid": 60.
 
 
 def custom_recipe(architecture: CustomArchitecture) -> Recipe:
-    """For a user's own network."""
-    crop = architecture.widest_grid(DEFAULT_CROP, None)
+    """For a user's own network. Flow networks have rare gradients a hundred times the usual, so those are clipped."""
     return Recipe(
-        architecture=architecture, batch_size=8, learning_rate=3e-4, grid=crop, gradient_weight=0, optimiser="adamw"
+        architecture=architecture,
+        batch_size=8,
+        learning_rate=3e-4,
+        grid=architecture.widest_grid(DEFAULT_CROP, None),
+        gradient_weight=0,
+        optimiser="adamw",
+        clip=1.0,
     )
 
 

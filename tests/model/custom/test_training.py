@@ -122,6 +122,18 @@ def test_the_default_is_charbonnier_with_adamw(dataset):
     assert module.gain.item() == pytest.approx(0.5 * (1 - 0.01 * 0.01) + 0.01, abs=1e-6)
 
 
+def test_one_wild_gradient_does_not_swamp_the_steps_after_it(dataset):
+    """Unclipped, it would carry the gain downwards, against all the later gradients, for the whole run."""
+
+    class Spiking(Fade):
+        def loss(self, first, middle, last, t):
+            return slopes.pop() * self.gain.sum()
+
+    slopes = [*9 * [-1.0], 1e4]
+    adaconv.train(dataset, "spiking", replace(QUICK, steps=10, learning_rate=0.01), model=(module := Spiking(1.0)))
+    assert module.gain.item() > 1
+
+
 class Noisy(nn.Module):
     """With all that makes a run hard to resume or to save."""
 
