@@ -8,6 +8,7 @@ _NO_MEMORY = (
     "out of memory|can't allocate memory|not enough memory|ALLOC_FAILED|Insufficient memory|bad_alloc"
     "|could not (create|execute) a primitive$|can't start new thread"
 )
+_PACKAGES = {"cv2": "opencv-contrib-python-headless", "ffmpeg": "ffmpeg-python", "PIL": "pillow"}  # by their modules
 
 
 class AdaconvError(Exception):
@@ -30,6 +31,13 @@ def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":  # the second is torch's
         return True
     return not isinstance(error, AdaconvError | OSError) and bool(re.search(_NO_MEMORY, str(error)))
+
+
+def needs_package(error: ModuleNotFoundError) -> str:
+    """A machine that only trains may lack those for video and for building."""
+    module = (error.name or "").partition(".")[0]
+    package = _PACKAGES.get(module, module.replace("_", "-"))
+    return f"needs the package {package}, which is not installed"
 
 
 def require(condition: bool, message: str) -> None:

@@ -1,30 +1,33 @@
 """Finding out in a minute whether this machine can train and interpolate, and how fast."""
 
 import platform
+import sys
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import Event
 from typing import NamedTuple
 
 import cv2
-import numpy as np
 import torch
 from torch import Tensor
 
 from adaconv.console import progress
-from adaconv.model.data.batches import Sharding
-from adaconv.model.data.samples import ALL_LINES, Pick, Samples
-from adaconv.model.family import family_of
+from adaconv.dataset.manifest import StoredDataset, open_dataset
+from adaconv.model.data.made_up import pan, write_pans
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.ops.devices import pick_device, present_gpus, problem_with
 from adaconv.model.presets import PRESETS, Preset
 from adaconv.model.training.distributed import ProcessGroup
+from adaconv.model.training.loader import QUEUED, BatchLoader, default_workers, fit_workers, refuse_unguarded_script
 from adaconv.model.training.options import TrainOptions
-from adaconv.model.training.trainer import Trainer
+from adaconv.model.training.trainer import Trainer, batches_for
 from adaconv.system import free_bytes, usable_cores
 from adaconv.version import __version__
 from adaconv.video import ffmpeg
@@ -34,8 +37,7 @@ SMALL_BATCH = 2  # crops in a batch that is compared with the CPU's, or timed on
 GRADIENT_TOLERANCE = 0.5  # of the CPU's gradient, by length; 16-bit arithmetic is off by less, a wrong kernel by more
 FRAME_TOLERANCE = 1.0  # levels, as a mean
 LOSS_SCALE = 256  # by which a float16 loss is multiplied; with torch's own first scale, the first steps overflow
-PAN_SPEED = 3  # pixels a frame, of the made-up footage
-NOISE_GRAIN = 6  # pixels; the size of the blobs in the made-up footage
+SAMPLES = 64  # in the made-up dataset
 
 
 @dataclass(frozen=True)
@@ -66,16 +68,19 @@ class _Outcome(NamedTuple):
 
 
 def diagnose(device: str = "auto", seconds: float = 2.0) -> Diagnosis:
-    """Describe this machine, then try each preset's training step and the shipped model on `device`.
+    """Describe this machine, then try each preset's training step and loader, and the shipped model, on `device`.
 
     Each is compared with the CPU's result and timed for `seconds`. A check that fails has a `problem`.
     Raises `AdaconvError` only if a device that was named cannot be used.
     """
+    refuse_unguarded_script()
     chosen = pick_device(device, training=True)
     checks = []
-    with progress("Checking", len(PRESETS) + 1) as bar:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder, progress("Checking", len(PRESETS) + 1) as bar:
+        data = open_dataset(write_pans(Path(folder), SAMPLES))
         for preset in PRESETS:
-            checks.append(_check(f"train {preset}", "crops/s", partial(_train, preset, chosen, seconds)))
+            checks.append(_check(f"train {preset}", "crops/s", partial(_train, preset, data, chosen, seconds)))
+            checks.append(_check(f"load {preset}", "crops/s", partial(_load, preset, data, chosen, seconds)))
             bar.advance()
         checks.append(_check("interpolate 640x360", "frames/s", partial(_interpolate, chosen, seconds)))
         bar.advance()
@@ -98,6 +103,7 @@ def _versions() -> dict[str, str]:
             found[package] = version(package)
         except PackageNotFoundError:
             found[package] = "not installed"
+    found["OpenCV"] = cv2.__version__  # whichever package it is from
     return found | {"CUDA": torch.version.cuda or "not in this PyTorch", "ffmpeg": ffmpeg.description()}
 
 
@@ -111,38 +117,16 @@ def _devices() -> dict[str, str]:
     return {name: problem_with(torch.device(name), training=True) or "usable" for name in names}
 
 
-def _pan(height: int, width: int, seed: int) -> np.ndarray:
-    """Three uint8 frames of smooth noise that moves to the right."""
-    shape = (height // NOISE_GRAIN, width // NOISE_GRAIN, 3)
-    noise = np.random.default_rng(seed).integers(256, size=shape, dtype=np.uint8)
-    canvas = cv2.resize(noise, (width + 2 * PAN_SPEED, height), interpolation=cv2.INTER_CUBIC)
-    return np.stack([canvas[:, x : x + width] for x in (2 * PAN_SPEED, PAN_SPEED, 0)])
-
-
-class _Pans(Samples):
-    """In place of a dataset."""
-
-    def __init__(self) -> None:
-        self.patch_size = 256
-
-    def triplet(self, position: int, lines: slice = ALL_LINES) -> np.ndarray:
-        return _pan(self.patch_size, self.patch_size, position)[:, lines]
-
-    def mean_motion(self, position: int) -> np.ndarray:
-        return np.array([2.0 * PAN_SPEED, 0.0])
-
-    def pick(self, position: int) -> Pick:
-        return Pick((0, 1, 2), 0.5)
-
-
 class _Trial:
     """A preset's untrained network, and one batch to take steps on."""
 
-    def __init__(self, preset: Preset, device: torch.device, options: TrainOptions, batch_size: int) -> None:
+    def __init__(
+        self, preset: Preset, data: StoredDataset, device: torch.device, options: TrainOptions, batch_size: int
+    ) -> None:
         recipe = replace(PRESETS[preset], batch_size=batch_size)
         self._trainer = Trainer(recipe, options, ProcessGroup(device))
         self._trainer.scaler = torch.GradScaler(device.type, LOSS_SCALE, enabled=self._trainer.scaler.is_enabled())
-        batches = family_of(recipe.architecture).batches(recipe, Sharding(_Pans()))
+        batches = batches_for(recipe, data, "train")
         self._batch = [part.to(device) for part in batches[0]]
 
     def step(self) -> float:
@@ -156,21 +140,35 @@ class _Trial:
         return torch.cat([gradient.cpu().flatten() for gradient in gradients if gradient is not None])
 
 
-def _train(preset: Preset, device: torch.device, seconds: float) -> _Outcome:
-    expected = _Trial(preset, torch.device("cpu"), TrainOptions(precision="float32"), SMALL_BATCH).gradient()
-    trial = _Trial(preset, device, TrainOptions(), SMALL_BATCH)
+def _train(preset: Preset, data: StoredDataset, device: torch.device, seconds: float) -> _Outcome:
+    expected = _Trial(preset, data, torch.device("cpu"), TrainOptions(precision="float32"), SMALL_BATCH).gradient()
+    trial = _Trial(preset, data, device, TrainOptions(), SMALL_BATCH)
     difference = float((trial.gradient() - expected).norm() / expected.norm())
     problem = "" if difference < GRADIENT_TOLERANCE else "its gradient differs from the CPU's; try --precision float32"
 
     batch_size = SMALL_BATCH if device.type == "cpu" else PRESETS[preset].batch_size
     if batch_size != SMALL_BATCH:
-        trial = _Trial(preset, device, TrainOptions(), batch_size)
+        trial = _Trial(preset, data, device, TrainOptions(), batch_size)
         trial.step()  # the first is slow, and is not timed
     return _Outcome(batch_size * _rate(trial.step, seconds), difference, problem)
 
 
+def _load(preset: Preset, data: StoredDataset, device: torch.device, seconds: float) -> _Outcome:
+    """As in a run, but with no step between two batches. The last one is compared with the same one made here."""
+    group, batches = ProcessGroup(device), batches_for(PRESETS[preset], data, "train")
+    workers = fit_workers(default_workers(group), [batches], group)
+    with closing(BatchLoader(batches, range(sys.maxsize), workers, group, Event())) as loader:
+        loaded = enumerate(loader)
+        for _ in range(1 + QUEUED * workers):  # these are made while the workers start
+            next(loaded)
+        speed = batches.size * _rate(lambda: next(loaded), seconds)
+        step, batch = next(loaded)
+        is_same = all(torch.equal(ours.cpu(), expected) for ours, expected in zip(batch, batches[step], strict=True))
+    return _Outcome(speed, 0, "" if is_same else "its batches are not the CPU's; try --loader-workers 0")
+
+
 def _interpolate(device: torch.device, seconds: float) -> _Outcome:
-    first, _, last = _pan(360, 640, 0)
+    first, _, last = pan(360, 640, 0)
     expected = Interpolator(options=InferenceOptions(device="cpu", precision="float32"))(first, last)
     model = Interpolator(options=InferenceOptions(device=str(device)))
     difference = float(cv2.absdiff(model(first, last), expected).mean())

@@ -4,9 +4,10 @@ A family is a folder here. Its `__init__.py` has its architecture, and its `fami
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from adaconv.model.ops.tensors import to_array, to_tensor
 from adaconv.model.recipe import Architecture, NetworkQuality, Recipe
 
 Points = Sequence[tuple[int, int]]  # x and y
+Turn = Callable[[], AbstractContextManager]  # it waits until this thread may use the device
 
 LEAST_KERNEL_RADIUS = 20  # pixels; `Family.kernels` pads a smaller kernel to the size of the paper's
 LOSS_FLOOR = 5.0  # squared levels of error that no network can remove; higher attends less to easy crops
@@ -26,7 +28,10 @@ LOSS_FLOOR = 5.0  # squared levels of error that no network can remove; higher a
 
 class Network(nn.Module):
     architecture: Architecture
-    is_custom: ClassVar[bool] = False  # the code is a user's, so it may draw random numbers or leave parameters unused
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
 
     def to_device(self, device: torch.device) -> Self:
         return self.to(device, memory_format=layout(device))  # type: ignore[call-overload]
@@ -47,6 +52,8 @@ class InferenceConfig(NamedTuple):
     kernel_stride: int = 1
     tile_share: float = 1.0  # of the usual pixels in a tile; lower needs less memory
     trained: bool = True  # if so, a frame that does not run from 0 to 1 is a fault
+    # All work on the device goes inside this, and no other work. Threads take turns there, and share the CPU's cores.
+    turn: Turn = nullcontext
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +77,9 @@ class Family:
     pixels_at_once: int = 0
     """On a CPU, threads may each make a frame while all those frames have this many pixels. It bounds the memory."""
     prepares_on_cpu: bool = False
-    """Whether `between` leaves the device alone until a frame is asked for. Then threads prepare pairs beside a GPU."""
+    """Whether most of a frame's work stays on the CPU. Then every core prepares pairs beside a GPU."""
+    tile_bytes: int | None = None
+    """The device memory that a usual tile takes, at most. If it is known, tiles grow with a GPU's memory."""
 
 
 def in_planes(
@@ -79,9 +88,16 @@ def in_planes(
     """`Family.between`, from a function that takes (2, channels, h, w) frames on the network's device."""
 
     def for_arrays(network: Network, pair: Pair, config: InferenceConfig) -> Between:
-        device = next(network.parameters()).device
-        at = between(network, to_tensor(*pair.pixels, device), config)
-        return lambda t: to_array(at(t))
+        planes = to_tensor(*pair.pixels)
+        with config.turn():
+            at = between(network, planes.to(network.device), config)
+
+        def frame(t: float) -> np.ndarray:
+            with config.turn():
+                made = at(t).cpu()
+            return to_array(made)
+
+        return frame
 
     return for_arrays
 

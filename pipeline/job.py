@@ -21,6 +21,7 @@ from adaconv.pipeline.sources.search import Search, query_of
 from adaconv.pipeline.sources.services import default_service
 from adaconv.pipeline.workspace import Workspace
 from adaconv.pipeline.write.publish import format_for
+from adaconv.video.pixels.flow import require_contrib
 
 Named = Sequence[str | PathLike[str]] | str | PathLike[str]
 Settings = DatasetSettings | Mapping[str, Any] | None
@@ -57,6 +58,8 @@ class Job:
         parent = None if parent_folder is None else Parent.of(Path(parent_folder), out)
         settings = _settings(chosen, parent)
         rules = rules_for(format_for(out, settings, format_version), settings)
+        if rules.mining.by_simple_flow:
+            require_contrib("--recipe paper")
         require(
             rules.remembers_splits or not parent,
             f"--from makes no dataset of format {rules.format_version}; use a new --out, and no --format-version",

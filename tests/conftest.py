@@ -8,11 +8,9 @@ import pytest
 from hypothesis import settings
 
 import adaconv
-from adaconv.pipeline.cluster import sandbox
-from tests.clips import encode, pan
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # two test processes share the cores
-os.environ["ADACONV_DEVICE"] = "cpu"  # for the commands that tests start too; a test that wants a GPU takes `gpu`
+os.environ["ADACONV_DEVICE"] = "cpu"  # for the commands that tests start too; those that want a GPU are in test_gpu.py
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -48,6 +46,8 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def kept_decoders(monkeypatch):
     """Let a build leave its idle decoders to the next one, since starting them takes longer than a small build."""
+    from adaconv.pipeline.cluster import sandbox  # here and below, since test_gpu.py has to do without such imports
+
     stop = sandbox.stop_children
 
     def stop_unless_reusable():
@@ -76,6 +76,8 @@ def loopback_only(monkeypatch):
 @pytest.fixture
 def decoded(monkeypatch):
     """The job and the file name of every decoding pass."""
+    from adaconv.pipeline.cluster import sandbox
+
     calls, original = [], sandbox.call
 
     def watched(function, path, *arguments, **options):
@@ -96,6 +98,8 @@ def little_drawing(monkeypatch):
 
 @pytest.fixture(scope="session")
 def clips(tmp_path_factory):
+    from tests.clips import encode, pan
+
     folder = tmp_path_factory.mktemp("clips")
     return [encode(folder / f"{seed}.mp4", pan(seed, 3)).read_bytes() for seed in range(7)]
 
@@ -103,6 +107,8 @@ def clips(tmp_path_factory):
 @pytest.fixture(scope="session")
 def videos(tmp_path_factory):
     """Five pans of 18 frames, at 6 to 24 px from first frame to last once they are rescaled."""
+    from tests.clips import encode, pan
+
     folder = tmp_path_factory.mktemp("videos")
     for seed, step in enumerate([(1, 0), (-2, 1), (0, 3), (4, 0), (-1, -2)]):
         encode(folder / f"pan-{seed}.mp4", pan(seed, 18, step))

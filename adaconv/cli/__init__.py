@@ -12,7 +12,7 @@ from adaconv.cli import data, models
 from adaconv.cli.flags import OrderedCommand, with_flags
 from adaconv.cli.watchdog import INTERRUPTED, start_watchdog
 from adaconv.console import plain, show_messages, stderr
-from adaconv.errors import AdaconvError
+from adaconv.errors import AdaconvError, needs_package
 from adaconv.model.custom.importing import users_traceback
 from adaconv.version import __version__
 
@@ -63,6 +63,8 @@ def _explain(error: Exception) -> NoReturn:
         _fail("your own code has failed; its traceback is above")
     if isinstance(error, AdaconvError):
         _fail(str(error))
+    if isinstance(error, ModuleNotFoundError) and error.name and not error.name.startswith("adaconv"):
+        _fail(f"this {needs_package(error)}; installing adaconv with its dependencies brings all that it needs")
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
         _fail(f"{place}{error.strerror or error}; check the path, its permissions and the free space")

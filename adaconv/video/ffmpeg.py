@@ -12,8 +12,6 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
-import imageio_ffmpeg
-
 from adaconv.errors import AdaconvError
 
 CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # the second is Windows' word for it
@@ -29,6 +27,8 @@ def program() -> str:
             version = re.match(r"ffmpeg version n?(\d+)\.", banner)
             if version and int(version[1]) >= OLDEST_VERSION and "--enable-libx264" in banner:
                 return os.path.abspath(found)
+    import imageio_ffmpeg  # a machine that only trains may lack it
+
     return imageio_ffmpeg.get_ffmpeg_exe()
 
 
@@ -36,7 +36,7 @@ def description() -> str:
     """The program's version and place, or why it does not run."""
     try:
         banner = subprocess.run([program(), "-version"], capture_output=True, text=True, timeout=10, check=True).stdout
-    except (OSError, RuntimeError, subprocess.SubprocessError) as error:
+    except (ImportError, OSError, RuntimeError, subprocess.SubprocessError) as error:
         return f"does not run: {error}"
     return f"{banner.split()[2]} at {program()}"
 

@@ -1,6 +1,8 @@
 """Whole frames from the aligned network, in tiles if they are large; and the rest of its `Family`."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
 
@@ -15,7 +17,7 @@ from adaconv.model.aligned.network import MULTIPLE, AlignedNetwork
 from adaconv.model.aligned.passes import PASSES, Pass, PassFrame, Window
 from adaconv.model.aligned.training import AlignedBatches, score_batch
 from adaconv.model.data.batches import Batches, Sharding
-from adaconv.model.family import Family, InferenceConfig, Points
+from adaconv.model.family import Family, InferenceConfig, Points, Turn
 from adaconv.model.ops import jit
 from adaconv.model.ops.devices import autocast
 from adaconv.model.ops.frames import (
@@ -40,6 +42,7 @@ from adaconv.model.recipe import GRID_BLOCK, Recipe
 from adaconv.model.rules.captions import FindHeld, Outlines, find_held, with_outlines
 
 TILE_PIXELS = FULL_HD_PIXELS  # in a tile, at most
+TILE_BYTES = 2_000_000_000  # of a GPU's memory, that such a tile takes, with the kernels that other threads hold
 TILE_MARGIN = 160  # pixels around a tile: more than the network's receptive field, so that tiles leave no seam
 STILL_MARGIN = 48  # pixels around what has changed that the network also makes
 UPSIDE_DOWN: Box = (slice(None, None, -1), slice(None, None, -1))
@@ -51,8 +54,7 @@ def batches(recipe: Recipe, sharding: Sharding) -> Batches:
 
 def between(network: AlignedNetwork, pair: Pair, config: InferenceConfig) -> Between:
     """The mean of the quality's passes. Each estimates its flow once, for all times."""
-    device = next(network.parameters()).device
-    passes = [AlignedPair(pair, plan, device) for plan in PASSES[config.quality]]
+    passes = [AlignedPair(pair, plan, config.turn) for plan in PASSES[config.quality]]
 
     def at(t: float) -> np.ndarray:
         results = [one.frame(network, t, config.dtype, config.tile_share) for one in passes]
@@ -64,7 +66,7 @@ def between(network: AlignedNetwork, pair: Pair, config: InferenceConfig) -> Bet
 @torch.no_grad()
 def kernels(network: AlignedNetwork, frames: Tensor, points: Points, config: InferenceConfig) -> list[np.ndarray]:
     pair = with_outlines(Pair.of(to_array(frames[0]), to_array(frames[1])))
-    found = AlignedPair(pair, PASSES[config.quality][0], frames.device).kernels(network, 0.5)
+    found = AlignedPair(pair, PASSES[config.quality][0]).kernels(network, 0.5)
     parts = (found.offsets, found.shares, torch.cat(found.stencil(), 1), found.sweep)
     offsets, shares, stencil, sweep = (part[0].cpu().numpy() for part in parts)
     return [on_pixel_grid(places_read(offsets, shares, stencil, sweep, x=x, y=y)) for x, y in points]
@@ -73,29 +75,40 @@ def kernels(network: AlignedNetwork, frames: Tensor, points: Points, config: Inf
 class TorchFrames:
     """Two frames on any device, for the network as it is trained. `CpuFrames` gives the same results sooner."""
 
-    def __init__(self, first: PassFrame, last: PassFrame, shrink: int, device: torch.device) -> None:
-        self._full, self._shrink = to_tensor(first.full.pixels, last.full.pixels, device)[None], shrink
-        self._seen = halve(self._full) if shrink > 1 else self._full
+    def __init__(self, first: PassFrame, last: PassFrame, shrink: int, turn: Turn) -> None:
+        self._full = to_tensor(first.full.pixels, last.full.pixels)[None]
+        self._shrink, self._turn = shrink, turn
 
     def make(self, network: AlignedNetwork, window: Window, t: float, find: FindHeld | None) -> np.ndarray:
-        return to_array(self.kernels(network, window, t, find).apply()[0])
+        kernels = self.kernels(network, window, t, find)
+        with self._turn():
+            made = kernels.apply()[0].cpu()
+        return to_array(made)
 
     def kernels(self, network: AlignedNetwork, window: Window, t: float, find: FindHeld | None) -> AlignedKernels:
-        hypotheses, cues = (torch.from_numpy(part).to(self._full.device)[None] for part in window.motion)
-        origin = self._full.new_tensor([[window.left, window.top]])
-        kernels = network(self._seen, hypotheses, cues, origin.new_tensor([t]), origin)
-        if self._shrink > 1:
-            kernels = kernels.enlarged(self._full, origin, self._shrink)
-        if find and (held := find(kernels.motion()[0])):
-            kernels.hold(held, t)
+        """Captions are found on the CPU, while another thread may have the device."""
+        with self._turn():
+            self._full = self._full.to(network.device)
+            hypotheses, cues = (torch.from_numpy(part).to(network.device)[None] for part in window.motion)
+            origin = self._full.new_tensor([[window.left, window.top]])
+            seen = halve(self._full) if self._shrink > 1 else self._full
+            kernels = network(seen, hypotheses, cues, origin.new_full((1,), t), origin)
+            if self._shrink > 1:
+                kernels = kernels.enlarged(self._full, origin, self._shrink)
+            if not find:
+                return kernels
+            motion = kernels.motion()[0].cpu()
+        if held := find(motion):
+            with self._turn():
+                kernels.hold(replace(held, mask=held.mask.to(network.device)), t)
         return kernels
 
 
 class AlignedPair:
     """Two frames, and the motion that one pass finds. That is found on the CPU, whatever the device."""
 
-    def __init__(self, pair: Pair, plan: Pass, device: torch.device) -> None:
-        self._size, self._plan, self._device = pair.size, plan, device
+    def __init__(self, pair: Pair, plan: Pass, turn: Turn = nullcontext) -> None:
+        self._size, self._plan, self._turn = pair.size, plan, turn
         if plan.turned:
             pair = pair.part(UPSIDE_DOWN)
         self._first, self._last = pair.derived(PassFrame.of, plan.shrink)
@@ -108,10 +121,10 @@ class AlignedPair:
 
     @cached_property
     def _torch_frames(self) -> TorchFrames:
-        return TorchFrames(self._first, self._last, self._plan.shrink, self._device)
+        return TorchFrames(self._first, self._last, self._plan.shrink, self._turn)
 
     def _frames_for(self, network: AlignedNetwork) -> CpuFrames | TorchFrames:
-        if jit.suits(self._device) and has_twin(network, self._full[0].shape[2]):
+        if jit.suits(network.device) and has_twin(network, self._full[0].shape[2]):
             return CpuFrames(self._first, self._last, self._plan.shrink)
         return self._torch_frames
 
@@ -124,7 +137,7 @@ class AlignedPair:
 
         def make(tile: Box) -> np.ndarray:
             window = _window(motion, common_part(grown(tile, TILE_MARGIN), part))
-            with autocast(self._device, dtype):
+            with autocast(network.device, dtype):
                 made = self._frames_for(network).make(network, window, t, self._finder(window))
             return made[scaled(moved(tile, -window.left, -window.top), shrink)]
 
@@ -142,8 +155,8 @@ class AlignedPair:
 
     def without_network(self, t: float) -> np.ndarray:
         """The frame that the motion alone gives."""
-        frames = to_tensor(*self._full, self._device)[None]
-        hypotheses, cues = (torch.from_numpy(part).to(self._device)[None] for part in self._flows.at(t))
+        frames = to_tensor(*self._full)[None]
+        hypotheses, cues = (torch.from_numpy(part)[None] for part in self._flows.at(t))
         made = align_only(frames, hypotheses, cues, frames.new_tensor([t]), self._plan.shrink)
         return self._as_given(to_array(made[0]))
 
@@ -188,4 +201,5 @@ FAMILY = Family(
     kernels=kernels,
     pixels_at_once=2 * TILE_PIXELS,
     prepares_on_cpu=True,
+    tile_bytes=TILE_BYTES,
 )

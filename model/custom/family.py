@@ -1,6 +1,7 @@
 """The `Family` of a user's module: plain crops, its own loss or Charbonnier's, and whole frames."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -12,10 +13,9 @@ from adaconv.model.custom import CustomArchitecture
 from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.data.batches import Batches, Sharding
 from adaconv.model.data.synthetic import layered_scene
-from adaconv.model.family import BatchResult, Family, InferenceConfig
+from adaconv.model.family import BatchResult, Family, InferenceConfig, in_planes
 from adaconv.model.ops.devices import autocast
 from adaconv.model.ops.frames import Between, Pair, by_halving, with_alpha_apart
-from adaconv.model.ops.tensors import to_array, to_tensor
 from adaconv.model.recipe import Recipe
 
 CHARBONNIER_EPSILON = 1e-3  # on the scale of 0 to 1; the loss is about the error's square below it, and its size above
@@ -62,20 +62,24 @@ def score_batch(network: CustomNetwork, batch: Sequence[Tensor], gradient_weight
 
 
 def between(network: CustomNetwork, pair: Pair, config: InferenceConfig) -> Between:
-    def frame(first: np.ndarray, last: np.ndarray, t: float = 0.5) -> np.ndarray:
-        frames = to_tensor(first, last, network.device).clamp_(0, 1)
-        with network.evaluating(), autocast(network.device, config.dtype):
-            made = network(frames[:1], frames[1:], frames.new_full((1,), t))[0]
-        if config.trained:
-            network.check_frame(made)
-        return to_array(made.clamp(0, 1))
-
     def colours_between(first: np.ndarray, last: np.ndarray) -> Between:
-        if network.architecture.any_time:
-            return lambda t: frame(first, last, t)
-        return by_halving(frame, first, last)
+        return in_planes(_between_planes)(network, Pair.of(first, last), config)
 
     return with_alpha_apart(colours_between, *pair.pixels)
+
+
+def _between_planes(network: CustomNetwork, frames: Tensor, config: InferenceConfig) -> Callable[[float], Tensor]:
+    def frame(first: Tensor, last: Tensor, t: float = 0.5) -> Tensor:
+        first, last = (one.clamp(0, 1).contiguous()[None] for one in (first, last))  # copies, which it may write to
+        with network.evaluating(), autocast(network.device, config.dtype):
+            made = network(first, last, first.new_full((1,), t))[0]
+        if config.trained:
+            network.check_frame(made)
+        return made.clamp(0, 1)
+
+    if network.architecture.any_time:
+        return partial(frame, frames[0], frames[1])
+    return by_halving(frame, frames[0], frames[1])
 
 
 def _build(architecture: CustomArchitecture) -> NoReturn:

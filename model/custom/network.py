@@ -32,13 +32,12 @@ class CustomNetwork(Network):
     """It has the module's own state dict, so that the files of a run load into the module alone."""
 
     architecture: CustomArchitecture
-    is_custom = True
 
     def __init__(self, module: nn.Module, name: str) -> None:
         super().__init__()
         self.module, self.name = module, name
         self.training = module.training
-        self.device = torch.device("cpu")
+        self._device = torch.device("cpu")
         multiple = getattr(module, "multiple", 1)
         require(type(multiple) is int and multiple > 0, f"{name}: `multiple` must be a whole number, not {multiple!r}")
         self.architecture = CustomArchitecture(
@@ -72,9 +71,14 @@ class CustomNetwork(Network):
     def load_state_dict(self, *arguments: Any, **options: Any) -> Any:
         return self.module.load_state_dict(*arguments, **options)
 
+    @property
+    def device(self) -> torch.device:
+        """The module may have no parameter to tell by."""
+        return self._device
+
     def to_device(self, device: torch.device) -> Self:
         """In its own layout: code that calls `view` may fail with channels last."""
-        self.device = device
+        self._device = device
         return self.to(device)
 
     def forward(self, first: Tensor, last: Tensor, t: Tensor) -> Tensor:

@@ -5,18 +5,18 @@
 each pixel of the first frame moves to the last.
 """
 
+from importlib import import_module
 from itertools import product
 
 import cv2
-import ffmpeg
 import numpy as np
-import torch
 
+from adaconv.errors import needs_package
 from adaconv.model.aligned.family import AlignedPair
 from adaconv.model.aligned.passes import PASSES
 from adaconv.model.ops.frames import Pair
 from adaconv.model.recipe import NetworkQuality
-from adaconv.video.ffmpeg import run
+from adaconv.video.ffmpeg import program, run
 from adaconv.video.pixels.flow import warp
 
 MINTERPOLATE = {"mi_mode": "mci", "mc_mode": "aobmc"}
@@ -33,7 +33,7 @@ def blend(first: np.ndarray, last: np.ndarray) -> np.ndarray:
 def flow_warp(first: np.ndarray, last: np.ndarray, quality: NetworkQuality) -> np.ndarray:
     """Both frames warped and averaged: the aligned model's own alignment, with no network."""
     pair = Pair.of(first / np.float32(255), last / np.float32(255))
-    middles = [AlignedPair(pair, plan, torch.device("cpu")).without_network(0.5) for plan in PASSES[quality]]
+    middles = [AlignedPair(pair, plan).without_network(0.5) for plan in PASSES[quality]]
     return np.rint(255 * np.mean(middles, 0)).clip(0, 255).astype(np.uint8)
 
 
@@ -44,8 +44,20 @@ def deepflow(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return interpolate_along(first, last, flow)
 
 
+def minterpolate_problem() -> str:
+    """Why it cannot run here; "" if it can."""
+    try:
+        import_module("ffmpeg")
+        program()
+    except ModuleNotFoundError as error:
+        return needs_package(error)
+    return ""
+
+
 def minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """FFmpeg's filter, given only the two frames. It needs one more on each side, so each comes twice."""
+    import ffmpeg
+
     height, width = first.shape[:2]
     padded_height, padded_width = max(height, MINTERPOLATE_SIDE), max(width, MINTERPOLATE_SIDE)
     padding = [(0, 0), (0, padded_height - height), (0, padded_width - width), (0, 0)]

@@ -15,7 +15,15 @@ from adaconv.dataset.shards import columns_of
 from adaconv.dataset.where import VIDEO
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.model.aligned.alignment import ROUGH, estimate_flows
-from adaconv.model.evaluation.methods import Folders, Functions, Method, baselines_of, finished_frame, models_of
+from adaconv.model.evaluation.methods import (
+    BASELINES,
+    Folders,
+    Functions,
+    Method,
+    baselines_of,
+    finished_frame,
+    models_of,
+)
 from adaconv.model.evaluation.metrics import psnr_of, score
 from adaconv.model.evaluation.results import (
     FLOW_EDGES,
@@ -33,7 +41,6 @@ from adaconv.model.evaluation.testsets import Case, find_triplets
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.model_files import seen_in_training
 
-BASELINES = ("blend", "minterpolate", "flow warp")  # by default; deepflow takes seconds a frame
 STILL = "black or still picture"
 STILL_PSNR = 60.0  # dB; if the mean of the first and the last frame is this near to the middle, any method makes it
 

@@ -50,7 +50,7 @@ def kernels_at(interpolator: Interpolator, first: np.ndarray, last: np.ndarray, 
     assert quality != "draft"  # which has no network
     pair = Pair.of(first / np.float32(255), last / np.float32(255))
     light = changed_light(pair)
-    frames = to_tensor(*(light.evened(*pair.pixels) if light else pair.pixels), interpolator.device)
+    frames = to_tensor(*(light.evened(*pair.pixels) if light else pair.pixels)).to(interpolator.device)
     config = InferenceConfig(quality=quality)
     found = family_of(network.architecture).kernels(network, frames, points, config)
     return [PixelKernel(x, y, weights) for (x, y), weights in zip(points, found, strict=True)]

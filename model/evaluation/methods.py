@@ -11,16 +11,19 @@ from pathlib import Path
 import numpy as np
 from torch import nn
 
+from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
 from adaconv.model.custom.network import accepts
-from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate
+from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate, minterpolate_problem
 from adaconv.model.evaluation.testsets import Case
 from adaconv.model.inference.function import Function, check_made_frame, name_of
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.recipe import NetworkQuality
+from adaconv.video.pixels.flow import require_contrib
 from adaconv.video.pixels.images import read_rgb
 
+BASELINES = ("blend", "minterpolate", "flow warp")  # by default; deepflow takes seconds a frame
 MODEL = "model"  # the key of a model that is scored alone
 
 Functions = Function | Sequence[Function] | Mapping[str, Function] | None
@@ -104,4 +107,10 @@ def baselines_of(names: Sequence[str], quality: NetworkQuality) -> dict[str, Met
         "deepflow": deepflow,
     }
     require(set(names) <= set(known), f"--baselines takes any of: {', '.join(known)}, or none")
-    return {name: Method(name, known[name]) for name in names}
+    if "deepflow" in names:
+        require_contrib("the baseline deepflow")
+    if "minterpolate" in names and (problem := minterpolate_problem()):
+        require(tuple(names) == BASELINES, f"the baseline minterpolate {problem}; leave it out of --baselines")
+        log.warning("Leaving out the baseline minterpolate: it %s", problem)
+        del known["minterpolate"]
+    return {name: Method(name, known[name]) for name in names if name in known}

@@ -14,7 +14,7 @@ from adaconv.model.inference.interpolator import Interpolator, premultiply, unpr
 from adaconv.model.ops.frames import Between, CachedFrame, Pair, to_grey
 from adaconv.video.pixels.converter import ColourConverter
 from adaconv.video.pixels.images import read_like
-from adaconv.video.pixels.studio_images import LogCurve
+from adaconv.video.pixels.linear import LogCurve
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.writing.stores import OutputFrame
 

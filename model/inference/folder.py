@@ -20,7 +20,7 @@ from adaconv.model.inference.journal import job_key
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import SUFFIXES, file_output, refuse_to_replace
 from adaconv.model.inference.video import VideoResult, run_job
-from adaconv.video.pixels import studio_images
+from adaconv.video.pixels.images import STUDIO
 from adaconv.video.reading.decoding import extent
 from adaconv.video.reading.footage import is_animation
 from adaconv.video.reading.image_video import are_frames, sequences_among
@@ -40,7 +40,7 @@ class FolderResult:
 def videos_in(folder: Path, out: Path) -> list[Path]:
     """Every file that may be one, with subfolders, but not hidden ones or `out`."""
     files = sorted(file for _, files in walk(folder, exclude=out) for file in files)
-    others = {*OTHER_SUFFIXES, *studio_images.SUFFIXES}
+    others = {*OTHER_SUFFIXES, *STUDIO}
     return [file for file in files if file.suffix.lower() not in others or is_animation(file)]
 
 
@@ -56,7 +56,7 @@ def sequence_in(folder: Path, out: Path) -> Path | None:
     videos = [file for file in files if _is_video(file)]
     if not videos:
         return folder
-    if images[0][1].suffix.lower() in studio_images.SUFFIXES:  # nobody keeps photos in those
+    if images[0][1].suffix.lower() in STUDIO:  # nobody keeps photos in those
         pattern, frames = folder, len(images)
     else:
         series = sequences_among(sorted(set(folder.glob("[!.]*")) - set(videos)))

@@ -20,12 +20,14 @@ from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.family import InferenceConfig, Network, family_of
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.model_files import TrainingVideos, checksum, load_model, training_videos_of
-from adaconv.model.ops.devices import autocast_dtype, float32_mode, pick_device
+from adaconv.model.ops.devices import autocast_dtype, device_memory, float32_mode, pick_device
 from adaconv.model.ops.frames import FULL_HD_PIXELS, Between, Pair
 from adaconv.model.rules import with_rules
 from adaconv.model.weights import load_weights, read_weights
 
 SMALLEST_TILE_SHARE = 1 / 64  # of a tile's usual pixels; if memory runs out even then, the job stops
+TILE_MEMORY_SHARE = 0.5  # of a GPU's memory, that a tile may take
+LARGEST_TILE_SHARE = 32  # times a tile's usual pixels; its tensors then still have under 2**31 elements
 PREPARED_PIXELS = 8 * FULL_HD_PIXELS  # in all the pairs that threads prepare beside a GPU; it bounds the host's memory
 
 _gpu_turn = Lock()
@@ -46,11 +48,12 @@ class NetworkBackend:
         network, self.learnt_from = _open_network(model, weights)
         self.network = network.to_device(self.device)
         # Many networks build their sampling grids in their features' type, and 16 bits cannot address a whole frame.
-        self.dtype = torch.float32 if network.is_custom else autocast_dtype(self.device, options.precision)
+        is_custom = isinstance(network, CustomNetwork)
+        self.dtype = torch.float32 if is_custom else autocast_dtype(self.device, options.precision)
         self._kernel_stride = options.kernel_stride
         if options.usual_stride:
             self._kernel_stride = family_of(self.network.architecture).usual_stride(self.network.architecture)
-        self._tile_share = 1.0
+        self._first_tile_share = self._tile_share = tile_share_for(self.network, device_memory(self.device))
 
     def between(self, pair: Pair) -> Between:
         """When memory runs out, this frame and all later ones are made in smaller tiles."""
@@ -58,30 +61,30 @@ class NetworkBackend:
         @lru_cache(1)
         def prepared(tile_share: float) -> Between:
             assert self._options.quality != "draft"
-            config = InferenceConfig(self.dtype, self._options.quality, self._kernel_stride, tile_share)
+            config = InferenceConfig(
+                self.dtype, self._options.quality, self._kernel_stride, tile_share, turn=self._turn
+            )
             return synthesise(self.network, pair, config)
 
         def at(t: float) -> np.ndarray:
             while (share := self._tile_share) >= SMALLEST_TILE_SHARE:
                 try:
-                    with self._using_device():
-                        return prepared(share)(float(t))
+                    return prepared(share)(float(t))
                 except Exception as error:
-                    if self.network.is_custom or not is_out_of_memory(error):  # a user's module has no tiles
+                    if isinstance(self.network, CustomNetwork) or not is_out_of_memory(error):  # that has no tiles
                         raise
                 self._tile_share = share / 4
                 log.info("Out of memory on %s; trying smaller tiles", self.device)
-            self._tile_share = 1.0
+            self._tile_share = self._first_tile_share
             remedy = "--quality draft" if self.device.type == "cpu" else "--device cpu"
             raise AdaconvError(f"out of memory on {self.device}, even in small tiles; try --half-scale or {remedy}")
 
-        turn = nullcontext() if family_of(self.network.architecture).prepares_on_cpu else self._using_device()
-        with turn, suppress(Exception):  # `at` meets it again, and deals with it
+        with suppress(Exception):  # `at` meets it again, and deals with it
             prepared(self._tile_share)  # now, so that threads that share the pair do not each estimate its motion
         return at
 
     @contextmanager
-    def _using_device(self) -> Iterator[None]:
+    def _turn(self) -> Iterator[None]:
         """Threads take turns on a GPU: its memory is for one frame, and TF32's switch is the whole process's."""
         with (
             nullcontext() if self.device.type == "cpu" else _gpu_turn,
@@ -102,9 +105,16 @@ class NetworkBackend:
         family = family_of(self.network.architecture)
         if self.device.type == "cpu":
             return min(torch.get_num_threads(), family.pixels_at_once // pixels)
-        if family.prepares_on_cpu:  # one thread more, which waits for the GPU
-            return min(torch.get_num_threads() + 1, PREPARED_PIXELS // pixels)
+        preparing = torch.get_num_threads() if family.prepares_on_cpu else 1
+        return min(preparing + 1, max(2, PREPARED_PIXELS // pixels))  # the one more has the GPU
+
+
+def tile_share_for(network: Network, memory: int) -> float:
+    """On a device with so many bytes. A GPU needs few and large operations, since launching each one takes time."""
+    tile_bytes = family_of(network.architecture).tile_bytes
+    if tile_bytes is None:
         return 1
+    return min(LARGEST_TILE_SHARE, max(1, TILE_MEMORY_SHARE * memory / tile_bytes))
 
 
 def _open_network(

@@ -135,6 +135,11 @@ def _explain(error: Exception, device: torch.device) -> str:
     return f"{message}; update macOS and PyTorch"
 
 
+def device_memory(device: torch.device) -> int:
+    """In bytes, if it has memory of its own; else 0."""
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 0
+
+
 def autocast_dtype(device: torch.device, precision: str) -> torch.dtype:
     """The type for convolutions. Emulated bfloat16 is far slower than float32, so it must be native."""
     if precision == "auto" and device.type == "cuda":

@@ -29,11 +29,11 @@ _REMAP_MODES = {"bilinear": cv2.INTER_LINEAR, "bicubic": cv2.INTER_CUBIC}
 _REMAP_SIDE = 32767  # OpenCV takes only smaller images
 
 
-def to_tensor(first: np.ndarray, last: np.ndarray, device: torch.device) -> Tensor:
+def to_tensor(first: np.ndarray, last: np.ndarray) -> Tensor:
     """(2, channels, height, width), in float32."""
     planes = np.empty((2, first.shape[2], *first.shape[:2]), np.float32)
     planes[0], planes[1] = first.transpose(2, 0, 1), last.transpose(2, 0, 1)
-    return torch.from_numpy(planes).to(device)
+    return torch.from_numpy(planes)
 
 
 def to_array(image: Tensor) -> np.ndarray:

@@ -14,14 +14,13 @@ from adaconv.model.ops.frames import by_halving
 from adaconv.model.paper import STRIDE, KernelArchitecture
 from adaconv.model.paper.additions.network import ExtendedNetwork
 from adaconv.model.paper.additions.training import MIXER_SCENES, PLAIN_SCENES, VariedBatches, score_mixed_batch
-from adaconv.model.paper.additions.whole_frame import matched_frame, mixed_frame, mixed_kernel
+from adaconv.model.paper.additions.whole_frame import MATCHING_TILE, matched_frame, mixed_frame, mixed_kernel
 from adaconv.model.paper.losses import score_batch
 from adaconv.model.paper.network import KernelNetwork
-from adaconv.model.paper.shift_and_stitch import plain_frame
+from adaconv.model.paper.shift_and_stitch import TILE, plain_frame
 from adaconv.model.recipe import Recipe
 
-TILE = 256  # pixels a side, at most
-MATCHING_TILE = 384  # pixels a side, at most, for a network with matching
+TILE_BYTES = 650_000_000  # of a GPU's memory, that a usual tile takes at most
 
 
 def build(architecture: KernelArchitecture) -> KernelNetwork:
@@ -105,4 +104,5 @@ FAMILY = Family(
     between=in_planes(between),
     kernels=kernels,
     usual_stride=usual_stride,
+    tile_bytes=TILE_BYTES,
 )

@@ -20,24 +20,26 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from adaconv.model.ops import jit
 from adaconv.model.ops.devices import autocast, layout
 from adaconv.model.ops.frames import split_evenly
 from adaconv.model.paper import STRIDE, KernelArchitecture
 from adaconv.model.paper.losses import CENTRE
 from adaconv.model.paper.network import KernelNetwork
 
-CHUNK = 1024  # kernels in memory at once
+TILE = 256  # pixels a side, at most, on a CPU
+CHUNK = 1024  # kernels in memory at once, for such a tile
 MOST_INPUTS = 2048  # channels into one 1x1 convolution; with 4,096, Zen 3 runs it at a third of the speed
 
 
 class DilatedNetwork:
     """The network at every pixel, or every 2nd, 4th or 8th, in one pass. For a network without matching."""
 
-    def __init__(self, network: KernelNetwork, dtype: torch.dtype, stride: int) -> None:
+    def __init__(self, network: KernelNetwork, dtype: torch.dtype, stride: int, chunk: int) -> None:
         self._network = network
         self._dtype = dtype
         self._stride = stride
-        self._head = _Head(network, dtype)
+        self._head = _Head(network, dtype, chunk)
 
     def __call__(self, pair: Tensor) -> Iterator[Tensor]:
         """A few rows of kernels at a time, for the pixels whose receptive field lies inside a (1, 6, h, w) pair."""
@@ -68,7 +70,8 @@ def _features(network: KernelNetwork, pair: Tensor, dtype: torch.dtype, stride: 
 class _Head:
     """The last two layers. Kernels lie in memory as (x, y, frame), as `each_pixel` wants them."""
 
-    def __init__(self, network: KernelNetwork, dtype: torch.dtype) -> None:
+    def __init__(self, network: KernelNetwork, dtype: torch.dtype, chunk: int) -> None:
+        self._chunk = chunk
         self._taps = network.hidden.kernel_size[0]
         self._direct = network.architecture.synthesis == "direct"
         self._size = network.architecture.kernel_size
@@ -85,7 +88,7 @@ class _Head:
         down, across, channel = features.stride()
         shape = (rows, columns, self._taps, self._taps, features.shape[2])
         windows = features.as_strided(shape, (down, across, dilation * down, dilation * across, channel))
-        for part in windows.split(max(1, CHUNK // columns)):
+        for part in windows.split(max(1, self._chunk // columns)):
             hidden = self._hidden(part.reshape(len(part) * columns, -1)).relu_()
             logits = self._output(hidden).float().add_(self._output_bias).view(len(part), columns, -1)
             if self._direct:
@@ -151,7 +154,8 @@ def plain_frame(network: KernelNetwork, frames: Tensor, dtype: torch.dtype, stri
     architecture = network.architecture
     if architecture.synthesis == "direct":  # there are no kernels to interpolate
         stride = 1
-    make_tile = partial(_plain_tile, DilatedNetwork(network, dtype, stride), architecture)
+    dilated = DilatedNetwork(network, dtype, stride, chunk=max(CHUNK, CHUNK * side**2 // TILE**2))
+    make_tile = partial(_plain_tile, dilated, architecture)
     return in_tiles(make_tile, frames, architecture.border, stride, side)
 
 
@@ -162,10 +166,13 @@ def _plain_tile(network: DilatedNetwork, architecture: KernelArchitecture, tile:
     stride = tile.stride
     margin = architecture.kernel_size // 2 + stride - 1
     frames = tile.window(margin)
-    rows_of_kernels = (kernels for chunk in chunks for kernels in chunk.split(1))
+    if jit.suits(frames.device):  # a row at a time fits in a CPU's cache
+        chunks = (row for chunk in chunks for row in chunk.split(1))
     made = []
-    for row, kernels in enumerate(rows_of_kernels):
-        strip = frames[:, :, row * stride : row * stride + 2 * margin + 1]
+    top = 0
+    for kernels in chunks:
+        strip = frames[:, :, top : top + (len(kernels) - 1) * stride + 2 * margin + 1]
+        top += len(kernels) * stride
         if stride == 1:
             made.append(each_pixel(kernels, strip))
         else:
@@ -216,8 +223,11 @@ def blend_blocks(blocks: Tensor, stride: int) -> Tensor:
 
 
 def each_pixel(kernels: Tensor, strip: Tensor) -> Tensor:
-    """(channels, 1, columns) pixels from one row of kernels. Fastest if they lie in memory as (x, y, frame)."""
+    """(channels, rows, columns) pixels. Fastest if the kernels lie in memory as (x, y, frame)."""
     size = kernels.shape[-1]
+    if len(kernels) > 1:  # for a GPU, which is slow at matrix products as thin as those below
+        pixels = strip.permute(1, 3, 2, 0).contiguous().permute(0, 2, 1, 3)  # (channel, y, x, frame)
+        return (kernels * pixels.unfold(1, size, 1).unfold(2, size, 1)).sum((3, 4, 5))
     row = kernels[0].permute(0, 3, 2, 1).flatten(1)  # (x, tap)
     # In this order a pixel's two patches are one run of memory, so the windows need no copy.
     values = strip.permute(1, 3, 2, 0).flatten(1)

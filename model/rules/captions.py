@@ -101,7 +101,7 @@ class Outlines:
         """Masks of the window whose (2, h, w) motion is given: credible outline, and what is near a proven one."""
         (height, width), ys, xs = motion.shape[1:], self.ys - top, self.xs - left
         (inside,) = np.nonzero((ys >= 0) & (ys < height) & (xs >= 0) & (xs < width))
-        unexplained = inside[self._is_unexplained(inside, motion[:, ys[inside], xs[inside]].cpu().numpy())]
+        unexplained = inside[self._is_unexplained(inside, motion[:, ys[inside], xs[inside]].numpy())]
         exact = inside[self.exact[inside]]
         credible = np.union1d(unexplained, exact)
 
@@ -153,7 +153,7 @@ class HeldPixels:
     frames: tuple[np.ndarray, np.ndarray]  # from the window's corner on
 
 
-# From a window's (2, h, w) motion at full size, its fixed pixels.
+# From a window's (2, h, w) motion at full size, which is on the CPU, its fixed pixels.
 FindHeld = Callable[[Tensor], HeldPixels | None]
 
 
@@ -171,10 +171,10 @@ def find_held(
         box = common_part(box, window)
         reach = motion[:, *box].abs().max().nan_to_num(0, 0)
         part = common_part(on_grid(grown(box, CONTEXT + int(reach)), PART_MULTIPLE), window)
-        pixels, around = to_tensor(frames[0][part], frames[1][part], motion.device), motion[:, *part].contiguous()
+        pixels, around = to_tensor(frames[0][part], frames[1][part]), motion[:, *part].contiguous()
         speed = around[:, ::2, ::2].abs().sum(0, keepdim=True).div_(2)
         pinned = find_fixed_pixels(pixels[None, :, :3], around[None], speed[None]).pinned[0, 0] > 0.5
-        mask[part] |= near[part] & (pinned.cpu().numpy() | outline[part])
+        mask[part] |= near[part] & (pinned.numpy() | outline[part])
         parts.append(part)
     return HeldPixels(torch.from_numpy(mask).to(motion), parts, frames)
 

@@ -27,11 +27,12 @@ from adaconv.errors import AdaconvError, require
 from adaconv.model.data.batches import Batches
 from adaconv.model.ops.devices import on_device
 from adaconv.model.training.distributed import ProcessGroup
-from adaconv.system import free_bytes, usable_cores
+from adaconv.system import free_bytes, usable_cores, usable_memory
 
 Batch = tuple[Tensor, ...]
 
-MOST_WORKERS = 8  # at 4,200 crops a second each, they outrun one GPU and most disks
+WORKER_BYTES = 500_000_000  # of memory, for a worker of training and one of validation
+WORKERS_MEMORY_SHARE = 0.25  # of the memory, for all workers; the rest is better spent on keeping the dataset there
 WORKERS_PER_CORE = 2  # on a dataset that is larger than memory, a worker waits for the disk for much of its time
 GUARD = 'where processes are spawned, as on Windows and macOS, call `train` under `if __name__ == "__main__":`'
 SHARED_MEMORY = Path("/dev/shm")  # on Linux, batches pass through it
@@ -45,12 +46,14 @@ STALL_SECONDS = 300  # without a batch, after which the workers are given up
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-def default_workers(group: ProcessGroup) -> int:
-    """Beside a GPU, enough to keep this rank's share of the cores busy, less one for itself."""
+def default_workers(group: ProcessGroup, *, from_disk: bool = False) -> int:
+    """Beside a GPU, enough to keep this rank's share of the cores busy, less one for itself, if memory allows."""
     if group.device.type == "cpu":
         return 0
     spare_cores = usable_cores() // group.local_world_size - 1
-    return min(MOST_WORKERS, max(1, WORKERS_PER_CORE * spare_cores))
+    by_cores = WORKERS_PER_CORE * spare_cores if from_disk else spare_cores
+    by_memory = int(WORKERS_MEMORY_SHARE * usable_memory() / group.local_world_size / WORKER_BYTES)
+    return max(1, min(by_cores, by_memory))
 
 
 def fit_workers(workers: int, sources: list[Batches], group: ProcessGroup) -> int:

@@ -197,7 +197,7 @@ def _open_loop(plan: RunPlan, trainer: Trainer, state: Progress, workers: int | 
     held_out = plan.validation_crops.batches(plan.recipe, plan.validation)
 
     if workers is None:
-        workers = default_workers(group)
+        workers = default_workers(group, from_disk=plan.data.exceeds_memory)
     sources = [training] if held_out is None else [training, held_out]
     workers = fit_workers(workers, sources, group)
 

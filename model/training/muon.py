@@ -29,7 +29,7 @@ class ConvMuon(torch.optim.Optimizer):
     `torch.optim.Muon` takes only matrices, and would need a second optimiser for the rest.
     """
 
-    def __init__(self, network: nn.Module, learning_rate: float, dtype: torch.dtype) -> None:
+    def __init__(self, network: nn.Module, learning_rate: float | Tensor, dtype: torch.dtype) -> None:
         super().__init__(network.parameters(), {"lr": learning_rate})
         self._others: list[Tensor] = []
         alike: dict[object, list[Tensor]] = defaultdict(list)
@@ -53,22 +53,29 @@ class ConvMuon(torch.optim.Optimizer):
         self._step_hidden(group["lr"])
         self._step_others(group["lr"])
 
-    def _step_hidden(self, rate: float) -> None:
+    def _step_hidden(self, rate: float | Tensor) -> None:
         """Nesterov's momentum goes into the stacks, which turn it into the update in place."""
         ahead = torch._foreach_lerp(_gradients(self._hidden), self._moments(self._hidden, "mean"), MOMENTUM)
         torch._foreach_copy_(self._slots, ahead)
         for stack in self._stacks:
             stack.orthogonalise()
         torch._foreach_mul_(self._hidden, 1 - rate * WEIGHT_DECAY)
-        torch._foreach_sub_(self._hidden, self._slots, alpha=rate)
+        if isinstance(rate, Tensor):  # `alpha` takes only a number
+            torch._foreach_sub_(self._hidden, torch._foreach_mul(self._slots, rate))
+        else:
+            torch._foreach_sub_(self._hidden, self._slots, alpha=rate)
 
-    def _step_others(self, rate: float) -> None:
+    def _step_others(self, rate: float | Tensor) -> None:
         gradients = _gradients(self._others)
         squares = self._moments(self._others, "square")
         torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - SECOND_MOMENT)
         spreads = torch._foreach_sqrt(squares)
         torch._foreach_add_(spreads, ADAM_EPSILON)
-        torch._foreach_addcdiv_(self._others, self._moments(self._others, "mean"), spreads, -rate)
+        means = self._moments(self._others, "mean")
+        if isinstance(rate, Tensor):
+            torch._foreach_addcdiv_(self._others, torch._foreach_mul(means, rate), spreads, -1)
+        else:
+            torch._foreach_addcdiv_(self._others, means, spreads, -rate)
 
     def _moments(self, parameters: list[Tensor], name: str) -> list[Tensor]:
         return [self.state[parameter][name] for parameter in parameters]

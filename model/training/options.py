@@ -63,9 +63,9 @@ class TrainOptions:
     precision: Precision = "auto"
     """auto uses faster 16-bit arithmetic where the hardware has it. float32 never does."""
     compile: bool = False
-    """Compile the network with torch.compile. It can take minutes to start, and may make the steps faster."""
+    """Use torch.compile, and on CUDA a CUDA graph. It can take minutes to start, and may make the steps faster."""
     loader_workers: int | None = None
-    """Processes that prepare batches. Default: none on a CPU, up to 8 beside a GPU."""
+    """Processes that prepare batches. Default: none on a CPU; beside a GPU, as the cores and the memory allow."""
     init: str | os.PathLike[str] | None = field(default=None, metadata={"typed_as": str | None})
     """Fine-tune this model: a model file, a run's folder, or one of the included shipped, compact and pyramid. It takes
     the model's preset, at a fifth of the learning rate. Without --minutes or --steps, shipped and pyramid train for

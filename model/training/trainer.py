@@ -1,6 +1,9 @@
 """One step of training, whatever the network's family: its batches, its loss and its optimiser."""
 
 import random
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,12 +11,14 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from adaconv.dataset.manifest import Split, StoredDataset
+from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.data.batches import Batches, Sharding
 from adaconv.model.data.samples import Mixture
 from adaconv.model.family import BatchResult, Network, family_of
 from adaconv.model.model_files import build_network
 from adaconv.model.ops.devices import autocast, autocast_dtype, float32_mode
 from adaconv.model.recipe import Recipe
+from adaconv.model.training.compiling import CapturedStep, Step, StepWithFallback, can_capture
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.muon import ConvMuon
 from adaconv.model.training.options import TrainOptions
@@ -36,24 +41,29 @@ class Trainer:
         self.network = (start or build_network(recipe.architecture)).to_device(group.device).train()
         self.objective = Objective(self.network, recipe.gradient_weight)
         self.dtype = autocast_dtype(group.device, options.precision)
-        self.optimiser = _optimiser(recipe, self.network, self.dtype)
+        captures = options.compile and can_capture(group)
+        self.optimiser = _optimiser(recipe, self.network, self.dtype, capturable=captures)
         self.scaler = torch.GradScaler(group.device.type, enabled=self.dtype == torch.float16)
-        self._forward: nn.Module = self.objective
+        self._is_custom = isinstance(self.network, CustomNetwork)
+        forward: nn.Module = self.objective
         if group.world_size > 1:
-            self._forward = DistributedDataParallel(self.objective, find_unused_parameters=self.network.is_custom)
+            forward = DistributedDataParallel(self.objective, find_unused_parameters=self._is_custom)
+        self.learn: Step = partial(self._learn, forward)
         if options.compile:
-            self._forward.compile()
+            warnings.filterwarnings("ignore", "Dynamo detected a call to a `functools.lru_cache`")  # ours are pure
+            compiled: Step = partial(self._learn, torch.compile(forward, dynamic=False))
+            self.learn = StepWithFallback(CapturedStep(compiled, self.network) if captures else compiled, self.learn)
 
     def seed_step(self, step: int) -> None:
         """A user's network may draw random numbers, as dropout does. So a run that resumes has to draw the same."""
-        if self.network.is_custom:
+        if self._is_custom:
             seed = int(np.random.SeedSequence([self.recipe.seed, step, self.group.rank]).generate_state(1)[0])
             for set_seed in (torch.manual_seed, np.random.seed, random.seed):
                 set_seed(seed)
 
     def has_finite_weights(self) -> bool:
         """A user's buffers may hold infinity on purpose, as a mask for attention does."""
-        weights = self.network.parameters() if self.network.is_custom else self.network.state_dict().values()
+        weights = self.network.parameters() if self._is_custom else self.network.state_dict().values()
         return all(weight.isfinite().all() for weight in weights)
 
     def step(self, batch: list[Tensor], spent: float) -> Tensor:
@@ -62,10 +72,17 @@ class Trainer:
         In float16, a step that overflows changes no weight, and only lowers the scale of the loss.
         """
         factor = learning_rate_factor(spent) if self.recipe.scheduled else 1
-        self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * factor
+        settings = self.optimiser.param_groups[0]
+        if isinstance(settings["lr"], Tensor):
+            settings["lr"].fill_(self.recipe.learning_rate * factor)
+        else:
+            settings["lr"] = self.recipe.learning_rate * factor
+        return self.learn(batch)
+
+    def _learn(self, forward: Callable[..., BatchResult], batch: Sequence[Tensor]) -> Tensor:
         with float32_mode(self.group.device, self.precision):
             with autocast(self.group.device, self.dtype):
-                loss = self._forward(*batch).loss
+                loss = forward(*batch).loss
             self.optimiser.zero_grad()
             self.scaler.scale(loss).backward()
             self.scaler.unscale_(self.optimiser)
@@ -83,12 +100,13 @@ class Trainer:
         return values.mean()
 
 
-def _optimiser(recipe: Recipe, network: Network, dtype: torch.dtype) -> torch.optim.Optimizer:
+def _optimiser(recipe: Recipe, network: Network, dtype: torch.dtype, *, capturable: bool) -> torch.optim.Optimizer:
+    rate = torch.tensor(recipe.learning_rate, device=network.device) if capturable else recipe.learning_rate
     if recipe.optimiser == "adamax":
-        return torch.optim.Adamax(network.parameters(), recipe.learning_rate, ADAMAX_BETAS)
+        return torch.optim.Adamax(network.parameters(), rate, ADAMAX_BETAS, capturable=capturable)
     if recipe.optimiser == "adamw":
-        return torch.optim.AdamW(network.parameters(), recipe.learning_rate)
-    return ConvMuon(network, recipe.learning_rate, dtype)
+        return torch.optim.AdamW(network.parameters(), rate, capturable=capturable)
+    return ConvMuon(network, rate, dtype)
 
 
 class Objective(nn.Module):

@@ -6,7 +6,9 @@ import runpy
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +24,9 @@ import adaconv
 from adaconv import AdaconvError
 from adaconv.dataset.manifest import open_dataset
 from adaconv.model import doctor
+from adaconv.model import family as families
 from adaconv.model.aligned import family
+from adaconv.model.aligned.alignment import Flows
 from adaconv.model.aligned.cpu.frames import CpuFrames
 from adaconv.model.inference import synthesis
 from adaconv.model.model_files import load_model
@@ -31,6 +35,7 @@ from adaconv.model.training import run_folder
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.schedule import Progress
 from adaconv.model.training.trainer import Trainer, batches_for
+from benchmarks.gpu import EXAMPLE
 from tests.clips import encode, pan, snapshot
 from tests.model.training.conftest import QUICK
 
@@ -174,7 +179,8 @@ def test_inference_retries_in_smaller_tiles_and_keeps_to_them(monkeypatch, frame
 
 
 @pytest.mark.parametrize("name", ["auto", "float32"])
-def test_float32_turns_tf32_off_while_a_network_runs_on_cuda(dataset, request, name):
+def test_float32_turns_tf32_off_while_a_network_runs_on_cuda(dataset, request, monkeypatch, name):
+    monkeypatch.setenv("ADACONV_PLAIN_TORCH", "1")
     switches = torch.backends.cudnn, torch.backends.cuda.matmul
     for switch in switches:
         request.addfinalizer(partial(setattr, switch, "allow_tf32", switch.allow_tf32))
@@ -192,41 +198,51 @@ def test_float32_turns_tf32_off_while_a_network_runs_on_cuda(dataset, request, n
     assert seen == 2 * [{name == "auto"}] and all(switch.allow_tf32 for switch in switches)
 
 
-def test_flows_are_found_on_all_cores_while_the_gpu_makes_one_frame_at_a_time(tmp_path, monkeypatch):
-    source = encode(tmp_path / "in.mp4", pan(1, 8, (2, 1), (96, 64)))
+@pytest.mark.parametrize("name", ["shipped", "compact", "pyramid", EXAMPLE])
+def test_threads_prepare_frames_on_the_cpu_while_one_has_the_gpu(tmp_path, monkeypatch, name):
+    frames = pan(1, 6, (4, 1), (192, 96)) // 2
+    for frame in frames:
+        cv2.putText(frame, "Text", (20, 60), cv2.FONT_HERSHEY_SIMPLEX, 2, (255, 255, 255), 4)
+    source = encode(tmp_path / "in.mp4", frames, "-crf", 0)
     monkeypatch.setenv("ADACONV_PLAIN_TORCH", "1")
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
-    model = adaconv.Interpolator(options=adaconv.InferenceOptions(precision="float32"))
+    model = adaconv.Interpolator(name, adaconv.InferenceOptions(precision="float32"))
     model.device = torch.device("mps")  # the weights stay on the CPU
-    busy, moments = [], []
+    holder, seen = [], defaultdict(set)
 
-    def slow(name, function):
-        def watched(*arguments):
-            busy.append(name)
-            moments.append(list(busy))
-            time.sleep(0.1)
-            result = function(*arguments)
-            busy.remove(name)
-            return result
+    class Turn:
+        lock = threading.Lock()
 
-        return watched
+        def __enter__(self):
+            self.lock.acquire()
+            holder.append(threading.get_ident())
+            time.sleep(0.05)
 
-    monkeypatch.setattr(family, "estimate_flows", slow("flow", family.estimate_flows))
-    monkeypatch.setattr(family, "to_tensor", slow("gpu", family.to_tensor))
-    monkeypatch.setattr(family.TorchFrames, "make", slow("gpu", family.TorchFrames.make))
+        def __exit__(self, *_):
+            holder.clear()
+            self.lock.release()
+
+    def note(work):
+        who = holder[:]
+        seen[work].add("nobody" if not who else "itself" if who == [threading.get_ident()] else "another")
+
+    def watch(owner, work):
+        function = getattr(owner, work)
+        monkeypatch.setattr(owner, work, lambda *a, **k: (time.sleep(0.02), note(work), function(*a, **k))[-1])
+
+    monkeypatch.setattr(synthesis, "_gpu_turn", Turn())
+    cpu_work = [(families, "to_tensor"), (families, "to_array")]
+    if name == "shipped":
+        cpu_work = [(family, work) for work in ("estimate_flows", "to_tensor", "to_array", "find_held", "_window")]
+        cpu_work.append((Flows, "at"))
+    for owner, work in cpu_work:
+        watch(owner, work)
+    for layer in model.network.modules():
+        layer.register_forward_pre_hook(lambda *_: note("network"))
     adaconv.interpolate_video(source, tmp_path / "out.mp4", interpolator=model)
-    assert max(moment.count("flow") for moment in moments) >= 3
-    assert max(moment.count("gpu") for moment in moments) == 1
-    assert any({"flow", "gpu"} <= set(moment) for moment in moments)
-
-
-def test_a_network_that_prepares_on_the_gpu_waits_for_its_turn(monkeypatch):
-    model = adaconv.Interpolator("pyramid", adaconv.InferenceOptions(precision="float32"))
-    model.device, had_turn = torch.device("mps"), []  # the weights stay on the CPU
-    monkeypatch.setattr(synthesis, "synthesise", lambda *_: had_turn.append(synthesis._gpu_turn.locked()))
-    model.between(*pan(1, 2, (2, 1), (64, 64)) / np.float32(255))
-    assert had_turn == [True]
+    assert seen.pop("network") == {"itself"} and set(seen) == {work for _, work in cpu_work}
+    assert set.union(*seen.values()) == {"nobody", "another"}
 
 
 def test_float16_skips_a_step_that_overflows_and_saves_its_scale(dataset, tmp_path, monkeypatch):
@@ -273,7 +289,8 @@ def test_doctor_reports_each_check_and_finds_a_wrong_gradient(monkeypatch, capsy
     assert app(["doctor", "--json", "--seconds", "0", "--device", "cpu"], standalone_mode=False) == 1
     found = json.loads(capsys.readouterr().out)
     assert [(check["name"], bool(check["problem"])) for check in found["checks"]] == [
-        ("train compact", True), ("train pyramid", False), ("interpolate 640x360", False),
+        ("train compact", True), ("load compact", False), ("train pyramid", False), ("load pyramid", False),
+        ("interpolate 640x360", False),
     ]  # fmt: skip
     assert torch.__version__.startswith(found["versions"]["torch"]) and found["devices"]["cpu"] == "usable"
     assert all(check["speed"] > 0 for check in found["checks"]) and " at " in found["versions"]["ffmpeg"]

@@ -7,6 +7,8 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
+from adaconv.errors import require
+
 SMALL = 256 * 256  # pixels; the solver of a smaller image is kept for the next one
 SMALLEST_SIDE = 48  # pixels; pad a smaller image to this, since DIS needs room for its pyramid
 
@@ -63,3 +65,8 @@ def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
 def positions(height: int, width: int) -> np.ndarray:
     """(height, width, 2): each pixel's x and y. It is shared, so nobody may write to it."""
     return np.dstack(np.meshgrid(np.arange(width), np.arange(height))).astype(np.float32)
+
+
+def require_contrib(purpose: str) -> None:
+    """DeepFlow and SimpleFlow are not in a plain OpenCV."""
+    require(hasattr(cv2, "optflow"), f"{purpose} needs opencv-contrib-python-headless, in place of this plain OpenCV")

@@ -13,7 +13,7 @@ from PIL import Image
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.files import atomic_write, refuse_lfs_pointer
-from adaconv.video.pixels import studio_images
+from adaconv.video.pixels.linear import for_display, from_display
 from adaconv.video.pixels.orientation import Orientation
 
 MAX_IMAGE_PIXELS = 70_000_000  # above a full-frame camera's 61
@@ -28,11 +28,12 @@ _TURNS = {
     7: Orientation(True, flip_x=True, flip_y=True),
     8: Orientation(True, flip_y=True),
 }
-_DEEP = {".png", ".tif", ".tiff", *studio_images.SUFFIXES}
+STUDIO = (".dpx", ".exr")  # `studio_images` is imported only for these, since it needs PyAV
+_DEEP = {".png", ".tif", ".tiff", *STUDIO}
 JPEG, TIFF = (".jpg", ".jpeg"), (".tif", ".tiff")
 _WITH_ALPHA = {*_DEEP, ".webp"}
 SUFFIXES = sorted({*_WITH_ALPHA, *JPEG, ".bmp"})
-EVERYDAY_SUFFIXES = sorted(set(SUFFIXES) - set(studio_images.SUFFIXES))
+EVERYDAY_SUFFIXES = sorted(set(SUFFIXES) - set(STUDIO))
 LINEAR_SUFFIXES = (".exr", *TIFF)  # they can hold floating-point values
 JPEG_QUALITY = 95
 CLIPPING = "Writing linear values as sRGB, and clipping those above 1; use .exr to keep them"
@@ -60,7 +61,9 @@ def read_image(path: Path) -> np.ndarray:
     with suppress(OSError):  # OpenCV reads some files that Pillow does not
         image_size(path)
     data = path.read_bytes()
-    if path.suffix.lower() in studio_images.SUFFIXES:
+    if path.suffix.lower() in STUDIO:
+        from adaconv.video.pixels import studio_images
+
         image = studio_images.decode(data, path.suffix.lower())
         if image is None:
             raise AdaconvError(
@@ -136,12 +139,16 @@ def warn_of_losses(image: np.ndarray, suffix: str) -> None:
 def encode_image(image: np.ndarray, suffix: str, like: Path | None = None) -> bytes:
     """`like` is a source. If it has the same format, a DPX file gets its depth and curve, and a JPEG its profile."""
     if suffix == ".exr":
-        return studio_images.encode_exr(image if is_linear(image) else studio_images.from_display(image))
+        from adaconv.video.pixels import studio_images
+
+        return studio_images.encode_exr(image if is_linear(image) else from_display(image))
     if is_linear(image):
-        image = image.astype(np.float32) if suffix in TIFF else studio_images.for_display(image)
+        image = image.astype(np.float32) if suffix in TIFF else for_display(image)
     image = image if suffix in _WITH_ALPHA else image[..., :3]
     image = image if suffix in _DEEP else eight_bit(image)
     if suffix == ".dpx":
+        from adaconv.video.pixels import studio_images
+
         return studio_images.encode_dpx(image, like if like and like.suffix.lower() == suffix else None)
     if suffix in JPEG:
         return _jpeg(image, like if like and like.suffix.lower() in JPEG else None)
@@ -176,7 +183,7 @@ def widen(image: np.ndarray, channels: int, dtype: np.dtype | None) -> np.ndarra
     if dtype == np.uint16 and image.dtype == np.uint8:
         image = image.astype(np.uint16) * 257
     if dtype is not None and dtype.kind == "f":
-        image = image if is_linear(image) else studio_images.from_display(image)
+        image = image if is_linear(image) else from_display(image)
         image = image.astype(np.promote_types(image.dtype, dtype))
     if image.shape[2] == 1 and channels > 1:
         image = image.repeat(3, 2)

@@ -3,9 +3,12 @@
 import math
 import struct
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import av
 import numpy as np
+
+if TYPE_CHECKING:
+    import av
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Orientation:
         return image[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]
 
 
-def orientation_of(frame: av.VideoFrame) -> Orientation:
+def orientation_of(frame: "av.VideoFrame") -> Orientation:
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
         return Orientation()

@@ -17,7 +17,8 @@ from adaconv.errors import AdaconvError, UnusableVideo, require
 from adaconv.files import printable, refuse_lfs_pointer
 from adaconv.video.pixels import images
 from adaconv.video.pixels.images import image_size
-from adaconv.video.pixels.studio_images import SUFFIXES, for_display, packed
+from adaconv.video.pixels.linear import for_display
+from adaconv.video.pixels.studio_images import packed
 from adaconv.video.reading.decoding import Clock, Frame, VideoInfo, open_video
 from adaconv.video.reading.names import is_pattern, numbered_images
 from adaconv.video.reading.pacing import distinct
@@ -63,7 +64,7 @@ def open_footage(path: Path, rate: Fraction | None = None, part: Part = (Fractio
     if path.is_dir() or (is_pattern(path) and not path.exists()):
         return _sequence(path, rate)
     require(path.is_file(), f"{path} does not exist; check the path")
-    if path.suffix.lower() in SUFFIXES:
+    if path.suffix.lower() in images.STUDIO:
         raise UnusableVideo("not a video", "it is a still picture")
     with suppress(OSError, ValueError):
         image_size(path)
@@ -207,7 +208,7 @@ def _size(file: Path) -> tuple[int, int] | None:
         refuse_lfs_pointer(file)
         return image_size(file)
     except OSError:
-        if file.suffix.lower() in (*SUFFIXES, *images.TIFF):
+        if file.suffix.lower() in (*images.STUDIO, *images.TIFF):
             return None
         raise AdaconvError(f"{file} is not a readable image; replace or remove it") from None
 

@@ -29,12 +29,13 @@ def pieces_of(logits: Tensor, frames: Tensor) -> Tensor:
 
     `frames` are (batch, 2, channels, h, w), and reach `size // 2 + REACH` pixels beyond the kernels' centres.
     """
+    if not jit.suits(logits.device) or frames.requires_grad:
+        return _by_fft(logits, frames)
     height, width = (STRIDE * count + logits.shape[-1] - 1 for count in logits.shape[1:3])
     # With a shifted copy for each candidate as further channels, all of a kernel's cells lie in one place.
     shifted = [frames[..., REACH - STRIDE * y :, REACH - STRIDE * x :][..., :height, :width] for y, x in CANDIDATES]
     pixels = torch.cat(shifted, 2)
-    apply = _HeavyTaps.apply if jit.suits(logits.device) and not frames.requires_grad else _by_fft
-    return apply(logits, pixels).unflatten(6, (len(CANDIDATES), -1)).permute(0, 2, 3, 6, 1, 7, 4, 5)
+    return _HeavyTaps.apply(logits, pixels).unflatten(6, (len(CANDIDATES), -1)).permute(0, 2, 3, 6, 1, 7, 4, 5)
 
 
 def by_candidate(pieces: Tensor) -> Tensor:
@@ -61,13 +62,17 @@ def _served(offset: int) -> tuple[slice, slice]:
     return (slice(1, None), slice(-2)) if offset < 0 else (slice(-1), slice(2, None))
 
 
-def _by_fft(logits: Tensor, pixels: Tensor) -> Tensor:
-    """(batch, 2, rows, columns, 8, 8, channels), from (batch, 2, channels, h, w) pixels."""
-    span = logits.shape[-1] + STRIDE - 1
-    patches = pixels.unfold(3, span, STRIDE).unfold(4, span, STRIDE).movedim(2, 4)
-    weights = _weights(logits).view_as(logits).movedim(3, 1)[:, :, :, :, None]
+def _by_fft(logits: Tensor, frames: Tensor) -> Tensor:
+    """Each kernel makes the whole square that its cells lie in, and the pieces are cut from that."""
+    rows, columns = logits.shape[1:3]
+    span = logits.shape[-1] + 2 * REACH - 1
+    patches = frames.unfold(3, span, STRIDE).unfold(4, span, STRIDE)[:, :, :, :rows, :columns].movedim((3, 4), (1, 2))
+    weights = _weights(logits).view_as(logits)[:, :, :, :, None]
     spectrum = torch.fft.rfft2(patches) * torch.fft.rfft2(weights, (span, span)).conj()
-    return torch.fft.irfft2(spectrum, (span, span))[..., :STRIDE, :STRIDE].movedim(4, 6)
+    squares = torch.fft.irfft2(spectrum, (span, span))[..., : 2 * REACH, : 2 * REACH]
+    cells = squares.unflatten(-1, (-1, STRIDE)).unflatten(-3, (-1, STRIDE))  # (..., cell's row, y, cell's column, x)
+    own = REACH // STRIDE  # the row and column of the cell whose top left corner the kernel is
+    return torch.stack([cells[..., own - y, :, own - x, :] for y, x in CANDIDATES], 3)
 
 
 def _weights(logits: Tensor) -> Tensor:
@@ -90,7 +95,7 @@ def moments(logits: Tensor) -> Tensor:
 
 
 class _HeavyTaps(torch.autograd.Function):
-    """`_by_fft` for a CPU, tap by tap."""
+    """For a CPU, tap by tap: (batch, 2, rows, columns, 8, 8, channels) from (batch, 2, channels, h, w) pixels."""
 
     @staticmethod
     def forward(context: Any, logits: Tensor, pixels: Tensor) -> Tensor:

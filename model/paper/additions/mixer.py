@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adaconv.model.ops.devices import autocast, layout
-from adaconv.model.ops.tensors import LEAKY_SLOPE, enlarge
+from adaconv.model.ops.tensors import LEAKY_SLOPE, constant, enlarge
 from adaconv.model.paper import STRIDE
 from adaconv.model.paper.additions.halves import CANDIDATES, CORNERS, by_candidate
 
@@ -126,7 +126,7 @@ class Cues(NamedTuple):
 def cues_of(colours: Tensor, moments: Tensor) -> Cues:
     fit = _fit(colours, moments.shape[1:3])
     motions, blurs = _of_kernels(moments).chunk(2, 2)
-    first_trust = fit.new_tensor(FIRST_TRUST[: fit.shape[2]])[:, None, None]
+    first_trust = constant(fit.device, *FIRST_TRUST[: fit.shape[2]])[:, None, None]
     weights = (first_trust * fit).sum(2, keepdim=True).softmax(1)
 
     def mixed(values: Tensor) -> Tensor:
@@ -190,7 +190,7 @@ def _fit(colours: Tensor, grid: torch.Size) -> Tensor:
 def _nearness(like: Tensor) -> Tensor:
     """(candidate, h, w)."""
     places = torch.arange(CELL, device=like.device) + 0.25
-    y, x = (places - CELL * like.new_tensor(CANDIDATES)[..., None]).unbind(1)
+    y, x = (places - CELL * constant(like.device, *axis)[:, None] for axis in zip(*CANDIDATES, strict=True))
     cell = -torch.log1p((y[:, :, None] ** 2 + x[:, None] ** 2) / CELL)
     return cell.tile(like.shape[2] // CELL, like.shape[3] // CELL)
 

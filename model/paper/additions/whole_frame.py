@@ -20,7 +20,8 @@ from adaconv.model.paper.shift_and_stitch import Tile, blend_blocks, blocks_by_f
 from adaconv.model.rules.stillness import may_sharpen, nothing_to_follow
 
 MIXED_TILES = 1.7  # the side of the mixer's tile over that of the network's; it is larger, since it has a wide margin
-MATCHING_CHUNK = 512  # kernels in memory at once
+MATCHING_TILE = 384  # pixels a side, at most, on a CPU
+MATCHING_CHUNK = 512  # kernels in memory at once, for such a tile
 # Cells to each side of a pixel's own that its kernel depends on: one that its sharpening may read, and one more for
 # that cell's outer kernels.
 NEAR_CELLS = 2
@@ -28,10 +29,10 @@ NEAR_CELLS = 2
 
 def matched_frame(network: ExtendedNetwork, frames: Tensor, dtype: torch.dtype, stride: int, side: int) -> Tensor:
     """`plain_frame` for a network with matching and no mixer."""
-    return in_tiles(partial(_matched_tile, network, dtype), frames, network.architecture.border, stride, side)
+    return in_tiles(partial(_matched_tile, network, dtype, side), frames, network.architecture.border, stride, side)
 
 
-def _matched_tile(network: ExtendedNetwork, dtype: torch.dtype, tile: Tile) -> Tensor:
+def _matched_tile(network: ExtendedNetwork, dtype: torch.dtype, side: int, tile: Tile) -> Tensor:
     """By the paper's shift-and-stitch, since a comparison of cells serves only kernels that are `STRIDE` apart."""
     stride = tile.stride
     phases = STRIDE // stride  # shifts across, and as many down
@@ -40,16 +41,17 @@ def _matched_tile(network: ExtendedNetwork, dtype: torch.dtype, tile: Tile) -> T
     blocks = frames.new_empty(frames.shape[1], tile.rows, tile.columns, 2 * stride - 1, 2 * stride - 1)
     for row, column in product(range(min(phases, tile.rows)), range(min(phases, tile.columns))):
         shifted = (..., slice(row * stride, None), slice(column * stride, None))
-        blocks[:, row::phases, column::phases] = _matched_blocks(network, dtype, pair[shifted], frames[shifted], stride)
+        logits = _logits_by_rows(network, dtype, pair[shifted], side)
+        blocks[:, row::phases, column::phases] = _matched_blocks(logits, frames[shifted], stride)
     return blend_blocks(blocks, stride)
 
 
-def _matched_blocks(network: ExtendedNetwork, dtype: torch.dtype, pair: Tensor, frames: Tensor, stride: int) -> Tensor:
+def _matched_blocks(logits_by_rows: Iterator[tuple[slice, Tensor]], frames: Tensor, stride: int) -> Tensor:
     """The blocks around every eighth pixel."""
-    size = network.architecture.kernel_size
     frames = frames.contiguous(memory_format=layout(frames.device))
     blocks = []
-    for rows, (logits,) in _logits_by_rows(network, dtype, pair):
+    for rows, (logits,) in logits_by_rows:
+        size = logits.shape[-1]
         strip = frames[:, :, STRIDE * rows.start : STRIDE * (rows.stop - 1) + size + 2 * (stride - 1)]
         if jit.suits(strip.device):
             blocks.append(sparse_blocks(logits, strip, stride, STRIDE))
@@ -59,8 +61,10 @@ def _matched_blocks(network: ExtendedNetwork, dtype: torch.dtype, pair: Tensor, 
     return torch.cat(blocks, 1)
 
 
-def _logits_by_rows(network: ExtendedNetwork, dtype: torch.dtype, pair: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Of every eighth pixel. With matching, a few rows at a time, since a whole tile's would take hundreds of MB."""
+def _logits_by_rows(
+    network: ExtendedNetwork, dtype: torch.dtype, pair: Tensor, side: int
+) -> Iterator[tuple[slice, Tensor]]:
+    """Of every eighth pixel. With matching, a few rows at a time, as suits tiles of this `side`."""
     if not network.matching:
         with autocast(pair.device, dtype):
             logits = network.logits(pair)
@@ -69,7 +73,8 @@ def _logits_by_rows(network: ExtendedNetwork, dtype: torch.dtype, pair: Tensor) 
     with autocast(pair.device, dtype):
         hidden, evidence = network.look(pair)
     rows, columns = hidden.shape[2:]
-    rows_at_once = max(1, MATCHING_CHUNK // columns)
+    chunk = max(MATCHING_CHUNK, MATCHING_CHUNK * side**2 // MATCHING_TILE**2)
+    rows_at_once = max(1, chunk // columns)
     for start in range(0, rows, rows_at_once):
         stop = min(start + rows_at_once, rows)
         with autocast(pair.device, dtype):
@@ -84,7 +89,7 @@ def mixed_frame(network: ExtendedNetwork, frames: Tensor, dtype: torch.dtype, si
     height, width = frames.shape[2:]
     for down, across in tiles_of(height, width, int(MIXED_TILES * side), STRIDE):
         part = _with_context(network, frames, down, across)
-        colours, kernel_moments = _halves(network, dtype, part, side // STRIDE)
+        colours, kernel_moments = _halves(network, dtype, part, side)
         with autocast(frames.device, dtype):
             mixture = network.mixer(colours, kernel_moments)
         mixture = _unsharpened_where_still(mixture, part)
@@ -108,17 +113,17 @@ def _with_context(network: ExtendedNetwork, frames: Tensor, down: range, across:
     return Tile(frames, network.architecture.border, top, left, rows, columns, STRIDE)
 
 
-def _halves(network: ExtendedNetwork, dtype: torch.dtype, whole: Tile, most: int) -> tuple[Tensor, Tensor]:
-    """The colours and the moments of a tile's kernels, which are estimated at most so many a side at once."""
+def _halves(network: ExtendedNetwork, dtype: torch.dtype, whole: Tile, side: int) -> tuple[Tensor, Tensor]:
+    """The colours and the moments of a tile's kernels, which are estimated in smaller tiles of this `side`."""
     architecture = network.architecture
     channels = whole.frames.shape[1]
     pieces = whole.frames.new_empty(1, whole.rows, whole.columns, len(CANDIDATES), 2, channels, STRIDE, STRIDE)
     kernel_moments = whole.frames.new_empty(1, whole.rows, whole.columns, 4)
-    for down, across in tiles_of(whole.rows, whole.columns, most, multiple=1):
+    for down, across in tiles_of(whole.rows, whole.columns, side // STRIDE, multiple=1):
         top, left = whole.top + STRIDE * down.start, whole.left + STRIDE * across.start
         part = replace(whole, top=top, left=left, rows=len(down), columns=len(across))
         frames = part.window(architecture.kernel_size // 2 + REACH)[None]
-        for rows, logits in _logits_by_rows(network, dtype, part.pair(architecture.receptive_field)):
+        for rows, logits in _logits_by_rows(network, dtype, part.pair(architecture.receptive_field), side):
             place = (0, slice(down.start + rows.start, down.start + rows.stop), slice(across.start, across.stop))
             strip = frames[..., STRIDE * rows.start :, :]
             pieces[place], kernel_moments[place] = pieces_of(logits, strip)[0], moments(logits)[0]

@@ -115,8 +115,8 @@ def test_kernels_sum_to_one_and_apply_as_defined(shrink):
     network, (first, last) = AlignedNetwork(AlignedArchitecture(channels=(4, 4, 4, 4))), pan(2, 2, (5, 0), (96, 64))
     network.kernel_head.weight.normal_()
     network.kernel_head.bias[-4:] = -50  # no streak
-    frames = to_tensor(first, last, torch.device("cpu")) / 255
-    pair = AlignedPair(Pair.of(first / np.float32(255), last / np.float32(255)), Pass(STANDARD, shrink), frames.device)
+    frames = to_tensor(first, last) / 255
+    pair = AlignedPair(Pair.of(first / np.float32(255), last / np.float32(255)), Pass(STANDARD, shrink))
     kernels = pair.kernels(network, 0.3)
     stencil = torch.cat(kernels.stencil(), 1)[0]
     assert torch.allclose(stencil.sum(0), torch.tensor(1.0)) and kernels.shares.min() >= 0

@@ -160,15 +160,25 @@ def test_a_moved_dataset_needs_no_second_check_nor_does_a_read_only_one(videos, 
 
 
 @pytest.mark.parametrize(
-    ("cores", "quota", "here", "workers"),
-    [(16, "max", 4, 6), (1, "max", 1, 1), (2, "max", 1, 2), (64, "300000", 1, 4), (64, "max", 1, 8)],
+    ("cores", "quota", "here", "gigabytes", "from_disk", "workers"),
+    [
+        (16, "max", 4, 128, False, 3),
+        (16, "max", 4, 128, True, 6),
+        (1, "max", 1, 128, True, 1),
+        (64, "300000", 1, 128, False, 2),
+        (64, "max", 1, 512, False, 63),
+        (64, "max", 2, 32, False, 8),
+    ],
 )
-def test_workers_follow_the_cores_of_this_job_on_this_host(tmp_path, monkeypatch, cores, quota, here, workers):
+def test_workers_follow_this_jobs_cores_and_memory(
+    tmp_path, monkeypatch, cores, quota, here, gigabytes, from_disk, workers
+):
+    monkeypatch.setattr(loader, "usable_memory", lambda: gigabytes * 10**9)
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
     monkeypatch.setattr(system, "CPU_QUOTA", tmp_path / "cpu.max")
     system.CPU_QUOTA.write_text(f"{quota} 100000")
-    assert loader.default_workers(ProcessGroup(torch.device("cuda"), 0, 32, here)) == workers
+    assert loader.default_workers(ProcessGroup(torch.device("cuda"), 0, 32, here), from_disk=from_disk) == workers
 
 
 def test_without_nccl_cuda_ranks_use_gloo(monkeypatch):

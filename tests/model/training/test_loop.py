@@ -25,7 +25,7 @@ from adaconv.model.training import validation
 from adaconv.model.training.distributed import ProcessGroup
 from adaconv.model.training.setup import choose_preset, warn_of_slow_training
 from adaconv.model.training.trainer import Trainer, batches_for
-from tests.clips import error, snapshot, stored, texture
+from tests.clips import snapshot, texture
 from tests.model.training.conftest import FLAGS, QUICK, same_weights
 
 OTHER_SHAPES = [
@@ -206,28 +206,3 @@ def test_the_environment_says_what_auto_means_and_nothing_else(monkeypatch):
     monkeypatch.setenv("ADACONV_DEVICE", "gpu")
     with pytest.raises(AdaconvError, match=r"^ADACONV_DEVICE=gpu is not a device"):
         devices.pick_device("auto")
-
-
-@pytest.mark.parametrize("preset", list(PRESETS))
-def test_a_gpu_trains_and_makes_the_cpus_frame(gpu, dataset, tmp_path, preset):
-    options = TrainOptions(preset=preset, steps=30, batch_size=4, device=gpu)
-    assert adaconv.train(dataset, tmp_path, options).finished
-    first, _, last = stored(dataset)["patches"][0]
-    results = [adaconv.Interpolator(tmp_path, adaconv.InferenceOptions(device=d))(first, last) for d in ("cpu", gpu)]
-    assert error(*results) < 1
-
-
-@pytest.mark.parametrize("preset", list(PRESETS))
-def test_a_step_never_waits_for_cuda(gpu, dataset, preset):
-    if gpu != "cuda":
-        pytest.skip("only CUDA can tell")
-    exact = TrainOptions(preset=preset, batch_size=4, precision="float32")  # float16 asks whether a step overflowed
-    recipe, cuda = exact.recipe(preset, 150), torch.device("cuda")
-    trainer, batches = Trainer(recipe, exact, ProcessGroup(cuda)), batches_for(recipe, open_dataset(dataset), "train")
-    (batch,) = devices.on_device([batches[0]], cuda)
-    trainer.step(batch, 0.5)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        trainer.step(batch, 0.5)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")

@@ -3,6 +3,7 @@
 import inspect
 import multiprocessing.spawn
 import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.utils.data import DataLoader
 
 from adaconv.model.ops.devices import CPU_BFLOAT16_CHECKS
 from adaconv.model.training import muon
+from adaconv.model.training.compiling import SYNC_WARNING
 
 FOREACH_FUNCTIONS = sorted(set(re.findall(r"torch\.(_foreach_\w+)\(", inspect.getsource(muon))))
 
@@ -25,6 +27,14 @@ def test_torch_tells_whether_the_cpu_has_bfloat16(name):
         f"torch.cpu.{name} is gone, so CPUs would silently lose bfloat16; "
         "use torch.cpu.get_capabilities in model/ops/devices.py"
     )
+
+
+def test_torch_warns_of_a_wait_in_the_words_that_we_look_for():
+    """Only a build with CUDA has them."""
+    libraries = list(Path(torch.__file__).parent.glob("lib/*c10_cuda*"))
+    if not libraries:
+        pytest.skip("needs a build of PyTorch with CUDA")
+    assert any(SYNC_WARNING.encode() in library.read_bytes() for library in libraries)
 
 
 def test_a_loaders_workers_can_be_shut_down():
