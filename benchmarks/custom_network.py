@@ -104,7 +104,8 @@ def main() -> None:
     print(f"A training step takes {median(ratios):.2f} times a bare loop's ({min(ratios):.2f} to {max(ratios):.2f})")
     with scratch() as folder:
         bare_frames(network, 2)  # a first call sets up
-        ratios = [video(network, clip) for clip in sample_clips(options.source, folder, FRAMES)]
+        clips = list(sample_clips(options.source, folder, FRAMES))
+        ratios = [video(network, clip) for clip in options.rounds * clips]
     print(
         f"A video takes {median(ratios):.2f} times the module and the encoder ({min(ratios):.2f} to {max(ratios):.2f})"
     )

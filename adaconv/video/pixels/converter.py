@@ -111,7 +111,8 @@ class ColourConverter:
         elif picture.shape[2] == 4:
             rgb = picture[..., :3] * picture[..., 3:]
         inverse = np.linalg.inv(np.vstack([rgb_matrix(self.coding), [0, 0, 0, 1]]))[:3]
-        luma, *chroma = cv2.split(cv2.transform(rgb, inverse))
+        yuv = cv2.transform(rgb, inverse)
+        luma, *chroma = (cv2.extractChannel(yuv, channel) for channel in range(3))  # twice as fast as `split`
         small = (wider // self.subsampling[0], higher // self.subsampling[1])
         planes = [luma, *(cv2.resize(plane, small, interpolation=cv2.INTER_AREA) for plane in chroma), *opacity]
         if self.coding.bits == 8:  # OpenCV rounds and saturates in one pass

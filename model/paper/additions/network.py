@@ -67,7 +67,7 @@ class ExtendedNetwork(KernelNetwork):
 
     def look(self, pair: Tensor) -> tuple[Tensor, Evidence]:
         """With matching, what neighbouring kernels share: the hidden layer before its ReLU, and the evidence."""
-        assert self.matching
+        assert self.matching is not None
         field = self.architecture.receptive_field
         height, width = (side - (side - field) % STRIDE for side in pair.shape[2:])
         pair = pair[..., :height, :width]
@@ -77,7 +77,7 @@ class ExtendedNetwork(KernelNetwork):
 
     def matched_logits(self, hidden: Tensor, evidence: Evidence) -> Tensor:
         """(batch, rows, columns, 2, size, size). Only layers run in mixed precision: costs span many powers of ten."""
-        assert self.matching
+        assert self.matching is not None
         with autocast(hidden.device, torch.float32):
             windows, cues = self.matching.pool(evidence)
         hidden = F.relu(TRUNK_GAIN * hidden + self.matching.read(cues))

@@ -90,7 +90,7 @@ class VariedBatches(Batches):
 
 def score_mixed_batch(network: ExtendedNetwork, batch: Sequence[Tensor], gradient_weight: float) -> BatchResult:
     """The loss at every pixel between the kernels. A lone kernel stands at all four corners of one cell."""
-    assert network.mixer
+    assert network.mixer is not None
     frames = frames_of(batch[0])
     hidden = batch[1] if len(batch) > 1 else None  # only `VariedBatches` know which pixels are hidden
     logits = network.logits(frames[:, ::2].flatten(1, 2))
