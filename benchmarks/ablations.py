@@ -8,8 +8,9 @@ import numpy as np
 
 import adaconv
 from adaconv import InferenceOptions, TrainOptions
+from adaconv.model.evaluation.case import Case
 from adaconv.model.evaluation.metrics import score
-from adaconv.model.evaluation.testsets import Case, find_triplets
+from adaconv.model.evaluation.testsets import find_triplets
 from adaconv.system import keep_freed_memory
 from benchmarks.harness import dataset_of, parser, scratch
 

@@ -15,6 +15,7 @@ from adaconv.dataset.shards import columns_of
 from adaconv.dataset.where import VIDEO
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.model.aligned.alignment import ROUGH, estimate_flows
+from adaconv.model.evaluation.case import Case
 from adaconv.model.evaluation.methods import (
     BASELINES,
     Folders,
@@ -37,7 +38,7 @@ from adaconv.model.evaluation.results import (
     difference,
     means_of,
 )
-from adaconv.model.evaluation.testsets import Case, find_triplets
+from adaconv.model.evaluation.testsets import find_triplets
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.model_files import seen_in_training
 

@@ -16,7 +16,7 @@ from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
 from adaconv.model.custom.network import accepts
 from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate, minterpolate_problem
-from adaconv.model.evaluation.testsets import Case
+from adaconv.model.evaluation.case import Case
 from adaconv.model.inference.function import Function, check_made_frame, name_of
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.recipe import NetworkQuality

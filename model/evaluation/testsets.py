@@ -3,19 +3,17 @@
 import csv
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from itertools import starmap
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from adaconv.console import log
-from adaconv.dataset.manifest import PROGRESS, Split, VideoRecord, is_finished, open_dataset
+from adaconv.dataset.manifest import PROGRESS, Split, is_finished, open_dataset
 from adaconv.dataset.shards import ShardView, columns_of, open_shards, require_matches, require_split, sample_name
 from adaconv.dataset.verify import require_intact
 from adaconv.errors import AdaconvError, require
 from adaconv.files import printable
+from adaconv.model.evaluation.case import Case, evenly
 from adaconv.text import csv_rows, read_text
 from adaconv.video.pixels.images import read_rgb
 
@@ -24,22 +22,6 @@ MIDDLEBURY = ("frame10.png", "frame10i11.png", "frame11.png")
 UCF101 = ("frame_00.png", "frame_01_gt.png", "frame_02.png")
 VIMEO_90K = ("im1.png", "im2.png", "im3.png")
 VIMEO_SEPTUPLET = ("im3.png", "im4.png", "im5.png")
-
-
-@dataclass(frozen=True)
-class Case:
-    """One triplet of a test set: two uint8 RGB frames to interpolate, and the true one between them."""
-
-    sequence: str
-    origin: str  # tells sequences of the same name apart
-    first: np.ndarray
-    middle: np.ndarray
-    last: np.ndarray
-    name: str  # like a relative path; a finished frame is found by it
-    file_name: str = ""  # of the true frame, in a folder of that name
-    video: VideoRecord | None = None  # that it was cut from, if that is known
-    columns: dict[str, float | int] = field(default_factory=dict)  # of a dataset's sample
-    footage: str = ""  # tells its video from others, where a sequence is not one video
 
 
 NameCheck = Callable[[str, str], object]  # it is given a triplet's `name` and `file_name`
@@ -85,13 +67,6 @@ def input_files(path: Path) -> list[Path]:
         return [path]
     cases = _snu_film(path) if path.is_file() else _in_folder(path)
     return [file for case in cases for file in case.files]
-
-
-def evenly(count: int, limit: int | None) -> list[int]:
-    """At most `limit` of the numbers under `count`, evenly spread."""
-    if not limit or limit >= count:
-        return list(range(count))
-    return [int((i + 0.5) * count / limit) for i in range(limit)]
 
 
 def _in_folder(root: Path) -> list[_CaseFiles]:

@@ -9,10 +9,7 @@ from adaconv.dataset.manifest import VideoRecord
 from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.errors import AdaconvError, UnusableVideo
 from adaconv.files import printable, sha256
-from adaconv.model.evaluation.testsets import (
-    Case,
-    evenly,
-)
+from adaconv.model.evaluation.case import Case, evenly
 from adaconv.video.judging.continuity import is_cut, is_repeat, measure_step
 from adaconv.video.pixels.picture import Picture
 from adaconv.video.reading.decoding import Frame, VideoInfo, open_video, scaled_size
