@@ -36,6 +36,7 @@ _HOMES = {
     "interpolate_folder": "model.inference.folder",
     "interpolate_images": "model.inference.images",
     "interpolate_video": "model.inference.video",
+    "merge_datasets": "pipeline.merge",
     "plan_dataset": "pipeline.build",
     "plot_kernels": "model.evaluation.kernel_figure",
     "show_messages": "console",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from adaconv.model.training.options import TrainOptions as TrainOptions
     from adaconv.pipeline.build import build_dataset as build_dataset
     from adaconv.pipeline.build import plan_dataset as plan_dataset
+    from adaconv.pipeline.merge import merge_datasets as merge_datasets
     from adaconv.pipeline.sources.options import DownloadOptions as DownloadOptions
     from adaconv.pipeline.sources.options import SearchOptions as SearchOptions
     from adaconv.report.comparison import compare_datasets as compare_datasets

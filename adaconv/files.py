@@ -23,6 +23,8 @@ from adaconv.errors import AdaconvError, require
 T = TypeVar("T")
 
 PARTIAL_PREFIX = ".partial-"
+# A folder with only these counts as empty. Systems leave some anywhere, and a new Hub repository has the others.
+FOLDER_LITTER = (".DS_Store", "lost+found", ".git", ".gitattributes")
 LFS_REMEDY = "it only names the real file; fetch that with `git lfs pull`"
 _LFS_START = b"version https://git-lfs."
 CHECKSUM_BYTES = 4  # of `crc32`
@@ -186,12 +188,17 @@ def is_url(text: str) -> bool:
     return bool(re.match(r"(?!file:)[a-z][a-z0-9+]+://\S", text, re.IGNORECASE))
 
 
-def refuse_url(out: Path) -> None:
-    """As a path, a URL would make a folder such as `http:`. One that exists is taken to be meant."""
-    for folder in out.absolute().parents:
+def url_in(path: Path) -> str:
+    """As a path, a URL has a folder such as `http:`. One that exists is taken to be meant. Empty for any other path."""
+    for folder in path.absolute().parents:
         if re.fullmatch(r"[A-Za-z][A-Za-z0-9+]+:", folder.name) and not folder.exists():
-            url = f"{folder.name}//{out.absolute().relative_to(folder).as_posix()}"
-            raise AdaconvError(f"the output {url} is a URL; give a local path, and upload the result afterwards")
+            return f"{folder.name}//{path.absolute().relative_to(folder).as_posix()}"
+    return ""
+
+
+def refuse_url(out: Path) -> None:
+    url = url_in(out)
+    require(not url, f"the output {url} is a URL; give a local path, and upload the result afterwards")
 
 
 def nearest_existing(path: Path) -> Path:

@@ -125,7 +125,7 @@ def score_cuts(kind: str, paths: list[Path], ends: list[np.ndarray], out: Path) 
         kept = set(rows["frame"][rows["histogram_distance"] <= rules.histogram_limit])
         theirs = {start.frame_num for start, _ in detect(str(path), AdaptiveDetector(min_scene_len=1))[1:]}
         with open_video(path) as video:
-            framing = Framing.of(video.info, settings.short_side, stretched=False)
+            framing = Framing.of(video.info, settings, stretched=False)
             groups = group(
                 (HeldFrame(frame, framing) for frame in video.frames), video.info, 3, 1, rules.mining.thresholds
             )

@@ -26,7 +26,7 @@ from adaconv.pipeline.time_left import Countdown
 from adaconv.pipeline.write.card import offer_fetched_videos, write_card_and_attribution
 from adaconv.pipeline.write.publish import claim, publish
 from adaconv.pipeline.write.users_text import inherit_attribution
-from adaconv.report.advice import lost_validation, shared_footage, shortfall
+from adaconv.report.advice import lost_validation, lost_videos, shared_footage, shortfall
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -51,7 +51,7 @@ def build_dataset(
     and otherwise the archive.
     `workers` is the number of local decoders; `scheduler` is a Dask cluster instead: its address, its scheduler
     file, or a connected `Client`, which is left open.
-    `format_version` 1, 2 or 3 builds by that format's rules; a dataset in `out` always keeps its own.
+    `format_version` 1 to 4 builds by that format's rules; a dataset in `out` always keeps its own.
     `parent` is a dataset to derive this one from: its videos, downloads, settings and splits are taken, and `sources`
     may be empty. To change only some of its settings, give `settings` as a dict, such as `{"draw": "spread"}`.
 
@@ -71,7 +71,7 @@ def build_dataset(
         raise AdaconvError(
             f"the disk is full ({error.strerror}); free some space, then run the same command to continue"
         ) from None
-    for advice in (shortfall(manifest), shared_footage(manifest), lost_validation(manifest)):
+    for advice in (shortfall(manifest), lost_videos(manifest), shared_footage(manifest), lost_validation(manifest)):
         if advice:
             log.warning("%s", advice)
     return manifest
@@ -143,7 +143,7 @@ def _run_stages(
     corpus.merge_found_again()
     exclusion.apply(corpus)
     retention.check(corpus)
-    remembered = {video: split for dataset in earlier for video, split in dataset.manifest.known_sides.items()}
+    remembered = _remembered_splits(job, previous, corpus)
     predecessors = retention.predecessors(corpus)
     if predecessors:
         example = corpus.source_of(min(predecessors))
@@ -168,6 +168,22 @@ def _run_stages(
     _publish(job, manifest, entries)
     _warn_of_moves(remembered, manifest, job.rules)
     return manifest
+
+
+def _remembered_splits(job: Job, previous: StoredDataset | None, corpus: Corpus) -> dict[str, Split]:
+    """Those of the parent, and of the dataset that is there already."""
+    own = previous.manifest.known_sides if previous else {}
+    parents = job.parent.dataset.manifest.known_sides if job.parent else {}
+    listed = {item.id for item in corpus.inputs if item.entry.split}
+    in_both = (corpus.rows.keys() - listed) & own.keys() & parents.keys()
+    moved = sorted(video for video in in_both if parents[video] != own[video])
+    if moved:
+        outcome = "They move here too, so scores from before and after do not compare"
+        if not job.rules.follows_parent:
+            outcome = f"A dataset of format {job.rules.format_version} keeps its own; derive one anew in another --out"
+        example = f"{corpus.source_of(moved[0])} ({own[moved[0]]} to {parents[moved[0]]})"
+        log.warning("%d videos have changed splits in the parent, such as %s. %s", len(moved), example, outcome)
+    return own | parents if job.rules.follows_parent else parents | own
 
 
 def _publish(job: Job, manifest: Manifest, entries: list[Entry]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from adaconv.console import log
 from adaconv.dataset.manifest import is_finished, open_dataset
-from adaconv.dataset.settings import NATIVE, DatasetSettings
+from adaconv.dataset.settings import RECIPE_SETTINGS, DatasetSettings
 from adaconv.errors import AdaconvError, require
 from adaconv.files import refuse_url
 from adaconv.pipeline.extract.rules import Rules, rules_for
@@ -70,13 +70,13 @@ class Job:
             downloads,
             downloads=downloads.folder_for(out),  # absolute, since workers have their own directory
             contact=downloads.contact or os.environ.get("ADACONV_CONTACT"),
-            lines=max(downloads.lines, 0 if settings.short_side == NATIVE else int(settings.short_side)),
+            lines=max(downloads.lines, settings.lines),
         )
 
         if isinstance(sources, str | PathLike):
             sources = [sources]
         found = resolve(sources, exclude=out, rules=rules.sources)
-        entries = parent.entries_with(found.entries) if parent else found.entries
+        entries = parent.entries_with(found.entries, rules.sources) if parent else found.entries
         others = parent.places.downloads if parent else []
         if is_finished(out):
             others = Places.of(open_dataset(out)).downloads + others
@@ -108,7 +108,12 @@ def _settings(chosen: Settings, parent: Parent | None) -> DatasetSettings:
     names = [one.name for one in fields(DatasetSettings)]
     for name in chosen or {}:
         require(name in names, f"there is no setting {name}; the settings are {', '.join(names)}")
-    return replace(parent.settings if parent else DatasetSettings(), **chosen or {})
+    chosen = dict(chosen or {})
+    inherited = {name: getattr(parent.settings, name) for name in names} if parent else {}
+    if parent and chosen.get("recipe", parent.settings.recipe) != parent.settings.recipe:
+        for recipe in (parent.settings.recipe, chosen["recipe"]):  # what either stands for is the new one's to say
+            inherited = {name: one for name, one in inherited.items() if name not in RECIPE_SETTINGS.get(recipe, {})}
+    return DatasetSettings(**inherited | chosen)
 
 
 def _check_sources(found: Sources, out: Path) -> None:

@@ -31,8 +31,9 @@ from adaconv.pipeline.extract.inputs import ProbeCache
 from adaconv.pipeline.extract.rules import Rules, rules_for
 from adaconv.pipeline.select.corpus import EXCLUDED, Corpus, Input
 from adaconv.pipeline.sources.entries import Downloaded, Entry
-from adaconv.pipeline.sources.lists import read_list
-from adaconv.pipeline.sources.resolve import Sources, input_exists
+from adaconv.pipeline.sources.lists import escape_name, read_list, unescape_name
+from adaconv.pipeline.sources.options import SourceRules
+from adaconv.pipeline.sources.resolve import Sources, by_vimeo_lists, input_exists
 from adaconv.pipeline.workspace import ScoreCache, Workspace
 from adaconv.video.reading.containers import LFS_POINTER
 from adaconv.video.reading.image_video import names_images
@@ -88,11 +89,12 @@ def listed_name(dataset: Path, video: VideoRecord, path: Path) -> str:
     """For the list of sources: the way from the dataset to the video, unless that would tell of the user."""
     seen = _seen_from(dataset, path)
     is_private = tells_of_the_user(dataset.resolve(), Path(os.path.normpath(dataset.resolve() / seen)))
-    return video.source if is_private else printable(seen.as_posix())
+    return escape_name(video.source if is_private else printable(seen.as_posix()))
 
 
 def entry_of(video: VideoRecord, path: Path | None = None) -> Entry:
-    return Entry(video.source, path, video.title, video.author, video.page, video.licence, rendition=video.rendition)
+    credits = (video.title, video.author, video.page, video.licence)
+    return Entry(video.source, path, *credits, rendition=video.rendition, ranges=video.ranges, group=video.group)
 
 
 def _seen_from(dataset: Path, video: Path) -> Path:
@@ -117,9 +119,10 @@ def _guessed(dataset: StoredDataset) -> tuple[dict[str, list], list]:
     used = [video for video in dataset.manifest.videos if video.status == "used"]
     with suppress(OSError, AdaconvError):
         rows = read_list(dataset.folder / SOURCE_LIST)
-        if len(rows) == len(used):
-            for video, row in zip(used, rows, strict=True):
-                files.setdefault(video.id, []).insert(0, Path(row.cells[0]))
+        by_row = [video for video in used for _ in range(len(video.ranges) or 1)]
+        if len(rows) == len(by_row):
+            for video, row in zip(by_row, rows, strict=True):
+                files.setdefault(video.id, []).insert(0, Path(unescape_name(row.cells[0])))
     return files, downloads
 
 
@@ -139,6 +142,11 @@ class Parent:
     def of(cls, folder: Path, out: Path) -> "Parent":
         parent = cls(open_dataset(folder.absolute()))
         require(
+            not parent.dataset.manifest.merged_from,
+            f"{folder} was merged from other datasets, and has no videos to draw from. Derive from those, and merge "
+            "the results; or take some of its samples with `adaconv merge` and --where",
+        )
+        require(
             not out.resolve().is_relative_to(folder.resolve()),
             f"--out must lie outside {folder}, which --from never changes",
         )
@@ -156,12 +164,13 @@ class Parent:
     def rules(self) -> Rules:
         return rules_for(self.dataset.manifest.format_version, self.settings)
 
-    def entries_with(self, named: list[Entry]) -> list[Entry]:
+    def entries_with(self, named: list[Entry], rules: SourceRules) -> list[Entry]:
         """Its videos, and those that are named besides. What is said of a named one comes first."""
         entries = {entry.path or entry.source: entry for entry in named}
         sources = {entry.source for entry in named}
         images = {file for entry in named for file in _images_of(entry)}
-        for entry in filter(None, map(self._entry_of, self.dataset.manifest.videos)):
+        own = list(filter(None, map(self._entry_of, self.dataset.manifest.videos)))
+        for entry in by_vimeo_lists(own, rules) if self.rules.sources != rules else own:
             place = entry.path or entry.source
             if place in entries:
                 entries[place] = entries[place].completed_by(entry)
@@ -208,7 +217,7 @@ class Parent:
             log.warning("Every video keeps its split, so --validation-share decides only the splits of new videos")
 
     def _why(self, rules: Rules) -> str:
-        if self.rules.format_version != rules.format_version:
+        if self.rules.mining.format_version != rules.mining.format_version:
             return f"it is of format {self.rules.format_version}"
         before, now = self.rules.mining.settings, rules.mining.settings
         if changed := [flag_of(name) for name in now if now[name] != before[name]]:
@@ -288,7 +297,7 @@ class Retention:
         video = self._used.get(_place_of(item.entry))
         if video is None or item.id == video.id or not _is_out_of_reach(item, corpus):
             return None
-        if not self._work.scores.load(video.id):
+        if not self._work.scores.load(video.id, video.ranges) or item.entry.ranges not in (None, video.ranges):
             return None
         self._stood_in_for.append(item)
         return Input(item.entry.completed_by(entry_of(video)), id=video.id)

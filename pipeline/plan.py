@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from adaconv.console import log, size_text
 from adaconv.dataset.manifest import is_finished
-from adaconv.dataset.settings import NATIVE, DatasetSettings, candidates_in, sample_count
+from adaconv.dataset.settings import DatasetSettings, candidates_in, sample_count
 from adaconv.errors import AdaconvError
 from adaconv.files import nearest_existing, read_record, write_record
 from adaconv.pipeline.cluster import sandbox
@@ -171,10 +171,10 @@ class Planner:
         return Plan(total, samples, download, dataset, disk, free_bytes(self._work.dataset), hours, self._note())
 
     def _note(self) -> str:
-        short_side = self._settings.short_side
+        short_side = self._settings.lines
         for search in self._searches:
             lines = search.service.typical.most_lines
-            if lines and short_side != NATIVE and int(short_side) > lines:
+            if lines and short_side > lines:
                 return (
                     f"The videos of {search.service.policy.name} are probably not what the paper used: they very "
                     f"likely have {lines} lines or fewer, and are enlarged to {short_side}; "

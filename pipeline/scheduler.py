@@ -170,7 +170,9 @@ class Scheduler:
             return
         if isinstance(result, Playlist):
             for member in result.members:
-                self._add(replace(member, split=entry.split, also_in=entry.also_in))
+                self._add(
+                    replace(member, split=entry.split, ranges=entry.ranges, group=entry.group, also_in=entry.also_in)
+                )
         self._finish(Input(entry, failure=result))
 
     def _probed(self, item: Input, extent: Extent) -> None:
@@ -293,10 +295,17 @@ class MiningQueue:
             corpus.settings, work.frames_done, budget.cached_share, by_simple_flow=corpus.rules.mining.by_simple_flow
         )
         self._inputs: dict[str, list[Input]] = {}  # by id, until it is mined
+        self._first: dict[str, Entry] = {}  # by id, the first that came
         # One task more than the cluster can run, so that no worker waits for the next.
         self._waiting = pool.new_queue(self._start, lambda: pool.load[DECODER] <= pool.slots)
 
     def add(self, item: Input, extent: Extent) -> None:
+        if not item.failure:
+            first = self._first.setdefault(item.id, item.entry)
+            require(
+                (first.ranges or ()) == (item.entry.ranges or ()),
+                f"{first.source} and {item.entry.source} are one video with different ranges; list all under one name",
+            )
         if item.id in self._inputs:
             self._inputs[item.id].append(item)
         elif item.failure or item.id in self._corpus.mined or self._load(item.id):
@@ -311,7 +320,7 @@ class MiningQueue:
         path = self._inputs[video_id][0].path
         assert path
         self.workload.start(video_id)
-        call = (mine, path, video_id, self._job, quota)
+        call = (mine, path, video_id, self._job, quota, self._first[video_id].ranges or ())
         self._pool.submit(DECODER, partial(self._mined, video_id), sandboxed, *call, reads=place_of(path))
 
     def _mined(self, video_id: str, failure: Failure | None) -> None:
@@ -332,7 +341,7 @@ class MiningQueue:
 
     def _load(self, video_id: str) -> bool:
         """Add the video to the corpus if its scores are in the workspace, and say whether they were."""
-        found = self._work.scores.load(video_id)
+        found = self._work.scores.load(video_id, self._first[video_id].ranges or ())
         if found is None:
             return False
         candidates = self._corpus.add_content(*found)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaconv.dataset.manifest import WORK
+from adaconv.dataset.manifest import WORK, Ranges
 from adaconv.dataset.settings import CANDIDATES_PER_SAMPLE, PAPER_SAMPLES, SampleShape
 from adaconv.dataset.shards import COLUMN_DEFAULTS, COLUMNS, with_all_columns
 from adaconv.files import CHECKSUM_BYTES, atomic_write, crc32
@@ -60,6 +60,7 @@ class MiningResult:
     detail: str = ""
     frames: int = 0
     lines: int = 0
+    ranges: Ranges = ()  # that were mined
     triplets: int = 0  # or longer groups of frames, that passed the filters
     dropped_triplets: dict[str, int] = field(default_factory=dict)
     dropped_patches: dict[str, int] = field(default_factory=dict)  # those that have no row
@@ -82,7 +83,7 @@ class ScoreCache:
         with atomic_write(self._file(mined.id)) as temporary:
             np.savez(temporary, allow_pickle=False, mined=json.dumps(fields), **arrays)
 
-    def load(self, video_id: str) -> tuple[MiningResult, np.ndarray] | None:
+    def load(self, video_id: str, ranges: Ranges = ()) -> tuple[MiningResult, np.ndarray] | None:
         """A finished video's verdict and scored rows; None if it has to be mined."""
         try:
             with np.load(self._file(video_id)) as file:
@@ -91,7 +92,9 @@ class ScoreCache:
                     return None
                 fields = json.loads(file["mined"].item())
                 fields.pop("candidates", None)  # version 0.2 counted the rows
-                return MiningResult(**fields, views=file.get("views", np.empty(0, VIEW))), rows
+                if tuple(map(tuple, fields.pop("ranges", ()))) != ranges:
+                    return None
+                return MiningResult(**fields, ranges=ranges, views=file.get("views", np.empty(0, VIEW))), rows
         except Exception:  # missing or damaged in any way: mining again is the remedy for all
             return None
 

@@ -20,6 +20,7 @@ app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions
 for _command in (
     data.dataset,
     data.inspect,
+    data.merge,
     data.export,
     models.train,
     models.interpolate,
@@ -51,7 +52,7 @@ def main() -> NoReturn:
     except Exception as error:
         _explain(error)
     if status == INTERRUPTED:
-        stderr.print("Interrupted. `dataset`, `export`, `train` and `interpolate` continue when you run them again.")
+        stderr.print("Interrupted. `dataset`, `merge`, `export`, `train` and `interpolate` continue when run again.")
     gc.freeze()  # spares the exit a walk over all those objects
     sys.exit(status or 0)
 

@@ -9,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 import adaconv
+from adaconv.cli.flags import FLAG_ORDER
 from adaconv.console import log, plain, say, size_text, stdout
 from adaconv.dataset.manifest import open_dataset
 from adaconv.dataset.settings import DatasetSettings
@@ -23,6 +24,7 @@ WhereFlag = Annotated[str | None, Option(help='Take only the samples that meet a
 def dataset(
     sources: Annotated[list[str] | None, Argument(metavar="SOURCE")] = None,
     *,
+    context: typer.Context,
     out: Annotated[Path, Option(help="The dataset's folder. Running again continues, extends or repairs it.")],
     parent: Annotated[
         Path | None,
@@ -35,13 +37,17 @@ def dataset(
     scheduler: Annotated[str | None, Option(help="Address of a Dask cluster with shared storage.")] = None,
     scheduler_file: Annotated[Path | None, Option(help="A Dask scheduler file, in place of --scheduler.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the plan; fetch and write nothing.")] = False,
-    format_version: Annotated[int | None, Option(help="1, 2 or 3 builds by the rules of that older format.")] = None,
+    format_version: Annotated[int | None, Option(help="1 to 4 builds by the rules of that older format.")] = None,
 ) -> None:
     """Build a dataset of patch triplets, or of longer samples, from videos.
 
     A SOURCE is a video, numbered images, a folder, a URL, a .txt or .csv list of those, `flickr`, `flickr-archive` or
     `commons`. With none, it is Flickr if FLICKR_API_KEY is set, Commons with --keywords, and otherwise the archive.
     """
+    require(
+        context.meta[FLAG_ORDER].count("parent") < 2,
+        "--from takes one dataset; to join several, run `adaconv merge A B --out C`",
+    )
     require(scheduler is None or scheduler_file is None, "give --scheduler or --scheduler-file, not both")
     if dry_run:
         plan = adaconv.plan_dataset(sources or [], out, settings, search=search, downloads=fetching, parent=parent)
@@ -60,9 +66,9 @@ def dataset(
     )
     size = size_text(sum(shard.size for shard in manifest.shards))
     screening = manifest.funnel[0]
-    videos = f"{screening.kept:,} of {screening.entered:,} videos"
-    if screening.dropped:
-        lost = ", ".join(f"{count:,} {reason}" for reason, count in screening.dropped.items())
+    videos = f"{len(manifest.giving):,} of {screening.entered:,} videos"
+    left_out = screening.dropped | {"with no sample": screening.kept - len(manifest.giving)}
+    if lost := ", ".join(f"{count:,} {reason}" for reason, count in left_out.items() if count):
         videos += f" (left out: {lost})"
     say(f"{out}: {manifest.samples:,} samples, {size}, from {videos}")
 
@@ -116,8 +122,25 @@ def _verify_or_exit(path: Path, as_json: bool) -> None:
     else:
         for problem in problems:
             print(plain(f"{problem.subject}: {problem.problem}"))
-    log.warning("%s failed verification; run the same `adaconv dataset` command again to repair it", path)
+    command = "merge" if open_dataset(path).manifest.merged_from else "dataset"
+    log.warning("%s failed verification; run the same `adaconv %s` command again to repair it", path, command)
     raise typer.Exit(1)
+
+
+def merge(
+    datasets: Annotated[list[Path], Argument(help="One dataset to take some samples of, or several of one shape.")],
+    out: Annotated[Path, Option("--out", "-o", help="The new dataset's folder. Running again continues.")],
+    where: WhereFlag = None,
+    drop: Annotated[
+        list[str] | None, Option(help="Leave out a sample by its id, or those in a list that the report has saved.")
+    ] = None,
+) -> None:
+    """Copy the samples of datasets into a new one. It needs no videos, and every sample keeps its split."""
+    manifest = adaconv.merge_datasets(datasets, out, where=where, drop=drop or ())
+    size = size_text(sum(shard.size for shard in manifest.shards))
+    left_out = ", ".join(f"{count:,} {reason}" for reason, count in manifest.funnel[0].dropped.items())
+    note = f" (samples left out: {left_out})" if left_out else ""
+    say(f"{out}: {manifest.samples:,} samples, {size}, from {len(manifest.giving):,} videos{note}")
 
 
 def export(

@@ -9,9 +9,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from adaconv.dataset.settings import DatasetSettings
 from adaconv.errors import AdaconvError, require
-from adaconv.files import read_record
+from adaconv.files import read_record, url_in
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MANIFEST = "manifest.json"
 SIDECAR = "statistics.h5"
 WORK = ".work"  # the builder's own folder inside a dataset
@@ -19,11 +19,14 @@ STAGED = f"{WORK}/staged"
 PLACES = f"{WORK}/places.json"  # where the videos lay; no shared file says so
 CARD, ATTRIBUTION, SOURCE_LIST = "README.md", "attribution.csv", "videos.csv"
 PROGRESS = f"{WORK}/progress.json"
+MERGE_PLAN = f"{WORK}/merge.json"  # it marks the folder as that of a merge
 UNKNOWN = "unknown"
 
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 Status = Literal["used", "rejected", "failed"]
+# Parts of a video: each a start and an end in seconds from its first frame, or no end. With none, all of it counts.
+Ranges = tuple[tuple[float, float | None], ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,7 @@ class VideoRecord:
     rendition: str = ""  # of a download: its URL, or yt-dlp's name for the format
     lines: int = 0  # the short side before rescaling; 0 if not known
     group: str = ""  # shared by videos with footage in common; empty for one that stands alone
+    ranges: Ranges = ()  # that a list limits it to
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,15 @@ class ShardRecord(FileRecord):
     plan: str  # digest of which samples it holds, in which order
 
 
+@dataclass(frozen=True)
+class MergedDataset:
+    """One of those that `merge` has copied from."""
+
+    name: str  # of its folder
+    samples: int  # that were taken
+    settings: DatasetSettings
+
+
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
     """What a dataset holds and how it came about, as `build_dataset` returns it. docs/format.md has the fields."""
@@ -96,6 +109,7 @@ class Manifest:
     videos: list[VideoRecord] = field(default_factory=list)
     sides: dict[str, Split] = field(default_factory=dict)  # the split of each video that it or an ancestor used, by id
     divided_groups: list[str] = field(default_factory=list)  # those that are known to lie in several splits
+    merged_from: list[MergedDataset] = field(default_factory=list)  # empty if it was built from videos
 
     @property
     def known_sides(self) -> dict[str, Split]:
@@ -107,13 +121,23 @@ class Manifest:
         return sum(shard.samples for shard in self.shards)
 
     @property
+    def all_settings(self) -> list[DatasetSettings]:
+        """Those that its samples were made with. A merged dataset's own are only the first of them."""
+        return [one.settings for one in self.merged_from] or [self.settings]
+
+    @property
+    def giving(self) -> list[VideoRecord]:
+        """The videos that gave samples."""
+        return [video for video in self.videos if video.samples]
+
+    @property
     def files(self) -> list[FileRecord]:
         return [*self.shards, self.sidecar] if self.sidecar else [*self.shards]
 
     @property
     def is_one_group(self) -> bool:
         """Whether all the videos that gave samples share footage, so that no split keeps them apart."""
-        return len({video.group or video.id for video in self.videos if video.samples}) == 1
+        return len({video.group or video.id for video in self.giving}) == 1
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=1) + "\n"
@@ -175,6 +199,7 @@ def is_finished(folder: Path) -> bool:
 
 
 def open_dataset(folder: Path) -> StoredDataset:
+    require_local(folder)
     require(folder.exists(), f"{folder} does not exist; build a dataset there with `adaconv dataset`")
     if (folder / STAGED / MANIFEST).is_file():
         return StoredDataset(
@@ -185,8 +210,34 @@ def open_dataset(folder: Path) -> StoredDataset:
             not (folder / PROGRESS).exists(),
             f"the build in {folder} has not finished; run the same `adaconv dataset` command to finish it",
         )
+        require(
+            not (folder / MERGE_PLAN).exists(),
+            f"the merge in {folder} has not finished; run the same `adaconv merge` command to finish it",
+        )
+        refuse_export(folder)
         raise AdaconvError(f"{folder} is not a dataset: it has no {MANIFEST}; give the --out of a build")
     return StoredDataset(folder, _with_own_sources(read_manifest(folder / MANIFEST), folder))
+
+
+def require_local(folder: Path) -> None:
+    url = url_in(folder)
+    require(
+        not url,
+        f"{url} is an address, and a dataset is read from a folder; download it first, as with `aws s3 sync` or "
+        "`hf download --repo-type dataset --local-dir`",
+    )
+
+
+def refuse_export(folder: Path) -> None:
+    if any(folder.glob("tri_*list.txt")) or any(folder.glob("sep_*list.txt")):
+        raise AdaconvError(
+            f"{folder} is in Vimeo-90K's layout, as an export is, and is no dataset; give the one that it was exported "
+            "from, or build one of it with `adaconv dataset`, --recipe vimeo and a new --out"
+        )
+    require(
+        not any(any(folder.glob(files)) for files in ("data/*.parquet", "data/*.tar", "UNFINISHED")),
+        f"{folder} is an export, which other tools read, and is no dataset; give the one that it was exported from",
+    )
 
 
 def _with_own_sources(manifest: Manifest, folder: Path) -> Manifest:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.text import one_line
@@ -14,7 +14,7 @@ from adaconv.text import one_line
 CHANNELS = 3  # red, green and blue
 NOUNS = {3: "triplets", 5: "quintuplets", 7: "septuplets", 9: "nonuplets"}  # for each number of frames
 
-RecipeName = Literal["default", "paper"]
+RecipeName = Literal["default", "paper", "vimeo"]
 Draw = Literal["flow", "uniform", "spread"]
 Rank = Literal["entropy", "sharpness", "none"]
 
@@ -22,8 +22,27 @@ PAPER_SAMPLES = 250_000
 CANDIDATES_PER_SAMPLE = 4  # without --samples, one candidate in this many becomes a sample
 MAX_FRAME_GAP = 8  # frames
 SHORT_SIDE = 720  # pixels, after rescaling: the default, and the size at which cuts and fades are judged
-NATIVE = "native"
+NATIVE, FIT = "native", "fit"  # the values of --short-side that are no number
 SMALLEST_PATCH, LARGEST_SIDE = 32, 4320  # pixels
+
+# The settings that a recipe stands for, unless they are given.
+RECIPE_SETTINGS = {"vimeo": {"patch_size": "448x256", "short_side": FIT, "rank": "none", "balance": 2.0}}
+
+
+class Default:
+    """Marks an option's default, which can so be told from the same value given by the caller."""
+
+
+class DefaultInt(Default, int):
+    pass
+
+
+class DefaultFloat(Default, float):
+    pass
+
+
+class DefaultStr(Default, str):
+    pass
 
 
 class SampleShape(NamedTuple):
@@ -69,8 +88,9 @@ class DatasetSettings:
     seed: int = 0
     """Decides the patches' places, the draw, the split and the order."""
     recipe: RecipeName = "default"
-    """`paper` follows the paper to the letter; `default` adds filters and is far faster."""
-    patch_size: int | str = field(default=150, metadata={"typed_as": str})
+    """`paper` follows the paper to the letter; `default` adds filters and is far faster. `vimeo` is `default` with
+    --patch-size 448x256 --short-side fit --rank none --balance 2."""
+    patch_size: int | str = field(default=DefaultInt(150), metadata={"typed_as": str})
     """Side of a stored patch in pixels, or its width and height, such as 448x256."""
     validation_share: float = 0.1
     """Share of the samples to hold out, as whole videos."""
@@ -84,12 +104,16 @@ class DatasetSettings:
     """Take every Nth frame, up to 8, for slow footage. `auto` widens the gap where motion is small."""
     frames: int = field(default=3, metadata={"since": 4})
     """Frames in a sample: 3, 5, 7 or 9."""
-    short_side: int | str = field(default=SHORT_SIDE, metadata={"typed_as": str, "since": 4})
-    """Rescale each video so that its short side has this many pixels. `native` keeps each at its own size."""
+    short_side: int | str = field(default=DefaultInt(SHORT_SIDE), metadata={"typed_as": str, "since": 4})
+    """Rescale each video so that its short side has this many pixels. `native` keeps each at its own size, and `fit`
+    makes each just large enough to hold a patch."""
     draw: Draw = field(default="flow", metadata={"since": 4})
     """What the draw of twice --samples is weighted by. `spread` favours things that move against each other."""
-    rank: Rank = field(default="entropy", metadata={"since": 4})
+    rank: Rank = field(default=cast(Rank, DefaultStr("entropy")), metadata={"since": 4})
     """Of the patches that are drawn, keep those that are highest in this. `none` keeps the first to be drawn."""
+    balance: float = field(default=DefaultFloat(0), metadata={"since": 5})
+    """Take a sample from every video, and from none more than this many times the mean, unless the others have run
+    out. 0 sets no limit."""
     where: str = field(default="", metadata={"since": 4, "show_default": False})
     """Draw only from candidates that meet this condition on their columns, such as "flow >= 6 and entropy > 5"."""
     exclude: tuple[str, ...] = field(default=(), metadata={"typed_as": list[str], "since": 4, "show_default": False})
@@ -104,6 +128,9 @@ class DatasetSettings:
         require(1 <= self.patches_per_triplet <= 256, "--patches-per-triplet must be from 1 to 256")
         require(0 <= self.seed < 2**63, "--seed must be from 0 to 2**63 - 1")
         require_choice("recipe", self.recipe, RecipeName)
+        for name, value in RECIPE_SETTINGS.get(self.recipe, {}).items():
+            if isinstance(getattr(self, name), Default):
+                object.__setattr__(self, name, value)
         require(self.frames in NOUNS, "--frames must be 3, 5, 7 or 9")
         self._settle_sizes()
         require(0 <= self.validation_share < 1, "--validation-share must be at least 0 and under 1")
@@ -118,6 +145,8 @@ class DatasetSettings:
         object.__setattr__(self, "frame_gap", gap if gap == "auto" else int(gap))
         require_choice("draw", self.draw, Draw)
         require_choice("rank", self.rank, Rank)
+        require(self.balance == 0 or 1 <= self.balance < math.inf, "--balance must be 1 or more, or 0 for no limit")
+        self._respell("balance", float(self.balance))
         object.__setattr__(self, "where", one_line(self.where))
         object.__setattr__(self, "exclude", tuple(sorted(set(_listed(self.exclude)) - {""})))
         skipped = {filter_name(name) for names in _listed(self.skip_filter) for name in names.split(",")}
@@ -128,10 +157,10 @@ class DatasetSettings:
         side = str(self.short_side).strip().lower()
         is_number = side.isdecimal() and SMALLEST_PATCH <= int(side) <= LARGEST_SIDE and int(side) % 2 == 0
         require(
-            is_number or side == NATIVE,
-            f"--short-side must be native, or an even number from {SMALLEST_PATCH} to {LARGEST_SIDE}",
+            is_number or side in (NATIVE, FIT),
+            f"--short-side must be native, fit, or an even number from {SMALLEST_PATCH} to {LARGEST_SIDE}",
         )
-        object.__setattr__(self, "short_side", int(side) if is_number else side)
+        self._respell("short_side", int(side) if is_number else side)
 
         width, height = _sides_of(self.patch_size)
         limit = int(side) if is_number else LARGEST_SIDE
@@ -139,7 +168,19 @@ class DatasetSettings:
             SMALLEST_PATCH <= min(width, height) <= limit and max(width, height) <= 2 * LARGEST_SIDE,
             f"--patch-size must be from {SMALLEST_PATCH} to {limit} on its short side, to fit in --short-side {side}",
         )
-        object.__setattr__(self, "patch_size", width if width == height else f"{width}x{height}")
+        self._respell("patch_size", width if width == height else f"{width}x{height}")
+
+    def _respell(self, name: str, value: float | str) -> None:
+        """A default stays one, so that `replace` with another recipe gets that recipe's."""
+        if not isinstance(getattr(self, name), Default):
+            object.__setattr__(self, name, value)
+
+    @property
+    def lines(self) -> int:
+        """The least short side that a video is rescaled to; 0 if each keeps its own."""
+        if self.short_side == NATIVE:
+            return 0
+        return self.shape.side if self.short_side == FIT else int(self.short_side)
 
     @property
     def shape(self) -> SampleShape:
@@ -176,8 +217,14 @@ def settings_of(format_version: int) -> list[str]:
     return [one.name for one in fields(DatasetSettings) if one.metadata.get("since", 1) <= format_version]
 
 
-class DefaultInt(int):
-    """An option's default, which can be told from the same number given by the caller. Programs read it as a number."""
+def first_format(settings: DatasetSettings) -> dict[str, int]:
+    """For each setting that is not at its default, as a message names it, the first format that has it."""
+    changed = [one for one in fields(settings) if getattr(settings, one.name) != one.default]
+    formats = {"--recipe vimeo": 5} if settings.recipe == "vimeo" else {}
+    formats |= {flag_of(one.name): one.metadata.get("since", 1) for one in changed}
+    if settings.short_side == FIT:
+        formats[f"--short-side {FIT}"] = 5
+    return formats
 
 
 def flag_of(setting: str) -> str:

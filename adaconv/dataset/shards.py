@@ -1,6 +1,7 @@
 """Writing and reading HDF5 shards, and opening the samples of a dataset: all, or those that `--where` picks."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -42,6 +43,8 @@ _MEASURES_OF_FORMAT_4 = ("spread", "sharpness", "local_motion", "blockiness")
 # The first format that has each column, where that is not 1; and what the column reads as in older ones.
 FIRST_FORMAT = {"time": 2, "off_line": 2, "gap": 2, "times": 4} | dict.fromkeys(_MEASURES_OF_FORMAT_4, 4)
 COLUMN_DEFAULTS = {"time": 0.5, "off_line": 0.0, "gap": 1} | dict.fromkeys(_MEASURES_OF_FORMAT_4, np.nan)
+SAMPLE_ID = re.compile(r"[0-9a-f]{16}-f\d+-\d+-x\d+-y\d+")
+SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
 FAST_FLOW = 20.0  # pixels; `fast_share` counts the pixels that move at least this far
 REPAIR = "run the same `adaconv dataset` command again to repair it"
 CHANGED = "has been changed or removed since it was opened, as when its dataset is extended; open the dataset again"
@@ -191,11 +194,21 @@ class ShardView:
             patches = PatchArray.of(file, path)
             videos, rows = file["video"].asstr()[:], with_all_columns(file, file, COLUMNS)
             times = times_in(file, rows)
-        numbers = np.flatnonzero(where.matches(rows, videos)) if where else np.arange(len(rows))
-        return cls(name, split, patches, numbers, videos[numbers], rows[numbers], times[numbers])
+        whole = cls(name, split, patches, np.arange(len(rows)), videos, rows, times)
+        return whole.only(np.flatnonzero(where.matches(rows, videos))) if where else whole
+
+    def only(self, indices: np.ndarray) -> "ShardView":
+        arrays = (self.numbers, self.videos, self.rows, self.times)
+        return ShardView(self.name, self.split, self.patches, *(array[indices] for array in arrays))
 
     def __len__(self) -> int:
         return len(self.numbers)
+
+    def id_of(self, index: int) -> str:
+        """Its video, its first and last frame, and its place. So it is the same in every dataset that has it."""
+        frame, gap, x, y = self.rows[["frame", "gap", "x", "y"]][index].item()
+        last = frame + (self.times.shape[1] - 1) * gap
+        return f"{self.videos[index]}-f{frame}-{last}-x{x}-y{y}"
 
     def columns(self, index: int, names: Iterable[str]) -> dict[str, float | int]:
         """A float is the shortest number that gives the same float32."""

@@ -1,9 +1,10 @@
 """Where an export goes: a local folder, or any address that fsspec knows."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
@@ -24,6 +25,7 @@ class Destination:
     name: str  # as the user gave it
     system: fsspec.AbstractFileSystem
     root: str
+    _turn: threading.Lock = field(default_factory=threading.Lock)
 
     @classmethod
     def of(cls, out: str | os.PathLike[str]) -> "Destination":
@@ -48,6 +50,11 @@ class Destination:
     @property
     def is_local(self) -> bool:
         return isinstance(self.system, LocalFileSystem)
+
+    @property
+    def has_one_connection(self) -> bool:
+        """As on FTP, SFTP and SMB, where requests from two threads would garble each other."""
+        return not (self.is_local or self.system.async_impl) and self._has_folders
 
     def lock(self, path: str) -> AbstractContextManager[None]:
         """Only a local one can be locked."""
@@ -79,7 +86,9 @@ class Destination:
         return self.system.open(self._ready(path), "wb")
 
     def write(self, path: str, data: bytes) -> None:
-        self.system.pipe_file(self._ready(path), data)
+        """Many threads may call it at once."""
+        with self._turn if self.has_one_connection else nullcontext():
+            self.system.pipe_file(self._ready(path), data)
 
     def read(self, path: str) -> bytes:
         """Nothing, if it is not there."""
@@ -98,7 +107,9 @@ class Destination:
     def move(self, path: str, target: str) -> None:
         if self.is_local:
             os.replace(self._full(path), self._ready(target))
-        else:  # `mv` would take some characters of a name for a pattern
+        elif type(self.system).cp_file is fsspec.AbstractFileSystem.cp_file:  # it cannot copy, and renames instead
+            self.system.mv(self._full(path), self._ready(target))
+        else:  # its `mv` would take some characters of a name for a pattern
             self.system.cp_file(self._full(path), self._ready(target))
             self.system.rm_file(self._full(path))
 

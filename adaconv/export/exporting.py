@@ -12,7 +12,7 @@ from typing import Any
 
 from adaconv.console import Bar, log, progress
 from adaconv.dataset.manifest import ATTRIBUTION, CARD, StoredDataset, open_dataset
-from adaconv.dataset.settings import NATIVE
+from adaconv.dataset.settings import FIT
 from adaconv.dataset.shards import open_shards, require_matches
 from adaconv.dataset.sharing import Shortener
 from adaconv.dataset.verify import require_intact
@@ -20,7 +20,7 @@ from adaconv.errors import AdaconvError, require, require_choice
 from adaconv.export import LayoutName
 from adaconv.export.destination import Destination
 from adaconv.export.layouts import Layout, Part, Source, Vimeo, WebDataset
-from adaconv.files import is_partial, printable
+from adaconv.files import FOLDER_LITTER, is_partial, printable
 from adaconv.report.templating import header_of, join_card, render, split_card
 from adaconv.system import prefetch, usable_cores
 from adaconv.text import one_line, read_text
@@ -102,7 +102,7 @@ def _claim(out: Destination, plan: str) -> None:
     names = out.names()
     for name in filter(is_partial, names):  # what version 0.2 left when it was killed
         out.remove(name)
-    others = [name for name in names if not is_partial(name)]
+    others = [name for name in names if not is_partial(name) and name not in FOLDER_LITTER]
     found = out.read(UNFINISHED)
     if not others or (others == [UNFINISHED] and not found):
         out.write(UNFINISHED, marker)
@@ -121,7 +121,7 @@ def _warn_of_sizes(dataset: StoredDataset, layout: LayoutName) -> None:
         folder = dataset.folder if dataset.folder.name not in ("", "..") else dataset.folder.resolve()
         words = ["adaconv", "dataset", "--from", folder, "--out", f"{folder}-{USUAL_CROP}", "--patch-size", USUAL_CROP]
         own_lines = [video.lines for video in dataset.manifest.videos if video.status == "used"]
-        if (min(own_lines) if settings.short_side == NATIVE else int(settings.short_side)) < USUAL_CROP:
+        if settings.short_side != FIT and (settings.lines or min(own_lines)) < USUAL_CROP:
             words += ["--short-side", USUAL_CROP]
         log.warning(
             "These patches are %s, but RIFE, EMA-VFI and IFRNet crop 224 or 256 px and fail on less. For them, run: %s",
@@ -137,7 +137,9 @@ def _warn_of_sizes(dataset: StoredDataset, layout: LayoutName) -> None:
 class _Run:
     def __init__(self, dataset: StoredDataset, source: Source, layout: Layout, out: Destination) -> None:
         self._source, self._layout, self._out = source, layout, out
-        self._threads = usable_cores() if out.is_local else max(REMOTE_THREADS, usable_cores())
+        self._threads = usable_cores()
+        if not (out.is_local or out.has_one_connection):
+            self._threads = max(REMOTE_THREADS, self._threads)
         self._ahead = max(2, min(4 * self._threads, int(AHEAD_BYTES / dataset.manifest.settings.sample_bytes)))
 
     def write_parts(self) -> None:
@@ -150,7 +152,7 @@ class _Run:
                 # A remote folder cannot be renamed, and is of no use without the lists.
                 is_movable = self._out.is_local or bool(Path(part.path).suffix)
                 path = f"{STAGING}/{number}" if is_movable else part.path
-                note = f"{STAGING}/{number}.size"
+                note = f"{STAGING}/{number}.bytes"  # the parts that have a .size lack the ids, and are written again
                 whole = self._whole_at(note, part.path, path)
                 if whole:
                     bar.advance(sum(map(len, part.shards)))
@@ -191,6 +193,8 @@ def card_of(dataset: StoredDataset, source: Source, layout: Layout, **choices: o
     file = dataset.folder / CARD
     their_header, body = split_card(read_text(file) if file.is_file() else "")
     header |= {key: entry for key, entry in their_header.items() if key not in OF_THE_FILES}
+    if "other" not in header["license"] and "license_name" not in their_header:
+        header.pop("license_name", None)
     splits: Counter[str | None] = Counter()
     for shard in source.shards:
         splits[shard.split] += len(shard)

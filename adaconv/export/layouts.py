@@ -74,7 +74,7 @@ class Source:
         shard, place = sample.shard, sample.place
         numbers = shard.columns(place, self.columns)
         times = [float(str(time)) for time in shard.times[place]]
-        return {"name": sample.name, "video": shard.videos[place], **numbers, "times": times}
+        return {"name": sample.name, "video": shard.videos[place], **numbers, "times": times, "id": shard.id_of(place)}
 
     def files(self, pattern: str, most_bytes: float) -> list[Part]:
         """Whole shards, gathered into files of about so many bytes of pixels."""
@@ -179,12 +179,11 @@ class Vimeo:
     def _write_table(self) -> None:
         source = self._source
         with self._out.open("samples.csv") as file:
-            file.write(
-                _line(["name", "split", "video", *source.columns, *(f"time_{name}" for name in source.frame_names)])
-            )
+            time_names = [f"time_{name}" for name in source.frame_names]
+            file.write(_line(["name", "split", "video", *source.columns, *time_names, "id"]))
             for sample in source.samples(source.shards):
-                name, *cells, times = source.record(sample).values()
-                file.write(_line([name, sample.shard.split, *cells, *times]))
+                name, *cells, times, sample_id = source.record(sample).values()
+                file.write(_line([name, sample.shard.split, *cells, *times, sample_id]))
 
 
 def _line(cells: list[object]) -> bytes:

@@ -29,6 +29,7 @@ class Parquet:
         fields = [(name, IMAGE) for name in source.frame_names]
         fields += [(name, pyarrow.type_for_alias(kind)) for name, kind in self._scalars.items()]
         fields.append(("times", pyarrow.list_(pyarrow.float32())))
+        fields.append(("id", pyarrow.string()))
         self._schema = pyarrow.schema(fields, {"huggingface": json.dumps({"info": {"features": features}})})
 
     def parts(self) -> list[Part]:
@@ -53,4 +54,5 @@ class Parquet:
 
     def hub_features(self) -> dict[str, str]:
         kinds = dict.fromkeys(self._source.frame_names, "image") | self._scalars
-        return {name: f"dtype: {kind}" for name, kind in kinds.items()} | {"times": "sequence: float32"}
+        features = {name: f"dtype: {kind}" for name, kind in kinds.items()}
+        return features | {"times": "sequence: float32", "id": "dtype: string"}

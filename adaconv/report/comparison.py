@@ -55,7 +55,7 @@ class Comparison:
             "samples": [report.samples for report in self.reports],
             "for validation": [report.validation_samples for report in self.reports],
             "for testing": [report.test_samples for report in self.reports],
-            "videos with samples": [sum(video.samples > 0 for video in report.videos) for report in self.reports],
+            "videos with samples": [report.evenness.videos for report in self.reports],
         }
         return {name: counts for name, counts in sizes.items() if any(counts)}
 
@@ -134,7 +134,7 @@ def _splits(dataset: Contents) -> dict[str, str | None]:
 
 def _places(dataset: Contents) -> set[tuple]:
     settings = dataset.manifest.settings
-    cut = (settings.shape, settings.short_side, settings.recipe)
+    cut = (settings.shape, settings.short_side, settings.recipe == "paper")
     columns = (dataset.rows[name].tolist() for name in ("frame", "gap", "x", "y"))
     return {(cut, *place) for place in zip(dataset.videos.tolist(), *columns, strict=True)}
 

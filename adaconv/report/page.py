@@ -1,9 +1,10 @@
-"""The report as one HTML page that needs no network and runs no script.
+"""The report as one HTML page that needs no network.
 
 However large the dataset is, the number and the size of the samples that it shows are bounded.
 """
 
 import base64
+import hashlib
 import io
 import math
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ import numpy as np
 from markupsafe import escape
 from PIL import Image
 
-from adaconv.dataset.shards import has_column
+from adaconv.dataset.shards import columns_of, has_column
 from adaconv.dataset.sharing import Shortener, shared_name
 from adaconv.dataset.sidecar import SCALES
 from adaconv.errors import require
@@ -30,10 +31,10 @@ SLOW_TO_FAST = 24  # samples in the gallery that is ordered by flow
 AT_EACH_END = 4  # samples that are shown with the lowest values of a measure, and with the highest
 PER_VIDEO = 6  # samples that are shown of one video, at most
 MOST_OF_VIDEOS = 3000  # samples of all the videos together; with more videos than this, some show none
-# The side, in pixels, that a sample is shrunk to. Those of the videos get smaller as their number grows.
-FULL_SIDE = 150
-VIDEO_SIDE = 112
-VIDEO_PIXELS = 15_000_000  # in all the frames of the videos' samples
+# Samples are shrunk as far as it takes to stay within these.
+GALLERY_PIXELS = 300_000  # in all the frames of one sample of the galleries
+VIDEO_PIXELS = 30_000_000  # in all the frames of all the videos' samples
+WEBP_SIDE = 16_000  # pixels; the format holds little more
 FULL_QUALITY, VIDEO_QUALITY = 88, 75  # of WebP
 CAPTIONS = {
     "flow": "{:.1f} px",
@@ -48,6 +49,7 @@ CAPTIONS = {
 }
 
 TOP_VIDEOS = 10
+MOST_BARS = 80  # in the chart of each video's samples
 MOST_ROWS = 5000  # in the table of videos, and the most names in the table of groups
 ROSE_RADIUS = 80  # of the chart of directions, in the units of its SVG in the template
 PETAL_WIDTH = 0.92  # share of its sector that a direction fills in that chart
@@ -62,6 +64,8 @@ class Clip:
     aspect: float  # of one frame; a tall one is cropped square
     caption: str
     title: str
+    id: str = ""  # of a sample; an example of what was dropped has none
+    measures: str = ""
 
     @classmethod
     def of(cls, encoded: bytes, frames: int, caption: str, title: str) -> "Clip":
@@ -98,32 +102,39 @@ class Galleries:
         videos = sorted(samples, key=lambda video: -len(samples[video]))[:MOST_OF_VIDEOS]
         each = min(PER_VIDEO, MOST_OF_VIDEOS // max(1, len(videos)))
         chosen = {video: _evenly(np.array(samples[video]), each) for video in videos}
-        side = min(VIDEO_SIDE, math.isqrt(VIDEO_PIXELS // max(1, self._frames * sum(map(len, chosen.values())))))
+        pixels = min(GALLERY_PIXELS, VIDEO_PIXELS // max(1, sum(map(len, chosen.values()))))
         with ThreadPoolExecutor(usable_cores()) as pool:
-            clips = pool.map(lambda some: [self._video_clip(sample, side) for sample in some], chosen.values())
+            clips = pool.map(lambda some: [self._video_clip(sample, pixels) for sample in some], chosen.values())
             return dict(zip(chosen, clips, strict=True))
 
     def _full_clip(self, sample: int, measure: str) -> Clip:
-        caption = CAPTIONS[measure].format(self._contents.rows[measure][sample])
         title = self._titles.get(self._contents.videos[sample], "")
-        return Clip.of(self._encoded(sample, FULL_SIDE, FULL_QUALITY), self._frames, caption, title)
+        return self._clip(sample, measure, title, GALLERY_PIXELS, FULL_QUALITY)
 
-    def _video_clip(self, sample: int, side: int) -> Clip:
-        row = self._contents.rows[sample]
-        caption = CAPTIONS["flow"].format(row["flow"])
-        return Clip.of(self._encoded(sample, side, VIDEO_QUALITY), self._frames, caption, f"frame {row['frame']}")
+    def _video_clip(self, sample: int, pixels: int) -> Clip:
+        return self._clip(sample, "flow", f"frame {self._contents.rows['frame'][sample]}", pixels, VIDEO_QUALITY)
 
-    def _encoded(self, sample: int, side: int, quality: int) -> bytes:
-        shard = int(np.searchsorted(self._starts, sample, side="right")) - 1
-        frames = self._contents.shards[shard].read(sample - self._starts[shard])
-        images = [Image.fromarray(frame) for frame in frames]
-        for image in images:
-            image.thumbnail((side, side), Image.Resampling.BOX)
-        encoded = io.BytesIO()
-        Image.fromarray(np.hstack([np.asarray(image) for image in images])).save(
-            encoded, "WEBP", quality=quality, method=0
-        )
-        return encoded.getvalue()
+    def _clip(self, sample: int, measure: str, title: str, pixels: int, quality: int) -> Clip:
+        number = int(np.searchsorted(self._starts, sample, side="right")) - 1
+        shard, index = self._contents.shards[number], sample - self._starts[number]
+        row = shard.rows[index]
+        columns = columns_of(self._contents.manifest.format_version)
+        measures = [f"{name} {CAPTIONS[name].format(row[name])}" for name in CAPTIONS if name in columns]
+        measures += [f"in {shard.split}"] if shard.split else []
+        encoded = _encoded(shard.read(index), pixels, quality)
+        clip = Clip.of(encoded, self._frames, CAPTIONS[measure].format(row[measure]), title)
+        return replace(clip, id=shard.id_of(index), measures=", ".join(measures))
+
+
+def _encoded(frames: np.ndarray, pixels: int, quality: int) -> bytes:
+    """Side by side, and shrunk to so many `pixels` in all."""
+    count, height, width, _ = frames.shape
+    scale = min(1, math.sqrt(pixels / (count * height * width)), WEBP_SIDE / (count * width))
+    size = (max(1, round(width * scale)), max(1, round(height * scale)))
+    shrunk = [np.asarray(Image.fromarray(frame).resize(size, Image.Resampling.BOX)) for frame in frames]
+    encoded = io.BytesIO()
+    Image.fromarray(np.hstack(shrunk)).save(encoded, "WEBP", quality=quality, method=0)
+    return encoded.getvalue()
 
 
 def _evenly(samples: np.ndarray, count: int) -> list[int]:
@@ -172,8 +183,12 @@ def _report_page(path: Path, report: Report | None) -> str:
     videos = sorted(by_samples, key=lambda video: video.status == "used")[:MOST_ROWS]
     listed = {video.id for video in videos}
     groups = [[titles[video] for video in group if video in listed] for group in report.groups]
+    script = render("viewer.js")
     page = render(
         "report.html.jinja",
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        marks_key=hashlib.sha256(repr(contents.manifest.shards).encode()).hexdigest()[:16],
         report=report,
         name=Path(report.path).absolute().name,
         scales=SCALES,
@@ -181,6 +196,7 @@ def _report_page(path: Path, report: Report | None) -> str:
         ends=galleries.ends(),
         own=galleries.by_video(),
         giving=[video for video in by_samples if video.samples],
+        per_video=_evenly(np.array([video.samples for video in by_samples]), MOST_BARS),
         examples=examples,
         dropped={reason: (n, stage.unit) for stage in report.funnel for reason, n in stage.dropped.items()},
         groups=[group for group in groups if group],

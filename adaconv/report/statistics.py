@@ -16,6 +16,7 @@ from adaconv.dataset.manifest import (
     PROGRESS,
     SPLITS,
     Manifest,
+    MergedDataset,
     Split,
     Stage,
     VideoRecord,
@@ -23,7 +24,7 @@ from adaconv.dataset.manifest import (
     open_dataset,
     read_manifest,
 )
-from adaconv.dataset.settings import NATIVE, DatasetSettings
+from adaconv.dataset.settings import FIT, NATIVE, DatasetSettings
 from adaconv.dataset.shards import (
     COLUMNS,
     FAST_FLOW,
@@ -159,6 +160,29 @@ class Time:
 
 
 @dataclass(frozen=True)
+class Evenness:
+    """Of the videos that gave samples: how many they are, and how many each gave."""
+
+    videos: int = 0
+    least: int = 0
+    median: float = 0
+    most: int = 0
+    most_over_mean: float = 0
+
+    @classmethod
+    def of(cls, counts: list[int]) -> Self:
+        if not counts:
+            return cls()
+        return cls(len(counts), min(counts), median(counts), max(counts), max(counts) * len(counts) / sum(counts))
+
+    def __str__(self) -> str:
+        return (
+            f"{self.least:,} to {self.most:,}, with a median of {self.median:,.0f}; "
+            f"the most is {self.most_over_mean:.1f} times the mean"
+        )
+
+
+@dataclass(frozen=True)
 class PaperFigures:
     pixel_fast_share: float = 0.10
     top5_mean: float = 25.0
@@ -201,11 +225,14 @@ class Report:
     where: str = ""  # the condition that picked the samples which the figures are of
     camera_only_share: float | None = None  # of the samples, with no motion but the camera's; None before format 4
     blocky_videos: list[str] = field(default_factory=list)  # the ids of the heavily compressed, the worst first
+    evenness: Evenness = Evenness()
+    merged_from: list[MergedDataset] = field(default_factory=list)
 
     @property
     def resolutions(self) -> list[tuple[int, int]]:
-        """The commonest short sides among the used videos, each with its count."""
-        return Counter(video.lines for video in self.videos if video.lines).most_common(COMMONEST_RESOLUTIONS)
+        """The commonest short sides among the videos that gave samples, each with its count."""
+        lines = Counter(video.lines for video in self.videos if video.lines and video.samples)
+        return lines.most_common(COMMONEST_RESOLUTIONS)
 
     @property
     def size(self) -> int:
@@ -235,7 +262,7 @@ def report_on(contents: Contents) -> Report:
     videos = [replace(video, samples=samples[video.id]) for video in manifest.videos]
     flow = _flow(rows, sidecar)
     time = _time(rows) if has_column("time", manifest.format_version) and len(rows) else None
-    enlarged_share = _enlarged_share(videos, len(rows), manifest.settings.short_side)
+    enlarged_share = _enlarged_share(videos, len(rows), {one.short_side for one in manifest.all_settings})
     blocky_videos = _blocky_videos(contents)
     measures = {
         name: Measure.of(rows[name], scale.edges, sidecar.counts.get(name) if sidecar else None)
@@ -264,6 +291,8 @@ def report_on(contents: Contents) -> Report:
         where=contents.where,
         camera_only_share=_mean(rows["local_motion"] < CAMERA_ONLY) if measures and len(rows) else None,
         blocky_videos=blocky_videos,
+        merged_from=manifest.merged_from,
+        evenness=Evenness.of(list(samples.values())),
     )
 
 
@@ -324,9 +353,10 @@ def _groups(videos: list[VideoRecord]) -> list[list[str]]:
     return sorted(groups.values(), key=len, reverse=True)
 
 
-def _enlarged_share(videos: list[VideoRecord], samples: int, short_side: int | str) -> float | None:
+def _enlarged_share(videos: list[VideoRecord], samples: int, short_sides: set[int | str]) -> float | None:
     sizes_known = all(video.lines for video in videos if video.samples)
-    if not (samples and sizes_known):
+    short_side, *others = short_sides
+    if not (samples and sizes_known) or others or short_side == FIT:  # which goes by their widths too
         return None
     if short_side == NATIVE:
         return 0.0

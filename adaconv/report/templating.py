@@ -62,10 +62,13 @@ def header_of(
     videos: Iterable[VideoRecord], samples: int, files: Mapping[Split, str], features: Mapping[str, str] | None = None
 ) -> str:
     """`files` is a pattern for each split that has any. `features` gives each column's type, where the files do not."""
-    licences = sorted({_licence(video.licence) for video in videos if video.samples})
+    names = {video.licence for video in videos if video.samples}
+    licences = sorted(set(map(_licence, names)))
+    others = [name for name in names if _licence(name) == "other"]
     size = SIZES[min(max(0, len(str(samples)) - 3), len(SIZES) - 1)]
     entries = {
         "license": f"license: [{', '.join(licences)}]\n",
+        **({"license_name": f"license_name: {json.dumps(_name_of(others))}\n"} if others else {}),
         "size_categories": f"size_categories: [{size}]\n",
         "tags": "tags: [video-frame-interpolation, adaconv]\n",
     }
@@ -89,6 +92,12 @@ def split_card(card: str) -> tuple[dict[str, str], str]:
 
 def join_card(entries: Mapping[str, str], body: str) -> str:
     return f"---\n{''.join(entries.values())}---\n\n{body}" if entries else body
+
+
+def _name_of(others: list[str]) -> str:
+    """For licences that the Hub does not know. It takes only small letters, digits, dots and hyphens."""
+    name = re.sub(r"[^a-z0-9.]+", "-", others[0].lower()).strip("-") if len(others) == 1 else ""
+    return name or "see-attribution.csv"
 
 
 def _licence(name: str) -> str:

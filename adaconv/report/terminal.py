@@ -82,7 +82,7 @@ def _blocks_for(console: Console) -> str:
 
 
 def _print_totals(report: Report, console: Console) -> None:
-    used = sum(video.status == "used" for video in report.videos)
+    used = report.evenness.videos
     testing = f", {report.test_samples:,} for testing" if report.test_samples else ""
     console.print(
         f"{report.samples:,} samples ({report.validation_samples:,} for validation{testing}) from {used:,} of "
@@ -99,9 +99,12 @@ def _print_totals(report: Report, console: Console) -> None:
         notes.append(f"groups that share footage: {len(report.groups):,}")
     if notes:
         console.print("; ".join(notes))
+    if report.merged_from:
+        console.print(plain("Merged from " + ", ".join(f"{one.name} ({one.samples:,})" for one in report.merged_from)))
     if report.resolutions:
         counts = ", ".join(f"{count:,} at {lines}p" for lines, count in report.resolutions)
         console.print(f"Videos by resolution: {counts}")
+    console.print(f"Samples per video: {report.evenness}")
 
 
 def _funnel_table(funnel: list[Stage]) -> Table:

@@ -21,6 +21,7 @@ class Case:
     video: VideoRecord | None = None  # that it was cut from, if that is known
     columns: dict[str, float | int] = field(default_factory=dict)  # of a dataset's sample
     footage: str = ""  # tells its video from others, where a sequence is not one video
+    id: str = ""  # of a sample of a dataset, or of its export
 
 
 def evenly(count: int, limit: int | None) -> list[int]:

@@ -38,7 +38,7 @@ from adaconv.model.evaluation.results import (
     difference,
     means_of,
 )
-from adaconv.model.evaluation.testsets import find_triplets
+from adaconv.model.evaluation.testsets import find_triplets, vimeo_videos
 from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.model_files import seen_in_training
 
@@ -111,6 +111,8 @@ def evaluate(
     remedy = "raise --limit" if limit and left_out[STILL] else "a video needs three different frames of one shot"
     require(bool(scorer.samples), f"there is no triplet to evaluate; {remedy}")
 
+    if any(model.learnt_from for model in ours):
+        scorer.videos |= {video.id: video for place in places for video in vimeo_videos(place)}
     samples = scorer.named_samples()
     sequences = by_sequence(samples)
     first, *others = models
@@ -200,7 +202,9 @@ class _Scorer:
         if case.video:
             self.videos[case.video.id] = case.video
             columns = {VIDEO: case.video.id, **columns}
-        self.samples.append((case.origin, SampleResult(case.name, case.sequence, columns, results, case.footage)))
+        self.samples.append(
+            (case.origin, SampleResult(case.name, case.sequence, columns, results, case.footage, case.id))
+        )
 
     def named_samples(self) -> list[SampleResult]:
         """Sequences that share a name get their origins added to it."""

@@ -47,6 +47,7 @@ class SampleResult:
     columns: dict[str, float | int | str]  # a dataset's, with the video's id
     results: dict[str, Result]  # by method
     footage: str = ""  # tells its video from others, where a sequence is not one video
+    id: str = ""  # of a sample of a dataset, or of its export
 
 
 @dataclass(frozen=True)
@@ -94,11 +95,12 @@ class Evaluation:
         """A row for each sample and method, with its scores and the dataset's columns."""
         columns = list(dict.fromkeys(name for sample in self.samples for name in sample.columns))
         metrics = list(next(iter(self.mean.values())).metrics)
+        ids = ["id"] if any(sample.id for sample in self.samples) else []
         with atomic_write(Path(file)) as temporary, temporary.open("w", encoding="utf-8", newline="") as text:
             writer = csv.writer(text)
-            writer.writerow(["name", "sequence", "method", *SCORES, "seconds", *metrics, *columns])
+            writer.writerow(["name", "sequence", "method", *SCORES, "seconds", *metrics, *columns, *ids])
             for sample in self.samples:
-                own = [sample.columns.get(name, "") for name in columns]
+                own = [sample.columns.get(name, "") for name in columns] + [sample.id for _ in ids]
                 for key, result in sample.results.items():
                     texts = [
                         escape_formula(printable(cell)) for cell in (sample.name, sample.sequence, self.names[key])

@@ -1,6 +1,8 @@
 """Finding the triplets to evaluate on, in the layouts that benchmarks come in."""
 
 import csv
+import hashlib
+import random
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import starmap
@@ -8,7 +10,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from adaconv.console import log
-from adaconv.dataset.manifest import PROGRESS, Split, is_finished, open_dataset
+from adaconv.dataset.manifest import (
+    PROGRESS,
+    Split,
+    VideoRecord,
+    is_finished,
+    open_dataset,
+    refuse_export,
+    require_local,
+)
 from adaconv.dataset.shards import ShardView, columns_of, open_shards, require_matches, require_split, sample_name
 from adaconv.dataset.verify import require_intact
 from adaconv.errors import AdaconvError, require
@@ -16,12 +26,15 @@ from adaconv.files import printable
 from adaconv.model.evaluation.case import Case, evenly
 from adaconv.text import csv_rows, read_text
 from adaconv.video.pixels.images import read_rgb
+from adaconv.video.reading.vimeo import Part, frames_folder
 
 # First, middle and last file of a sequence's folder.
 MIDDLEBURY = ("frame10.png", "frame10i11.png", "frame11.png")
 UCF101 = ("frame_00.png", "frame_01_gt.png", "frame_02.png")
 VIMEO_90K = ("im1.png", "im2.png", "im3.png")
 VIMEO_SEPTUPLET = ("im3.png", "im4.png", "im5.png")
+
+MOST_HASHED = 1e9  # bytes of Vimeo-90K, which has 33 GB, that are read to tell whether a model has learnt from it
 
 
 NameCheck = Callable[[str, str], object]  # it is given a triplet's `name` and `file_name`
@@ -32,6 +45,7 @@ class _CaseFiles(NamedTuple):
     files: list[Path]  # first, middle and last
     name: str  # see `Case`
     footage: str = ""
+    id: str = ""
 
 
 def find_triplets(
@@ -48,6 +62,7 @@ def find_triplets(
     A missing file is found before the first triplet is read. So is what `check` finds, except in a video.
     `left_out` counts a video's repeats and cuts. `split` and `where` are for a dataset.
     """
+    require_local(path)
     require(path.exists(), f"{path} does not exist; check the path")
     if is_finished(path) or (path / PROGRESS).exists():
         return _from_dataset(path, limit, split or "val", where, check)
@@ -58,7 +73,10 @@ def find_triplets(
         from adaconv.model.evaluation.video_triplets import from_video
 
         return from_video(path, limit, Counter() if left_out is None else left_out)
-    return _from_images(path, _in_folder(path), limit, check)
+    found = _in_folder(path)
+    if not found:
+        refuse_export(path)
+    return _from_images(path, found, limit, check)
 
 
 def input_files(path: Path) -> list[Path]:
@@ -106,23 +124,58 @@ def _named_by_folder(root: Path, names: tuple[str, str, str]) -> list[_CaseFiles
 
 def _vimeo_90k(root: Path, listing: str, names: tuple[str, str, str]) -> list[_CaseFiles]:
     """Our exports name each sample's video. Vimeo-90K does not, so all of a numbered folder count as one."""
-    parent = root / ("sequences" if (root / "sequences").is_dir() else "target")
-    videos = _videos_by_sample(root / "samples.csv")
-    return [
-        _CaseFiles(one, [parent / one / name for name in names], one, videos.get(one) or one.partition("/")[0])
-        for one in read_text(root / listing).split()
-    ]
+    parent = frames_folder(root)
+    samples = _exported_samples(root / "samples.csv")
+    found = []
+    for one in read_text(root / listing).split():
+        row = samples.get(one, {})
+        video = row.get("video") or one.partition("/")[0]
+        found.append(_CaseFiles(one, [parent / one / name for name in names], one, video, row.get("id", "")))
+    return found
 
 
-def _videos_by_sample(table: Path) -> dict[str, str]:
+def _exported_samples(table: Path) -> dict[str, dict[str, str]]:
+    """By its name, each one's video and id."""
     if not table.is_file():
         return {}
     try:
         header, *rows = csv_rows(read_text(table))
-        return {row[header.index("name")]: row[header.index("video")] for row in rows}
+        columns = {name: header.index(name) for name in ("video", "id") if name in header or name == "video"}
+        return {row[header.index("name")]: {name: row[at] for name, at in columns.items()} for row in rows}
     except (csv.Error, ValueError, IndexError):
         log.warning("%s is no table with the columns name and video, so each numbered folder counts as a video", table)
         return {}
+
+
+def vimeo_videos(root: Path) -> list[VideoRecord]:
+    """If it is in Vimeo-90K's layout, what a dataset may have called the footage of its test list.
+
+    That is the video that an export was cut from; or the content of a clip, of the test list's part of a numbered
+    folder, or of all that folder. Of a large set, only some folders are read.
+    """
+    listing = next((name for name in ("tri_testlist", "sep_testlist") if (root / f"{name}.txt").is_file()), None)
+    if not listing:
+        return []
+    samples = _exported_samples(root / "samples.csv")
+    names = read_text(root / f"{listing}.txt").split()
+    sources = {samples[name]["video"]: root / name for name in names if name in samples}
+    folders = sorted({frames_folder(root) / name.partition("/")[0] for name in names})
+    bytes_left = MOST_HASHED
+    for folder in random.Random(0).sample(folders, len(folders)):
+        if bytes_left <= 0:
+            break
+        part = Part(folder, listing)
+        tested = set(part.clips())
+        of_folder, of_part = hashlib.sha256(), hashlib.sha256()
+        for clip in sorted(folder.glob("[0-9]*")):
+            content = b"".join(file.read_bytes() for file in sorted(clip.glob("im[0-9].png")))
+            bytes_left -= len(content)
+            of_folder.update(content)
+            if clip in tested:
+                of_part.update(content)
+                sources[hashlib.sha256(content).hexdigest()[:16]] = clip
+        sources |= {of_folder.hexdigest()[:16]: folder, of_part.hexdigest()[:16]: part.path}
+    return [VideoRecord(id=video, source=printable(path), status="used") for video, path in sources.items()]
 
 
 def _snu_film(file: Path) -> list[_CaseFiles]:
@@ -162,10 +215,20 @@ def _from_images(root: Path, found: list[_CaseFiles], limit: int | None, check: 
     for case in chosen:
         check(case.name, case.files[1].name)
 
-    def read(sequence: str, files: list[Path], name: str, footage: str) -> Case:
+    def read(sequence: str, files: list[Path], name: str, footage: str, sample_id: str) -> Case:
         first, middle, last = map(read_rgb, files)
         require(first.shape == middle.shape == last.shape, f"the frames of {name} have different sizes")
-        return Case(printable(sequence), printable(root), first, middle, last, name, files[1].name, footage=footage)
+        return Case(
+            printable(sequence),
+            printable(root),
+            first,
+            middle,
+            last,
+            name,
+            files[1].name,
+            footage=footage,
+            id=sample_id,
+        )
 
     return starmap(read, chosen)
 
@@ -190,6 +253,17 @@ def _from_dataset(folder: Path, limit: int | None, split: Split, where: str | No
         frames = shard.read(index)
         first, middle, last = frames[len(frames) // 2 - 1 :][:3]  # the central three
         columns = shard.columns(index, columns_of(dataset.manifest.format_version))
-        return Case(video.title or video.source, video.source, first, middle, last, name, file_name, video, columns)
+        return Case(
+            video.title or video.source,
+            video.source,
+            first,
+            middle,
+            last,
+            name,
+            file_name,
+            video,
+            columns,
+            id=shard.id_of(index),
+        )
 
     return (case(*sample, name) for sample, name in zip(chosen, names, strict=True))

@@ -16,7 +16,9 @@ import cv2
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from adaconv.dataset.settings import MAX_FRAME_GAP, NATIVE, SHORT_SIDE
+from adaconv.dataset.manifest import Ranges
+from adaconv.dataset.settings import FIT, MAX_FRAME_GAP, NATIVE, SHORT_SIDE, DatasetSettings, SampleShape
+from adaconv.pipeline.cluster.sandbox import heartbeat
 from adaconv.pipeline.extract.thresholds import AutoGap, BarLimits, Thresholds
 from adaconv.pipeline.extract.timing import Timing, camera_timing
 from adaconv.video.judging.continuity import Step, measure_step
@@ -24,6 +26,8 @@ from adaconv.video.judging.interlacing import looks_interlaced
 from adaconv.video.pixels.orientation import Orientation
 from adaconv.video.pixels.picture import THUMBNAIL_STEP, Picture, rescaled
 from adaconv.video.reading.decoding import Frame, VideoInfo, scaled_size
+
+TIME_SLACK = 0.001  # seconds; lists and containers both round times to milliseconds
 
 
 class Box(NamedTuple):
@@ -62,17 +66,20 @@ class Framing:
     _scaler: VideoReformatter = field(default_factory=VideoReformatter)  # it keeps its filters from frame to frame
 
     @classmethod
-    def of(cls, info: VideoInfo, short_side: int | str, *, stretched: bool) -> "Framing":
+    def of(cls, info: VideoInfo, settings: DatasetSettings, *, stretched: bool) -> "Framing":
         """A `stretched` frame is 16:9 whatever its own shape, unless it keeps its own size."""
 
         def size_at(lines: int) -> tuple[int, int]:
             return (2 * round(lines * 8 / 9), lines) if stretched else scaled_size(info, lines)
 
         source = (info.orientation, (info.width, info.height))
-        if short_side == NATIVE:
+        if settings.short_side == NATIVE:
             width, height = info.display_size
             return cls((round(width), round(height)), scaled_size(info, SHORT_SIDE), *source)
-        return cls(size_at(int(short_side)), size_at(SHORT_SIDE), *source)
+        if settings.short_side == FIT:
+            size = _just_holding(settings.shape, *((16, 9) if stretched else info.display_size))
+            return cls(size, size_at(SHORT_SIDE), *source)
+        return cls(size_at(settings.lines), size_at(SHORT_SIDE), *source)
 
     @property
     def thumbnail_step(self) -> float:
@@ -91,6 +98,12 @@ class Framing:
         return Picture(data, self.orientation, self.size)
 
 
+def _just_holding(shape: SampleShape, width: float, height: float) -> tuple[int, int]:
+    """The smallest size in these proportions, with even sides, that holds a patch."""
+    scale = max(shape.width / width, shape.height / height)
+    return 2 * math.ceil(round(width * scale) / 2), 2 * math.ceil(round(height * scale) / 2)
+
+
 class HeldFrame:
     """A frame of a group. One that lies between the sample's own keeps only its thumbnail, which bounds the memory."""
 
@@ -98,6 +111,7 @@ class HeldFrame:
         self.index: int = frame.index
         self.time: Fraction = frame.time
         self.damaged, self.clip = frame.damaged, frame.clip
+        self.range_number = 0  # which of the video's ranges it lies in
         self._frame, self.framing = frame, framing
         self.judged = framing.judged(frame)
 
@@ -258,6 +272,24 @@ class Triplet:
     def looks_interlaced(self) -> bool | None:
         """Judged on its first three frames in a row, whatever the gap. None if too little moves to tell."""
         return looks_interlaced(*(frame.judged.luma for frame in self.span[:3]), limits=self.thresholds.interlacing)
+
+
+def within(frames: Iterable[HeldFrame], ranges: Ranges) -> Iterator[HeldFrame]:
+    """Those from the start of a range up to its end, which is no part of it. It reads no further than the last."""
+    ranges = ranges or ((-math.inf, None),)
+    number, origin = 0, None
+    for frame in frames:
+        origin = frame.time if origin is None else origin
+        time = float(frame.time - origin) + TIME_SLACK
+        while time >= (ranges[number][1] or math.inf):
+            number += 1
+            if number == len(ranges):
+                return
+        if time >= ranges[number][0]:
+            frame.range_number = number
+            yield frame
+        else:
+            heartbeat()
 
 
 def group(

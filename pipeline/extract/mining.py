@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice, product
+from itertools import chain, groupby, islice, product
 from pathlib import Path
 
 import cv2
 import numpy as np
 
+from adaconv.dataset.manifest import Ranges
 from adaconv.dataset.settings import DatasetSettings, candidates_in
 from adaconv.errors import UnusableVideo
 from adaconv.pipeline.cluster.sandbox import heartbeat
@@ -16,7 +17,7 @@ from adaconv.pipeline.extract import keys
 from adaconv.pipeline.extract.candidates import Patch, columns_of
 from adaconv.pipeline.extract.filters import Unmatched
 from adaconv.pipeline.extract.fingerprint import Fingerprint
-from adaconv.pipeline.extract.frames import Area, Box, FrameGroup, Framing, HeldFrame, Triplet, group
+from adaconv.pipeline.extract.frames import Area, Box, FrameGroup, Framing, HeldFrame, Triplet, group, within
 from adaconv.pipeline.extract.inputs import open_input
 from adaconv.pipeline.extract.rules import PASSED, Rules
 from adaconv.pipeline.extract.screening import Previews, Screening
@@ -36,7 +37,7 @@ class MiningJob:
     work: Workspace
 
     def framing(self, info: VideoInfo) -> Framing:
-        return Framing.of(info, self.settings.short_side, stretched=self.rules.mining.stretches_frames)
+        return Framing.of(info, self.settings, stretched=self.rules.mining.stretches_frames)
 
     def hold(self, video: Video) -> Iterator[HeldFrame]:
         """Its frames, with their framing. Among short clips, each has that of its own size."""
@@ -50,22 +51,22 @@ class MiningJob:
         return Box(x, y, self.settings.shape.width, self.settings.shape.height)
 
 
-def mine(path: Path, video_id: str, job: MiningJob, quota: CacheQuota) -> None:
+def mine(path: Path, video_id: str, job: MiningJob, quota: CacheQuota, ranges: Ranges = ()) -> None:
     """Record the video's verdict and scores in the workspace."""
     cv2.setNumThreads(1)
     work = job.work
-    if work.scores.load(video_id):  # the task is running a second time
+    if work.scores.load(video_id, ranges):  # the task is running a second time
         return
     work.pixels.clear(video_id)
     previews = Previews()
     try:
         with open_input(path, job.rules.mining) as video:
-            mined, rows = _Miner(video, video_id, job, quota, previews).run()
+            mined, rows = _Miner(video, video_id, job, quota, previews).run(ranges)
     except UnusableVideo as verdict:
         work.pixels.clear(video_id)
         mined = MiningResult(id=video_id, rejection=verdict.reason, detail=verdict.detail)
         rows = np.empty(0, scored_row(job.settings.frames))
-    work.scores.save(mined, rows, previews.encode())
+    work.scores.save(replace(mined, ranges=ranges), rows, previews.encode())
 
 
 def recut(path: Path, video_id: str, job: MiningJob, rows: np.ndarray) -> None:
@@ -109,15 +110,17 @@ class _Miner:
         self._dropped_groups: Counter[str] = Counter()
         self._dropped_patches: Counter[str] = Counter()
 
-    def run(self) -> tuple[MiningResult, np.ndarray]:
+    def run(self, ranges: Ranges) -> tuple[MiningResult, np.ndarray]:
         info, settings = self._video.info, self._settings
         screening = Screening(self._rules, self._previews)
-        stream = self._large_enough(self._job.hold(self._video))
+        stream = self._large_enough(within(self._job.hold(self._video), ranges))
         if not self._rules.screens_by_group:
             stream = screening.watching(stream)
         lines: Counter[int] = Counter()  # of each group
         frames = 0
-        for found in group(stream, info, settings.frames, settings.frame_gap, self._thresholds):
+        by_range = (some for _, some in groupby(stream, lambda frame: frame.range_number))
+        groups = (group(some, info, settings.frames, settings.frame_gap, self._thresholds) for some in by_range)
+        for found in chain.from_iterable(groups):
             lines[min(found.framing.source_size)] += 1
             frames += len(found.span)
             heartbeat()
@@ -126,7 +129,10 @@ class _Miner:
                 screening.add(frame.judged for frame in found.span[:3])
             self._mine(found)
         if not lines:
-            raise UnusableVideo("too short", f"it has too few frames for a {settings.shape.noun.removesuffix('s')}")
+            where = " from its start to its end, which count seconds," if ranges else ""
+            raise UnusableVideo(
+                "too short", f"it has too few frames{where} for a {settings.shape.noun.removesuffix('s')}"
+            )
         screening.finish()
         rows = np.frombuffer(self._rows, self._row)
         blended = screening.flag_blends(rows, settings.frames)

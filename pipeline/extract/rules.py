@@ -14,7 +14,7 @@ from adaconv.errors import require
 from adaconv.pipeline.extract import filters, thresholds
 from adaconv.pipeline.extract.filters import BlackBars, Damage, Filter, TooFast
 from adaconv.pipeline.extract.thresholds import Thresholds, TimingLimits
-from adaconv.pipeline.sources.options import SourceRules
+from adaconv.pipeline.sources.options import FIRST_FORMAT_OF_COLUMN, SourceRules
 from adaconv.video.judging.blending import BlendLimits, Rhythm
 from adaconv.video.judging.continuity import ContinuityLimits
 from adaconv.video.judging.interlacing import CombLimits, InterlaceLimits
@@ -33,6 +33,7 @@ SELECTION = (
     "time_tolerance",
     "draw",
     "rank",
+    "balance",
     "where",
     "exclude",
     "skip_filter",
@@ -43,7 +44,7 @@ SELECTION = (
 class MiningRules:
     """What a video's scores depend on. A change to any of it has every video mined again."""
 
-    format_version: int
+    format_version: int  # the first that mines by these rules
     settings: dict[str, object]  # those that mining uses
     filters: tuple[Filter, ...]  # a skipped one stays if it judges only patches, since their rows are kept anyway
     thresholds: Thresholds
@@ -65,6 +66,7 @@ class MiningRules:
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
+    format_version: int
     mining: MiningRules
     key: str  # of the cached scores
     released_key: str | None  # under which version 0.2 or earlier stored the same scores
@@ -75,11 +77,9 @@ class Rules:
     histogram_limit: float  # a patch with a greater histogram distance counts as a shot boundary
     groups_videos: bool
     remembers_splits: bool
+    follows_parent: bool  # its splits overrule those that the dataset has
+    groups_by_name: bool  # by a list's group column, and by the names that a scene splitter gives
     flow_limit: float | None  # pixels, where the report's histogram of flow ends; None where its readers assume 40
-
-    @property
-    def format_version(self) -> int:
-        return self.mining.format_version
 
     @property
     def reasons(self) -> list[str]:
@@ -114,7 +114,7 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
     skipped = _skipped(settings, all_filters)
     selection = SELECTION if format_version >= 4 else ("samples",)
     mining = MiningRules(
-        format_version=format_version,
+        format_version=min(format_version, 4),
         settings={name: getattr(settings, name) for name in settings_of(format_version) if name not in selection},
         filters=tuple(one for one in all_filters if not (one.judges_triplets and one.reason in skipped)),
         thresholds=Thresholds(
@@ -136,13 +136,15 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
     histogram_limit = 0.35 if as_paper else 0.7
     flow_limit = math.inf if as_paper or TooFast.reason in skipped else settings.max_flow
     return Rules(
+        format_version=format_version,
         mining=mining,
         key=_digest(_key_text(mining)),
         released_key=_released_key(mining),
         sources=SourceRules(
             takes_images=format_version >= 3,
             groups_by_names_alone=format_version <= 3,
-            takes_splits=format_version >= 4,
+            columns=frozenset(name for name, first in FIRST_FORMAT_OF_COLUMN.items() if first <= format_version),
+            takes_vimeo_lists=format_version >= 5,
         ),
         skipped=skipped,
         where=parse_where(settings.where, format_version),
@@ -150,6 +152,8 @@ def rules_for(format_version: int, settings: DatasetSettings) -> Rules:
         histogram_limit=math.inf if SHOT_BOUNDARY in skipped else histogram_limit,
         groups_videos=format_version >= 2,
         remembers_splits=format_version >= 4,
+        follows_parent=format_version >= 5,
+        groups_by_name=format_version >= 5,
         flow_limit=flow_limit if format_version >= 3 else None,
     )
 

@@ -1,5 +1,6 @@
 """Judging a video as a whole, on a sample of its frames; and small pictures of what is dropped, for the report."""
 
+from array import array
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -97,6 +98,7 @@ class Screening:
         self._latest: list[Picture] = []  # the three that were examined last
         self._blended = next((one for one in rules.filters if isinstance(one, Blended)), None)
         self._blends = BlendDetector(self._blended.limits) if self._blended else None
+        self._watched = array("q")  # the numbers of the frames that it was given, which ranges leave gaps in
 
     def watching(self, frames: Iterable[HeldFrame]) -> Iterator[HeldFrame]:
         """Pass the frames on. So the verdict is the same however they are then grouped."""
@@ -106,6 +108,7 @@ class Screening:
                 three.append(frame.judged)
                 if self._blends:
                     self._blends.add(frame.thumbnail)
+                    self._watched.append(frame.index)
             if len(three) == 3:
                 self.add(three)
                 three = []
@@ -116,7 +119,7 @@ class Screening:
         if not (self._blended and self._blends):
             return rows[:0]
         ends = np.stack([rows["frame"], rows["frame"] + (frames - 1) * rows["gap"]])
-        blended = self._blends.are_blended(ends).any(0)
+        blended = self._blends.are_blended(np.searchsorted(self._watched, ends)).any(0)
         rows["flagged_by"][blended] |= self._rules.flag_of(self._blended)
         return rows[blended]
 

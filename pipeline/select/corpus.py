@@ -21,6 +21,7 @@ from adaconv.pipeline.extract.rules import PASSED, UNWANTED, Rules
 from adaconv.pipeline.sources.entries import Entry
 from adaconv.pipeline.workspace import MiningResult
 from adaconv.video.reading.image_video import folder_of_clip
+from adaconv.video.reading.vimeo import Part
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,8 @@ class Corpus:
         if path is None:
             raise AdaconvError(
                 f"{self._originals[video_id].entry.source} cannot be reached, and some of its pixels are in no shard; "
-                "the dataset is unchanged. Make it reachable again, or leave it out of the sources"
+                "the dataset is unchanged. Make it reachable again, or leave it out of the sources or with "
+                "--exclude"
             )
         return path
 
@@ -175,6 +177,7 @@ class Corpus:
             page=entry.page,
             licence=entry.licence,
             rendition=entry.rendition,
+            ranges=entry.ranges or (),
         )
 
     def _why_no_candidates(self, mined: MiningResult) -> str:
@@ -289,6 +292,8 @@ def _names_of(item: Input) -> set[str]:
         for path in (entry.path, Path(os.path.realpath(entry.path))):
             names.update(map(printable, (path, *path.parents)))
         names.add(printable(entry.path.name))
+        if part := Part.of(entry.path):
+            names.add(printable(part.folder))
     else:
         names.add(unquote(entry.source.partition("?")[0].rpartition("/")[2]))
     return names - {""}

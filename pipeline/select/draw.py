@@ -1,6 +1,7 @@
 """The paper's selection over a whole corpus: draw by flow, drop shot boundaries, keep the highest entropy."""
 
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 
@@ -27,9 +28,10 @@ def select(columns: Columns, lengths: np.ndarray, settings: DatasetSettings, rul
     pool = cap_long_videos(tokens, lengths) if rules.caps_long_videos else np.arange(len(tokens))
     count = sample_count(settings, len(pool))
     keys = keys_for(settings.draw, columns)
-    drawn = keep_highest(keys, pool, 2 * count)
+    keep = partial(keep_balanced, lengths, settings.balance) if settings.balance else keep_highest
+    drawn = keep(keys, pool, 2 * count)
     within_shot = drawn[columns["histogram_distance"][drawn] <= rules.histogram_limit]
-    chosen = keep_highest(keys if settings.rank == "none" else columns[settings.rank], within_shot, count)
+    chosen = keep(keys if settings.rank == "none" else columns[settings.rank], within_shot, count)
     return drop_reasons(len(tokens), pool, drawn, within_shot, chosen)
 
 
@@ -48,6 +50,21 @@ def cap_long_videos(tokens: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def keep_highest(values: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
     """Those `count` of the indices `among` whose values are highest."""
     return among[_highest(values[among], count)]
+
+
+def keep_balanced(lengths: np.ndarray, balance: float, values: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+    """As `keep_highest`, but each video's highest comes first, and none gets over `balance` times the mean.
+
+    If that leaves too few, the videos that have more give them in turn.
+    """
+    videos = np.searchsorted(np.cumsum(lengths), among, side="right")
+    order = np.lexsort((-values[among], videos))
+    among, videos = among[order], videos[order]
+    places = np.arange(len(among)) - np.searchsorted(videos, videos)  # within its video, from 0 for the highest
+    mean = count / max(1, len(np.unique(videos)))
+    cap = max(1, int(balance * mean))
+    turns = np.where(places < cap, np.minimum(places, 1), places)
+    return np.sort(among[np.lexsort((-values[among], turns))[:count]])
 
 
 def drop_reasons(count: int, *survivors: np.ndarray) -> np.ndarray:

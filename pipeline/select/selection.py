@@ -70,6 +70,9 @@ class Selection:
                 samples, group = self._samples[video.id], groups[video.id]
                 split = self._splits.of[video.id] if samples or self._corpus.rules.remembers_splits else None
                 video = replace(video, samples=samples, split=split, group=group if sizes[group] > 1 else "")
+                if video.candidates and not samples:
+                    _, reason = self._steps()[DropReason(self._by_video[video.id].max())]  # the last step that they met
+                    video = replace(video, detail=f"no samples: {reason}")
             records.append(video)
         return records
 
@@ -99,6 +102,9 @@ class Selection:
         stage_of = {one.reason: "motion" for one in rules.mining.filters}
         stage_of |= {INTERLACED: "screening", LONG_VIDEO: "length cap", SHOT_BOUNDARY: "histogram"}
         notes = defaultdict(list, where=[self._corpus.settings.where])
+        if balance := self._corpus.settings.balance:
+            for step in (DropReason.NOT_DRAWN, DropReason.OUTRANKED):
+                notes[self._steps()[step][0]].append(f"balance {balance:g}")
         for reason in sorted(rules.skipped):
             notes[stage_of.get(reason, self._corpus.settings.shape.noun)].append(f"skips {reason}")
         return notes

@@ -3,6 +3,7 @@
 Some splits are settled before the draw, by a list's `split` column or by an earlier dataset.
 """
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
@@ -12,8 +13,11 @@ from adaconv.pipeline.extract.fingerprint import find_links
 from adaconv.pipeline.extract.keys import video_token
 from adaconv.pipeline.select.corpus import Corpus, LeftOut
 from adaconv.pipeline.workspace import ScoreCache
+from adaconv.video.reading.vimeo import list_of
 
 OVERSHOOT = 1.25  # a video is passed over if it would take the split beyond this many times its share
+
+SCENE = re.compile(r"(?is)(.+)-Scene-\d+\.\w+")  # as PySceneDetect names the pieces of a video
 
 IN_TWO_SPLITS = "on both sides"  # a verdict, which manifests store
 
@@ -148,7 +152,16 @@ def settle_splits(corpus: Corpus, remembered: Mapping[str, Split], scores: Score
         fingerprints = {video: corpus.mined[video].views for video in corpus.rows}
         fingerprints |= {video: scores.fingerprint(video) for video in known if video not in fingerprints}
         links = find_links(fingerprints)
-        links += [(clips[0], clip) for clips in corpus.clips_of_one_folder() for clip in clips[1:]]
+        together = corpus.clips_of_one_folder()
+        if corpus.rules.groups_by_name:
+            together += _named_groups(corpus)
+        lists = {}
+        if corpus.rules.sources.takes_vimeo_lists:
+            lists = {item.id: name for item in corpus.inputs if item.entry.path and (name := list_of(item.entry.path))}
+        for videos in together:
+            first_of_list = {lists.get(video): video for video in reversed(videos)}
+            links += [(first_of_list[lists.get(video)], video) for video in videos[1:]]
+        links = within_vimeo_lists(links, lists)
     splits = SplitAssignment(corpus.rows, known, links)
 
     verdicts = {}
@@ -159,6 +172,24 @@ def settle_splits(corpus: Corpus, remembered: Mapping[str, Split], scores: Score
         verdicts[video] = LeftOut("rejected", IN_TWO_SPLITS, detail)
     corpus.leave_out(verdicts)
     return splits
+
+
+def _named_groups(corpus: Corpus) -> list[list[str]]:
+    """The ids that a list puts in one group, and those that a scene splitter has cut from one video."""
+    groups: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for item in corpus.inputs:
+        if item.id not in corpus.rows:
+            continue
+        if item.entry.group:
+            groups["listed", item.entry.group].add(item.id)
+        if piece := SCENE.fullmatch(str(item.entry.path or item.entry.source)):
+            groups["cut from", piece[1]].add(item.id)
+    return [sorted(ids) for ids in groups.values()]
+
+
+def within_vimeo_lists(links: list[tuple[str, str]], lists: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Vimeo-90K's lists decide, though they share footage, so no link joins two. `lists` has each video's, by id."""
+    return [(one, other) for one, other in links if len({lists.get(one), lists.get(other)} - {None}) < 2]
 
 
 def _listed_splits(corpus: Corpus) -> dict[str, Split]:

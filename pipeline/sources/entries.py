@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
-from adaconv.dataset.manifest import UNKNOWN, Split
+from adaconv.dataset.manifest import UNKNOWN, Ranges, Split
 from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.files import read_record, write_record
 from adaconv.pipeline.cluster.sandbox import Failure
@@ -31,6 +31,8 @@ class Entry:
     files: tuple[str, ...] = ()  # the URLs of its renditions, best first, where a search has listed them
     rendition: str = ""  # the one that was fetched, or must be: a URL, or yt-dlp's name for a format
     split: Split | None = None  # as a list gives it
+    ranges: Ranges | None = None  # as a list gives them; None if none says
+    group: str = ""  # a list's name for the videos that have to stay in one split with it
     also_in: tuple[Path, ...] = ()  # other datasets' folders of downloads, which are read and never written
 
     @property
@@ -48,6 +50,8 @@ class Entry:
             licence=other.licence if self.licence == UNKNOWN else self.licence,
             rendition=self.rendition or other.rendition,
             split=self.split or other.split,
+            ranges=other.ranges if self.ranges is None else self.ranges,
+            group=self.group or other.group,
         )
 
 

@@ -2,13 +2,15 @@
 
 import csv
 import io
+import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from adaconv.errors import AdaconvError
+from adaconv.pipeline.sources.options import FIRST_FORMAT_OF_COLUMN
 from adaconv.text import read_text, unescape_formula
 from adaconv.video.reading.names import VIDEO_SUFFIXES
 
@@ -23,7 +25,14 @@ _HEADERS = {
     "page": ("page", "pageurl"),
     "rendition": ("rendition",),
     "split": ("split",),
+    "start": ("start", "starttime", "timestart", "startseconds", "begin"),
+    "end": ("end", "endtime", "timeend", "endseconds", "stop"),
+    "group": ("group",),
 }
+_TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+[.,]?\d*|[.,]\d+) ?s?")  # hours, minutes and seconds
+_ESCAPE = re.compile(rb"\\x([0-9a-f]{2})")
+# What reading a list would change or misread in a name.
+_FRAGILE = re.compile(rf"[\x00-\x1f]|\A[\s#{_INVISIBLE}]|[\s{_INVISIBLE}]\Z")
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,8 @@ class Row:
     line: int
     cells: list[str]  # any of which may be the path or URL
     credits: dict[str, str]
-    split: str = ""
+    choices: dict[str, str] = field(default_factory=dict)  # the split, start, end and group, if it has those columns
+    unused: dict[str, str] = field(default_factory=dict)  # the cells under any other heading
     may_be_heading: bool = False  # so it needs no warning if it names nothing
 
 
@@ -95,6 +105,24 @@ def without_labels(line: str) -> Iterator[str]:
         yield line.split()[0]
 
 
+def seconds_in(cell: str) -> float | None:
+    """From 75.5, 1:15.5 or 0:01:15.5, with a point or a comma. None if it is no time."""
+    found = _TIME.fullmatch(cell)
+    if not found:
+        return None
+    hours, minutes, seconds = (float(part.replace(",", ".")) for part in found.groups("0"))
+    return round(3600 * hours + 60 * minutes + seconds, 6)
+
+
+def escape_name(name: str) -> str:
+    """For a list, a file's name with `\\xNN` for each byte that would not be read back."""
+    return _FRAGILE.sub(lambda found: "".join(f"\\x{byte:02x}" for byte in found[0].encode()), name)
+
+
+def unescape_name(cell: str) -> str:
+    return os.fsdecode(_ESCAPE.sub(lambda found: bytes.fromhex(found[1].decode()), os.fsencode(cell)))
+
+
 def _spelling(cell: str) -> str:
     return re.sub(r"[ _-]", "", cell.lower().lstrip("#"))
 
@@ -126,10 +154,10 @@ def _possible_headers(table: list[_Line], path: Path) -> Iterator[_Header]:
 def _columns_named_by(cells: list[str]) -> dict[str, int]:
     names = [_spelling(cell) for cell in cells]
     columns = {}
-    for field, spellings in _HEADERS.items():
+    for meaning, spellings in _HEADERS.items():
         present = [name for name in spellings if name in names]
         if present:
-            columns[field] = names.index(present[0])
+            columns[meaning] = names.index(present[0])
     return columns
 
 
@@ -141,11 +169,12 @@ def _rows_under(path: Path, header: _Header) -> Iterator[Row]:
             continue
         if any(cells[len(headings) :]):
             raise AdaconvError(f"{path}, line {line}: more cells than the header has; quote those with commas")
-        values = {
-            field: cells[column] for field, column in header.columns.items() if column < len(cells) and cells[column]
-        }
+        cells = cells + [""] * (len(headings) - len(cells))
+        values = {meaning: cells[column] for meaning, column in header.columns.items()}
         location = values.pop("location", "")
         if "\n" in location or any(re.search(r"\nhttps?://", cell) for cell in cells):
             raise AdaconvError(f"{path}, line {line}: a quote before this line is never closed")
-        split = values.pop("split", "")
-        yield Row(line, [location], values, split)
+        choices = {name: values.pop(name) for name in FIRST_FORMAT_OF_COLUMN if name in values}
+        credits = {name: cell for name, cell in values.items() if cell}
+        unused = {name: cells[at] for at, name in enumerate(headings) if at not in header.columns.values()}
+        yield Row(line, [location], credits, choices, unused)

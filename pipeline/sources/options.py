@@ -8,6 +8,8 @@ from adaconv.dataset.settings import SHORT_SIDE, DefaultInt
 from adaconv.errors import require
 
 MEGABYTE = 1e6  # bytes
+# Of a list's columns that decide samples or splits.
+FIRST_FORMAT_OF_COLUMN = {"split": 4, "start": 5, "end": 5, "group": 5}
 
 _COMMERCIAL = ("public-domain", "by", "by-sa")
 _ADAPTABLE = (*_COMMERCIAL, "by-nc", "by-nc-sa")
@@ -51,7 +53,8 @@ class SourceRules:
 
     takes_images: bool = True  # numbered ones, as videos
     groups_by_names_alone: bool = False  # and not by which of them follow on from one another
-    takes_splits: bool = True  # from a list's split column
+    columns: frozenset[str] = frozenset(FIRST_FORMAT_OF_COLUMN)  # those of these that it follows
+    takes_vimeo_lists: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)

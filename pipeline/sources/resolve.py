@@ -6,28 +6,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from adaconv.console import log
-from adaconv.dataset.manifest import PLACES, PlaceRecord, Split
+from adaconv.dataset.manifest import PLACES, PlaceRecord
 from adaconv.errors import require
 from adaconv.files import is_url, printable, read_record
+from adaconv.pipeline.sources.columns import united, warn_of_unused, with_choices
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.lists import Row, read_list, without_labels
+from adaconv.pipeline.sources.lists import Row, read_list, unescape_name, without_labels
 from adaconv.pipeline.sources.options import SourceRules
 from adaconv.pipeline.sources.service import Service
 from adaconv.pipeline.sources.services import SERVICES
+from adaconv.video.reading import vimeo
 from adaconv.video.reading.image_video import names_images, sequences_among, short_clips
 from adaconv.video.reading.names import LIST_SUFFIXES, OTHER_SUFFIXES, VIDEO_SUFFIXES, is_pattern, numbered_images, walk
-
-_SPLIT_SPELLINGS: dict[str, Split] = {
-    "train": "train",
-    "training": "train",
-    "val": "val",
-    "valid": "val",
-    "validate": "val",
-    "validation": "val",
-    "dev": "val",
-    "test": "test",
-    "testing": "test",
-}
 
 
 @dataclass(frozen=True)
@@ -67,7 +57,7 @@ def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path, rules: 
     for source in sources:
         if source in SERVICES:
             continue
-        found = _expand(os.fspath(source), reach)
+        found = by_vimeo_lists(_expand(os.fspath(source), reach), reach.rules)
         if not found:
             fruitless.append(printable(os.fspath(source)))
         for entry in found:
@@ -78,11 +68,13 @@ def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path, rules: 
 
 
 def _merged(first: Entry, again: Entry) -> Entry:
-    require(
-        first.split == again.split or not (first.split and again.split),
-        f"{first.source} is listed as both {first.split} and {again.split}; give it one split",
-    )
-    return first.completed_by(again)
+    for name in ("split", "group"):
+        one, other = getattr(first, name), getattr(again, name)
+        require(
+            one == other or not (one and other),
+            f"{first.source} is listed as both {one} and {other}; give it one {name}",
+        )
+    return replace(first.completed_by(again), ranges=united(first.ranges, again.ranges))
 
 
 def _expand(source: str, reach: _Reach) -> list[Entry]:
@@ -92,12 +84,11 @@ def _expand(source: str, reach: _Reach) -> list[Entry]:
     require(bool(source) and input_exists(path), f"{source} does not exist; check the path")
     if path.is_dir():
         entries = list(_in_folder(path, reach))
+    elif path.stem in vimeo.LISTS and vimeo.frames_folder(path.parent).is_dir() and reach.rules.takes_vimeo_lists:
+        parts = [vimeo.Part(folder, path.stem) for folder in sorted(vimeo.frames_folder(path.parent).glob("[0-9]*"))]
+        entries = [replace(_local(part.path), title=part.folder.name) for part in parts if part.clips()]
     elif path.suffix.lower() in LIST_SUFFIXES:
-        rows = read_list(path)
-        require(bool(rows), f"{source} holds no videos; list a path or a URL on each line")
-        if not reach.rules.takes_splits and any(row.split for row in rows):
-            log.warning("%s has a split column, which a dataset of a format under 4 does not follow", source)
-        entries = [entry for row in rows for entry in _in_row(row, path, reach)]
+        entries = _in_list(path, reach)
     else:
         require(path.is_file() or not path.exists(), f"{source} is not a regular file; save the video to one first")
         entries = [_local(path)]
@@ -108,7 +99,9 @@ def _expand(source: str, reach: _Reach) -> list[Entry]:
 
 
 def input_exists(path: Path) -> bool:
-    """Whether a file, a folder or a pattern of numbered images does."""
+    """Whether a file, a folder, a part of Vimeo-90K or a pattern of numbered images does."""
+    if part := vimeo.Part.of(path):
+        return bool(part.clips())
     return os.path.exists(path) or (is_pattern(path) and os.path.isdir(path.parent) and bool(numbered_images(path)))
 
 
@@ -135,30 +128,65 @@ def _is_video_name(text: str) -> bool:
     return Path(text).suffix.lower() in VIDEO_SUFFIXES
 
 
-def _in_row(row: Row, list_file: Path, reach: _Reach) -> Iterator[Entry]:
-    name = _name_in_row(row, list_file, reach)
-    if name is None:
-        if not row.may_be_heading:
+def _in_list(list_file: Path, reach: _Reach) -> list[Entry]:
+    rows = read_list(list_file)
+    require(bool(rows), f"{list_file} holds no videos; list a path or a URL on each line")
+    named = []
+    for row in rows:
+        if name := _name_in_row(row, list_file, reach):
+            named.append((row, name))
+        elif not row.may_be_heading:
             log.warning("%s, line %d: skipped, since it names no URL and no file", list_file, row.line)
-        return
-    entries: Iterable[Entry]
+    warn_of_unused(list_file, named, reach.rules)
+    return [
+        with_choices(replace(entry, **row.credits), row, list_file, reach.rules)  # type: ignore[arg-type]
+        for row, name in named
+        for entry in _named(name, list_file, reach)
+    ]
+
+
+def _named(name: str, list_file: Path, reach: _Reach) -> Iterable[Entry]:
     if is_url(name):
-        entries = [Entry(name)]
-    else:
-        path = _locate(name, list_file, reach)
-        entries = _in_folder(path, reach) if os.path.isdir(path) else [_local(path)]
-    split = _split_in(row, list_file) if reach.rules.takes_splits else None
+        return [Entry(name)]
+    path = _locate(name, list_file, reach)
+    return _in_folder(path, reach) if os.path.isdir(path) else [_local(path)]
+
+
+def by_vimeo_lists(entries: list[Entry], rules: SourceRules) -> list[Entry]:
+    """Divide each numbered folder of Vimeo-90K into its lists' parts, and give each part and clip its list's split."""
+    divided, unlisted = [], []
     for entry in entries:
-        yield replace(entry, split=split, **row.credits)  # type: ignore[arg-type]
+        if not (entry.path and vimeo.lists_above(entry.path) and entry.path.is_dir()):
+            divided.append(entry)
+        elif not rules.takes_vimeo_lists:
+            log.warning(
+                "A dataset of a format under 5 does not follow Vimeo-90K's lists, and may train on its test set"
+            )
+            return entries
+        else:
+            listed = vimeo.listed_in(entry.path)
+            unlisted += [clip for clip in sorted(entry.path.glob("[0-9]*")) if clip.name not in listed]
+            divided += [_of_part(entry, part) for part in vimeo.parts_of(entry.path)]
+    if unlisted:
+        log.warning("Leaving out %d clips that none of Vimeo-90K's lists names, such as %s", len(unlisted), unlisted[0])
+    return [_with_listed_split(entry) for entry in divided] if rules.takes_vimeo_lists else divided
 
 
-def _split_in(row: Row, list_file: Path) -> Split | None:
-    split = _SPLIT_SPELLINGS.get(row.split.lower())
-    require(
-        bool(split) or not row.split,
-        f'{list_file}, line {row.line}: the split is "{row.split}"; write train, val or test, or leave it empty',
-    )
-    return split
+def _of_part(folder: Entry, part: vimeo.Part) -> Entry:
+    """A split that the whole folder was given cannot move its held-out clips."""
+    split = folder.split if vimeo.LISTS[part.listing] == "train" else None
+    return replace(folder, source=f"{folder.source}#{part.listing}", path=part.path, split=split, group="")
+
+
+def _with_listed_split(entry: Entry) -> Entry:
+    """Without a list for val, --validation-share takes that from the training list."""
+    listing = vimeo.list_of(entry.path) if entry.path else None
+    if entry.split or not (entry.path and listing):
+        return entry
+    folder = part.folder if (part := vimeo.Part.of(entry.path)) else entry.path.parent.parent
+    has_val = any(vimeo.LISTS[file.stem] == "val" for file in vimeo.lists_above(folder))
+    split = vimeo.LISTS[listing]
+    return replace(entry, split=split) if split != "train" or has_val else entry
 
 
 def _name_in_row(row: Row, list_file: Path, reach: _Reach) -> str | None:
@@ -188,7 +216,8 @@ def _locate(cell: str, list_file: Path, reach: _Reach) -> Path:
     """Relative paths start from the list's folder, or failing that from the current one."""
     path = Path(os.path.expanduser(cell))
     recorded = reach.recorded_places(list_file.parent, cell)
-    places = (list_file.parent / path, *recorded, path, list_file.parent / cell.replace("\\", "/"))
+    respelt = (unescape_name(cell), cell.replace("\\", "/"))
+    places = (list_file.parent / path, *recorded, path, *(list_file.parent / name for name in respelt))
     for place in places:
         if input_exists(place):
             return place

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from adaconv.console import log, size_text
@@ -22,10 +22,11 @@ from adaconv.dataset.manifest import (
     Manifest,
     VideoRecord,
 )
-from adaconv.dataset.settings import DatasetSettings, flag_of, settings_of
+from adaconv.dataset.settings import DatasetSettings, flag_of, settings_of, value_text
 from adaconv.files import is_url, printable, write_text
 from adaconv.pipeline.select.corpus import EXCLUDED, may_name_any
 from adaconv.pipeline.sources.entries import Downloaded, Entry
+from adaconv.pipeline.sources.lists import escape_name
 from adaconv.pipeline.sources.services import policy_for, service_of
 from adaconv.pipeline.workspace import Workspace
 from adaconv.report.templating import header_of, render
@@ -46,11 +47,11 @@ def write_card_and_attribution(dataset: Path, manifest: Manifest, names: dict[st
 def texts_of(manifest: Manifest, names: dict[str, str]) -> dict[str, str]:
     """By the name of each file. `names` are as for `source_list`."""
     used = [video for video in manifest.videos if video.status == "used"]
-    return {
-        CARD: _card(manifest, used),
-        ATTRIBUTION: _attribution(used),
-        SOURCE_LIST: source_list(used, names, with_splits=bool(manifest.sides)),
-    }
+    texts = {CARD: _card(manifest, used), ATTRIBUTION: _attribution(used)}
+    if manifest.merged_from:  # no list of videos builds it again
+        return texts
+    listed = used if manifest.format_version >= 5 else [replace(video, group="") for video in used]
+    return texts | {SOURCE_LIST: source_list(listed, names, with_splits=bool(manifest.sides))}
 
 
 def write_document(path: Path, text: str) -> None:
@@ -69,7 +70,9 @@ def _card(manifest: Manifest, used: list[VideoRecord]) -> str:
     licences: Counter[str] = Counter()  # samples under each
     origins: Counter[str] = Counter()  # videos from each
     credits = set()
-    for video in used:
+    # A card of an older format has to be written as it was, since whatever differs from that is taken for the user's.
+    counted = manifest.giving if manifest.format_version >= 5 else used
+    for video in counted:
         licences[video.licence] += video.samples
         origin = policy_for(video.source).name if is_url(video.source) else "local files"
         origins[origin] += 1
@@ -81,26 +84,41 @@ def _card(manifest: Manifest, used: list[VideoRecord]) -> str:
         "card.md.jinja",
         manifest=manifest,
         version=__version__,
-        used=len(used),
+        used=len(counted),
         size=size_text(sum(shard.size for shard in manifest.shards)),
         samples={split: sum(shard.samples for shard in manifest.shards if shard.split == split) for split in SPLITS},
         excluded=[video for video in manifest.videos if video.reason == EXCLUDED.reason],
         origins=origins,
+        consecutive=all(settings.frame_gap == 1 for settings in manifest.all_settings),
+        changed_flags=_changed_flags,
         credits=sorted(credits),
         licences=licences.most_common(),
         flags=shlex.join(flags_of(replace(manifest.settings, exclude=()), manifest.format_version)),
     )
 
 
+def _changed_flags(settings: DatasetSettings) -> str:
+    defaults = asdict(DatasetSettings())
+    changed = {name: value for name, value in asdict(settings).items() if value != defaults[name]}
+    return " ".join(f"{flag_of(name)} {value_text(value)}" for name, value in changed.items())
+
+
 def source_list(videos: Iterable[VideoRecord | Entry], names: dict[str, str], *, with_splits: bool) -> str:
     """`names` says how to list each source that is a local file."""
-    header = ["url", "licence", "author", "title", "page", "rendition", "split"]
+    header = ["url", "licence", "author", "title", "page", "rendition", "split", "start", "end", "group"]
     rows = []
     for video in videos:
-        url = names.get(video.source, video.source)
-        rows.append([url, video.licence, video.author, video.title, video.page, video.rendition, video.split or ""])
-    width = len(header) if with_splits else len(header) - 1
-    return _table(header[:width], [row[:width] for row in rows])
+        cells = [names.get(video.source, video.source), video.licence, video.author, video.title, video.page]
+        cells += [video.rendition, video.split or ""]
+        times = [[f"{start:f}", "" if end is None else f"{end:f}"] for start, end in video.ranges or ()]
+        rows += [dict(zip(header, [*cells, *pair, video.group], strict=True)) for pair in times or [["", ""]]]
+    left_out = set() if with_splits else {"split"}
+    if not any(row["start"] for row in rows):
+        left_out |= {"start", "end"}
+    if not any(row["group"] for row in rows):
+        left_out.add("group")
+    header = [name for name in header if name not in left_out]
+    return _table(header, [[row[name] for name in header] for row in rows])
 
 
 def flags_of(settings: DatasetSettings, format_version: int) -> list[str]:
@@ -137,7 +155,7 @@ def offer_fetched_videos(
     if not fetched:
         return
     local = [entry for entry in entries if entry.path]
-    locations = {entry.source: printable(entry.path.as_posix()) for entry in local if entry.path}
+    locations = {entry.source: escape_name(printable(entry.path.as_posix())) for entry in local if entry.path}
     file = work.folder / "fetched.csv"
     listed = fetched + local
     write_document(file, source_list(listed, locations, with_splits=any(entry.split for entry in listed)))

@@ -10,6 +10,7 @@ from adaconv.console import log
 from adaconv.dataset.manifest import (
     FORMAT_VERSION,
     MANIFEST,
+    MERGE_PLAN,
     PROGRESS,
     SPLITS,
     STAGED,
@@ -20,32 +21,33 @@ from adaconv.dataset.manifest import (
     open_dataset,
     read_manifest,
 )
-from adaconv.dataset.settings import DatasetSettings, flag_of, settings_of, value_text
+from adaconv.dataset.settings import DatasetSettings, first_format, flag_of, settings_of, value_text
 from adaconv.errors import AdaconvError, require
-from adaconv.files import is_partial, remove_partial_files, write_text
+from adaconv.files import FOLDER_LITTER, is_partial, remove_partial_files, write_text
 from adaconv.locks import exclusive
 from adaconv.pipeline.extract.rules import Rules
 from adaconv.pipeline.workspace import Workspace
 from adaconv.pipeline.write.users_text import KEPT_UP_TO_DATE, bring_up_to_date
 
 SETTINGS = f"{WORK}/settings.json"  # a manifest with nothing in it yet; it marks the folder as ours
-_HARMLESS = {WORK, ".DS_Store", "lost+found"}
+_HARMLESS = {WORK, *FOLDER_LITTER}
 
 
 def format_for(out: Path, settings: DatasetSettings, asked: int | None) -> int:
     """The format to build in: that of the dataset which `out` holds or has begun, else the one asked for."""
     require(asked is None or 1 <= asked <= FORMAT_VERSION, f"--format-version must be from 1 to {FORMAT_VERSION}")
     version = asked or FORMAT_VERSION
+    require(
+        not (out / MERGE_PLAN).exists() and not (is_finished(out) and open_dataset(out).manifest.merged_from),
+        f"{out} was merged from other datasets, and has no videos to build from. Build in another --out, and merge "
+        "that with it; or to repair it, run the same `adaconv merge` command again",
+    )
     if is_finished(out) or _has_candidates(out):
         manifest = open_dataset(out).manifest if is_finished(out) else read_manifest(out / PROGRESS)
         version = manifest.format_version
         require(asked in (None, version), f"{out} holds a dataset of format {version}; use another --out")
-    defaults = asdict(DatasetSettings())
-    for name, value in asdict(settings).items():
-        require(
-            name in settings_of(version) or value == defaults[name],
-            f"format {version} has no {flag_of(name)}; leave it out, or build anew in another --out",
-        )
+    for flag, first in first_format(settings).items():
+        require(first <= version, f"format {version} has no {flag}; leave it out, or build anew in another --out")
     require(
         "frames" in settings_of(version) or settings.shape.width == settings.shape.height,
         f"format {version} has only square patches; build anew in another --out",
@@ -61,7 +63,7 @@ def claim(work: Workspace, settings: DatasetSettings, rules: Rules) -> Iterator[
     if is_finished(out):
         _check_settings(out, open_dataset(out).manifest.settings, settings)
     elif out.exists() and not (out / SETTINGS).exists():
-        _check_is_empty(out)
+        check_is_empty(out)
     blank = Manifest(format_version=rules.format_version, settings=settings, seed=settings.seed)
     with exclusive(out / WORK / "lock", f"another build is running in {out}; wait for it, or use another --out"):
         _tidy_after_last_build(work)
@@ -73,7 +75,7 @@ def claim(work: Workspace, settings: DatasetSettings, rules: Rules) -> Iterator[
         yield open_dataset(out) if is_finished(out) else None
 
 
-def _check_is_empty(out: Path) -> None:
+def check_is_empty(out: Path) -> None:
     """Of all but what systems leave in any folder, and what a build makes before it writes its settings."""
     foreign = sorted(path.name for path in out.iterdir() if path.name not in _HARMLESS)
     foreign += [f"{WORK}/{path.name}" for path in (out / WORK).glob("*") if not _comes_before_settings(path.name)]
@@ -85,7 +87,7 @@ def _tidy_after_last_build(work: Workspace) -> None:
     """Finish publishing it if it got that far, and delete what it left half-written."""
     out = work.dataset
     if (out / STAGED / MANIFEST).exists():
-        _move_into_place(out)
+        move_into_place(out)
     shutil.rmtree(out / STAGED, ignore_errors=True)
     for folder in (out, work.folder, work.scores.folder):
         remove_partial_files(folder)
@@ -134,14 +136,14 @@ def _check_settings(out: Path, found: DatasetSettings, asked: DatasetSettings) -
 def publish(out: Path, manifest: Manifest) -> None:
     """Staging the manifest commits the build: from then on, readers and the next build see it whole."""
     write_text(out / STAGED / MANIFEST, manifest.to_json())
-    _move_into_place(out)
+    move_into_place(out)
 
 
 def _shard_paths(out: Path, manifest: Path) -> set[Path]:
     return {out / shard.path for shard in read_manifest(manifest).shards}
 
 
-def _move_into_place(out: Path) -> None:
+def move_into_place(out: Path) -> None:
     staged = out / STAGED
     listed = _shard_paths(out, staged / MANIFEST)
     before = _shard_paths(out, out / MANIFEST) if (out / MANIFEST).exists() else set()

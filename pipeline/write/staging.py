@@ -13,7 +13,7 @@ from numpy.lib.recfunctions import repack_fields
 
 from adaconv.console import progress, size_text
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
-from adaconv.dataset.shards import PatchArray, ShardView, columns_of, write_shard
+from adaconv.dataset.shards import SHARD_BYTES, PatchArray, ShardView, columns_of, write_shard
 from adaconv.dataset.sidecar import write_sidecar
 from adaconv.dataset.verify import file_problem
 from adaconv.errors import AdaconvError, require
@@ -29,7 +29,6 @@ from adaconv.pipeline.time_left import CHECKING_COST, Countdown, cutting_cost, w
 from adaconv.pipeline.workspace import Workspace
 from adaconv.system import free_bytes
 
-SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
 SPARE = 1.5  # a disk is tight if it has less free than this many times the shards that are being written at once
 MOST_ROUNDS = 3  # of cutting lost pixels again that may give no shard, in a row, before the build gives up
 USUAL_ASPECT = 16 / 9

@@ -56,6 +56,21 @@ def inherit_attribution(parent: Path, dataset: Path) -> None:
             shutil.copyfile(parent / ATTRIBUTION, temporary)
 
 
+def merge_attributions(datasets: list[Path], out: Path) -> None:
+    """Start a merged dataset from its staged credits, with the user's corrections to those of the others."""
+    ours = read_text(out / STAGED / ATTRIBUTION)
+    table = csv_rows(ours)
+    for dataset in datasets:
+        try:
+            old, theirs = _as_written(dataset, ATTRIBUTION, ""), read_text(dataset / ATTRIBUTION)
+            table = merge_tables(csv_rows(old), csv_rows(theirs), table, keys=("id", "source"))
+        except (AdaconvError, csv.Error, LookupError, OSError):
+            log.warning("%s cannot be read as a table, so its credits are the manifest's", dataset / ATTRIBUTION)
+    if not (out / ATTRIBUTION).exists():
+        write_document(out / AS_WRITTEN / ATTRIBUTION, ours)
+        write_document(out / ATTRIBUTION, csv_text(table))
+
+
 def _merged(dataset: Path, name: str, new: str) -> str | None:
     """None if the user's file needs no change. One that cannot be merged is set aside."""
     try:

@@ -4,11 +4,13 @@ import csv
 import io
 import json
 import logging
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 import tarfile
+import time
 from itertools import groupby
 
 import cv2
@@ -197,3 +199,35 @@ def test_what_cannot_be_exported_is_named_before_anything_is_written(
     with pytest.raises(AdaconvError, match=message):
         adaconv.export_dataset(septuplets, **{"out": "out"} | options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("layout", ["vimeo", "webdataset"])
+def test_an_export_fills_a_new_hub_repository_and_is_told_from_a_dataset(septuplets, tmp_path, layout):
+    (tmp_path / ".git").mkdir()
+    (tmp_path / ".gitattributes").write_text("*.tar filter=lfs\n")
+    assert adaconv.export_dataset(septuplets, tmp_path, layout) == 20
+    assert (tmp_path / ".gitattributes").read_text() == "*.tar filter=lfs\n"
+    for read in (adaconv.inspect, adaconv.TripletDataset):
+        with pytest.raises(AdaconvError, match=r"an export.*the one that it was exported from"):
+            read(tmp_path)
+    for read in (adaconv.inspect, adaconv.evaluate):
+        with pytest.raises(AdaconvError, match=r"s3://bucket/name is an address.*download"):
+            read("s3://bucket/name")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["vimeo", "parquet", "webdataset"])
+def test_an_export_over_ftp_equals_a_local_one(septuplets, tmp_path, layout):
+    (tmp_path / "served").mkdir()
+    words = [sys.executable, "-m", "pyftpdlib", "-i", "127.0.0.1", "-p", "0", "-w", "-d", tmp_path / "served"]
+    with (tmp_path / "log").open("w") as log, subprocess.Popen(words, stderr=log) as server:
+        try:
+            while not (port := re.search(r"127\.0\.0\.1:(\d+)", (tmp_path / "log").read_text())):
+                assert server.poll() is None
+                time.sleep(0.1)
+            adaconv.export_dataset(septuplets, f"ftp://127.0.0.1:{port[1]}/out", layout)
+        finally:
+            server.kill()
+    adaconv.export_dataset(septuplets, tmp_path / "local", layout)
+    assert snapshot(tmp_path / "served/out") == snapshot(tmp_path / "local")
+    assert not (tmp_path / "served/out/.unfinished").exists()

@@ -106,3 +106,45 @@ def test_a_video_opens_and_a_comparison_fits_in_a_browser(dataset, other, tmp_pa
         page.goto((tmp_path / "two.html").as_uri())
         assert page.evaluate("document.documentElement.scrollWidth") <= 360 and "<i>uniform" in page.inner_text("h1")
         browser.close()
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
+def test_samples_are_marked_by_mouse_and_keyboard_and_the_saved_list_drops_them(septuplets, tmp_path):
+    adaconv.write_html(septuplets, tmp_path / "a.html")
+    data = stored(septuplets)
+    slowest = np.argsort(data["flow"], kind="stable")[:3]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page()
+        faults = []
+        page.on("pageerror", lambda fault: faults.append(fault))
+        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or faults.append(request.url))
+        page.goto((tmp_path / "a.html").as_uri())
+
+        def shown_frame():
+            url = page.locator("canvas").evaluate("canvas => canvas.toDataURL()")
+            image = np.asarray(Image.open(io.BytesIO(base64.b64decode(url.split(",")[1]))).convert("RGB"))
+            return np.argmin([error(image, frame) for frame in data["patches"][slowest[0]]])
+
+        page.keyboard.press("Tab")
+        page.keyboard.press("Enter")
+        steps = []
+        for key in ("ArrowRight", "ArrowRight", "ArrowLeft", "ArrowLeft", "ArrowLeft"):
+            page.keyboard.press(key)
+            steps.append(shown_frame())
+        assert steps == [1, 2, 1, 0, 6] and page.locator("canvas").bounding_box()["width"] > 600
+        assert page.inner_text("#id").startswith(data["video"][slowest[0]])
+        assert f"flow {data['flow'][slowest[0]]:.1f} px" in page.inner_text("#measures")
+        for key in ("x", "ArrowDown", "x", "x", "Escape"):  # the second is marked, and then unmarked
+            page.keyboard.press(key)
+        page.locator("button.clip").nth(2).click()
+        page.click("#mark")
+        page.reload()
+        with page.expect_download() as download:
+            page.locator("#save").press("Enter")
+        download.value.save_as(tmp_path / "drop.txt")
+        browser.close()
+    adaconv.merge_datasets(septuplets, tmp_path / "out", drop=tmp_path / "drop.txt")
+    assert np.array_equal(stored(tmp_path / "out")["patches"], np.delete(data["patches"], slowest[::2], 0))
+    assert not faults

@@ -22,6 +22,7 @@ from adaconv.video.reading.containers import check_size
 from adaconv.video.reading.decoding import Frame, Video, VideoInfo
 from adaconv.video.reading.footage import DEFAULT_RATE
 from adaconv.video.reading.names import is_pattern, numbered_images
+from adaconv.video.reading.vimeo import Part
 
 PAIRS = 5  # of neighbours that are compared, at most
 THUMBNAIL = (160, 90)
@@ -156,11 +157,15 @@ def short_clips(folder: Path) -> list[list[Path]]:
     clips = []
     children = [child for child in folder.glob("[0-9]*") if child.name.isdecimal()]
     for child in sorted(children, key=lambda child: int(child.name)):
-        found = list(sequences_among(list(child.glob("[!.]*")), by_names_alone=True).values())
+        found = _sequences_in(child)
         if len(found) > 1 or (found and len(found[0]) > LONGEST_CLIP):
             return []
         clips += found
     return clips if len(clips) > 1 else []
+
+
+def _sequences_in(folder: Path) -> list[list[Path]]:
+    return list(sequences_among(list(folder.glob("[!.]*")), by_names_alone=True).values())
 
 
 def folder_of_clip(path: Path, frames: int) -> Path | None:
@@ -169,13 +174,18 @@ def folder_of_clip(path: Path, frames: int) -> Path | None:
 
 
 def names_images(path: Path) -> bool:
-    """Whether it is a pattern, or a folder of short clips."""
-    return path.is_dir() or (is_pattern(path) and not path.exists())
+    """Whether it is a pattern, a folder of short clips, or a `Part` of one."""
+    return path.is_dir() or (bool(is_pattern(path) or Part.of(path)) and not path.exists())
 
 
 def clips_of(path: Path) -> list[list[Path]]:
-    """Of a pattern, which is one clip, or a folder of short clips. Raises `FileNotFoundError` if it has no image."""
-    clips = short_clips(path) if path.is_dir() else [[file for _, file in numbered_images(path)]]
+    """Of whatever `names_images`. A pattern is one clip. Raises `FileNotFoundError` if it has no image."""
+    if path.is_dir():
+        clips = short_clips(path)
+    elif part := Part.of(path):
+        clips = [clip for folder in part.clips() for clip in _sequences_in(folder)]
+    else:
+        clips = [[file for _, file in numbered_images(path)]]
     if not any(clips):
         raise FileNotFoundError(errno.ENOENT, "No such images", str(path))
     return clips
