@@ -22,6 +22,7 @@ DERIVED: dict[str, tuple[str, dict]] = {
     "spread": ("paper", {"draw": "spread"}),
     "no-entropy": ("paper", {"rank": "none"}),
     "no-filters": ("paper", {"skip_filter": list(map(filter_name, ADDED_FILTERS))}),
+    "still": ("paper", {"samples": SAMPLES // 10, "where": "flow < 1", "draw": "uniform", "rank": "none"}),
     "native": ("enlarged", {"short_side": "native"}),
 }
 # An even draw with no ranking, so that it favours no arm. Its patches are larger, so that their borders matter less.
@@ -40,6 +41,8 @@ class DataSets:
         if name in DERIVED:
             parent, changes = DERIVED[name]
             adaconv.build_dataset([], out, changes, parent=self.get(parent))
+        elif name == "with-still":
+            adaconv.merge_datasets([self.get("paper"), self.get("still")], out)
         elif name == "mined":
             adaconv.build_dataset(self._sources, out, MINED)
         elif name == "paper":

@@ -37,7 +37,7 @@ def test_an_exported_name_has_a_docstring_and_is_on_the_api_page(name):
 def test_every_benchmark_imports_and_make_knows_it():
     scripts = {path.stem for path in (ROOT / "benchmarks").glob("*.py") if "def main" in path.read_text()}
     listed = re.search(r"^BENCH +\?= (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1].split()
-    assert set(listed) == scripts - {"score_runs", "full_size", "data_worth", "gpu"}
+    assert set(listed) == scripts - {"score_runs", "full_size", "data_worth", "still_patches", "gpu"}
     for name in scripts - {"score_runs"}:
         assert callable(importlib.import_module(f"benchmarks.{name}").main)
 

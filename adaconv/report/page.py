@@ -32,8 +32,8 @@ AT_EACH_END = 4  # samples that are shown with the lowest values of a measure, a
 PER_VIDEO = 6  # samples that are shown of one video, at most
 MOST_OF_VIDEOS = 3000  # samples of all the videos together; with more videos than this, some show none
 # Samples are shrunk as far as it takes to stay within these.
-GALLERY_PIXELS = 300_000  # in all the frames of one sample of the galleries
-VIDEO_PIXELS = 30_000_000  # in all the frames of all the videos' samples
+GALLERY_PIXELS = 350_000  # in all the frames of one sample of the galleries
+VIDEO_PIXELS = 20_000_000  # in all the frames of all the videos' samples
 WEBP_SIDE = 16_000  # pixels; the format holds little more
 FULL_QUALITY, VIDEO_QUALITY = 88, 75  # of WebP
 CAPTIONS = {
