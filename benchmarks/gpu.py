@@ -31,8 +31,9 @@ from adaconv.errors import require
 from adaconv.model.custom.network import CustomNetwork
 from adaconv.model.data.made_up import pan, write_pans
 from adaconv.model.data.samples import Mixture
+from adaconv.model.doctor import FRAME_TOLERANCE
 from adaconv.model.family import InferenceConfig, family_of
-from adaconv.model.inference.rendering import thread_pool
+from adaconv.model.inference.interpolator import thread_pool
 from adaconv.model.inference.synthesis import synthesise, tile_share_for
 from adaconv.model.model_files import build_network, save_model
 from adaconv.model.ops.devices import device_memory, pick_device
@@ -56,10 +57,8 @@ ROWS = [
     *(f"compile {name}" for name in TRAINED),
 ]
 SIZES = {"720p": (720, 1280), "1080p": (1080, 1920)}
-COMPARED_SIZE = (
-    144,
-    256,
-)  # of the frame that the CPU makes too; the paper's network would take minutes for a large one
+PAPER_SIZE = (144, 256)  # of the frame that the CPU makes too, for the paper's network; the others' is 720p
+FIRST_COMPILED = 3  # of the `compile` rows, which are finished before the slower ones are begun
 CARD_GIGABYTES = (16, 80)  # of the GPUs that frames are counted for
 SAMPLES = 512  # in the made-up dataset
 GPU_MATRIX_SIDE, CPU_MATRIX_SIDE = 8192, 1024  # of the product that measures the peak
@@ -74,13 +73,13 @@ QUICK_SAMPLES = 8  # in the made-up dataset
 QUICK_SECONDS = 0.01  # to time each row for
 
 
-def rate_of(work: Callable[[], object], seconds: float) -> float:
-    """How many times a second `work` runs. It has to wait for the device itself."""
+def repeat_for(work: Callable[[], object], seconds: float) -> int:
+    """How often `work` has run, which is once at least. It has to wait for the device itself."""
     started, done = time.perf_counter(), 0
     while not done or time.perf_counter() - started < seconds:
         work()
         done += 1
-    return done / (time.perf_counter() - started)
+    return done
 
 
 def trainer_for(name: str, data: Mixture, group: ProcessGroup, *, quick: bool, compiled: bool = False) -> Trainer:
@@ -135,6 +134,10 @@ def train(name: str, options: argparse.Namespace, *, compiled: bool = False) -> 
         row["mode"] = "traced only" if options.quick and trainer.learn.compiled else mode_of(trainer)
     else:
         save_model(options.scratch / f"{name}.safetensors", trainer.network)
+    if not np.isfinite(losses).all():
+        row["problem"] = "the loss is not finite"
+    elif compiled and not trainer.learn.compiled:
+        row["problem"] = "compiling has failed"
     row["% of peak"] = 100 * row["steps/s"] * step_flop(name, data, options) / matrix_peak(device, trainer.dtype)
     return row
 
@@ -167,7 +170,9 @@ def matrix_peak(device: torch.device, dtype: torch.dtype) -> float:
         [matrix @ matrix for _ in range(repeats)][-1][0, 0].item()
         return repeats
 
-    return products() * 2 * side**3 * rate_of(products, 0.2)
+    flop = products() * 2 * side**3
+    started = time.perf_counter()
+    return flop * repeat_for(products, 0.2) / (time.perf_counter() - started)
 
 
 def peak_gigabytes(device: torch.device) -> float:
@@ -191,8 +196,8 @@ def frames(name: str, options: argparse.Namespace) -> dict:
     shrink = QUICK_SHRINK if options.quick else 1
     settings = adaconv.InferenceOptions(device=options.device)
     model = interpolator_for(name, options.scratch, settings)
-    row = {}
-    for label, (height, width) in SIZES.items():
+    row: dict[str, object] = {}
+    for height, width in SIZES.values():
         first, _, last = pan(height // shrink, width // shrink, 0) / np.float32(255)
         threads = model.frames_at_once(width, height)
 
@@ -200,13 +205,16 @@ def frames(name: str, options: argparse.Namespace) -> dict:
             model.between(first, last)(0.5)
 
         make()
+        started = time.perf_counter()
         with thread_pool(threads) as pool:
-            rates = pool.map(rate_of, threads * [make], threads * [options.seconds / 2])
-            row[f"frames/s at {label}" if shrink == 1 else f"frames/s at {height // shrink}p"] = sum(rates)
+            made = sum(pool.map(repeat_for, threads * [make], threads * [options.seconds / 2]))
+        row[f"frames/s at {height // shrink}p"] = made / (time.perf_counter() - started)
     row["GB"] = peak_gigabytes(model.device)
-    first, _, last = pan(*(max(32, side // shrink) for side in COMPARED_SIZE), 1)
+    first, _, last = pan(*(max(32, side // shrink) for side in (PAPER_SIZE if name == "paper" else SIZES["720p"])), 1)
     on_cpu = interpolator_for(name, options.scratch, replace(settings, device="cpu", precision="float32"))
     difference = cv2.absdiff(model(first, last), on_cpu(first, last))
+    if difference.mean() >= FRAME_TOLERANCE:
+        row["problem"] = "its frame differs from the CPU's"
     return row | {"levels off the CPU": float(difference.mean()), "at most": int(difference.max())}
 
 
@@ -272,7 +280,7 @@ def report(row: str, figures: dict, out: Path | None) -> None:
 
 
 def run(rows: list[str], options: argparse.Namespace) -> bool:
-    """Whether every row was measured."""
+    """Whether every row was measured, and is right."""
     deadline = time.monotonic() + 60 * options.minutes
     longest = 60 * options.minutes * (ROW_SHARE if len(rows) > 1 else 1)
 
@@ -291,15 +299,21 @@ def run(rows: list[str], options: argparse.Namespace) -> bool:
 
     for row in timed:
         finish(row, attempt(row))
-    # Nothing is timed here. Compiling side by side fills torch's cache on disk, where each row then finds its code.
     at_once = max(1, usable_cores() // CORES_TO_COMPILE)
+
+    def compile_and_time(some: list[str]) -> None:
+        """Compiling side by side fills torch's cache on disk, where each row then finds its code."""
+        if at_once > 1 and len(some) > 1 and not options.quick:
+            with ThreadPoolExecutor(at_once) as pool:
+                list(pool.map(lambda row: attempt(row, 0), some))
+        for row in some:
+            finish(row, attempt(row))
+
+    compile_and_time(compiled[:FIRST_COMPILED])
     with ThreadPoolExecutor(at_once) as pool:
-        for row in compiled if at_once > 1 and len(compiled) > 1 and not options.quick else []:
-            pool.submit(attempt, row, 0)
         for row, figures in zip(counted, pool.map(attempt, counted), strict=True):
             finish(row, figures)
-    for row in compiled:
-        finish(row, attempt(row))
+    compile_and_time(compiled[FIRST_COMPILED:])
     return whole
 
 
@@ -336,7 +350,7 @@ def main() -> None:
         samples = QUICK_SAMPLES if options.quick else SAMPLES
         options.dataset = options.dataset or write_pans(options.scratch / "pans", samples)
         if not run(rows, options):
-            raise SystemExit("error: some rows were not measured")
+            raise SystemExit("error: some rows have a problem")
 
 
 if __name__ == "__main__":

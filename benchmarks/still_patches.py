@@ -1,4 +1,4 @@
-"""Whether a draw by flow fails on still patches for lack of them: one run on it, and one with a tenth of those added."""
+"""Whether a draw by flow fails on still patches for lack of them: one run on it, and one with some of those added."""
 
 import argparse
 from dataclasses import replace

@@ -163,7 +163,8 @@ def _load(preset: Preset, data: StoredDataset, device: torch.device, seconds: fl
             next(loaded)
         speed = batches.size * _rate(lambda: next(loaded), seconds)
         step, batch = next(loaded)
-        is_same = all(torch.equal(ours.cpu(), expected) for ours, expected in zip(batch, batches[step], strict=True))
+        pairs = zip(batch, batches[step], strict=True)  # NaN stands for a motion that is not known
+        is_same = all(torch.allclose(ours.cpu(), expected, 0, 0, equal_nan=True) for ours, expected in pairs)
     return _Outcome(speed, 0, "" if is_same else "its batches are not the CPU's; try --loader-workers 0")
 
 

@@ -92,16 +92,40 @@ def test_a_step_never_waits_for_cuda(cuda, pans, name):
         torch.cuda.set_sync_debug_mode("default")
 
 
+def weights_of(trainer):
+    return torch.cat([weight.detach().flatten() for weight in trainer.network.parameters()])
+
+
+class Uncapturable(torch.nn.Conv2d):
+    def __init__(self):
+        super().__init__(3, 3, 1)
+
+    @torch.compiler.disable
+    def forward(self, first, last):
+        if first.is_cuda and torch.cuda.is_current_stream_capturing():
+            first.sum().item()
+        return first + torch.nn.functional.dropout(super().forward(last - first))
+
+
+def test_a_run_goes_on_after_a_failed_capture(cuda, pans, tmp_path, caplog):
+    options = TrainOptions(steps=12, crop=32, device="cuda", compile=True)
+    assert adaconv.train(pans, tmp_path, options, model=Uncapturable()).finished
+    assert "Going on without --compile" in caplog.text
+
+
 @pytest.mark.parametrize("name", ["paper", "compact", "example"])
 def test_a_cuda_graph_learns_as_eager_steps_do(cuda, pans, name):
-    data, losses = Mixture.of(open_dataset(pans)), []
+    data, losses, changes = Mixture.of(open_dataset(pans)), [], []
     torch.compiler.reset()
     for compiled in (False, True):
         trainer = trainer_for(name, data, ProcessGroup(cuda), quick=False, compiled=compiled)
         batches = batches_for(trainer.recipe, data, "train")
         loaded = on_device((batches[step] for step in range(40)), cuda)
+        before = weights_of(trainer)
         losses.append(torch.stack([trainer.step(batch, step / 40) for step, batch in enumerate(loaded)]).cpu())
+        changes.append(weights_of(trainer) - before)
     eager, graphed = losses
+    assert (changes[1] - changes[0]).norm() < 0.7 * changes[0].norm()  # with no update it would be 1
     assert mode_of(trainer) == "CUDA graph" and len(graphed.unique()) == 40
     assert graphed[20:].mean() == pytest.approx(eager[20:].mean(), rel=0.2)
 

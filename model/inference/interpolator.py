@@ -3,8 +3,9 @@
 import os
 import sys
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from os import PathLike
 from typing import TYPE_CHECKING, cast
 
@@ -194,6 +195,23 @@ def interpolate(
 @lru_cache(maxsize=4)
 def _shipped(options: InferenceOptions | None) -> Interpolator:
     return Interpolator(None, options)
+
+
+@contextmanager
+def thread_pool(workers: int) -> Iterator[Executor]:
+    """Threads that take jobs in order, and divide torch's and OpenCV's threads among them meanwhile."""
+    torch = sys.modules.get("torch")  # a draft does without it
+    torch_threads, opencv_threads = torch.get_num_threads() if torch else 1, cv2.getNumThreads()
+    share_threads = partial(torch.set_num_threads, max(1, torch_threads // workers)) if torch else None
+    pool = ThreadPoolExecutor(workers, initializer=share_threads)
+    cv2.setNumThreads(max(1, opencv_threads // workers))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        if torch:
+            torch.set_num_threads(torch_threads)
+        cv2.setNumThreads(opencv_threads)
 
 
 @contextmanager

@@ -5,23 +5,20 @@ another. A frame for each thread keeps them all busy.
 """
 
 import math
-import sys
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from itertools import accumulate, chain
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from adaconv.console import log
 from adaconv.model.inference.adapters import EARLIER_FRAMES, FrameAdapter
+from adaconv.model.inference.interpolator import thread_pool
 from adaconv.system import prefetch
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.timeline import Span
@@ -148,20 +145,3 @@ class Renderer:
             return 0
         moving = min(span.end.time - span.start.time, self._longest)
         return float(1 - (span.end.time - timestamp) / moving)
-
-
-@contextmanager
-def thread_pool(workers: int) -> Iterator[Executor]:
-    """Threads that take jobs in order, and divide torch's and OpenCV's threads among them meanwhile."""
-    torch = sys.modules.get("torch")  # a draft does without it
-    torch_threads, opencv_threads = torch.get_num_threads() if torch else 1, cv2.getNumThreads()
-    share_threads = partial(torch.set_num_threads, max(1, torch_threads // workers)) if torch else None
-    pool = ThreadPoolExecutor(workers, initializer=share_threads)
-    cv2.setNumThreads(max(1, opencv_threads // workers))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
-        if torch:
-            torch.set_num_threads(torch_threads)
-        cv2.setNumThreads(opencv_threads)

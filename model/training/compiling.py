@@ -23,11 +23,16 @@ Step = Callable[[Sequence[Tensor]], Tensor]  # it learns from a batch, and gives
 
 WARM_UP_STEPS = 3  # before a capture: they compile, choose cuDNN's algorithms and make the optimiser's state
 SYNC_WARNING = "called a synchronizing CUDA operation"  # torch's words
+GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 
 
 def can_capture(group: ProcessGroup) -> bool:
     """The exchange of gradients among ranks would need a set-up of its own."""
     return group.device.type == "cuda" and group.world_size == 1
+
+
+def _draws_on_host(value: object) -> bool:
+    return isinstance(value, torch.Generator) and value.device.type == "cpu"
 
 
 class StepWithFallback:
@@ -91,7 +96,7 @@ class CapturedStep:
 
     def _watched_step(self, batch: Sequence[Tensor]) -> Tensor:
         """A capture would fail on a wait, and would in silence freeze whatever Python draws or counts."""
-        before = self._host_state()
+        before, buffers = self._host_state(), list(self._network.buffers())  # held, so that none gets another's place
         with warnings.catch_warnings(record=True, action="always") as caught:
             torch.cuda.set_sync_debug_mode("warn")
             try:
@@ -103,11 +108,17 @@ class CapturedStep:
             why = "waits for the device" if waits else "draws random numbers or keeps state on the CPU"
             log.warning("Going on without a CUDA graph, since the step %s", why)
             self._is_repeatable = False
+        del buffers
         return loss
 
     def _host_state(self) -> tuple:
-        generators = pickle.dumps((random.getstate(), np.random.get_state(), torch.get_rng_state().numpy()))
-        return generators, self._network.code() if isinstance(self._network, CustomNetwork) else ""
+        """The global generators and the network's own, its plain attributes, and where its buffers lie."""
+        attributes = [value for module in self._network.modules() for value in vars(module).values()]
+        own = [value for value in attributes if isinstance(value, GENERATORS)]
+        of_torch = [one.get_state().numpy() for one in (torch.default_generator, *attributes) if _draws_on_host(one)]
+        generators = pickle.dumps((random.getstate(), np.random.get_state(), own, of_torch))
+        code = self._network.code() if isinstance(self._network, CustomNetwork) else ""
+        return generators, code, [buffer.data_ptr() for buffer in self._network.buffers()]
 
     def _capture(self, batch: Sequence[Tensor]) -> torch.cuda.CUDAGraph:
         """Nothing runs yet. The loader's thread may go on pinning memory meanwhile, hence the mode."""

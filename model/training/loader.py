@@ -5,6 +5,7 @@ thread that keeps one step ahead.
 """
 
 import multiprocessing
+import os
 import signal
 import threading
 import time
@@ -32,6 +33,7 @@ from adaconv.system import free_bytes, usable_cores, usable_memory
 Batch = tuple[Tensor, ...]
 
 WORKER_BYTES = 500_000_000  # of memory, for a worker of training and one of validation
+WORKER_FILES = 16  # that the trainer holds open for a worker of training and one of validation, with room to spare
 WORKERS_MEMORY_SHARE = 0.25  # of the memory, for all workers; the rest is better spent on keeping the dataset there
 WORKERS_PER_CORE = 2  # on a dataset that is larger than memory, a worker waits for the disk for much of its time
 GUARD = 'where processes are spawned, as on Windows and macOS, call `train` under `if __name__ == "__main__":`'
@@ -53,7 +55,8 @@ def default_workers(group: ProcessGroup, *, from_disk: bool = False) -> int:
     spare_cores = usable_cores() // group.local_world_size - 1
     by_cores = WORKERS_PER_CORE * spare_cores if from_disk else spare_cores
     by_memory = int(WORKERS_MEMORY_SHARE * usable_memory() / group.local_world_size / WORKER_BYTES)
-    return max(1, min(by_cores, by_memory))
+    by_files = os.sysconf("SC_OPEN_MAX") // WORKER_FILES if hasattr(os, "sysconf") else by_cores
+    return max(1, min(by_cores, by_memory, by_files))
 
 
 def fit_workers(workers: int, sources: list[Batches], group: ProcessGroup) -> int:

@@ -121,7 +121,7 @@ class _Loop:
         batches = iter(self.loader)
         started = time.monotonic() - state.seconds
         saved_at = state.seconds
-        stopping = False
+        stopping, is_compiling = False, self.trainer.is_compiled
         validating = self._validation_is_due() or (validate_first and not state.validations)
         while True:
             if validating or stopping or state.seconds - saved_at > CHECKPOINT_SECONDS:
@@ -136,6 +136,8 @@ class _Loop:
                 return
 
             own_loss = self._take_steps(batches)
+            if is_compiling:  # that may take minutes, which are no part of the budget or the schedule
+                started, is_compiling = time.monotonic() - state.seconds, False
 
             # Means over the processes, so that all take the same clock and the same decision to stop.
             own_values = [time.monotonic() - started, self.loader.waited, self.stop.is_set()]

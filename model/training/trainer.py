@@ -37,6 +37,7 @@ class Trainer:
         self.recipe = recipe
         self.group = group
         self.precision = options.precision
+        self.is_compiled = options.compile
         torch.manual_seed(recipe.seed)
         self.network = (start or build_network(recipe.architecture)).to_device(group.device).train()
         self.objective = Objective(self.network, recipe.gradient_weight)

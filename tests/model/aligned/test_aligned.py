@@ -20,7 +20,7 @@ from adaconv.model.aligned.training import AlignedBatches
 from adaconv.model.data.batches import Sharding
 from adaconv.model.data.samples import Pick
 from adaconv.model.evaluation.baselines import flow_warp
-from adaconv.model.inference.rendering import thread_pool
+from adaconv.model.inference.interpolator import thread_pool
 from adaconv.model.ops import tensors
 from adaconv.model.ops.frames import Pair
 from adaconv.model.ops.tensors import to_tensor

@@ -1,6 +1,7 @@
 """--compile, with CUDA's graphs stood in for by a recording of the CPU's operations."""
 
 import random
+import time
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -138,6 +139,25 @@ class Counting(Small):
         return 1 / self.calls
 
 
+class DrawingAlone(Small):
+    def __init__(self):
+        super().__init__()
+        self.generator = random.Random(0)
+
+    def gain(self, t):
+        return self.generator.random()
+
+
+class Rebinding(Small):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", torch.zeros(()))
+
+    def gain(self, t):
+        self.calls = self.calls + 1
+        return self.calls
+
+
 class Waiting(Small):
     def gain(self, t):
         compiling.warnings.warn(compiling.SYNC_WARNING, stacklevel=1)
@@ -146,7 +166,16 @@ class Waiting(Small):
 
 @pytest.mark.usefixtures("graphs")
 @pytest.mark.filterwarnings(f"ignore:{compiling.SYNC_WARNING}")
-@pytest.mark.parametrize(("network", "why"), [(Drawing, "draws"), (Counting, "keeps state"), (Waiting, "waits")])
+@pytest.mark.parametrize(
+    ("network", "why"),
+    [
+        (Drawing, "draws"),
+        (DrawingAlone, "draws"),
+        (Counting, "keeps state"),
+        (Rebinding, "keeps state"),
+        (Waiting, "waits"),
+    ],
+)
 def test_a_step_that_a_graph_would_freeze_is_not_captured(dataset, caplog, network, why):
     assert mode_of(assert_learns_as_eager(dataset, network)) == "compiled"
     assert "without a CUDA graph" in caplog.text and why in caplog.text
@@ -175,6 +204,16 @@ def test_a_run_goes_on_without_a_compiler_and_the_networks_own_error_is_raised(d
 
     with pytest.raises(KeyError):
         adaconv.train(dataset, tmp_path / "broken", TrainOptions(steps=2, crop=16, compile=True), model=Broken())
+
+
+def test_compiling_does_not_use_up_the_minutes(dataset, tmp_path, monkeypatch):
+    def slow_compiler(graph, _):
+        time.sleep(1)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=slow_compiler))
+    torch.compiler.reset()
+    assert adaconv.train(dataset, tmp_path, TrainOptions(minutes=0.01, crop=16, compile=True), model=Small()).steps > 1
 
 
 @pytest.mark.slow
