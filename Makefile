@@ -7,7 +7,7 @@ SOURCE  ?=
 ARGS    ?=
 TORCH   ?=
 PINS    ?= constraints.txt
-BENCH   ?= cleaning building fetching scaling merging exporting ablations claims video_speed fast_footage recordings custom_network
+BENCH   ?= cleaning building fetching scaling merging exporting evaluating ablations claims video_speed fast_footage recordings custom_network
 
 BIN := .venv/bin
 OLDEST := build/oldest/bin

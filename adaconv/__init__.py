@@ -39,6 +39,7 @@ _HOMES = {
     "merge_datasets": "pipeline.merge",
     "plan_dataset": "pipeline.build",
     "plot_kernels": "model.evaluation.kernel_figure",
+    "save_inputs": "model.evaluation.evaluate",
     "show_messages": "console",
     "train": "model.training.loop",
     "verify": "dataset.verify",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from adaconv.model.data.triplet_dataset import TripletDataset as TripletDataset
     from adaconv.model.doctor import diagnose as diagnose
     from adaconv.model.evaluation.evaluate import evaluate as evaluate
+    from adaconv.model.evaluation.evaluate import save_inputs as save_inputs
     from adaconv.model.evaluation.kernel_figure import plot_kernels as plot_kernels
     from adaconv.model.inference.folder import interpolate_folder as interpolate_folder
     from adaconv.model.inference.images import interpolate_images as interpolate_images

@@ -10,7 +10,7 @@ import shutil
 import sys
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -29,6 +29,7 @@ LFS_REMEDY = "it only names the real file; fetch that with `git lfs pull`"
 _LFS_START = b"version https://git-lfs."
 CHECKSUM_BYTES = 4  # of `crc32`
 HASHED_BYTES = 64 << 20  # of a source; of a larger one, only some pieces are hashed
+HASH_BLOCK_BYTES = 1 << 20
 PIECES = 16  # that are hashed of a source that is larger than `HASHED_BYTES`
 PIECE_BYTES = 4096  # in each piece that is hashed
 RENAME_WAITS = (0.05, 0.2, 1, 4)  # seconds between the tries of a rename that Windows refuses
@@ -121,6 +122,18 @@ def crc32(data: bytes | memoryview) -> bytes:
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def content_id(files: Iterable[Path], layout: str = "", on_block: Callable[[], None] = lambda: None) -> str:
+    """What a video is known by, whatever its name and place. `layout` is what numbered images' bytes do not tell."""
+    digest = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            while block := file.read(HASH_BLOCK_BYTES):
+                digest.update(block)
+                on_block()
+    digest.update(layout.encode())
+    return digest.hexdigest()[:16]
 
 
 def stamp(path: Path) -> str:

@@ -4,10 +4,11 @@ import json
 import os
 import re
 import sys
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -20,6 +21,7 @@ from adaconv.console import log, say, size_text, stdout
 from adaconv.dataset.manifest import ATTRIBUTION, SOURCE_LIST, Split, is_finished
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target
+from adaconv.model.custom.importing import call, import_named
 from adaconv.model.inference.options import InferenceOptions, VideoOptions
 from adaconv.model.training.options import TrainOptions
 
@@ -30,6 +32,7 @@ CUSTOM_HELP = "Your own torch module, as FILE.py:NAME or package.module:NAME."
 MODEL_HELP = "A model file, a run's folder, or an included model: shipped (default), compact, pyramid."
 WEIGHTS_HELP = "The weights of your own --model: safetensors, a run's folder or a torch state dict."
 BaselinesFlag = Annotated[str, Option(help="Any of blend, minterpolate, flow-warp and deepflow, with commas; or none.")]
+LISTED_SEQUENCES = 20  # at most, unless they are asked for
 FIGURES = (".png", ".jpg", ".svg", ".pdf")
 
 
@@ -123,7 +126,7 @@ def _report(out: object, result: "VideoResult") -> None:
 
 
 def evaluate(
-    paths: Annotated[list[Path], Argument(help="Middlebury, UCF101, Vimeo-90K or SNU-FILM sets, videos or datasets.")],
+    paths: Annotated[list[Path], Argument(help="Standard test sets, datasets, videos, numbered frames or folders.")],
     *,
     model: Annotated[list[str] | None, Option(help=f"{MODEL_HELP} {CUSTOM_HELP} Give it again to compare.")] = None,
     weights: Annotated[list[str] | None, Option(help=f"{WEIGHTS_HELP} Give each after its --model.")] = None,
@@ -131,20 +134,47 @@ def evaluate(
     as_json: data.JsonFlag = False,
     csv: Annotated[Path | None, Option(help="Write each sample's scores and columns to this file.")] = None,
     plot: Annotated[Path | None, Option(help="Draw PSNR against flow magnitude in this file.")] = None,
-    limit: Annotated[int | None, Option(help="Triplets to take from each path, evenly spread.")] = None,
+    limit: Annotated[int | None, Option(help="Gaps to take from each path, evenly spread.")] = None,
+    factor: Annotated[
+        int | None, Option(help="Score all the frames between every Nth. Default: 2, or 8 for X4K1000FPS.")
+    ] = None,
+    as_published: Annotated[
+        bool, Option("--as-published", help="As RIFE's, IFRNet's and EMA-VFI's scripts do: all triplets, their SSIM.")
+    ] = False,
+    metric: Annotated[
+        list[str] | None, Option(help="FILE.py:NAME of a function of the made frame and the true one, in uint8 RGB.")
+    ] = None,
+    save_inputs: Annotated[
+        Path | None, Option(help="Score nothing, and write the frames to interpolate to this new folder.")
+    ] = None,
     baselines: BaselinesFlag = "blend,minterpolate,flow-warp",
     split: Annotated[Split | None, Option(help="Of a dataset: the split to score on. Default: val.")] = None,
     where: data.WhereFlag = None,
-    by: Annotated[list[str] | None, Option(help="Of a dataset: break the scores down by a column.")] = None,
-    videos: Annotated[bool, Option("--videos", help="Of a dataset: also list each video's scores.")] = False,
+    by: Annotated[list[str] | None, Option(help="Break the scores down by time, t, or by a dataset's column.")] = None,
+    videos: Annotated[bool, Option("--videos", help="List each sequence, also of a dataset or over 20.")] = False,
     inference: InferenceOptions,
     context: typer.Context,
 ) -> None:
-    """Score models, or any method's finished frames, beside the baselines."""
+    """Score models, or any method's finished frames, beside the baselines.
+
+    The standard sets are Middlebury, UCF101, Vimeo-90K, SNU-FILM, Xiph, X4K1000FPS and ATD-12K.
+    """
     from adaconv.cli.score_tables import print_evaluation
     from adaconv.model.evaluation.testsets import input_files
 
-    inputs = [file for path in paths for file in input_files(path)] if plot or csv else []
+    choice: dict[str, Any] = {
+        "limit": limit,
+        "split": split,
+        "where": where,
+        "factor": factor,
+        "as_published": as_published,
+    }
+    if save_inputs:
+        require(not (model or predictions or plot or csv or as_json), "--save-inputs scores nothing; give it alone")
+        count = adaconv.save_inputs(paths, save_inputs, **choice)
+        say(f"{save_inputs / 'inputs.csv'} lists {count:,} frames to make; score their folder with --predictions")
+        return
+    inputs = [file for path in paths for file in input_files(path, factor)] if plot or csv else []
     if plot:
         _check_figure(plot, *inputs, *(file for folder in predictions or [] for file in folder.rglob("*.png")))
     if csv:
@@ -159,10 +189,10 @@ def evaluate(
             interpolator=[_interpolator(name, file, inference) for name, file in models],
             predictions=predictions,
             baselines=[name.strip().replace("-", " ") for name in baselines.split(",") if name != "none"],
-            limit=limit,
-            split=split,
-            where=where,
+            metrics=_metrics(metric or []),
             by=by or (),
+            by_flow=bool(plot or as_json),
+            **choice,
         )
     if plot:
         found.plot(plot)
@@ -170,8 +200,19 @@ def evaluate(
         found.write_csv(csv)
     if as_json:
         print(json.dumps(asdict(found), indent=1))
-    else:  # a dataset has hundreds of sequences
-        print_evaluation(found, with_sequences=videos or not any(map(is_finished, paths)))
+    else:
+        are_few = len(found.sequences) <= LISTED_SEQUENCES and not any(map(is_finished, paths))
+        print_evaluation(found, with_sequences=videos or are_few)
+
+
+def _metrics(texts: list[str]) -> dict[str, Callable]:
+    """By each one's NAME. A class is made once, with no arguments."""
+    metrics = {}
+    for text in texts:
+        name, function = text.rpartition(":")[2], import_named(text, "--metric")
+        require(name not in metrics, f"two of the metrics are called {name}; rename one")
+        metrics[name] = call(function) if isinstance(function, type) else function
+    return metrics
 
 
 def _with_weights(models: list[str], weights: list[str], order: list[str]) -> list[tuple[str | None, str | None]]:

@@ -8,12 +8,19 @@ from adaconv.model.evaluation.results import Difference, Evaluation, Result
 from adaconv.report.terminal import table
 
 HEADER = ("Samples", "Method", "PSNR", "SSIM", "IE (RMS)", "IE\n(mean abs)", "s/frame")  # within 80 columns
+PROTOCOLS = {
+    "adaconv": "Protocol: adaconv's. Still triplets are left out, and SSIM is Wang et al.'s. See --as-published.",
+    "published": "Protocol: as published. Every triplet counts, frames are rounded to 8 bits, and SSIM is RIFE's, "
+    "or for Xiph scikit-image's.",
+}
 
 
 def print_evaluation(found: Evaluation, *, with_sequences: bool) -> None:
     counts = Counter(sample.sequence for sample in found.samples)
     listed = [(name, counts[name], results) for name, results in found.sequences.items()] if with_sequences else []
-    _print_table("Sequence", [*listed, ("Mean", found.triplets, found.mean)], found.names)
+    sets = [(f"Mean of {part.label}", part.samples, part.mean) for part in found.sets] if len(found.sets) > 1 else []
+    _print_table("Sequence", [*listed, *sets, ("Mean", found.triplets, found.mean)], found.names)
+    say(PROTOCOLS[found.protocol])
     if not with_sequences:
         say(f"Every sequence counts the same. There are {len(found.sequences):,}, which --videos lists.")
     titles = {sample.columns.get(VIDEO): sample.sequence for sample in found.samples}
@@ -35,10 +42,12 @@ def _print_table(title: str, parts: list[tuple[str, int, dict[str, Result]]], na
                 f"{result.psnr:.2f}",
                 f"{result.ssim:.4f}",
                 *errors,
+                *(f"{value:.4g}" for value in result.metrics.values()),
                 f"{result.seconds:.3f}" if result.seconds else "",
             )
             rows.append((*(("", "") if index else (label, f"{samples:,}")), names[key], *figures))
-    stdout.print(table((title, *HEADER), rows, numeric=(1, *range(3, 8))))
+    header = (title, *HEADER[:-1], *result.metrics, HEADER[-1])
+    stdout.print(table(header, rows, numeric=(1, *range(3, len(header)))))
 
 
 def _sentence(difference: Difference) -> str:

@@ -2,30 +2,35 @@
 
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from torch import nn
 
 from adaconv.console import log
-from adaconv.errors import AdaconvError, require
+from adaconv.errors import require
 from adaconv.files import printable
 from adaconv.model.custom.network import accepts
 from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate, minterpolate_problem
-from adaconv.model.evaluation.case import Case
+from adaconv.model.evaluation.case import HALF, Case
+from adaconv.model.evaluation.predictions import finished_frame
 from adaconv.model.inference.function import Function, check_made_frame, name_of
-from adaconv.model.inference.interpolator import Interpolator
+from adaconv.model.inference.interpolator import Interpolator, as_interpolator, thread_pool
 from adaconv.model.recipe import NetworkQuality
+from adaconv.system import usable_cores
 from adaconv.video.pixels.flow import require_contrib
 from adaconv.video.pixels.images import read_rgb
 
 BASELINES = ("blend", "minterpolate", "flow warp")  # by default; deepflow takes seconds a frame
 MODEL = "model"  # the key of a model that is scored alone
 
+T = TypeVar("T")
+U = TypeVar("U")
 Functions = Function | Sequence[Function] | Mapping[str, Function] | None
 Folders = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 
@@ -33,29 +38,40 @@ Folders = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 @dataclass(frozen=True)
 class Method:
     name: str
-    source: Function | Path  # or a folder of finished frames
+    source: Callable[..., np.ndarray] | Path  # or a folder of finished frames
+    is_baseline: bool = False
 
-    def frame_for(self, case: Case) -> tuple[np.ndarray, float]:
-        """Its middle frame, and the seconds that it took. Raises `AdaconvError` if that is unlike the true one."""
+    def frames_for(self, cases: list[Case]) -> tuple[list[np.ndarray], float]:
+        """Its frames, and the seconds for each. Raises `AdaconvError` if one is unlike the true one."""
+        workers = min(len(cases), self._workers(*max(case.first.shape[1::-1] for case in cases)))
+        started = time.perf_counter()
+        frames = mapped(self._frame_for, cases, workers)
+        return frames, 0.0 if isinstance(self.source, Path) else (time.perf_counter() - started) / len(cases)
+
+    def _workers(self, width: int, height: int) -> int:
+        """Anyone else's code is called in order, in the caller's thread."""
+        if type(self.source) is Interpolator:
+            return self.source.frames_at_once(width, height)
+        return usable_cores() if self.is_baseline or isinstance(self.source, Path) else 1
+
+    def _frame_for(self, case: Case) -> np.ndarray:
         if isinstance(self.source, Path):
-            frame, seconds = read_rgb(finished_frame(self.source, case.name, case.file_name)), 0.0
+            frame = read_rgb(finished_frame(self.source, case.name, case.file_name))
+        elif self.is_baseline:
+            frame = self.source(case.first, case.last, case.t)
+        elif case.t != HALF:
+            frame = as_interpolator(self.source)(case.first.copy(), case.last.copy(), float(case.t))
         else:
-            first, last = case.first.copy(), case.last.copy()  # in case it changes them
-            started = time.perf_counter()
-            frame = self.source(first, last)
-            seconds = time.perf_counter() - started
+            frame = self.source(case.first.copy(), case.last.copy())  # in case it changes them
         check_made_frame(frame, case.middle.shape, self.name, f" for {case.name}")
-        return frame, seconds
+        return frame.copy()  # in case it uses the buffer again
 
 
-def finished_frame(folder: Path, name: str, file_name: str) -> Path:
-    files = [folder / f"{name}.png"]
-    if file_name:
-        files.append(folder / name / file_name)
-    for file in files:
-        if file.is_file():
-            return file
-    raise AdaconvError(f"there is no finished frame for {name}; write it to {' or '.join(map(str, files))}")
+def mapped(function: Callable[[T], U], items: Sequence[T], workers: int) -> list[U]:
+    if workers < 2:
+        return list(map(function, items))
+    with thread_pool(workers) as pool:
+        return list(pool.map(function, items))
 
 
 def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
@@ -100,7 +116,7 @@ def _name_of(function: object) -> str:
 
 
 def baselines_of(names: Sequence[str], quality: NetworkQuality) -> dict[str, Method]:
-    known: dict[str, Function] = {
+    known: dict[str, Callable[..., np.ndarray]] = {
         "blend": blend,
         "minterpolate": minterpolate,
         "flow warp": partial(flow_warp, quality=quality),
@@ -113,4 +129,4 @@ def baselines_of(names: Sequence[str], quality: NetworkQuality) -> dict[str, Met
         require(tuple(names) == BASELINES, f"the baseline minterpolate {problem}; leave it out of --baselines")
         log.warning("Leaving out the baseline minterpolate: it %s", problem)
         del known["minterpolate"]
-    return {name: Method(name, known[name]) for name in names if name in known}
+    return {name: Method(name, known[name], is_baseline=True) for name in names if name in known}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from adaconv.model.evaluation.metrics import Scores
 from adaconv.text import escape_formula
 
 FLOW_EDGES = (0, 2, 4, 8, 12, 16, 24, 32, 41, 64)  # pixels; the last bin has no upper end
+TIME = "t"  # the column of a true frame's time, from 0 to 1
 SCORES = [one.name for one in fields(Scores)]
 TAKEN_NAMES = {"name", "sequence", "method", *SCORES, "seconds", VIDEO, *columns_of(FORMAT_VERSION)}  # in the CSV file
 
@@ -30,7 +32,7 @@ CONFIDENCE = 0.95  # of the interval around a difference of two models
 class Result(Scores):
     """Of one triplet, or the means of several."""
 
-    seconds: float  # for each frame; minterpolate's includes starting ffmpeg, and finished frames have 0
+    seconds: float  # a frame, on all the cores; minterpolate's includes starting ffmpeg, and finished frames have 0
     metrics: dict[str, float] = field(default_factory=dict, hash=False)  # the caller's own, by name
 
     @classmethod
@@ -90,6 +92,8 @@ class Evaluation:
     samples: list[SampleResult] = field(default_factory=list)
     by: dict[str, list[Part]] = field(default_factory=dict)  # by each column that was asked for
     differences: list[Difference] = field(default_factory=list)  # one for each model after the first
+    protocol: Literal["adaconv", "published"] = "adaconv"
+    sets: list[Part] = field(default_factory=list)  # the means for each path, in which every sequence counts the same
 
     def write_csv(self, file: str | PathLike[str]) -> None:
         """A row for each sample and method, with its scores and the dataset's columns."""
@@ -139,10 +143,10 @@ def by_sequence(samples: list[SampleResult]) -> dict[str, dict[str, Result]]:
 
 
 def by_column(samples: list[SampleResult], column: str) -> list[Part]:
-    """By each of its values if they are few or are text, and otherwise in quarters of the samples."""
+    """By each of its values if they are few or are text or times, and otherwise in quarters of the samples."""
     values = np.array([sample.columns[column] for sample in samples])
     distinct, places = np.unique(values, return_inverse=True)
-    if values.dtype.kind != "U" and len(distinct) > FEW_VALUES:
+    if values.dtype.kind != "U" and column != TIME and len(distinct) > FEW_VALUES:
         places = np.digitize(values, np.quantile(values, QUARTERS), right=True)
     parts = []
     for place in np.unique(places):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from adaconv.dataset.manifest import WORK
 from adaconv.errors import AdaconvError
-from adaconv.files import read_record, stamp, write_record
+from adaconv.files import content_id, read_record, stamp, write_record
 from adaconv.pipeline.cluster import sandbox
 from adaconv.pipeline.extract.rules import MiningRules
 from adaconv.pipeline.time_left import Extent
@@ -21,7 +21,6 @@ from adaconv.video.reading.image_video import clips_of, layout_of, names_images,
 
 USUAL_PIXELS = 1280 * 720  # of a frame, for a video whose header does not say
 USUAL_FRAME_BYTES = 8000  # of a frame in a video file, for one whose header does not count its frames
-HASH_BLOCK_BYTES = 1 << 20  # hashed between heartbeats
 
 
 def open_input(path: Path, rules: MiningRules) -> AbstractContextManager[Video]:
@@ -57,20 +56,14 @@ class Probe:
 
 def probe(path: Path, as_format_3: bool) -> Probe:
     """Since format 4, the numbering of images is part of their content, because their times follow from it."""
-    digest, size = hashlib.sha256(), 0
-    for name in files_of(path):
-        with name.open("rb") as file:
-            while block := file.read(HASH_BLOCK_BYTES):
-                digest.update(block)
-                size += len(block)
-                sandbox.heartbeat()
-    if not as_format_3 and names_images(path):
-        digest.update(layout_of(clips_of(path)).encode())
+    files = files_of(path)
+    layout = layout_of(clips_of(path)) if names_images(path) and not as_format_3 else ""
+    video_id = content_id(files, layout, sandbox.heartbeat)
     extent = extent_of(path)
     if not extent.pixels:  # the header does not say, and a guess serves to share out the work
-        frames = extent.frames or size // USUAL_FRAME_BYTES + 1
+        frames = extent.frames or sum(file.stat().st_size for file in files) // USUAL_FRAME_BYTES + 1
         extent = Extent(frames, frames * USUAL_PIXELS)
-    return Probe(digest.hexdigest()[:16], extent)
+    return Probe(video_id, extent)
 
 
 def _stamp(path: Path, as_format_3: bool) -> str:

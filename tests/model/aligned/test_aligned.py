@@ -51,7 +51,7 @@ def test_block_matching_finds_a_ball_that_the_flow_loses(t):
 def test_the_shipped_model_puts_the_ball_there():
     first, middle, last = (thrown_ball(t) for t in (0, 0.5, 1))
     around = np.s_[CENTRE[1] - 6 : CENTRE[1] + 7, CENTRE[0] - 6 : CENTRE[0] + 7]
-    for result in (adaconv.interpolate(first, last), flow_warp(first, last, "balanced")):
+    for result in (adaconv.interpolate(first, last), flow_warp(first, last, quality="balanced")):
         assert error(result[around], middle[around]) < 0.4 * error(first[around], middle[around])
 
 
@@ -61,7 +61,7 @@ def test_single_pixel_detail_survives_with_and_without_the_network(quality):
     first, middle, last = (wall[:, x : x + 201] for x in (0, 8, 16))
     softened = cv2.GaussianBlur(middle, (3, 3), 0)
     options = adaconv.InferenceOptions(quality=quality)
-    for result in (adaconv.interpolate(first, last, options=options), flow_warp(first, last, quality)):
+    for result in (adaconv.interpolate(first, last, options=options), flow_warp(first, last, quality=quality)):
         assert error(result, middle) < 0.5 * error(softened, middle)
 
 

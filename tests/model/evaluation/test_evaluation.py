@@ -64,7 +64,7 @@ def test_with_the_true_flow_hidden_pixels_come_from_the_frame_that_shows_them():
     assert not wrong[13:35, :23].any()  # of what it has uncovered, the half that takes the background's flow
 
 
-def test_evaluating_a_video_and_a_validation_split(dataset, blender, tmp_path):
+def test_evaluating_a_video_and_a_validation_split(dataset, blender, tmp_path, tmp_path_factory):
     video = encode(tmp_path / "a.mp4", pan(4, 8, (1, 0), (160, 96)))
     done = cli(
         "evaluate", video, dataset, "--model", blender, "--baselines", "blend", "--json", "--plot", tmp_path / "a.png"
@@ -73,8 +73,8 @@ def test_evaluating_a_video_and_a_validation_split(dataset, blender, tmp_path):
     assert found["triplets"] == 3 + adaconv.inspect(dataset).validation_samples
     assert found["mean"]["model"]["psnr"] == pytest.approx(found["mean"]["blend"]["psnr"], abs=0.1)
     assert Image.open(tmp_path / "a.png").width > 500
-    with pytest.raises(AdaconvError, match="holds no Middlebury"):
-        adaconv.evaluate(tmp_path)
+    with pytest.raises(AdaconvError, match="holds no standard test set"):
+        adaconv.evaluate(tmp_path_factory.mktemp("empty"))
 
 
 def test_kernel_figures_show_motion_and_occlusion(blender, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 import adaconv
 from adaconv import AdaconvError
-from adaconv.model.evaluation.testsets import vimeo_videos
+from adaconv.model.evaluation.layouts import vimeo_videos
 from adaconv.pipeline.sources.resolve import resolve
 from tests.clips import cli, encode, pan, shard_bytes, stored
 
