@@ -16,6 +16,7 @@ dependencies:
       - filelock>=3.24
       - fsspec>=2024.6
       - h5py>=3.12.1
+      - imagecodecs>=2024.12.30
       - imageio-ffmpeg>=0.8.2
       - jinja2>=3.1
       - llvmlite>=0.44
@@ -23,6 +24,7 @@ dependencies:
       - numba>=0.61
       - numpy>=2.1
       - opencv-contrib-python-headless>=5.1
+      - openexr>=3.5
       - pillow>=11
       - psutil>=6
       - pydantic>=2.8
@@ -31,6 +33,7 @@ dependencies:
       - safetensors>=0.4
       - tenacity>=9
       - tensorboard>=2.18
+      - tifffile>=2024.8.30
       - torch>=2.6
       - typer>=0.20
       - yt-dlp>=2026.8.19

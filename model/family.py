@@ -54,6 +54,7 @@ class InferenceConfig(NamedTuple):
     trained: bool = True  # if so, a frame that does not run from 0 to 1 is a fault
     # All work on the device goes inside this, and no other work. Threads take turns there, and share the CPU's cores.
     turn: Turn = nullcontext
+    frame_size: tuple[int, int] | None = None  # before --half-scale or a rule has made the pair smaller
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -76,7 +76,7 @@ class Job:
         if isinstance(sources, str | PathLike):
             sources = [sources]
         found = resolve(sources, exclude=out, rules=rules.sources)
-        entries = parent.entries_with(found.entries, rules.sources) if parent else found.entries
+        entries = parent.entries_with(found.entries, rules.sources, settings.exclude) if parent else found.entries
         others = parent.places.downloads if parent else []
         if is_finished(out):
             others = Places.of(open_dataset(out)).downloads + others

@@ -94,7 +94,9 @@ def listed_name(dataset: Path, video: VideoRecord, path: Path) -> str:
 
 def entry_of(video: VideoRecord, path: Path | None = None) -> Entry:
     credits = (video.title, video.author, video.page, video.licence)
-    return Entry(video.source, path, *credits, rendition=video.rendition, ranges=video.ranges, group=video.group)
+    return Entry(
+        video.source, path, *credits, rendition=video.rendition, ranges=video.ranges, listed_group=video.listed_group
+    )
 
 
 def _seen_from(dataset: Path, video: Path) -> Path:
@@ -164,13 +166,19 @@ class Parent:
     def rules(self) -> Rules:
         return rules_for(self.dataset.manifest.format_version, self.settings)
 
-    def entries_with(self, named: list[Entry], rules: SourceRules) -> list[Entry]:
+    def entries_with(self, named: list[Entry], rules: SourceRules, exclude: tuple[str, ...]) -> list[Entry]:
         """Its videos, and those that are named besides. What is said of a named one comes first."""
         entries = {entry.path or entry.source: entry for entry in named}
         sources = {entry.source for entry in named}
         images = {file for entry in named for file in _images_of(entry)}
-        own = list(filter(None, map(self._entry_of, self.dataset.manifest.videos)))
-        for entry in by_vimeo_lists(own, rules) if self.rules.sources != rules else own:
+        videos = self.dataset.manifest.videos
+        own = list(filter(None, map(self._entry_of, videos)))
+        if self.rules.sources != rules:  # an excluded folder stays whole, since its id is what excludes it
+            whole = {video.source for video in videos if video.id in exclude}
+            own = [one for one in own if one.source in whole] + by_vimeo_lists(
+                [one for one in own if one.source not in whole], rules
+            )
+        for entry in own:
             place = entry.path or entry.source
             if place in entries:
                 entries[place] = entries[place].completed_by(entry)
@@ -231,6 +239,7 @@ class Parent:
         videos = self.dataset.manifest.videos
         present = {item.id for item in corpus.inputs}
         excluded = {item.entry.source for item in corpus.inputs if item.failure == EXCLUDED}
+        excluded |= {item.entry.source.rpartition("#")[0] for item in corpus.inputs}  # or divided by Vimeo-90K's lists
         lost = [v.source for v in videos if v.status == "used" and v.id not in present and v.source not in excluded]
         if lost:
             log.warning(

@@ -14,6 +14,7 @@ import numpy as np
 
 from adaconv.console import log, progress, size_text
 from adaconv.dataset.manifest import (
+    FORMAT_VERSION,
     MANIFEST,
     MERGE_PLAN,
     SPLITS,
@@ -179,9 +180,10 @@ def _manifest_of(inputs: list[StoredDataset], taken: list[list[ShardView]], stag
     for dataset, views in zip(inputs, taken, strict=True):
         name = printable(dataset.folder.resolve().name)
         origins.append(MergedDataset(name, _count(views), dataset.manifest.settings))
+    newest = max(dataset.manifest.format_version for dataset in inputs)
     settings = replace(inputs[0].manifest.settings, samples=None, exclude=())
     return Manifest(
-        format_version=max(dataset.manifest.format_version for dataset in inputs),
+        format_version=FORMAT_VERSION if columns_of(newest) == columns_of(FORMAT_VERSION) else newest,
         settings=settings,
         seed=settings.seed,
         funnel=[replace(stage, note=where)],

@@ -171,7 +171,13 @@ class Scheduler:
         if isinstance(result, Playlist):
             for member in result.members:
                 self._add(
-                    replace(member, split=entry.split, ranges=entry.ranges, group=entry.group, also_in=entry.also_in)
+                    replace(
+                        member,
+                        split=entry.split,
+                        ranges=entry.ranges,
+                        listed_group=entry.listed_group,
+                        also_in=entry.also_in,
+                    )
                 )
         self._finish(Input(entry, failure=result))
 
@@ -251,19 +257,19 @@ class ProbeQueue:
         self, pool: TaskPool, cache: ProbeCache, rules: Rules, on_done: Callable[[Input, Extent], None]
     ) -> None:
         self._pool, self._cache, self._on_done = pool, cache, on_done
-        self._as_format_3 = rules.mining.reads_images_as_format_3
+        self._format_version = rules.format_version
         self._waiting = pool.new_queue(self._start, lambda: pool.load[DECODER] <= PROBES_PER_SLOT * pool.slots)
 
     def add(self, item: Input) -> None:
         assert item.path
-        if known := self._cache.recall(item.path, self._as_format_3):
+        if known := self._cache.recall(item.path, self._format_version):
             self._probed(item, known)
         else:
             self._waiting.add(item)
 
     def _start(self, item: Input) -> None:
         assert item.path
-        call = (probe, item.path, self._as_format_3)
+        call = (probe, item.path, self._format_version)
         self._pool.submit(DECODER, partial(self._probed, item), sandboxed, *call, reads=place_of(item.path))
 
     def _probed(self, item: Input, result: Probe | Failure) -> None:
@@ -271,7 +277,7 @@ class ProbeQueue:
         if isinstance(result, Failure):
             self._on_done(replace(item, failure=result), Extent())
         else:
-            self._cache.remember(item.path, self._as_format_3, result)
+            self._cache.remember(item.path, self._format_version, result)
             self._on_done(replace(item, id=result.id), result.extent)
 
 

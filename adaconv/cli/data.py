@@ -114,6 +114,8 @@ def inspect(
 
 
 def _verify_or_exit(path: Path, as_json: bool) -> None:
+    from adaconv.dataset.shards import REPAIR
+
     problems = adaconv.verify(path)
     if not problems:
         return
@@ -122,8 +124,7 @@ def _verify_or_exit(path: Path, as_json: bool) -> None:
     else:
         for problem in problems:
             print(plain(f"{problem.subject}: {problem.problem}"))
-    command = "merge" if open_dataset(path).manifest.merged_from else "dataset"
-    log.warning("%s failed verification; run the same `adaconv %s` command again to repair it", path, command)
+    log.warning("%s failed verification; %s", path, REPAIR)
     raise typer.Exit(1)
 
 
@@ -151,5 +152,7 @@ def export(
     where: WhereFlag = None,
 ) -> None:
     """Write a dataset for other trainers, or for the Hugging Face Hub. Running again continues."""
+    from adaconv.export.destination import without_password
+
     count = adaconv.export_dataset(path, out, layout, where=where, flow=flow)
-    say(f"{out}: {count:,} {open_dataset(path).manifest.settings.shape.noun}")
+    say(f"{without_password(out)}: {count:,} {open_dataset(path).manifest.settings.shape.noun}")

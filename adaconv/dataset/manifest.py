@@ -50,6 +50,7 @@ class VideoRecord:
     lines: int = 0  # the short side before rescaling; 0 if not known
     group: str = ""  # shared by videos with footage in common; empty for one that stands alone
     ranges: Ranges = ()  # that a list limits it to
+    listed_group: str = ""  # what a list calls the videos that have to stay in one split with it
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ COLUMN_DEFAULTS = {"time": 0.5, "off_line": 0.0, "gap": 1} | dict.fromkeys(_MEAS
 SAMPLE_ID = re.compile(r"[0-9a-f]{16}-f\d+-\d+-x\d+-y\d+")
 SHARD_BYTES = 200 << 20  # about 1,000 samples of 150x150
 FAST_FLOW = 20.0  # pixels; `fast_share` counts the pixels that move at least this far
-REPAIR = "run the same `adaconv dataset` command again to repair it"
+REPAIR = "run the same `adaconv dataset` command again to repair it, or the same `adaconv merge`"
 CHANGED = "has been changed or removed since it was opened, as when its dataset is extended; open the dataset again"
 
 NO_SPLIT = {

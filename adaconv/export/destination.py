@@ -1,6 +1,7 @@
 """Where an export goes: a local folder, or any address that fsspec knows."""
 
 import os
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -22,29 +23,32 @@ OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "az", "hf"}  # they have no folders,
 class Destination:
     """Its methods take paths within it, with forward slashes."""
 
-    name: str  # as the user gave it
+    name: str  # as the user gave it, without a password
     system: fsspec.AbstractFileSystem
     root: str
     _turn: threading.Lock = field(default_factory=threading.Lock)
 
     @classmethod
     def of(cls, out: str | os.PathLike[str]) -> "Destination":
-        name = os.fspath(out)
+        given = os.fspath(out)
+        name = without_password(given)
         address = name.rpartition("::")[2]  # fsspec can chain others before it, as in simplecache::s3://
         if not (is_url(address) or address.startswith("file://")):
-            check_target(Path(name) / "UNFINISHED")
-            return cls(name, LocalFileSystem(), Path(name).absolute().as_posix())
+            check_target(Path(given) / "UNFINISHED")
+            return cls(name, LocalFileSystem(), Path(given).absolute().as_posix())
         protocol = address.partition(":")[0].lower()
         require(
             protocol not in ("http", "https"), f"{name} cannot be written; give a folder, or such as s3://BUCKET/NAME"
         )
         try:
-            system, root = fsspec.url_to_fs(name)
+            system, root = fsspec.url_to_fs(given)
         except ImportError as error:
             remedy = "run `pip install s3fs`, or install adaconv's extra `s3`" if protocol.startswith("s3") else error
             raise AdaconvError(f"{name} needs a package that is missing: {remedy}") from None
         except ValueError as error:
             raise AdaconvError(f"{name} is no address that fsspec can write to ({error})") from None
+        except Exception as error:  # some connect at once, and each has errors of its own kinds
+            raise _not_writable(name, error) from None
         return cls(name, system, root.rstrip("/"))
 
     @property
@@ -70,10 +74,7 @@ class Destination:
             is_of_the_store = isinstance(error, OSError) or type(error).__module__.partition(".")[0] != "builtins"
             if self.is_local or isinstance(error, AdaconvError) or not is_of_the_store:
                 raise
-            raise AdaconvError(
-                f"{self.name} cannot be written ({type(error).__name__}: {error}); check the address and your "
-                "credentials, then run the same command to continue"
-            ) from None
+            raise _not_writable(self.name, error) from None
 
     def names(self) -> list[str]:
         """Of the files and folders at its top."""
@@ -102,7 +103,14 @@ class Destination:
         self.system.invalidate_cache()
         if not self.system.exists(self._full(path)):
             return 0
-        return sum(found["size"] for found in self.system.find(self._full(path), detail=True).values())
+        return sum(found["size"] for found in self._find(path, withdirs=False).values())
+
+    def _find(self, path: str, *, withdirs: bool) -> dict[str, dict]:
+        """All at or under it. On FTP and SFTP, `find` takes a file for a folder."""
+        full = self._full(path)
+        if self.system.isfile(full):
+            return {full: self.system.info(full)}
+        return self.system.find(full, withdirs=withdirs, detail=True)
 
     def move(self, path: str, target: str) -> None:
         if self.is_local:
@@ -121,7 +129,7 @@ class Destination:
             self.system.rm(self._full(path), recursive=True)
             return
         # One by one, since `rm` too would take a name for a pattern, and delete what else it matches.
-        found = self.system.find(self._full(path), withdirs=self._has_folders, detail=True)
+        found = self._find(path, withdirs=self._has_folders)
         for name in sorted(found, reverse=True):
             if found[name]["type"] != "directory":
                 self.system.rm_file(name)
@@ -141,3 +149,14 @@ class Destination:
         if self._has_folders:
             self.system.makedirs(self._full(path).rpartition("/")[0], exist_ok=True)
         return self._full(path)
+
+
+def without_password(address: str) -> str:
+    return re.sub(r"(://[^/:@]*):[^/]*@", r"\1@", address)
+
+
+def _not_writable(name: str, error: Exception) -> AdaconvError:
+    return AdaconvError(
+        f"{name} cannot be written ({type(error).__name__}: {error}); check the address and your credentials, then run "
+        "the same command to continue"
+    )

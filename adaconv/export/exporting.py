@@ -123,10 +123,13 @@ def _warn_of_sizes(dataset: StoredDataset, layout: LayoutName) -> None:
         own_lines = [video.lines for video in dataset.manifest.videos if video.status == "used"]
         if settings.short_side != FIT and (settings.lines or min(own_lines)) < USUAL_CROP:
             words += ["--short-side", USUAL_CROP]
+        remedy = f"run: {printable(shlex.join(map(str, words)))}"
+        if dataset.manifest.merged_from:
+            remedy = f"merge datasets of --patch-size {USUAL_CROP}"
         log.warning(
-            "These patches are %s, but RIFE, EMA-VFI and IFRNet crop 224 or 256 px and fail on less. For them, run: %s",
+            "These patches are %s, but RIFE, EMA-VFI and IFRNet crop 224 or 256 px and fail on less. For them, %s",
             settings.shape.size,
-            printable(shlex.join(map(str, words))),
+            remedy,
         )
     elif layout == "vimeo" and (width % RIFE_STEP or height % RIFE_STEP):
         log.warning(

@@ -50,7 +50,7 @@ def _cure(cause: str, manifest: Manifest) -> str:
         return f"--skip-filter {filter_name(cause)} keeps what that drops"
     if manifest.settings.balance or manifest.samples < sum(video.candidates > 0 for video in manifest.videos):
         return "ask for more --samples"
-    return "--balance 2 takes from every video"
+    return "--balance 2 takes from every video, in a new --out"
 
 
 def shared_footage(manifest: Manifest) -> str:
@@ -146,7 +146,8 @@ def _about_samples(manifest: Manifest, fast_share: float) -> list[str]:
     if top.samples > DOMINANT_SHARE * manifest.samples:
         share = top.samples / manifest.samples
         warnings.append(
-            f"One video dominates: {share:.0%} of the samples are from {top.source}. Add others, or try --balance 2."
+            f"One video dominates: {share:.0%} of the samples are from {top.source}. "
+            "Add others, or build anew with --balance 2."
         )
     if not any(shard.split == "val" for shard in manifest.shards):
         warnings.append(

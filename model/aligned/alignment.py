@@ -1,6 +1,6 @@
 """Coarse-to-fine motion between two frames, carried to any time between them.
 
-It starts from the whole picture's shift, which a phase correlation finds. DIS optical flow does the rest at half size.
+A phase correlation finds the whole picture's shift. DIS optical flow does the rest, usually at half size.
 Blocks that the flow has lost are then matched at a quarter size, once for a pair, and painted at any time.
 The weights were trained on these exact outputs, so the pyramid's pan and block matcher cannot stand in.
 """
@@ -106,15 +106,23 @@ class Flows:
         )
 
 
-def estimate_flows(first: np.ndarray, last: np.ndarray, search: FlowSearch) -> Flows:
+def estimate_flows(first: np.ndarray, last: np.ndarray, search: FlowSearch, *, full_size: bool = False) -> Flows:
     """From (height, width, 3) RGB frames, uint8 or float from 0 to 1. Sides are rounded up to fours."""
     search = replace(search, finest_scale=search.finest_scale + (first[..., 0].size > LARGEST_PIXELS))
     white = 255 if first.dtype == np.uint8 else 1
-    halves = [half_size(pad_to_multiple(frame, 4)) for frame in (first, last)]
-    a, b = (cv2.convertScaleAbs(cv2.cvtColor(half, cv2.COLOR_RGB2GRAY), alpha=255 / white) for half in halves)
+    frames = [pad_to_multiple(frame, 4) for frame in (first, last)]
+    halves = [half_size(frame) for frame in frames]
+
+    def greys(images: list[np.ndarray]) -> list[np.ndarray]:
+        return [cv2.convertScaleAbs(cv2.cvtColor(one, cv2.COLOR_RGB2GRAY), alpha=255 / white) for one in images]
+
+    a, b = greys(halves)
     pan = correlate_pan(a, b)
     dx, dy = pan.long
-    flows = np.stack([_flow(a, b, dx, dy, search), _flow(b, a, -dx, -dy, search)])
+    if full_size:
+        flows = np.stack([half_size(flow) / 2 for flow in _both_flows(greys(frames), 2 * dx, 2 * dy, search)])
+    else:
+        flows = np.stack(_both_flows([a, b], dx, dy, search))
     _mend_repeats(a, b, flows, pan, search)
 
     images = np.stack([half_size(half) for half in halves]).astype(np.float32) / white
@@ -127,6 +135,11 @@ def estimate_flows(first: np.ndarray, last: np.ndarray, search: FlowSearch) -> F
 
 def _squared_length(vectors: np.ndarray) -> np.ndarray:
     return cv2.transform(vectors * vectors, np.ones((1, vectors.shape[2])))
+
+
+def _both_flows(greys: list[np.ndarray], dx: int, dy: int, search: FlowSearch) -> list[np.ndarray]:
+    first, last = greys
+    return [_flow(first, last, dx, dy, search), _flow(last, first, -dx, -dy, search)]
 
 
 def _flow(first: np.ndarray, last: np.ndarray, dx: int, dy: int, search: FlowSearch) -> np.ndarray:

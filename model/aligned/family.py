@@ -14,7 +14,7 @@ from adaconv.model.aligned.alignment import Motion, estimate_flows
 from adaconv.model.aligned.cpu.frames import CpuFrames, has_twin
 from adaconv.model.aligned.kernels import AlignedKernels, align_only, on_pixel_grid, places_read
 from adaconv.model.aligned.network import MULTIPLE, AlignedNetwork
-from adaconv.model.aligned.passes import PASSES, Pass, PassFrame, Window
+from adaconv.model.aligned.passes import Pass, PassFrame, Window, passes_for
 from adaconv.model.aligned.training import AlignedBatches, score_batch
 from adaconv.model.data.batches import Batches, Sharding
 from adaconv.model.family import Family, InferenceConfig, Points, Turn
@@ -54,7 +54,9 @@ def batches(recipe: Recipe, sharding: Sharding) -> Batches:
 
 def between(network: AlignedNetwork, pair: Pair, config: InferenceConfig) -> Between:
     """The mean of the quality's passes. Each estimates its flow once, for all times."""
-    passes = [AlignedPair(pair, plan, config.turn) for plan in PASSES[config.quality]]
+    passes = [
+        AlignedPair(pair, plan, config.turn) for plan in passes_for(config.quality, config.frame_size or pair.size)
+    ]
 
     def at(t: float) -> np.ndarray:
         results = [one.frame(network, t, config.dtype, config.tile_share) for one in passes]
@@ -66,7 +68,7 @@ def between(network: AlignedNetwork, pair: Pair, config: InferenceConfig) -> Bet
 @torch.no_grad()
 def kernels(network: AlignedNetwork, frames: Tensor, points: Points, config: InferenceConfig) -> list[np.ndarray]:
     pair = with_outlines(Pair.of(to_array(frames[0]), to_array(frames[1])))
-    found = AlignedPair(pair, PASSES[config.quality][0]).kernels(network, 0.5)
+    found = AlignedPair(pair, passes_for(config.quality, pair.size)[0]).kernels(network, 0.5)
     parts = (found.offsets, found.shares, torch.cat(found.stencil(), 1), found.sweep)
     offsets, shares, stencil, sweep = (part[0].cpu().numpy() for part in parts)
     return [on_pixel_grid(places_read(offsets, shares, stencil, sweep, x=x, y=y)) for x, y in points]
@@ -117,7 +119,7 @@ class AlignedPair:
         self._whole = whole(*first.shape[:2])
         self._changed = whole(*pair.size) if pair.changed is None else box_around(pair.changed)
         self._outlines = Outlines.of(pair) if pair.outlines else None
-        self._flows = estimate_flows(first[..., :3], last[..., :3], plan.search)
+        self._flows = estimate_flows(first[..., :3], last[..., :3], plan.search, full_size=plan.full_size)
 
     @cached_property
     def _torch_frames(self) -> TorchFrames:

@@ -14,6 +14,7 @@ class Pass(NamedTuple):
     search: FlowSearch
     shrink: int = 1  # with 2, motion and kernels are estimated at half size, and applied at full size
     turned: bool = False  # upside down, where the search and the network make other mistakes
+    full_size: bool = False  # the flow is found at that, and not at half, which loses thin things
 
 
 # The frames that several passes lead to are averaged.
@@ -22,6 +23,15 @@ PASSES: dict[NetworkQuality, tuple[Pass, ...]] = {
     "balanced": (Pass(STANDARD),),
     "best": (Pass(STANDARD), Pass(FINE, turned=True)),
 }
+
+
+SMALL_FRAME = (540, 960)  # pixels of the short and the long side, up to which `best` has these passes instead
+BEST_OF_SMALL = (Pass(STANDARD, full_size=True), Pass(STANDARD, turned=True, full_size=True))
+
+
+def passes_for(quality: NetworkQuality, size: tuple[int, int]) -> tuple[Pass, ...]:
+    is_small = min(size) <= SMALL_FRAME[0] and max(size) <= SMALL_FRAME[1]
+    return BEST_OF_SMALL if quality == "best" and is_small else PASSES[quality]
 
 
 class Window(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from adaconv.errors import needs_package
 from adaconv.model.aligned.family import AlignedPair
-from adaconv.model.aligned.passes import PASSES
+from adaconv.model.aligned.passes import passes_for
 from adaconv.model.evaluation.case import HALF
 from adaconv.model.ops.frames import Pair, cross_fade
 from adaconv.model.recipe import NetworkQuality
@@ -35,7 +35,7 @@ def blend(first: np.ndarray, last: np.ndarray, t: Fraction = HALF) -> np.ndarray
 def flow_warp(first: np.ndarray, last: np.ndarray, t: Fraction = HALF, *, quality: NetworkQuality) -> np.ndarray:
     """Both frames warped and averaged: the aligned model's own alignment, with no network."""
     pair = Pair.of(first / np.float32(255), last / np.float32(255))
-    middles = [AlignedPair(pair, plan).without_network(float(t)) for plan in PASSES[quality]]
+    middles = [AlignedPair(pair, plan).without_network(float(t)) for plan in passes_for(quality, pair.size)]
     return np.rint(255 * np.mean(middles, 0)).clip(0, 255).astype(np.uint8)
 
 

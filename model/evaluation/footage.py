@@ -16,7 +16,7 @@ from adaconv.model.evaluation.case import Case, Choice, evenly
 from adaconv.video.judging.continuity import is_cut, is_repeat, measure_step
 from adaconv.video.pixels.picture import Picture
 from adaconv.video.reading.decoding import Frame, Video, VideoInfo, open_video, scaled_size
-from adaconv.video.reading.image_video import clips_of, layout_of, names_images, open_images, sequences_among
+from adaconv.video.reading.image_video import clips_of, images_id, names_images, open_images, sequences_among
 from adaconv.video.reading.names import OTHER_SUFFIXES, walk
 
 SAME_THUMBNAIL = 1  # levels; two thumbnails that differ by no more anywhere show the same picture
@@ -50,7 +50,7 @@ def _from_video(path: Path, root: Path, choice: Choice, limit: int | None) -> It
     name = path.relative_to(root)
     if files and name.parent == Path():  # their own names tell nothing
         name = root.resolve().name / name
-    video_id = content_id(files, layout_of([files])) if files else content_id([path])
+    video_id = images_id([files]) if files else content_id([path])
     record = VideoRecord(id=video_id, source=printable(path), status="used")
     with nullcontext(open_images(path)) if files else open_video(path, threads=0) as video:
         width, height = (round(side) for side in video.info.display_size)

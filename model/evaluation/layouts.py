@@ -16,7 +16,7 @@ from adaconv.errors import require
 from adaconv.files import content_id, printable
 from adaconv.model.evaluation.case import Choice, Window, names_in_clip
 from adaconv.text import csv_rows, read_text
-from adaconv.video.reading.vimeo import Part, frames_folder
+from adaconv.video.reading.vimeo import LISTS, Part, frames_folder
 
 # The files of a clip's folder.
 MIDDLEBURY = ("frame10.png", "frame10i11.png", "frame11.png")
@@ -53,6 +53,8 @@ class Gap(NamedTuple):
 
 def gaps_in(path: Path, choice: Choice) -> list[Gap]:
     """Those that a list names, or a folder's lists, or else all that it holds. There are none in any other layout."""
+    if path.is_file() and path.stem in LISTS:
+        return _vimeo_90k(path.parent, path.name, TRIPLET if path.stem.startswith("tri") else SEPTUPLET, choice)
     if path.is_file():
         return _snu_film(path, choice) if path.suffix.lower() == ".txt" else []
     for listing, names in (("tri_testlist.txt", TRIPLET), ("sep_testlist.txt", SEPTUPLET)):
@@ -163,6 +165,7 @@ def vimeo_videos(root: Path) -> list[VideoRecord]:
     That is the video that an export was cut from; or the content of a clip, of the test list's part of a numbered
     folder, or of all that folder. Of a large set, only some folders are read.
     """
+    root = root.parent if root.stem.endswith("_testlist") else root
     listing = next((name for name in ("tri_testlist", "sep_testlist") if (root / f"{name}.txt").is_file()), None)
     if not listing:
         return []

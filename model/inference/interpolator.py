@@ -17,6 +17,7 @@ from adaconv.files import printable
 from adaconv.model.custom.fingerprint import fingerprint
 from adaconv.model.inference.draft import DraftBackend
 from adaconv.model.inference.function import Function, FunctionBackend, name_of
+from adaconv.model.inference.hold import Hold
 from adaconv.model.inference.options import InferenceOptions
 from adaconv.model.ops.frames import Between, Pair, half_size
 
@@ -58,6 +59,7 @@ class Interpolator:
         self.options = options or InferenceOptions()
         self.name = _name_of(model, weights)
         self.learnt_from: dict[str, str] = {}
+        self._hold = Hold(self.options.hold)
         self._backend: DraftBackend | FunctionBackend | NetworkBackend
         require(not isinstance(model, type), f"{self.name} is a class; give an instance of it")
         torch = sys.modules.get("torch")  # without it, this is no module
@@ -128,8 +130,10 @@ class Interpolator:
         pairs share. An override gets it if it has an argument of that name, and should then pass it on.
         """
         pair = _own_pair(first, last, context)
-        if not self.options.half_scale:
-            return self._backend.between(pair)
+        at = self._at_half_scale(pair) if self.options.half_scale else self._backend.between(pair)
+        return self._hold.around(at, *pair.pixels)
+
+    def _at_half_scale(self, pair: Pair) -> Between:
         height, width = pair.size
         at = self._backend.between(Pair.of(*pair.derived(half_size), tuple(map(half_size, pair.earlier))))
         return lambda t: cv2.resize(at(t), (width, height), interpolation=cv2.INTER_CUBIC)
@@ -141,11 +145,11 @@ class Interpolator:
         Only a job with the same one is continued, or skipped as done. It may be set, for the code and the weights.
         """
         if "identity" in vars(self):
-            return f"{vars(self)['identity']} {self.options}"
+            return f"{vars(self)['identity']} {self.options}{self._hold.identity}"
         if type(self) is Interpolator and "between" not in vars(self):
-            return self._backend.identity()
-        own = {name: value for name, value in vars(self).items() if name not in ("_backend", "learnt_from")}
-        return f"{self._backend.identity()} {fingerprint((type(self), own), self)}"
+            return self._backend.identity() + self._hold.identity
+        own = {name: value for name, value in vars(self).items() if name not in ("_backend", "_hold", "learnt_from")}
+        return f"{self._backend.identity()} {fingerprint((type(self), own), self)}{self._hold.identity}"
 
     @identity.setter
     def identity(self, identity: str) -> None:
@@ -155,7 +159,7 @@ class Interpolator:
     def takes_planes(self) -> bool:
         """Whether a video's frames may be made from its YUV planes, without `between`."""
         is_overridden = getattr(self.between, "__func__", None) is not Interpolator.between
-        return self.options.quality == "draft" and not self.options.half_scale and not is_overridden
+        return self.options.quality == "draft" and not (self.options.half_scale or self.options.hold or is_overridden)
 
     def frames_at_once(self, width: int, height: int) -> int:
         """How many threads may usefully make frames of this size."""

@@ -1,5 +1,6 @@
 """The options of interpolation. Nothing here needs torch."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -28,6 +29,9 @@ class InferenceOptions:
     """auto (CUDA, then MPS, then the CPU), cpu, cuda, cuda:1 or mps."""
     precision: Precision = "auto"
     """auto uses 16-bit arithmetic where the hardware has it. float32 never does."""
+    hold: tuple[str, ...] = field(default=(), repr=False, metadata={"typed_as": list[str], "show_default": False})
+    """Cross-fade a part that does not move, such as a see-through logo: WxH+X+Y in pixels, or a picture of the frame's
+    size that is white there. Give it again for more."""
     usual_stride: bool = field(default=False, metadata={"flag": False})
     """Take the model's usual stride in place of a `kernel_stride` of 1. It is set if no `kernel_stride` is given."""
 
@@ -35,6 +39,8 @@ class InferenceOptions:
         require_choice("quality", self.quality, Quality)
         require_choice("precision", self.precision, Precision)
         require(self.kernel_stride in (1, 2, 4, 8), "--kernel-stride must be 1, 2, 4 or 8")
+        places = [self.hold] if isinstance(self.hold, str | os.PathLike) else self.hold or ()
+        object.__setattr__(self, "hold", tuple(map(os.fspath, places)))
         if isinstance(self.kernel_stride, DefaultInt):
             object.__setattr__(self, "kernel_stride", 1)
             object.__setattr__(self, "usual_stride", True)
@@ -55,7 +61,7 @@ class VideoOptions:
     sound: Sound = "stretch"
     """With --slow: stretch the sound, keeping its pitch, or drop it. drop works without --slow too."""
     deinterlace: bool = False
-    """Make a frame of each field first."""
+    """Make a frame of each field first; or of film with 3:2 pulldown, get its own frames back."""
     crf: int = 16
     """Quality of the encoding, from 0 to 51: lower is better and larger. 0 is lossless in H.264 and WebP."""
     overwrite: bool = False

@@ -18,8 +18,10 @@ from adaconv.model.inference.interpolator import Interpolator
 from adaconv.model.inference.journal import Journal
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.rendering import EvenTimestamps, ListedTimestamps, Timestamps, split_delays
+from adaconv.video.pixels.colour import BT601_MATRIX, Coding
 from adaconv.video.pixels.converter import ColourConverter
 from adaconv.video.pixels.images import CLIPPING, JPEG, LINEAR_SUFFIXES, is_upright_jpeg, warn_of_losses
+from adaconv.video.pixels.picture import as_planar
 from adaconv.video.reading.containers import read_contents
 from adaconv.video.reading.footage import Footage
 from adaconv.video.reading.names import is_pattern, number_in, numbered, numbered_images
@@ -54,6 +56,7 @@ class Output:
 
     def __init__(self, path: Path, footage: Footage, options: VideoOptions) -> None:
         self.path, self.options = path, options
+        self.splits_fields = options.deinterlace and not footage.is_film
         slow = Fraction(options.slow or 1).limit_denominator(1000)
         parts = slow if options.slow else Fraction(options.factor or 2)  # of the output's frames, for each original
         moving = moving_rate(footage.times, footage.info.rate, int(parts))
@@ -74,7 +77,7 @@ class Output:
 
     def _placement(self, parts: Fraction) -> Placement | None:
         """Originals are moved onto the output's frames only if its rate is a multiple of theirs."""
-        if not isinstance(self.timestamps, EvenTimestamps) or self.options.deinterlace:
+        if not isinstance(self.timestamps, EvenTimestamps) or self.splits_fields:
             return None
         multiple = 1 / self.footage.info.rate / self.timestamps.interval
         if multiple.denominator != 1 or multiple < parts:
@@ -260,9 +263,12 @@ class PipeOutput(Output):
         )
 
     def _open_store(self, journal: Journal) -> None:
-        if self.colour.alpha:
+        keeps_alpha = self.footage.y4m_chroma == "444alpha"  # few programs read that, but the user's first one wrote it
+        if self.colour.alpha and not keeps_alpha:
             log.warning("Y4M cannot hold transparency; use .mov or .webm to keep it")
-        self.encoded = replace(self.colour, alpha=False)
+        self.encoded = replace(self.colour, alpha=keeps_alpha)
+        if Coding.of(as_planar(self.footage.first.data)).rgb:  # Y4M names no matrix, and its readers assume this one
+            self.encoded = replace(self.encoded, coding=replace(self.colour.coding, matrix=BT601_MATRIX))
         aspect = self.footage.info.upright_pixel_aspect
         self.store = PipeStore(self.encoded, self.retiming.rate, aspect, self.footage.y4m_chroma)
         self._warn_of_losses("Y4M frames")

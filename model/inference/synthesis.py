@@ -58,11 +58,14 @@ class NetworkBackend:
     def between(self, pair: Pair) -> Between:
         """When memory runs out, this frame and all later ones are made in smaller tiles."""
 
+        scale = 2 if self._options.half_scale else 1
+        size = (scale * pair.size[0], scale * pair.size[1])
+
         @lru_cache(1)
         def prepared(tile_share: float) -> Between:
             assert self._options.quality != "draft"
             config = InferenceConfig(
-                self.dtype, self._options.quality, self._kernel_stride, tile_share, turn=self._turn
+                self.dtype, self._options.quality, self._kernel_stride, tile_share, turn=self._turn, frame_size=size
             )
             return synthesise(self.network, pair, config)
 

@@ -20,6 +20,7 @@ from adaconv.model.inference.journal import WORTH_KEEPING, Journal, journal_of_j
 from adaconv.model.inference.options import VideoOptions
 from adaconv.model.inference.outputs import Output, output_for
 from adaconv.model.inference.rendering import LOOK_BACK, Renderer
+from adaconv.video.reading.fields import PIPE_FRAMES, without_telecine
 from adaconv.video.reading.footage import Footage, open_footage
 from adaconv.video.reading.pipe import PIPE, open_pipe
 from adaconv.video.reading.survey import Survey
@@ -78,8 +79,7 @@ def run_job(
     interpolator: Interpolator | Function | None,
 ) -> VideoResult:
     try:
-        rate = options.input_rate
-        output = make_output(open_pipe(rate) if source == PIPE else open_footage(source, rate, options.window), options)
+        output = make_output(_open(source, options), options)
         output.check()
         check_job(output)
         interpolator = as_interpolator(interpolator)
@@ -99,6 +99,14 @@ def run_job(
     return VideoResult(output.store.frames, output.retiming.rate, len(cuts), cuts)
 
 
+def _open(source: Path, options: VideoOptions) -> Footage:
+    if source == PIPE:
+        footage = open_pipe(options.input_rate, PIPE_FRAMES if options.deinterlace else 1)
+    else:
+        footage = open_footage(source, options.input_rate, options.window)
+    return without_telecine(footage, options.window) if options.deinterlace and not footage.delays else footage
+
+
 def _journal_for(output: Output, interpolator: Interpolator) -> AbstractContextManager[Journal]:
     if PIPE in (output.path, *output.footage.files):
         return passing_journal(None if output.path == PIPE else output.path)
@@ -113,7 +121,7 @@ def _render(output: Output, interpolator: Interpolator, journal: Journal) -> Fra
     start = max(Fraction(0), timestamps[max(0, store.frames - 1)] - LOOK_BACK)
     reading = ReadOptions(
         start=Fraction(0) if CLOCK_RESET in journal else start,
-        deinterlace=options.deinterlace,
+        deinterlace=output.splits_fields,
         find_cuts=options.cuts == "hold",
         keep_repeats=output.keeps_repeats,
         placement=output.placement,

@@ -13,20 +13,20 @@ from adaconv.dataset.manifest import WORK
 from adaconv.errors import AdaconvError
 from adaconv.files import content_id, read_record, stamp, write_record
 from adaconv.pipeline.cluster import sandbox
-from adaconv.pipeline.extract.rules import MiningRules
+from adaconv.pipeline.extract.rules import Rules
 from adaconv.pipeline.time_left import Extent
-from adaconv.video.pixels.images import image_size
+from adaconv.video.pixels.images import TIFF, image_size
 from adaconv.video.reading.decoding import Video, extent, open_video
-from adaconv.video.reading.image_video import clips_of, layout_of, names_images, open_images
+from adaconv.video.reading.image_video import clips_of, images_id, names_images, open_images
 
 USUAL_PIXELS = 1280 * 720  # of a frame, for a video whose header does not say
 USUAL_FRAME_BYTES = 8000  # of a frame in a video file, for one whose header does not count its frames
 
 
-def open_input(path: Path, rules: MiningRules) -> AbstractContextManager[Video]:
+def open_input(path: Path, rules: Rules) -> AbstractContextManager[Video]:
     if names_images(path):
-        return nullcontext(open_images(path, as_format_3=rules.reads_images_as_format_3))
-    return open_video(path, as_format_2=rules.reads_as_format_2)
+        return nullcontext(open_images(path, rules.format_version))
+    return open_video(path, as_format_2=rules.mining.reads_as_format_2)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -54,27 +54,30 @@ class Probe:
     extent: Extent
 
 
-def probe(path: Path, as_format_3: bool) -> Probe:
-    """Since format 4, the numbering of images is part of their content, because their times follow from it."""
-    files = files_of(path)
-    layout = layout_of(clips_of(path)) if names_images(path) and not as_format_3 else ""
-    video_id = content_id(files, layout, sandbox.heartbeat)
+def probe(path: Path, format_version: int) -> Probe:
+    if names_images(path):
+        video_id = images_id(clips_of(path), format_version, sandbox.heartbeat)
+    else:
+        video_id = content_id([path], on_block=sandbox.heartbeat)
     extent = extent_of(path)
     if not extent.pixels:  # the header does not say, and a guess serves to share out the work
-        frames = extent.frames or sum(file.stat().st_size for file in files) // USUAL_FRAME_BYTES + 1
+        frames = extent.frames or sum(file.stat().st_size for file in files_of(path)) // USUAL_FRAME_BYTES + 1
         extent = Extent(frames, frames * USUAL_PIXELS)
     return Probe(video_id, extent)
 
 
-def _stamp(path: Path, as_format_3: bool) -> str:
-    """Changes whenever one of the input's files does. Empty if they cannot be reached."""
+def _stamp(path: Path, format_version: int) -> str:
+    """Changes whenever one of the input's files does, or the way to its id. Empty if they cannot be reached."""
     try:
-        stamps = [stamp(file) for file in files_of(path)]
+        files = files_of(path)
     except OSError:
         return ""
-    if len(stamps) == 1:
-        return stamps[0]
-    return hashlib.sha256(ascii(stamps).encode()).hexdigest() + ("" if as_format_3 else " with layout")
+    if len(files) == 1:
+        return stamp(files[0])
+    way = " with layout" if format_version >= 4 else ""
+    if format_version >= 5 and files[0].suffix.lower() in TIFF:
+        way += " by tifffile"
+    return hashlib.sha256(ascii([stamp(file) for file in files]).encode()).hexdigest() + way
 
 
 class ProbeCache:
@@ -84,16 +87,16 @@ class ProbeCache:
         self._file = dataset / WORK / "probes.json"
         self._known = read_record(self._file, dict[str, list]) or {}
 
-    def recall(self, path: Path, as_format_3: bool) -> Probe | None:
-        found = self._known.get(_stamp(path, as_format_3))
+    def recall(self, path: Path, format_version: int) -> Probe | None:
+        found = self._known.get(_stamp(path, format_version))
         if not found:
             return None
         video_id, pixels, *rest = found
         frames = rest[0] if rest else pixels // USUAL_PIXELS  # version 0.2 did not keep them
         return Probe(video_id, Extent(frames, pixels))
 
-    def remember(self, path: Path, as_format_3: bool, probe: Probe) -> None:
-        if known := _stamp(path, as_format_3):
+    def remember(self, path: Path, format_version: int, probe: Probe) -> None:
+        if known := _stamp(path, format_version):
             self._known[known] = [probe.id, probe.extent.pixels, probe.extent.frames]
 
     def paths(self) -> dict[str, list[Path]]:

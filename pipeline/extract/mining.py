@@ -60,7 +60,7 @@ def mine(path: Path, video_id: str, job: MiningJob, quota: CacheQuota, ranges: R
     work.pixels.clear(video_id)
     previews = Previews()
     try:
-        with open_input(path, job.rules.mining) as video:
+        with open_input(path, job.rules) as video:
             mined, rows = _Miner(video, video_id, job, quota, previews).run(ranges)
     except UnusableVideo as verdict:
         work.pixels.clear(video_id)
@@ -75,7 +75,7 @@ def recut(path: Path, video_id: str, job: MiningJob, rows: np.ndarray) -> None:
     wanted: dict[int, list[np.void]] = {}
     for row in rows:
         wanted.setdefault(int(row["frame"]), []).append(row)
-    with open_input(path, job.rules.mining) as video:
+    with open_input(path, job.rules) as video:
         stream = job.hold(video)
         for frame in stream:
             heartbeat()

@@ -178,6 +178,7 @@ class Corpus:
             licence=entry.licence,
             rendition=entry.rendition,
             ranges=entry.ranges or (),
+            listed_group=entry.listed_group,
         )
 
     def _why_no_candidates(self, mined: MiningResult) -> str:
@@ -293,7 +294,7 @@ def _names_of(item: Input) -> set[str]:
             names.update(map(printable, (path, *path.parents)))
         names.add(printable(entry.path.name))
         if part := Part.of(entry.path):
-            names.add(printable(part.folder))
+            names.update((printable(part.folder), part.folder.name, shared_name(entry.source.rpartition("#")[0])))
     else:
         names.add(unquote(entry.source.partition("?")[0].rpartition("/")[2]))
     return names - {""}

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.console import log
-from adaconv.dataset.manifest import Manifest, Split, StoredDataset, VideoRecord
+from adaconv.dataset.manifest import UNKNOWN, Manifest, Split, StoredDataset, VideoRecord
 from adaconv.dataset.shards import ShardView
 from adaconv.errors import AdaconvError
 from adaconv.pipeline.extract.fingerprint import find_links
 from adaconv.pipeline.select.split import SCENE, Groups, within_vimeo_lists
+from adaconv.pipeline.sources.columns import united
 from adaconv.pipeline.workspace import MiningResult, ScoreCache, Workspace, scored_row
 from adaconv.video.reading.vimeo import Part
 
@@ -54,12 +55,26 @@ def merged_videos(inputs: list[StoredDataset], taken: list[list[ShardView]]) -> 
     for name, some in by_group.items():
         group = name if len({use.video.id for use in some}) > 1 else ""
         for use in some:
-            records.setdefault(use.video.id, replace(use.video, samples=samples[use.video.id], group=group))
+            video = _completed(records.get(use.video.id, use.video), use.video)
+            records[video.id] = replace(video, samples=samples[video.id], group=group)
     return sorted(records.values(), key=lambda video: video.source), divided
 
 
+def _completed(video: VideoRecord, again: VideoRecord) -> VideoRecord:
+    """With the credits that only another dataset's record of it has, and with both their ranges."""
+    return replace(
+        video,
+        title=again.title if again.author and not video.author else video.title,
+        author=video.author or again.author,
+        page=video.page or again.page,
+        licence=again.licence if video.licence == UNKNOWN else video.licence,
+        listed_group=video.listed_group or again.listed_group,
+        ranges=united(video.ranges, again.ranges) or (),
+    )
+
+
 def _links(inputs: list[StoredDataset]) -> list[tuple[str, str]]:
-    """Each dataset's groups, and between datasets: the same page, the pieces of one video, and shared footage."""
+    """Each dataset's groups; and between datasets, a list's group, a page, one video's pieces and shared footage."""
     together: dict[tuple[object, str], list[str]] = defaultdict(list)
     for dataset in inputs:
         used = [video for video in dataset.manifest.videos if video.status == "used"]
@@ -69,7 +84,9 @@ def _links(inputs: list[StoredDataset]) -> list[tuple[str, str]]:
                 together[dataset.folder, video.group].append(video.id)
             if len(inputs) > 1 and video.page and pages[video.page] == 1:  # one that many have is a site's
                 together["page", video.page.rstrip("/")].append(video.id)
-            if len(inputs) > 1 and (piece := SCENE.fullmatch(video.source)):
+            if video.listed_group:
+                together["listed", video.listed_group].append(video.id)
+            if len(inputs) > 1 and (piece := SCENE.fullmatch(Path(video.source).name)):
                 together["cut from", piece[1]].append(video.id)
     links = [pair for videos in together.values() for pair in pairwise(videos)]
     if len(inputs) == 1:

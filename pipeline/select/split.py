@@ -159,8 +159,12 @@ def settle_splits(corpus: Corpus, remembered: Mapping[str, Split], scores: Score
         if corpus.rules.sources.takes_vimeo_lists:
             lists = {item.id: name for item in corpus.inputs if item.entry.path and (name := list_of(item.entry.path))}
         for videos in together:
+            if corpus.rules.groups_by_name:  # so that those that have a split are linked to each other
+                videos.sort(key=lambda video: video not in known)
             first_of_list = {lists.get(video): video for video in reversed(videos)}
             links += [(first_of_list[lists.get(video)], video) for video in videos[1:]]
+        if lists:  # whole numbered folders that an earlier dataset had must not join their parts again
+            lists |= dict.fromkeys(known.keys() - corpus.rows.keys(), "gone")
         links = within_vimeo_lists(links, lists)
     splits = SplitAssignment(corpus.rows, known, links)
 
@@ -180,8 +184,8 @@ def _named_groups(corpus: Corpus) -> list[list[str]]:
     for item in corpus.inputs:
         if item.id not in corpus.rows:
             continue
-        if item.entry.group:
-            groups["listed", item.entry.group].add(item.id)
+        if item.entry.listed_group:
+            groups["listed", item.entry.listed_group].add(item.id)
         if piece := SCENE.fullmatch(str(item.entry.path or item.entry.source)):
             groups["cut from", piece[1]].add(item.id)
     return [sorted(ids) for ids in groups.values()]

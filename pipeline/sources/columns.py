@@ -38,7 +38,7 @@ def with_choices(entry: Entry, row: Row, list_file: Path, rules: SourceRules) ->
         start, end = (_time(name, cells.get(name, ""), place) for name in ("start", "end"))
         require(end is None or end > (start or 0), f"{place}: the end does not come after the start")
         ranges = ((start or 0.0, end),) if start or end else ()
-    return replace(entry, split=split, ranges=ranges, group=cells.get("group", ""))
+    return replace(entry, split=split, ranges=ranges, listed_group=cells.get("group", ""))
 
 
 def _time(name: str, cell: str, place: str) -> float | None:
@@ -68,18 +68,21 @@ def warn_of_unused(list_file: Path, named: list[tuple[Row, str]], rules: SourceR
     for name, first in FIRST_FORMAT_OF_COLUMN.items():
         if name not in rules.columns and any(row.choices.get(name) for row, _ in named):
             log.warning(
-                "%s has a %s column, which a dataset of a format under %d does not follow", list_file, name, first
+                "%s has the column %s, which a dataset of a format under %d does not follow", list_file, name, first
             )
     columns: dict[str | int, list[str]] = defaultdict(list)  # by heading, or with no header, by place
     for row, name in named:
-        unused: list[tuple[str | int, str]] = [*row.unused.items(), *enumerate(_beside(name, row))]
+        unused: list[tuple[str | int, str]] = [*row.unused.items(), *enumerate(_beside(name, row, list_file))]
         for key, cell in unused:
             if cell:
                 columns[key].append(cell)
+    has_start = any(row.choices.get("start") and not row.choices.get("end") for row, _ in named)
     for key, cells in columns.items():
-        if all(cell.lower() in _SPLIT_SPELLINGS for cell in cells):
+        splits = {_SPLIT_SPELLINGS.get(cell.lower()) for cell in cells}
+        is_length = has_start and str(key).lower().startswith(("dur", "len"))
+        if None not in splits or len(splits) > 2:
             content, remedy = "splits", "`split`"
-        elif _are_times(key, columns):
+        elif is_length or _are_times(key, columns):
             content, remedy = "times", "`start` and `end`, in seconds"
         else:
             continue
@@ -93,18 +96,17 @@ def warn_of_unused(list_file: Path, named: list[tuple[Row, str]], rules: SourceR
         )
 
 
-def _beside(name: str, row: Row) -> list[str]:
+def _beside(name: str, row: Row, list_file: Path) -> list[str]:
     """In a list with no header, the other cells of a row, or the other words of a line."""
-    if name in row.cells[1:]:
-        return [cell for cell in row.cells if name not in cell]
-    if name == row.cells[0]:
-        return [cell for cell in row.cells[1:] if cell not in name]
+    cells = row.cells if list_file.suffix.lower() == ".csv" else row.cells[1:]  # the first is then the whole line
+    if name in cells:
+        return [cell for cell in cells if cell != name]
     return row.cells[0].partition(name)[2].strip('" ').split()
 
 
 def _are_times(key: str | int, columns: dict[str | int, list[str]]) -> bool:
     """A bare number may be a label, so it counts only under such a heading, or before a column of later ones."""
-    times = [seconds_in(cell) for cell in columns[key]]
+    times = [seconds_in(re.sub(r"(?<=:\d\d) ?- ?[\d:.]+$", "", cell)) for cell in columns[key]]
     if None in times:
         return False
     if isinstance(key, str):

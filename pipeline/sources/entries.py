@@ -32,7 +32,7 @@ class Entry:
     rendition: str = ""  # the one that was fetched, or must be: a URL, or yt-dlp's name for a format
     split: Split | None = None  # as a list gives it
     ranges: Ranges | None = None  # as a list gives them; None if none says
-    group: str = ""  # a list's name for the videos that have to stay in one split with it
+    listed_group: str = ""  # a list's name for the videos that have to stay in one split with it
     also_in: tuple[Path, ...] = ()  # other datasets' folders of downloads, which are read and never written
 
     @property
@@ -51,7 +51,7 @@ class Entry:
             rendition=self.rendition or other.rendition,
             split=self.split or other.split,
             ranges=other.ranges if self.ranges is None else self.ranges,
-            group=self.group or other.group,
+            listed_group=self.listed_group or other.listed_group,
         )
 
 

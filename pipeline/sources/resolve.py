@@ -68,8 +68,7 @@ def resolve(sources: Sequence[str | os.PathLike[str]], *, exclude: Path, rules: 
 
 
 def _merged(first: Entry, again: Entry) -> Entry:
-    for name in ("split", "group"):
-        one, other = getattr(first, name), getattr(again, name)
+    for name, one, other in (("split", first.split, again.split), ("group", first.listed_group, again.listed_group)):
         require(
             one == other or not (one and other),
             f"{first.source} is listed as both {one} and {other}; give it one {name}",
@@ -154,7 +153,7 @@ def _named(name: str, list_file: Path, reach: _Reach) -> Iterable[Entry]:
 
 def by_vimeo_lists(entries: list[Entry], rules: SourceRules) -> list[Entry]:
     """Divide each numbered folder of Vimeo-90K into its lists' parts, and give each part and clip its list's split."""
-    divided, unlisted = [], []
+    divided, unlisted, missing = [], [], []
     for entry in entries:
         if not (entry.path and vimeo.lists_above(entry.path) and entry.path.is_dir()):
             divided.append(entry)
@@ -166,7 +165,10 @@ def by_vimeo_lists(entries: list[Entry], rules: SourceRules) -> list[Entry]:
         else:
             listed = vimeo.listed_in(entry.path)
             unlisted += [clip for clip in sorted(entry.path.glob("[0-9]*")) if clip.name not in listed]
+            missing += [entry.path / clip for clip in listed if not (entry.path / clip).is_dir()]
             divided += [_of_part(entry, part) for part in vimeo.parts_of(entry.path)]
+    if missing:
+        log.warning("%d clips that Vimeo-90K's lists name are missing, such as %s", len(missing), missing[0])
     if unlisted:
         log.warning("Leaving out %d clips that none of Vimeo-90K's lists names, such as %s", len(unlisted), unlisted[0])
     return [_with_listed_split(entry) for entry in divided] if rules.takes_vimeo_lists else divided
@@ -175,7 +177,7 @@ def by_vimeo_lists(entries: list[Entry], rules: SourceRules) -> list[Entry]:
 def _of_part(folder: Entry, part: vimeo.Part) -> Entry:
     """A split that the whole folder was given cannot move its held-out clips."""
     split = folder.split if vimeo.LISTS[part.listing] == "train" else None
-    return replace(folder, source=f"{folder.source}#{part.listing}", path=part.path, split=split, group="")
+    return replace(folder, source=f"{folder.source}#{part.listing}", path=part.path, split=split)
 
 
 def _with_listed_split(entry: Entry) -> Entry:

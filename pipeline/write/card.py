@@ -50,8 +50,7 @@ def texts_of(manifest: Manifest, names: dict[str, str]) -> dict[str, str]:
     texts = {CARD: _card(manifest, used), ATTRIBUTION: _attribution(used)}
     if manifest.merged_from:  # no list of videos builds it again
         return texts
-    listed = used if manifest.format_version >= 5 else [replace(video, group="") for video in used]
-    return texts | {SOURCE_LIST: source_list(listed, names, with_splits=bool(manifest.sides))}
+    return texts | {SOURCE_LIST: source_list(used, names, with_splits=bool(manifest.sides))}
 
 
 def write_document(path: Path, text: str) -> None:
@@ -111,7 +110,7 @@ def source_list(videos: Iterable[VideoRecord | Entry], names: dict[str, str], *,
         cells = [names.get(video.source, video.source), video.licence, video.author, video.title, video.page]
         cells += [video.rendition, video.split or ""]
         times = [[f"{start:f}", "" if end is None else f"{end:f}"] for start, end in video.ranges or ()]
-        rows += [dict(zip(header, [*cells, *pair, video.group], strict=True)) for pair in times or [["", ""]]]
+        rows += [dict(zip(header, [*cells, *pair, video.listed_group], strict=True)) for pair in times or [["", ""]]]
     left_out = set() if with_splits else {"split"}
     if not any(row["start"] for row in rows):
         left_out |= {"start", "end"}

@@ -60,15 +60,20 @@ def merge_attributions(datasets: list[Path], out: Path) -> None:
     """Start a merged dataset from its staged credits, with the user's corrections to those of the others."""
     ours = read_text(out / STAGED / ATTRIBUTION)
     table = csv_rows(ours)
+    ids = {row[table[0].index("id")] for row in table[1:]}
     for dataset in datasets:
         try:
-            old, theirs = _as_written(dataset, ATTRIBUTION, ""), read_text(dataset / ATTRIBUTION)
-            table = merge_tables(csv_rows(old), csv_rows(theirs), table, keys=("id", "source"))
+            old, theirs = csv_rows(_as_written(dataset, ATTRIBUTION, "")), csv_rows(read_text(dataset / ATTRIBUTION))
+            table = merge_tables(old, theirs, table, keys=("id", "source"))
+            left_out = {row[old[0].index("id")] for row in old[1:]} - ids
+            table = [row for row in table if row[table[0].index("id")] not in left_out]
         except (AdaconvError, csv.Error, LookupError, OSError):
             log.warning("%s cannot be read as a table, so its credits are the manifest's", dataset / ATTRIBUTION)
     if not (out / ATTRIBUTION).exists():
         write_document(out / AS_WRITTEN / ATTRIBUTION, ours)
         write_document(out / ATTRIBUTION, csv_text(table))
+    elif csv_rows(read_text(out / ATTRIBUTION)) != table:
+        log.warning("%s differs from the datasets' credits, and is kept; delete it to get theirs", out / ATTRIBUTION)
 
 
 def _merged(dataset: Path, name: str, new: str) -> str | None:

@@ -93,7 +93,7 @@ def test_what_needs_mining_says_so_and_mines(tmp_path, caplog, version, changes,
     parent = adaconv.build_dataset(tmp_path / "in", tmp_path / "parent", settings, workers=1, format_version=version)
     manifest = derive(tmp_path / "parent", tmp_path / "derived", **changes)
     assert f"2 videos of {tmp_path / 'parent'} have to be mined again, since {why}" in caplog.text
-    assert manifest.format_version == 4 and manifest.sides == parent.known_sides
+    assert manifest.format_version == 5 and manifest.sides == parent.known_sides
     assert manifest.funnel[1].dropped == ({} if "skip_filter" in changes else {"repeated frame": 1})
     adaconv.build_dataset(tmp_path / "in", tmp_path / "fresh", replace(settings, **changes), workers=1)
     assert samples(tmp_path / "derived") == samples(tmp_path / "fresh")

@@ -9,6 +9,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 import adaconv
@@ -247,3 +248,18 @@ def test_t_labels_the_number_of_a_frame(tmp_path):
         save(tmp_path / "in", [frame], f"clip{index // 3:03d}_t{{}}.png", index % 3)
     manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", ALL, workers=1)
     assert [video.frames for video in manifest.videos] == 5 * [3]
+
+
+def test_tiffs_are_read_truly_and_an_older_format_keeps_its_samples(tmp_path):
+    frames = pan(1, 3, size=(320, 240))
+    for number, frame in enumerate(frames):
+        tifffile.imwrite(
+            tmp_path / f"{number}.tif", np.dstack([frame, np.full((240, 320), 128, np.uint8)]), extrasamples=[2]
+        )
+    settings = {"short_side": "native", "samples": 1}
+    adaconv.build_dataset(tmp_path / "%d.tif", tmp_path / "older", settings, workers=1, format_version=4)
+    adaconv.build_dataset([], tmp_path / "newer", parent=tmp_path / "older", workers=1)
+    for name, share in (("older", 128 / 255), ("newer", 1)):
+        data = stored(tmp_path / name)
+        x, y = data["x"][0], data["y"][0]
+        assert np.abs(data["patches"][0] - share * frames[:, y : y + 150, x : x + 150]).max() < 1

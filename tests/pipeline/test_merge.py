@@ -101,6 +101,13 @@ def test_footage_in_two_splits_is_refused_with_the_names(videos, tmp_path, copy)
     adaconv.merge_datasets([tmp_path / "a", tmp_path / "b"], tmp_path / "out", where=f"video != '{copied}'")
 
 
+def test_a_video_keeps_the_credit_that_any_dataset_has_for_it(dataset, tmp_path):
+    video = adaconv.inspect(dataset).videos[0]
+    build(tmp_path / "credited", (video.source, video.split))
+    merged = adaconv.merge_datasets([dataset, tmp_path / "credited"], tmp_path / "out")
+    assert [one.id for one in merged.videos if one.licence == "Ours"] == [video.id]
+
+
 def test_what_cannot_be_merged_is_named_and_nothing_is_changed(dataset, septuplets, other, tmp_path):
     (tmp_path / "foreign.txt").write_text(next(iter(samples(other))))
     (tmp_path / "names.txt").write_text("00001/0001\n")

@@ -140,6 +140,8 @@ def test_samples_are_marked_by_mouse_and_keyboard_and_the_saved_list_drops_them(
             page.keyboard.press(key)
         page.locator("button.clip").nth(2).click()
         page.click("#mark")
+        with page.expect_download():
+            page.keyboard.press("s")
         page.reload()
         with page.expect_download() as download:
             page.locator("#save").press("Enter")

@@ -38,7 +38,7 @@ function showMarks() {
   element("mark").setAttribute("aria-pressed", marked.has(sample?.dataset.id));
   element("marks").hidden = !marked.size;
   element("count").textContent = `${marked.size} marked as bad`;
-  element("save").href = "data:text/plain," + encodeURIComponent([...marked].map((id) => id + "\n").join(""));
+  element("save").href = element("download").href = "data:text/plain," + encodeURIComponent([...marked].map((id) => id + "\n").join(""));
 }
 
 // A browser may forbid storage. The marks then last until the page is closed.
@@ -63,6 +63,10 @@ function toggleMark() {
   storeMarks();
 }
 
+function save() {
+  if (marked.size) element("download").click();
+}
+
 const actions = {
   ArrowLeft: () => showFrame(frame - 1),
   ArrowRight: () => showFrame(frame + 1),
@@ -70,6 +74,8 @@ const actions = {
   ArrowDown: () => showSample(samples[samples.indexOf(sample) + 1]),
   x: toggleMark,
   X: toggleMark,
+  s: save,
+  S: save,
   Escape: () => viewer.close(),
 };
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import av
 import cv2
 import numpy as np
+from av.video.reformatter import ColorRange
 
 from adaconv.video.pixels.colour import BT709_MATRIX, Coding, rgb_matrix
 from adaconv.video.pixels.orientation import Orientation
@@ -28,7 +29,7 @@ class ColourConverter:
     def of(cls, frame: av.VideoFrame, orientation: Orientation) -> "ColourConverter":
         alpha = has_alpha(frame)
         frame = as_planar(frame)
-        coding, planes = Coding.of(frame), planes_of(frame)
+        coding, planes = _coding_of(frame), planes_of(frame)
         size = (frame.height, frame.width) if orientation.transpose else (frame.width, frame.height)
         if len(planes) < 3 or planes[1].shape[0] < frame.height:
             subsampling = (2, 2)
@@ -64,7 +65,7 @@ class ColourConverter:
     def to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
         opacity = self._opacity(frame) if self.alpha else None
         frame = as_planar(frame)
-        coding = Coding.of(frame)
+        coding = _coding_of(frame)
         luma, *chroma = planes_of(frame)
         if not chroma:
             chroma = 2 * [np.full_like(luma, coding.neutral)]
@@ -118,3 +119,10 @@ class ColourConverter:
         if self.coding.bits == 8:  # OpenCV rounds and saturates in one pass
             return b"".join(cv2.addWeighted(p, 1, p, 0, 0, dtype=cv2.CV_8U).tobytes() for p in planes)
         return b"".join(np.rint(plane).clip(0, 2**self.coding.bits - 1).astype("<u2").tobytes() for plane in planes)
+
+
+def _coding_of(frame: av.VideoFrame) -> Coding:
+    """Grey is in full range unless it says otherwise."""
+    coding = Coding.of(frame)
+    is_limited_grey = frame.format.name.startswith("gray") and frame.color_range == ColorRange.MPEG
+    return replace(coding, full_range=False) if is_limited_grey else coding

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -17,6 +18,8 @@ from adaconv.video.pixels.linear import for_display, from_display
 from adaconv.video.pixels.orientation import Orientation
 
 MAX_IMAGE_PIXELS = 70_000_000  # above a full-frame camera's 61
+_LIMIT = f"the limit is {MAX_IMAGE_PIXELS // 10**6} megapixels"
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _EXIF_ORIENTATION = 0x0112
 _PNG_METADATA = (b"eXIf", b"tEXt", b"zTXt", b"iTXt")  # the chunks that can hold an orientation
 _TURNS = {
@@ -28,7 +31,7 @@ _TURNS = {
     7: Orientation(True, flip_x=True, flip_y=True),
     8: Orientation(True, flip_y=True),
 }
-STUDIO = (".dpx", ".exr")  # `studio_images` is imported only for these, since it needs PyAV
+STUDIO = (".dpx", ".exr")
 _DEEP = {".png", ".tif", ".tiff", *STUDIO}
 JPEG, TIFF = (".jpg", ".jpeg"), (".tif", ".tiff")
 _WITH_ALPHA = {*_DEEP, ".webp"}
@@ -41,7 +44,6 @@ CLIPPING = "Writing linear values as sRGB, and clipping those above 1; use .exr 
 
 def image_size(path: Path) -> tuple[int, int]:
     """Width and height as stored, from the header. Raises `AdaconvError` if it is too large."""
-    limit = f"the limit is {MAX_IMAGE_PIXELS // 10**6} megapixels"
     try:
         with (
             warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
@@ -49,32 +51,56 @@ def image_size(path: Path) -> tuple[int, int]:
         ):
             width, height = image.size
     except Image.DecompressionBombError:
-        raise AdaconvError(f"{path} is too large; {limit}") from None
-    require(width * height <= MAX_IMAGE_PIXELS, f"{path} is too large, at {width}x{height}; {limit}")
+        raise AdaconvError(f"{path} is too large; {_LIMIT}") from None
+    _check_size(path, width, height)
     return width, height
 
 
-def read_image(path: Path) -> np.ndarray:
-    """Upright (height, width, channels), uint8, uint16, or floating-point and linear: grey, RGB or RGBA."""
+def _check_size(path: Path, width: int, height: int) -> None:
+    require(width * height <= MAX_IMAGE_PIXELS, f"{path} is too large, at {width}x{height}; {_LIMIT}")
+
+
+def read_image(path: Path, *, as_format_4: bool = False) -> np.ndarray:
+    """Upright (height, width, channels), uint8, uint16, or floating-point and linear: grey, RGB or RGBA.
+
+    Datasets up to format 4 have OpenCV read every TIFF, which garbles some.
+    """
     require(path.is_file(), f"{path} does not exist, or is not a file; check the path")
     refuse_lfs_pointer(path)
-    with suppress(OSError):  # OpenCV reads some files that Pillow does not
-        image_size(path)
-    data = path.read_bytes()
-    if path.suffix.lower() in STUDIO:
-        from adaconv.video.pixels import studio_images
-
-        image = studio_images.decode(data, path.suffix.lower())
-        if image is None:
-            raise AdaconvError(
-                f"{path} is damaged, or FFmpeg cannot read its kind; save it as one layer of grey, RGB or RGBA"
-            )
-        return image
-    image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
-    if image is None or image.dtype not in (np.uint8, np.uint16, np.float32):
-        remedy = "it may be damaged" if path.suffix.lower() in SUFFIXES else "give two images, or one video"
+    data, suffix = path.read_bytes(), path.suffix.lower()
+    image = None
+    if suffix in STUDIO or (data.startswith(_TIFF_STARTS) and not as_format_4):
+        image = _decode_studio_file(path, data)
+    if image is None and data and suffix not in STUDIO:
+        with suppress(OSError):  # OpenCV reads some files that Pillow does not
+            image_size(path)
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+        image = image if image is None else _exif_orientation(data).apply(_swap_red_and_blue(np.atleast_3d(image)))
+    if image is None or image.dtype not in (np.uint8, np.uint16, np.float16, np.float32):
+        remedy = "it may be damaged" if suffix in SUFFIXES else "give two images, or one video"
         raise AdaconvError(f"{path} is not an 8-bit, 16-bit or floating-point image; {remedy}")
-    return _exif_orientation(data).apply(_swap_red_and_blue(np.atleast_3d(image)))
+    return image
+
+
+def _decode_studio_file(path: Path, data: bytes) -> np.ndarray | None:
+    """Each library is imported only when it is needed. None for a kind of TIFF that is left to OpenCV."""
+    try:
+        if path.suffix.lower() == ".exr":
+            from adaconv.video.pixels import exr
+
+            return exr.decode(data, partial(_check_size, path))
+        if path.suffix.lower() == ".dpx":
+            from adaconv.video.pixels import dpx
+
+            return dpx.decode(data)
+        from adaconv.video.pixels import tiff
+
+        found = tiff.decode(data, partial(_check_size, path))
+    except (AdaconvError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # each codec has errors of its own
+        raise AdaconvError(f"{path} is damaged, or of a kind that cannot be read ({error})") from None
+    return _TURNS.get(found[1], Orientation()).apply(found[0]) if found else None
 
 
 def read_like(files: list[Path]) -> Callable[[int], np.ndarray]:
@@ -113,9 +139,9 @@ def _exif_orientation(data: bytes) -> Orientation:
     return Orientation()
 
 
-def read_rgb(path: Path) -> np.ndarray:
+def read_rgb(path: Path, *, as_format_4: bool = False) -> np.ndarray:
     """Upright uint8 RGB, from a file of any channels."""
-    image = read_image(path)
+    image = read_image(path, as_format_4=as_format_4)
     require(not is_linear(image), f"{path} is a floating-point image, which only `interpolate` takes; convert it")
     return eight_bit(widen(image, 3, None)[..., :3])
 
@@ -139,17 +165,21 @@ def warn_of_losses(image: np.ndarray, suffix: str) -> None:
 def encode_image(image: np.ndarray, suffix: str, like: Path | None = None) -> bytes:
     """`like` is a source. If it has the same format, a DPX file gets its depth and curve, and a JPEG its profile."""
     if suffix == ".exr":
-        from adaconv.video.pixels import studio_images
+        from adaconv.video.pixels import exr
 
-        return studio_images.encode_exr(image if is_linear(image) else from_display(image))
+        return exr.encode(image if is_linear(image) else from_display(image))
     if is_linear(image):
         image = image.astype(np.float32) if suffix in TIFF else for_display(image)
     image = image if suffix in _WITH_ALPHA else image[..., :3]
     image = image if suffix in _DEEP else eight_bit(image)
     if suffix == ".dpx":
-        from adaconv.video.pixels import studio_images
+        from adaconv.video.pixels import dpx
 
-        return studio_images.encode_dpx(image, like if like and like.suffix.lower() == suffix else None)
+        return dpx.encode(image, like if like and like.suffix.lower() == suffix else None)
+    if suffix in TIFF:
+        from adaconv.video.pixels import tiff
+
+        return tiff.encode(image)
     if suffix in JPEG:
         return _jpeg(image, like if like and like.suffix.lower() in JPEG else None)
     return cv2.imencode(suffix, _swap_red_and_blue(image))[1].tobytes()

@@ -11,9 +11,17 @@ from PIL import Image
 from adaconv.video.pixels.colour import Coding, to_rgb
 from adaconv.video.pixels.orientation import Orientation
 
+# Pixel formats, by the channels and the bytes of each.
+PACKED = {(1, 1): "gray", (3, 1): "rgb24", (4, 1): "rgba", (1, 2): "gray16le", (3, 2): "rgb48le", (4, 2): "rgba64le"}
 THUMBNAIL_STEP = 8  # rescaled pixels per thumbnail pixel
 # Bicubic for luma and bilinear for chroma, rounded alike on any CPU.
 EXACT_BICUBIC = Interpolation.BICUBLIN | Interpolation.ACCURATE_RND | Interpolation.BITEXACT
+
+
+def packed(image: np.ndarray) -> av.VideoFrame:
+    """From uint8 or uint16."""
+    pixels = np.ascontiguousarray(image if image.shape[2] > 1 else image[..., 0])
+    return av.VideoFrame.from_ndarray(pixels, PACKED[image.shape[2], image.itemsize])
 
 
 def has_alpha(frame: av.VideoFrame) -> bool:

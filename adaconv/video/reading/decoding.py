@@ -323,9 +323,13 @@ def open_video(
             has_alpha=has_alpha(first.data),
             clock=clock,
         )
-        if max(info.display_size) > MAX_ASPECT * min(info.display_size):
-            raise UnusableVideo("too large", f"one side is over {MAX_ASPECT:g} times the other")
+        check_aspect(info)
         yield Video(info, chain([first], frames))
+
+
+def check_aspect(info: VideoInfo) -> None:
+    if max(info.display_size) > MAX_ASPECT * min(info.display_size):
+        raise UnusableVideo("too large", f"one side is over {MAX_ASPECT:g} times the other")
 
 
 def _decoder(stream: av.VideoStream, threads: int, alpha: bool) -> av.VideoCodecContext:

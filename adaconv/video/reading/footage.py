@@ -1,5 +1,6 @@
 """What there is to interpolate: a video, an animation, or numbered images. Each is a stream of frames."""
 
+import re
 import statistics
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -18,10 +19,10 @@ from adaconv.files import printable, refuse_lfs_pointer
 from adaconv.video.pixels import images
 from adaconv.video.pixels.images import image_size
 from adaconv.video.pixels.linear import for_display
-from adaconv.video.pixels.studio_images import packed
+from adaconv.video.pixels.picture import packed
 from adaconv.video.reading.decoding import Clock, Frame, VideoInfo, open_video
 from adaconv.video.reading.names import is_pattern, numbered_images
-from adaconv.video.reading.pacing import distinct
+from adaconv.video.reading.pacing import FASTEST_RATE, distinct
 from adaconv.video.reading.survey import Survey, survey
 
 Part = tuple[Fraction, Fraction | None]  # the start and the duration of interest
@@ -31,6 +32,7 @@ LEAD_IN = 24  # frames that are read before the first one wanted, since cuts and
 SEEK_MARGIN = 2  # seconds
 FIELD_SAMPLE = 8  # frames that are decoded to tell whether each field has a packet
 NEARLY_TWICE = 1.9
+SLOWEST_Y4M = Fraction(1, 100)  # frames a second
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Footage:
     plays: int = 0  # of an animation; 0 is for ever
     y4m_chroma: str = ""  # of a pipe: how its header names the layout and the siting of the chroma
     is_linear: bool = False  # of floating-point images, which its frames show as sRGB
+    first_field: str = ""  # of Y4M whose header says that it is interlaced: t for top, b for bottom, or m if it varies
+    is_film: bool = False  # its frames are those that undoing telecine gives
 
     @property
     def is_video(self) -> bool:
@@ -81,6 +85,10 @@ def _video(path: Path, rate: Fraction | None, part: Part) -> Footage:
         # H.264 may give each field a packet, and then only decoding tells how many packets make a frame.
         opening = [first, *islice(video.frames, FIELD_SAMPLE if first.data.interlaced_frame else 0)]
         opening_times = np.array([float(frame.time) for frame in opening])
+    with path.open("rb") as file:
+        header = file.readline(256).decode("ascii", "replace")
+    if header.startswith("YUV4MPEG2 "):
+        check_y4m_rate(info.rate, "give it as standard input, with its real one as --input-fps")
     if info.clock == "none":
         log.info("%s states no frame rate, so taking %s; --input-fps sets another", printable(path), info.rate)
     start, duration = part
@@ -114,7 +122,19 @@ def _video(path: Path, rate: Fraction | None, part: Part) -> Footage:
         with open_video(path, threads=0, alpha=True, rate=rate, shifts=shifts) as video:
             yield from video.frames
 
-    return Footage(info, first, frames, [path], distinct(times), length, found)
+    return Footage(info, first, frames, [path], distinct(times), length, found, first_field=first_field_in(header))
+
+
+def check_y4m_rate(rate: Fraction, remedy: str) -> None:
+    """Y4M has no timestamps, so a program that knew no rate may have written its clock's there."""
+    if not SLOWEST_Y4M <= rate <= FASTEST_RATE:
+        limits = f"{float(SLOWEST_Y4M):g} to {FASTEST_RATE}"
+        raise UnusableVideo("wrong rate", f"{float(rate):g} frames a second lie outside {limits}; {remedy}")
+
+
+def first_field_in(header: str) -> str:
+    found = re.match(r"YUV4MPEG2.* I([tbm])\s", header)
+    return found[1] if found else ""
 
 
 def _has_packets_of_fields(packet_times: np.ndarray, frame_times: np.ndarray) -> bool:

@@ -5,8 +5,9 @@ import math
 import re
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
+from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -14,10 +15,12 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from adaconv.dataset.manifest import FORMAT_VERSION
 from adaconv.errors import AdaconvError, UnusableVideo
+from adaconv.files import content_id
 from adaconv.video.judging.continuity import Step, measure_step
-from adaconv.video.pixels.images import EVERYDAY_SUFFIXES, read_rgb
-from adaconv.video.pixels.studio_images import packed
+from adaconv.video.pixels.images import EVERYDAY_SUFFIXES, TIFF, read_rgb
+from adaconv.video.pixels.picture import packed
 from adaconv.video.reading.containers import check_size
 from adaconv.video.reading.decoding import Frame, Video, VideoInfo
 from adaconv.video.reading.footage import DEFAULT_RATE
@@ -35,6 +38,7 @@ _NUMBER = re.compile(r"([0-9]+)")
 # The text before a number, if it suits a frame's number.
 _OF_FRAMES = re.compile(r"(?i)(?<![a-z])(f|t|frame|im|img|image)[^a-z]*$|^[^a-z]+$")
 
+Reader = Callable[[Path], np.ndarray | None]
 Series = dict[Path, list[Path]]  # sequences of images, by their pattern
 
 
@@ -191,7 +195,7 @@ def clips_of(path: Path) -> list[list[Path]]:
     return clips
 
 
-def layout_of(clips: list[list[Path]]) -> str:
+def _layout_of(clips: list[list[Path]]) -> str:
     """What the images' content does not tell: gaps in the numbers, and where clips end. It is empty if all is usual."""
     steps = [[after - before for before, after in pairwise(_times(clip))] for clip in clips if len(clip) > 1]
     is_even = all(step == 1 / DEFAULT_RATE for step in chain.from_iterable(steps))
@@ -199,26 +203,41 @@ def layout_of(clips: list[list[Path]]) -> str:
     return "" if is_even and has_usual_clips else ";".join(",".join(map(str, clip)) for clip in steps)
 
 
-def open_images(path: Path, *, as_format_3: bool = False) -> Video:
+def open_images(path: Path, format_version: int = FORMAT_VERSION) -> Video:
     """Raises `UnusableVideo` for a series of photos. In format 3, every image has to be of the first one's size."""
     clips = clips_of(path)
     if not any(map(are_frames, clips[:: math.ceil(len(clips) / SAMPLED_CLIPS)])):
         raise UnusableVideo("not a video", "its images differ in size, or do not follow on from one another")
-    frames = _frames(clips, _first_readable(clips) if as_format_3 else None)
+    read = partial(_read, as_format_4=format_version <= 4)
+    frames = _frames(clips, _first_readable(clips, read) if format_version <= 3 else None, read)
     first = next(frames)
     info = VideoInfo.of_images(first.data, DEFAULT_RATE, sum(map(len, clips)), "rate")
     return Video(info, chain([first], frames))
 
 
-def _frames(clips: list[list[Path]], like: np.ndarray | None) -> Iterator[Frame]:
+def images_id(
+    clips: list[list[Path]], format_version: int = FORMAT_VERSION, on_block: Callable[[], None] = lambda: None
+) -> str:
+    """Since format 4, their numbering is part of their content, because their times follow from it.
+
+    A TIFF that older formats garble gets another id, so that nothing which they made of it is used again.
+    """
+    layout, first = _layout_of(clips) if format_version >= 4 else "", clips[0][0]
+    if format_version >= 5 and first.suffix.lower() in TIFF:
+        readings = (_read(first, as_format_4=as_format_4) for as_format_4 in (False, True))
+        layout += "" if np.array_equal(*readings) else "by tifffile"  # type: ignore[arg-type]
+    return content_id(chain.from_iterable(clips), layout, on_block)
+
+
+def _frames(clips: list[list[Path]], like: np.ndarray | None, read: Reader) -> Iterator[Frame]:
     """An image that cannot be read gives a damaged frame, as does one of another size than `like`, or than its clip."""
     index = 0
     for clip_number, clip in enumerate(clips):
-        sampled = {file: _read(file) for file in clip[:: math.ceil(len(clip) / LONGEST_CLIP)]}
+        sampled = {file: read(file) for file in clip[:: math.ceil(len(clip) / LONGEST_CLIP)]}
         stand_in = _blank_like_most(sampled.values()) if like is None else like
         check_size(stand_in.shape[1], stand_in.shape[0])
         for time, file in zip(_times(clip), clip, strict=True):
-            image, damaged = sampled.pop(file) if file in sampled else _read(file), False
+            image, damaged = sampled.pop(file) if file in sampled else read(file), False
             if image is None or image.shape != stand_in.shape:
                 image, damaged = stand_in, True
             yield Frame(index, time, damaged, packed(image), clip_number if len(clips) > 1 else None)
@@ -230,9 +249,9 @@ def _blank_like_most(images: Iterable[np.ndarray | None]) -> np.ndarray:
     return np.zeros(statistics.mode(shapes or [UNREADABLE_SHAPE]), np.uint8)
 
 
-def _first_readable(clips: list[list[Path]]) -> np.ndarray:
+def _first_readable(clips: list[list[Path]], read: Reader) -> np.ndarray:
     for file in chain.from_iterable(clips):
-        image = _read(file)
+        image = read(file)
         if image is not None:
             return image
     raise UnusableVideo("not a video", "none of its images can be read")
@@ -247,8 +266,8 @@ def _times(clip: list[Path]) -> list[Fraction]:
     return [Fraction(number, step) / DEFAULT_RATE for number in numbers]
 
 
-def _read(file: Path) -> np.ndarray | None:
+def _read(file: Path, *, as_format_4: bool) -> np.ndarray | None:
     try:
-        return read_rgb(file)
+        return read_rgb(file, as_format_4=as_format_4)
     except AdaconvError:
         return None

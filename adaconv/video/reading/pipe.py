@@ -16,19 +16,16 @@ from av.video.reformatter import ColorRange
 from adaconv.console import log
 from adaconv.errors import AdaconvError, require
 from adaconv.video.reading.containers import check_size
-from adaconv.video.reading.decoding import BARE_RATE, Frame, VideoInfo
-from adaconv.video.reading.footage import (
-    Footage,
-)
-from adaconv.video.reading.timeline import LOOK_AHEAD
+from adaconv.video.reading.decoding import BARE_RATE, Frame, VideoInfo, check_aspect
+from adaconv.video.reading.footage import Footage, check_y4m_rate, first_field_in
 
 PIPE = Path("-")
 MAKE_ONE = "make it with `ffmpeg -i FILE -f yuv4mpegpipe -`, or `vspipe -c y4m SCRIPT -`"
 LONGEST_LINE = 4096  # bytes, of a header
 
 
-def open_pipe(rate: Fraction | None) -> Footage:
-    """`rate` takes the place of the header's. Only the first few frames can be read twice."""
+def open_pipe(rate: Fraction | None, read_twice: int) -> Footage:
+    """`rate` takes the place of the header's. Only the first frames, so many, can be read twice."""
     require(bool(sys.stdin) and not sys.stdin.isatty(), f"- reads Y4M from a pipe, and there is none; {MAKE_ONE}")
     header = sys.stdin.buffer.readline(LONGEST_LINE).decode("ascii", "replace")
     require(header.startswith("YUV4MPEG2 "), f"standard input {'is not Y4M' if header else 'is empty'}; {MAKE_ONE}")
@@ -44,13 +41,17 @@ def open_pipe(rate: Fraction | None) -> Footage:
         pixel_aspect = _ratio(fields.get("A")) or Fraction(1)
     except (KeyError, ValueError, av.FFmpegError):
         raise AdaconvError(f"standard input has a Y4M header that cannot be used: {header.strip()[:100]!r}") from None
-    like.color_range = ColorRange.JPEG if "XCOLORRANGE=FULL" in header else ColorRange.MPEG
+    is_full = "XCOLORRANGE=FULL" in header or (chroma.startswith("mono") and "XCOLORRANGE=LIMITED" not in header)
+    like.color_range = ColorRange.JPEG if is_full else ColorRange.MPEG
+    info = replace(VideoInfo.of_images(like, rate, 0, "rate"), codec="rawvideo", pixel_aspect=pixel_aspect)
+    check_y4m_rate(rate, "give its real one with --input-fps")
+    check_aspect(info)
 
     rest = (Frame(index, index / rate, False, data) for index, data in enumerate(_frames(sys.stdin.buffer, like)))
-    opening = list(islice(rest, LOOK_AHEAD))
+    opening = list(islice(rest, read_twice))
     require(bool(opening), "standard input has a Y4M header, and no whole frame")
-    info = replace(VideoInfo.of_images(like, rate, 0, "rate"), codec="rawvideo", pixel_aspect=pixel_aspect)
-    return Footage(info, opening[0], lambda _: chain(opening, rest), [PIPE], np.zeros(1), None, y4m_chroma=chroma)
+    footage = Footage(info, opening[0], lambda _: chain(opening, rest), [PIPE], np.zeros(1), None)
+    return replace(footage, y4m_chroma=chroma, first_field=first_field_in(header))
 
 
 def _ratio(text: str | None) -> Fraction | None:
@@ -60,6 +61,8 @@ def _ratio(text: str | None) -> Fraction | None:
 
 
 def _pixel_format(chroma: str) -> str:
+    if chroma == "444alpha":
+        return "yuva444p"
     found = re.fullmatch(r"(mono|4[0-4][0-4])(?:p?(\d+)|jpeg|mpeg2|paldv)?", chroma)
     if not found:
         raise ValueError

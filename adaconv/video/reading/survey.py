@@ -131,7 +131,8 @@ def survey(path: Path, video: int, rate: Fraction, part: tuple[Fraction, Fractio
             if not (unlisted or unprobed_sound):
                 break
     offsets = _offsets(tracks[video], [track for track in tracks.values() if track.kind == "audio"])
-    if part and by_its_clock and any(offsets):  # shifts count their packets from the file's start
+    # Shifts count their packets from the file's start; and a seek beyond the end may leave no packet to read.
+    if part and by_its_clock and (any(offsets) or not tracks[video].runs):
         return survey(path, video, rate)
 
     starts, ends, shifts = {}, {}, {}

@@ -5,18 +5,15 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain, islice, pairwise
 
-import av
-import av.filter
-
 from adaconv.console import log
 from adaconv.dataset.settings import SHORT_SIDE
 from adaconv.video.judging.continuity import CONTINUITY, Change, breaks_shot, has_small_motion, is_repeat
 from adaconv.video.judging.interlacing import InterlaceVotes, bottom_field_lead, looks_interlaced
 from adaconv.video.pixels.picture import Picture, as_planar, planes_of
 from adaconv.video.reading.decoding import Frame, VideoInfo, scaled_size
+from adaconv.video.reading.fields import split_fields
 from adaconv.video.reading.footage import Footage
 from adaconv.video.reading.pacing import Placement
-from adaconv.video.reading.survey import MPEG_CLOCK
 
 MAX_REPEATS = 3  # copies of one picture in a row; more are a pause, and not a change of frame rate
 SNAP = Fraction(11, 10_000)  # seconds; Matroska rounds timestamps to milliseconds
@@ -68,11 +65,14 @@ def spans(footage: Footage, options: ReadOptions) -> Iterator[Span]:
     interval = 1 / info.rate
     if options.deinterlace:
         interval /= 2
+    elif footage.first_field and not footage.is_film:
+        log.warning(INTERLACED_ADVICE)
 
     def pictures(start: Fraction) -> Iterator[Frame]:
         if options.deinterlace:
-            return _fields(footage.frames(start), _bottom_field_first(footage), interval)
-        return _watched(footage.frames(start)) if footage.is_video else footage.frames(start)
+            return split_fields(footage.frames(start), _bottom_field_first(footage), interval)
+        is_unknown = footage.is_video and not (footage.is_film or footage.first_field)
+        return _watched(footage.frames(start)) if is_unknown else footage.frames(start)
 
     timed = _on_clock(pictures(options.start), footage.first.time, interval, options.on_reset)
     if options.placement:
@@ -167,34 +167,8 @@ def _watched(frames: Iterator[Frame]) -> Iterator[Frame]:
 
 
 def _bottom_field_first(footage: Footage) -> bool:
-    """From the pictures, since flags lie."""
+    """From the pictures, since a codec's flags lie. A Y4M header is written for the program that reads it."""
+    if footage.first_field in ("t", "b"):
+        return footage.first_field == "b"
     lumas = [planes_of(as_planar(frame.data))[0] for frame in islice(footage.frames(Fraction(0)), LOOK_AHEAD)]
     return sum(bottom_field_lead(*lumas[i : i + 3]) for i in range(len(lumas) - 2)) > 0
-
-
-def _fields(frames: Iterator[Frame], bottom_first: bool, interval: Fraction) -> Iterator[Frame]:
-    """A frame for each field, by bwdif. A second field comes within `interval` of the first, even before a pause."""
-    first, frames = _peek(frames)
-    template = as_planar(first.data)
-    tick = Fraction(1, MPEG_CLOCK)
-    graph = av.filter.Graph()
-    source = graph.add_buffer(width=template.width, height=template.height, format=template.format, time_base=tick)
-    bwdif = graph.add("bwdif", f"mode=send_field:deint=all:parity={'bff' if bottom_first else 'tff'}")
-    graph.link_nodes(source, bwdif, graph.add("buffersink")).configure()
-    first_field = None  # its time, while the second is to come
-    for frame in chain(frames, [None]):
-        data = None
-        if frame:
-            data = frame.data.reformat(template.width, template.height, template.format.name)
-            data.pts, data.time_base = round(frame.time / tick), tick
-        graph.vpush(data)
-        while True:
-            try:
-                field = graph.vpull()
-            except (av.BlockingIOError, av.EOFError):
-                break
-            time = (field.pts or 0) * tick / 2
-            if first_field is not None and not first_field < time <= first_field + interval:
-                time = first_field + interval
-            first_field = time if first_field is None else None
-            yield Frame(0, time, False, field)

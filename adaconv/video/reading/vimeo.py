@@ -52,9 +52,12 @@ def frames_folder(root: Path) -> Path:
 
 def lists_above(folder: Path) -> list[Path]:
     """For a numbered folder, the lists of its set."""
-    if not folder.name.isdecimal() or folder.parent.name not in ("sequences", "target"):
+    if not folder.name.isdecimal():
         return []
-    return [file for name in LISTS if (file := folder.parent.with_name(f"{name}.txt")).is_file()]
+    for parent in (folder.parent, folder.resolve().parent):  # a link may have another name
+        if parent.name in ("sequences", "target"):
+            return [file for name in LISTS if (file := parent.with_name(f"{name}.txt")).is_file()]
+    return []
 
 
 def listed_in(folder: Path) -> dict[str, str]:

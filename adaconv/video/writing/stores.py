@@ -166,6 +166,8 @@ class PipeStore:
         """`source_chroma` is what the header of a source in Y4M says."""
         self._colour, self.frames = colour, 0
         layout = colour.pixel_format.removeprefix("yuv").removesuffix("le").removesuffix("p")
+        if colour.alpha:
+            layout = "444alpha"
         if layout == "420":  # where the chroma lies: between the columns, as in JPEG, or on the left one
             usual = "420jpeg" if colour.coding.full_range else "420mpeg2"
             layout = source_chroma if source_chroma.startswith("420") else usual

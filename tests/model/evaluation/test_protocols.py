@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from fractions import Fraction
 
 import cv2
 import numpy as np
@@ -14,8 +15,9 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import adaconv
 from adaconv import AdaconvError
 from adaconv.cli import app
+from adaconv.model.evaluation.baselines import minterpolate
 from adaconv.model.evaluation.layouts import XIPH
-from tests.clips import cli, encode, ffmpeg, pan, stored
+from tests.clips import cli, encode, error, ffmpeg, pan, stored
 
 SIZE = (64, 48)
 LOSSLESS = {"pixel_format": "gbrp", "codec": ("-c:v", "ffv1")}
@@ -85,11 +87,15 @@ def test_x4k_has_seven_frames_in_each_gap(tmp_path):
 
 def test_every_method_follows_the_time(tmp_path):
     video = encode(tmp_path / "a.mkv", pan(1, 8, (2, 0), (160, 96)), **LOSSLESS)
-    found = adaconv.evaluate(video, factor=3, by="t", baselines=["blend", "minterpolate", "flow warp", "deepflow"])
+    found = adaconv.evaluate(video, factor=3, by="t", baselines=["flow warp", "deepflow"])
     assert [sample.name for sample in found.samples] == ["a/000001", "a/000002", "a/000004", "a/000005"]
     assert [part.label for part in found.by["t"]] == ["0.3333", "0.6667"]
     for part in found.by["t"]:  # the middle frame, which is 1 px off, would get 28 dB
-        assert min(result.psnr for name, result in part.mean.items() if name != "blend") > 32
+        assert min(part.mean[name].psnr for name in ("model", "flow warp", "deepflow")) > 40
+    frames = pan(1, 5, (2, 0), (160, 96))
+    for step in (1, 2, 3):
+        made = minterpolate(frames[0], frames[4], Fraction(step, 4))
+        assert np.argmin([error(made, frame) for frame in frames]) == step
 
 
 def test_a_factor_of_six_scores_the_inner_five_of_a_dataset_and_of_its_export(septuplets, tmp_path):

@@ -84,3 +84,61 @@ def test_ctrl_c_while_it_waits_for_input_is_no_end_of_the_video(tmp_path):
 def test_bad_input_is_named(tmp_path, spoil, status, message):
     done = piped(spoil(y4m(tmp_path, TRUTH[:3])), "-", "-o", "-")
     assert done.returncode == status and message in done.stderr and b"Traceback" not in done.stderr
+
+
+def header_and(frames, fields, size=16 * 16 * 3 // 2, value=100):
+    return f"YUV4MPEG2 W16 H16 {fields}\n".encode() + frames * (b"FRAME\n" + bytes([value]) * size)
+
+
+def test_rgb_comes_back_from_ffmpeg_as_it_was(tmp_path):
+    source = encode(
+        tmp_path / "a.mkv",
+        np.full((2, 16, 16, 3), (200, 50, 50), np.uint8),
+        pixel_format="gbrp",
+        codec=("-c:v", "ffv1"),
+    )
+    (tmp_path / "b.y4m").write_bytes(piped(b"", source, "-o", "-").stdout)
+    assert np.abs(decode(tmp_path / "b.y4m", (16, 16)) - np.array([200, 50, 50])).max() <= 1
+
+
+@pytest.mark.parametrize(("chroma", "sample"), [("mono", b"\x10"), ("mono10", b"\x40\0")])
+@pytest.mark.parametrize("label", ["LIMITED", "FULL"])
+def test_grey_keeps_its_range(tmp_path, chroma, sample, label):
+    (tmp_path / "a.y4m").write_bytes(
+        data := f"YUV4MPEG2 W16 H16 F25:1 C{chroma} XCOLORRANGE={label}\n".encode() + 2 * (b"FRAME\n" + 256 * sample)
+    )
+    for source in ("-", tmp_path / "a.y4m"):
+        (tmp_path / "b.y4m").write_bytes(piped(data, source, "-o", "-").stdout)
+        assert error(decode(tmp_path / "b.y4m", (16, 16)), 0 if label == "LIMITED" else 16) < 1
+
+
+def test_alpha_goes_through_a_pipe():
+    data = header_and(2, "F25:1 C444alpha", 4 * 256)
+    header, *frames = piped(data, "-", "-o", "-").stdout.split(b"FRAME\n")
+    assert b"C444alpha" in header and frames == 4 * data.split(b"FRAME\n")[1:2]
+
+
+@pytest.mark.parametrize(("order", "tag"), [("tff", b"It"), ("bff", b"Ib")])
+def test_an_interlaced_header_gets_a_warning_and_gives_the_order_after_a_still_start(tmp_path, order, tag):
+    assert b"add --deinterlace" in piped(header_and(2, f"F25:1 {tag.decode()}"), "-", "-o", "-").stderr
+    frames = np.concatenate([TRUTH[[0] * 30], TRUTH[:20]])
+    data = y4m(tmp_path, frames, "-vf", f"interlace=scan={order}:lowpass=off")
+    assert tag in data[:80] and piped(data, "-", "-o", tmp_path / "out.mp4", "--deinterlace").returncode == 0
+    assert positions(tmp_path / "out.mp4")[32:48] == list(range(2, 18))
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [("F90000:1", b"--input-fps"), ("F1:1000000", b"--input-fps"), ("F25:1 A100000:1", b"one side")],
+)
+def test_absurd_rates_and_aspects_are_refused(tmp_path, fields, message):
+    (tmp_path / "a.y4m").write_bytes(data := header_and(4, fields))
+    for source in ("-", tmp_path / "a.y4m"):
+        done = piped(data, source, "-o", "-", "--fps", 60)
+        assert done.returncode == 1 and message in done.stderr and not done.stdout
+    assert (piped(data, "-", "-o", "-", "--input-fps", 25).stdout.count(b"FRAME") == 8) == (message == b"--input-fps")
+
+
+def test_a_start_past_the_end_of_a_file_is_named(tmp_path):
+    (tmp_path / "a.y4m").write_bytes(header_and(4, "F25:1"))
+    assert piped(b"", tmp_path / "a.y4m", "-o", "-", "--start", 100).stderr.endswith(b"past the end, at 0.2 s\n")

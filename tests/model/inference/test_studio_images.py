@@ -4,7 +4,9 @@ import re
 
 import cv2
 import numpy as np
+import OpenEXR
 import pytest
+import tifffile
 from PIL import Image, ImageCms
 
 import adaconv
@@ -140,3 +142,61 @@ def test_a_damaged_or_unlike_file_is_named_and_the_job_continues_once_it_is_whol
             adaconv.interpolate_video(source, f"{tmp_path}/out/", interpolator=blend)
     last.write_bytes(whole)
     assert adaconv.interpolate_video(source, f"{tmp_path}/out/", VideoOptions(), interpolator=blend).frames == 10
+
+
+def twice(file, out):
+    adaconv.interpolate_images(file, file, out, interpolator=lambda first, _: first, t=0)
+    return out
+
+
+@pytest.mark.parametrize(
+    ("values", "dtype", "options", "expected"),
+    [
+        ((200, 100, 50, 128), "u1", {"extrasamples": [2], "compression": "lzw"}, None),
+        ((100, 50, 25, 128), "u1", {"extrasamples": [1]}, (199, 100, 50, 128)),
+        ((50000, 20000, 1000), "u2", {"planarconfig": "separate", "byteorder": ">"}, None),
+        ((40000, 30000), "u2", {"extrasamples": [2]}, (40000, 40000, 40000, 30000)),
+        ((3.5, 0.25, 0.125), "f2", {}, None),
+        ((4, 2, 1, 0.5), "f4", {"extrasamples": [2]}, (2, 1, 0.5, 0.5)),
+    ],
+)
+def test_a_tiff_keeps_its_values_and_ours_names_its_alpha(tmp_path, values, dtype, options, expected):
+    image = np.full((16, 32, len(values)), values, dtype)
+    stored = image.transpose(2, 0, 1) if "planarconfig" in options else image
+    tifffile.imwrite(tmp_path / "a.tif", stored, photometric="rgb" if len(values) > 2 else "minisblack", **options)
+    with tifffile.TiffFile(twice(tmp_path / "a.tif", tmp_path / "b.tif")) as file:
+        made, extra = file.asarray(), file.pages.first.extrasamples
+    assert made.shape[:2] == (16, 32) and (made == (expected or values)).all()
+    assert extra == ((1 if dtype[0] == "f" else 2,) if made.shape[2] == 4 else ())
+
+
+@pytest.mark.parametrize("pixel_format", ["rgb24", "rgb48le", "yuv420p", "pal8"])
+def test_ffmpegs_tiffs_are_read_and_it_reads_ours(tmp_path, pixel_format):
+    frames = SHOT[:1] // 64 * 64
+    write_raw(tmp_path / "a.tif", cv2.blur(frames[0], (9, 9)), "rgb24", "-pix_fmt", pixel_format)
+    theirs, ours = (
+        decode(file, (WIDTH, HEIGHT)) for file in (tmp_path / "a.tif", twice(tmp_path / "a.tif", tmp_path / "b.tif"))
+    )
+    assert error(ours, theirs) < (3 if pixel_format == "yuv420p" else 0.6)
+
+
+def test_a_tiff_is_turned_upright_and_one_that_is_cut_short_is_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", SHOT[0], extratags=[(274, "H", 1, 6)])
+    assert np.array_equal(tifffile.imread(twice(tmp_path / "a.tif", tmp_path / "b.tif")), np.rot90(SHOT[0], -1))
+    (tmp_path / "a.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:15000])
+    with pytest.raises(AdaconvError, match="damaged"):
+        twice(tmp_path / "a.tif", tmp_path / "c.tif")
+
+
+def test_an_exr_that_is_cut_short_or_too_large_is_refused_and_integers_keep_their_values(tmp_path, monkeypatch):
+    window = {"dataWindow": ((2, 1), (5, 2)), "displayWindow": ((0, 0), (WIDTH - 1, HEIGHT - 1))}
+    OpenEXR.File(window, {name: np.full((2, 4), 7, np.uint32) for name in "RGB"}).write(str(tmp_path / "a.exr"))
+    made = read_exr(twice(tmp_path / "a.exr", tmp_path / "b.exr"), 3)[0]
+    assert (made[:, 1:3, 2:6] == 7).all() and made.sum() == 7 * 24
+    data = write_raw(tmp_path / "whole.exr", as_planes(LINEAR[:1]), "gbrpf32le").read_bytes()
+    (tmp_path / "half.exr").write_bytes(data[: len(data) // 2])
+    with pytest.raises(AdaconvError, match="damaged"):
+        twice(tmp_path / "half.exr", tmp_path / "c.exr")
+    monkeypatch.setattr("adaconv.video.pixels.images.MAX_IMAGE_PIXELS", 1000)
+    with pytest.raises(AdaconvError, match="too large"):
+        twice(tmp_path / "whole.exr", tmp_path / "c.exr")

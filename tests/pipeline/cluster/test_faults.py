@@ -107,7 +107,7 @@ def test_a_rebuild_that_fails_leaves_a_whole_dataset(dataset, videos, tmp_path, 
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(publish, "_move_into_place", die_halfway)
+        patch.setattr(publish, "move_into_place", die_halfway)
         adaconv.build_dataset(sources, out, SETTINGS, workers=1)
     assert adaconv.verify(out) == [] and len(adaconv.inspect(out).videos) == 6
     adaconv.build_dataset(sources, out, SETTINGS, workers=1)

@@ -73,6 +73,9 @@ def test_a_bad_range_names_its_line(tmp_path, cells, message):
         ("a.csv", "7,a.mp4,1,2.5\n3,b.mp4,4,9\n", "a column holds times"),
         ("a.txt", "a.mp4 train\nb.mp4 test\n", "a column holds splits"),
         ("a.txt", "a.mp4\t0:01\nb.mp4\t0:07\n", "a column holds times"),
+        ("a.csv", "a.mp4,0,4\nb.mp4,1,4\n", "a column holds times"),
+        ("a.csv", "path,clip\na.mp4,0:01-0:02\nb.mp4,0:03-0:09\n", '"clip" holds times'),
+        ("a.csv", "path,start,duration\na.mp4,1,1\nb.mp4,2,1\n", '"duration" holds times'),
         ("a.txt", "a.mp4 3\nb.mp4 1\n", ""),
         ("a.csv", "path,label,width,height\na.mp4,train,720,1280\nb.mp4,boat,720,1280\n", ""),
     ],
@@ -94,6 +97,13 @@ def test_a_group_and_the_scenes_of_one_video_stay_in_one_split(videos, tmp_path)
     assert [video.split for video in manifest.videos] == ["test", "test", "val", "val", "train"]
     rebuilt = build(tmp_path / "out/videos.csv", tmp_path / "rebuilt")
     assert [video.group for video in rebuilt.videos] == [video.group for video in manifest.videos]
+
+    encode(tmp_path / "e.mp4", pan(9, 6))
+    derived = build(listed(tmp_path, "path,group\ne.mp4,rig\n"), tmp_path / "derived", parent=tmp_path / "out")
+    assert derived.videos[-1].split == "val"
+    build(listed(tmp_path, "path,group,split\ne.mp4,rig,train\n"), tmp_path / "apart")
+    with pytest.raises(AdaconvError, match="in two splits"):
+        adaconv.merge_datasets([tmp_path / "out", tmp_path / "apart"], tmp_path / "merged")
 
 
 def test_a_video_follows_its_parent_to_another_split(dataset, videos, tmp_path, caplog):
@@ -174,6 +184,7 @@ def test_an_older_dataset_of_vimeo_is_known_to_evaluate_and_a_derived_one_is_cle
     tested = {video.id for video in vimeo_videos(vimeo)}
     assert {video.id for video in older.giving} <= tested
     derived = build([], tmp_path / "derived", parent=tmp_path / "older")
+    assert not derived.divided_groups and "have changed" not in caplog.text
     assert [video.id in tested for video in derived.giving] == [video.split == "test" for video in derived.giving]
     assert clips_in(tmp_path / "derived", "test", vimeo) == set((vimeo / "tri_testlist.txt").read_text().split())
 
