@@ -18,6 +18,8 @@ def decode(data: bytes, check_size: Callable[[int, int], None]) -> np.ndarray:
     for size in (end - corner + 1, data_end - data_corner + 1):
         check_size(*size.tolist())
     with OpenEXR.File(io.BytesIO(data), separate_channels=True) as file:
+        if not file.parts:
+            raise ValueError("its pixels do not decode")
         channels = {name.upper(): channel.pixels for name, channel in file.channels().items()}
     if channels.keys() >= set("RGB"):
         names = "RGBA" if "A" in channels else "RGB"
