@@ -25,16 +25,11 @@ from adaconv.system import keep_freed_memory, usable_cores
 from benchmarks import ablations
 from benchmarks.data_sets import DataSets
 
-NETWORKS = {  # the steps of each take about as long
-    "compact": TrainOptions(preset="compact", steps=2000),
-    "no-matching": TrainOptions(preset="compact", matching=False, steps=1000),
-    "pyramid": TrainOptions(preset="pyramid", steps=1000),
-}
+OPTIONS = TrainOptions(preset="compact", steps=2000, synthetic=0, precision="float32")
 SEEDS = (0, 1)
 SUBSETS = {"all": None, "fast": "flow >= 12", "high spread": "spread >= 3"}
 TEST_SAMPLES = 160  # of each subset
 REFERENCE = "paper"
-SIZES = ("uniform", "small")  # the arms that every network trains on
 
 
 class Arm(NamedTuple):
@@ -58,7 +53,6 @@ ARMS = {
 
 
 class Run(NamedTuple):
-    network: str
     arm: str
     seed: int
 
@@ -71,12 +65,14 @@ def train_and_score(run: Run, dataset: Path, test: Path, folder: Path) -> Scores
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
     keep_freed_memory()
-    options = replace(NETWORKS[run.network], seed=run.seed, synthetic=ARMS[run.arm].synthetic, precision="float32")
+    options = replace(OPTIONS, seed=run.seed, synthetic=ARMS[run.arm].synthetic)
     adaconv.train(dataset, folder, options)
     model = partial(ablations.interpolate, ablations.load(folder))
     scores = {}
     for subset, where in SUBSETS.items():
-        found = adaconv.evaluate(test, interpolator=model, baselines=[], split="test", where=where, limit=TEST_SAMPLES)
+        found = adaconv.evaluate(
+            test, interpolator=model, baselines=[], split="test", where=where, limit=TEST_SAMPLES, by_flow=False
+        )
         scores |= {(subset, video): results["model"].psnr for video, results in found.sequences.items()}
     return scores
 
@@ -84,8 +80,8 @@ def train_and_score(run: Run, dataset: Path, test: Path, folder: Path) -> Scores
 def read_scores(file: Path) -> dict[Run, Scores]:
     runs: dict[Run, Scores] = defaultdict(dict)
     if file.exists():
-        for network, arm, seed, subset, video, psnr in list(csv.reader(file.read_text().splitlines()))[1:]:
-            runs[Run(network, arm, int(seed))][subset, video] = float(psnr)
+        for arm, seed, subset, video, psnr in list(csv.reader(file.read_text().splitlines()))[1:]:
+            runs[Run(arm, int(seed))][subset, video] = float(psnr)
     return dict(runs)
 
 
@@ -96,17 +92,17 @@ def write_scores(file: Path, runs: dict[Run, Scores]) -> None:
         table.writerows([*run, *key, f"{psnr:.3f}"] for run in sorted(runs) for key, psnr in runs[run].items())
 
 
-def cell(runs: dict[Run, Scores], network: str, arm: str, subset: str) -> str:
+def cell(runs: dict[Run, Scores], arm: str, subset: str) -> str:
     """Each seed's mean PSNR; and the gain over the arm's reference, with a 95% interval over the videos."""
 
     def by_seed_and_video(name: str) -> np.ndarray:
-        seeds = [sorted(runs[Run(network, name, seed)].items()) for seed in SEEDS]
+        seeds = [sorted(runs[Run(name, seed)].items()) for seed in SEEDS]
         return np.array([[psnr for (part, _), psnr in scores if part == subset] for scores in seeds])
 
     ours = by_seed_and_video(arm)
     by_seed = ", ".join(f"{psnr:.2f}" for psnr in ours.mean(1))
     reference = ARMS[arm].reference
-    if arm == reference or Run(network, reference, SEEDS[0]) not in runs:
+    if arm == reference:
         return by_seed
     gains = (ours - by_seed_and_video(reference)).mean(0)
     return f"{by_seed} ({gains.mean():+.2f} ± {margin_of(gains):.2f})"
@@ -117,13 +113,11 @@ def main() -> None:
     arguments.add_argument("sources", type=Path, nargs="+", help="folders of progressive videos")
     arguments.add_argument("--keep", type=Path, required=True, help="a folder for the datasets and the runs")
     arguments.add_argument("--scores", type=Path, help="each video's PSNR; a run that it holds is not made again")
-    arguments.add_argument("--network", choices=NETWORKS, help="compare all arms with it; else only small and large")
     options = arguments.parse_args()
     file = options.scores or options.keep / "scores.csv"
-    rows = [(network, arm) for network in NETWORKS for arm in (ARMS if network == options.network else SIZES)]
 
     runs, sets = read_scores(file), DataSets(options.sources, options.keep)
-    missing = [run for row in rows for seed in SEEDS if (run := Run(*row, seed)) not in runs]
+    missing = [run for arm in ARMS for seed in SEEDS if (run := Run(arm, seed)) not in runs]
     datasets = {run: (sets.get(ARMS[run.arm].dataset), sets.get("test")) for run in missing}
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
         folders = {run: options.keep / "runs" / "-".join(map(str, run)) for run in missing}
@@ -132,9 +126,9 @@ def main() -> None:
             runs[started[finished]] = finished.result()
             write_scores(file, runs)
 
-    print(f"| Network | Data | {' | '.join(SUBSETS)} |\n|---|---|{'---:|' * len(SUBSETS)}")
-    for network, arm in rows:
-        print(f"| {network} | {arm} | {' | '.join(cell(runs, network, arm, subset) for subset in SUBSETS)} |")
+    print(f"| Data | {' | '.join(SUBSETS)} |\n|---|{'---:|' * len(SUBSETS)}")
+    for arm in ARMS:
+        print(f"| {arm} | {' | '.join(cell(runs, arm, subset) for subset in SUBSETS)} |")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Whether a draw by flow fails on still patches for lack of them: one run on it, and one with some of those added."""
 
 import argparse
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,9 +8,8 @@ import adaconv
 from adaconv.cli.score_tables import print_evaluation
 from benchmarks import ablations
 from benchmarks.data_sets import DataSets
-from benchmarks.data_worth import NETWORKS
+from benchmarks.data_worth import OPTIONS
 
-OPTIONS = replace(NETWORKS["compact"], synthetic=0, precision="float32")
 TEST_SAMPLES = 600
 
 

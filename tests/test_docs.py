@@ -13,7 +13,7 @@ from adaconv.pipeline.extract import filters
 from tests.clips import encode, pan
 
 ROOT = Path(__file__).parent.parent
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.slow
@@ -22,7 +22,7 @@ def test_the_examples_of_the_api_page_run_in_order(videos, tmp_path, monkeypatch
     shutil.copy(videos / "pan-0.mp4", tmp_path / "in.mp4")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL):
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/reference/api.md").read_text(), re.DOTALL):
         exec(example, names)
     assert names["middle"].shape == names["first"].shape and names["result"].finished
     assert (tmp_path / "out.mp4").exists() and names["scores"].mean["model"].psnr > names["scores"].mean["blend"].psnr
@@ -31,7 +31,7 @@ def test_the_examples_of_the_api_page_run_in_order(videos, tmp_path, monkeypatch
 @pytest.mark.parametrize("name", adaconv.__all__)
 def test_an_exported_name_has_a_docstring_and_is_on_the_api_page(name):
     assert not (inspect.getdoc(getattr(adaconv, name)) or f"{name}(").startswith(f"{name}(")  # a dataclass's own
-    assert f"`{name}" in (ROOT / "docs/api.md").read_text()
+    assert f"`{name}" in (ROOT / "docs/reference/api.md").read_text()
 
 
 def test_every_benchmark_imports_and_make_knows_it():
@@ -60,7 +60,7 @@ def test_the_example_filter_takes_effect_on_a_dataset_that_is_already_mined(tmp_
     encode(tmp_path / "in/bright.mp4", pan(2, 6))
     settings = adaconv.DatasetSettings(samples=4)
     assert adaconv.build_dataset(tmp_path / "in", tmp_path / "out", settings, workers=1).samples == 4
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/reference/architecture.md").read_text(), re.DOTALL)
     exec(example, {"__name__": "__main__"})
     manifest = adaconv.build_dataset(tmp_path / "in", tmp_path / "out", settings, workers=1)
     assert manifest.funnel[2].dropped == {"too dark": 2} and [video.samples for video in manifest.videos] == [2, 0]

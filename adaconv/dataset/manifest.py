@@ -1,4 +1,4 @@
-"""`manifest.json`, and opening a dataset by it. docs/format.md describes every field."""
+"""`manifest.json`, and opening a dataset by it. docs/reference/format.md describes every field."""
 
 import json
 from dataclasses import asdict, dataclass, field, replace
@@ -99,7 +99,7 @@ class MergedDataset:
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
-    """What a dataset holds and how it came about, as `build_dataset` returns it. docs/format.md has the fields."""
+    """What a dataset holds and how it came about, as `build_dataset` returns it. See docs/reference/format.md."""
 
     format_version: int = 1  # a build always gives it
     settings: DatasetSettings

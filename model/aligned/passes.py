@@ -26,7 +26,11 @@ PASSES: dict[NetworkQuality, tuple[Pass, ...]] = {
 
 
 SMALL_FRAME = (540, 960)  # pixels of the short and the long side, up to which `best` has these passes instead
-BEST_OF_SMALL = (Pass(STANDARD, full_size=True), Pass(STANDARD, turned=True, full_size=True))
+# Denser blocks and more refinements take up to twice as long, and score no higher on the validation videos.
+BEST_OF_SMALL = (
+    Pass(FlowSearch(finest_scale=0, block=8, refinements=2, stride=6), full_size=True),
+    Pass(FlowSearch(finest_scale=0, block=6, refinements=2, stride=4), turned=True, full_size=True),
+)
 
 
 def passes_for(quality: NetworkQuality, size: tuple[int, int]) -> tuple[Pass, ...]:

@@ -112,7 +112,9 @@ def _flaw(frames: list[Frame], info: VideoInfo) -> str:
     """
     thumbnails = [Picture(frame.data, info.orientation, scaled_size(info, SHORT_SIDE)).thumbnail for frame in frames]
     steps = [measure_step(before, after) for before, after in pairwise(thumbnails)]
-    for pair in pairwise(steps):
+    if len(steps) % 2:
+        steps.append(steps[-2])
+    for pair in zip(steps[::2], steps[1::2], strict=True):  # the triplets that a factor of 2 would judge
         small, large = sorted(pair, key=lambda step: step.difference)
         if large.unrelated:
             return "cut"

@@ -74,11 +74,11 @@ def _of_clip(sequence: str, name: str, files: list[Path], choice: Choice, footag
 
 def _clip_folders(root: Path, choice: Choice) -> list[Gap]:
     def folders_with(name: str, unless: str) -> list[Path]:
-        """One that goes on to a later number holds the frames of any video."""
+        """One with such a further number holds the frames of any video."""
         return sorted(file.parent for file in root.rglob(name) if not file.with_name(unless).exists())
 
     found = []
-    for folder in folders_with(MIDDLEBURY[0], unless="frame15.png"):
+    for folder in folders_with(MIDDLEBURY[0], unless="frame1.png"):
         first, middle, last = (folder / name for name in MIDDLEBURY)
         if not middle.exists():  # as it is published, the true frames are in a folder of their own
             middle = folder.absolute().parent.parent / "other-gt-interp" / folder.name / middle.name

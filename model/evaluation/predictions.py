@@ -95,7 +95,9 @@ def write_inputs(cases: Iterable[Case], folder: Path) -> int:
     previous: Case | None = None
     with progress("Writing inputs", None) as bar:
         for case in cases:
-            require(case.name not in results, f"two triplets are called {case.name}; give one path")
+            require(
+                case.name not in results, f"two triplets are called {case.name}; give each of their videos by itself"
+            )
             require(
                 not Path(case.name).is_absolute() and ".." not in Path(case.name).parts,
                 f"{case.name} lies outside {folder}",
@@ -108,6 +110,7 @@ def write_inputs(cases: Iterable[Case], folder: Path) -> int:
             rows.append([*(f"./{printable(file)}" for file in files), float(case.t), f"./{printable(case.name)}.png"])
             previous = case
             bar.advance()
+    require(bool(rows), "there is no frame to make; a gap needs different frames of one shot")
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([["first", "last", "t", "result"], *rows])
     write_text(folder / INPUTS, text.getvalue())

@@ -54,7 +54,7 @@ class Scorer:
         for case in cases if self._mix_ups else []:
             require(
                 case.name not in self._names,
-                f"two triplets are called {case.name}, so their finished frames cannot be told apart; give one path",
+                f"two triplets are called {case.name}, so their finished frames cannot be told apart; give one video",
             )
             self._names.add(case.name)
         bins = mapped(_flow_bins, cases, usable_cores()) if self._by_flow else []

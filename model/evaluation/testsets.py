@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
 
+from adaconv.console import log
 from adaconv.dataset.manifest import PROGRESS, is_finished, open_dataset, refuse_export, require_local
 from adaconv.dataset.shards import ShardView, columns_of, open_shards, require_matches, require_split, sample_name
 from adaconv.dataset.verify import require_intact
@@ -14,7 +15,7 @@ from adaconv.model.evaluation.case import Case, Choice, evenly, names_in_clip
 from adaconv.model.evaluation.layouts import Gap, gaps_in
 from adaconv.system import prefetch, usable_cores
 from adaconv.video.pixels.images import read_rgb
-from adaconv.video.reading.names import is_pattern, numbered_images, walk
+from adaconv.video.reading.names import VIDEO_SUFFIXES, is_pattern, numbered_images, walk
 
 MOST_READERS = 8  # threads that read pictures; each holds a gap's frames
 
@@ -34,6 +35,8 @@ def cases_in(path: Path, choice: Choice) -> Iterator[Case]:
         return _from_dataset(path, choice)
     require(not choice.split and not choice.where, f"--split and --where pick samples of a dataset, and {path} is none")
     if gaps := gaps_in(path, choice):
+        if video := next((file for file in path.glob("*") if file.suffix.lower() in VIDEO_SUFFIXES), None):
+            log.warning("Taking %s as a standard test set, and passing over videos such as %s", path, video.name)
         return _from_images(path, gaps, choice)
     refuse_export(path)
     require(path.suffix.lower() != ".txt", f"{path} lists no triplets; give three images on each line")

@@ -64,11 +64,10 @@ class Hold:
 
 
 def _read_mask(place: str) -> np.ndarray:
-    """Where it is light; or if it has transparent pixels, as a logo's own file does, where it has others."""
+    """Where it is light, and not wholly transparent."""
     require(Path(place).is_file(), f"--hold {place} is neither WxH+X+Y, such as 180x36+115+102, nor a picture's file")
     image = read_image(Path(place))
     values = image / (1 if is_linear(image) else np.iinfo(image.dtype).max)
-    is_cut_out = values.shape[2] == 4 and values[..., 3].min() == 0
-    mask = values[..., 3] > 0 if is_cut_out else values[..., :3].max(2) >= 0.5
+    mask = (values[..., :3].max(2) >= 0.5) & (values[..., 3:] > 0).all(2)
     require(bool(mask.any()), f"--hold {place} has nothing white in it; paint the parts to hold white")
     return mask

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from adaconv.console import log
 from adaconv.errors import AdaconvError, is_out_of_memory, require
 
-OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=cu126` (see docs/training.md)"
+OTHER_BUILD = "install another build of PyTorch, such as with `make demo TORCH=cu126` (see docs/reference/training.md)"
 NVIDIA_SMI_SECONDS = 20  # to wait for nvidia-smi
 
 AMPERE = 8  # CUDA's major compute capability from which cards have bfloat16

@@ -7,7 +7,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-_COLOURS = {PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.RGB: 3}  # channels
+_COLOURS = {PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.RGB: 3}  # channels
 _ORIENTATION = 274  # a tag, with the values of Exif's
 
 
@@ -24,14 +24,19 @@ def decode(data: bytes, check_size: Callable[[int, int], None]) -> tuple[np.ndar
         check_size(page.imagewidth, page.imagelength)
         planes, _, height, width, interleaved = page.shaped
         stored = page.asarray(squeeze=False)[:, 0]
-        orientation, extra = page.tags.valueof(_ORIENTATION, 1), page.extrasamples[:1]
-    image = np.moveaxis(stored, 0, 2).reshape(height, width, planes * interleaved)[..., : colours + 1]
-    if image.shape[2] == colours:
+        orientation, extras = page.tags.valueof(_ORIENTATION, 1), page.extrasamples
+        is_negative = page.photometric == PHOTOMETRIC.MINISWHITE and stored.dtype.kind == "u"
+    samples = np.moveaxis(stored, 0, 2).reshape(height, width, planes * interleaved)
+    image = ~samples[..., :colours] if is_negative else samples[..., :colours]
+    if not extras and samples.shape[2] == colours + 1:  # as OpenCV writes alpha
+        extras = (EXTRASAMPLE.ASSOCALPHA if image.dtype.kind == "f" else EXTRASAMPLE.UNASSALPHA,)
+    place = next((place for place, kind in enumerate(extras) if kind != EXTRASAMPLE.UNSPECIFIED), None)
+    if place is None:
         return image, orientation
-    rgb, alpha = np.broadcast_to(image[..., :-1], (height, width, 3)), image[..., -1:]
-    if image.dtype.kind == "f" and extra == (EXTRASAMPLE.UNASSALPHA,):
+    rgb, alpha, extra = np.broadcast_to(image, (height, width, 3)), samples[..., [colours + place]], extras[place]
+    if image.dtype.kind == "f" and extra == EXTRASAMPLE.UNASSALPHA:
         rgb = rgb * alpha
-    elif image.dtype.kind == "u" and extra == (EXTRASAMPLE.ASSOCALPHA,):
+    elif image.dtype.kind == "u" and extra == EXTRASAMPLE.ASSOCALPHA:
         white = np.iinfo(image.dtype).max
         rgb = np.rint(rgb * (white / np.maximum(alpha, 1))).clip(0, white).astype(image.dtype)
     return np.dstack([rgb, alpha]), orientation

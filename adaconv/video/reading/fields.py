@@ -7,15 +7,14 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
-from itertools import chain, dropwhile, islice, pairwise
+from itertools import chain, dropwhile, islice
 
 import av
 import av.filter
-import cv2
 import numpy as np
 
 from adaconv.console import log
-from adaconv.video.judging.interlacing import InterlaceVotes, looks_interlaced
+from adaconv.video.judging.interlacing import FEWEST_ROWS, looks_interlaced, sampled_columns
 from adaconv.video.pixels.picture import as_planar, planes_of
 from adaconv.video.reading.decoding import Frame
 from adaconv.video.reading.footage import Footage, Part
@@ -23,11 +22,14 @@ from adaconv.video.reading.survey import MPEG_CLOCK
 
 TICK = Fraction(1, MPEG_CLOCK)
 CYCLE, FILM_CYCLE = 5, 4  # frames of video, and the frames of film in them
-STRETCH = 3 * CYCLE + 1  # frames in a row that are examined for telecine
+STRETCH = 4 * CYCLE + 2  # frames in a row that are examined for telecine
 STRETCHES = 7  # over the whole video, or the part that is wanted
 PIPE_FRAMES = STRETCH * STRETCHES  # a pipe is judged by its start
-REPEAT_SHARE = 0.5  # a field repeats if it changes by under this share of the next smallest change in its cycle
-MOSTLY_COMBED = 0.8  # share of the moving frames, from which a stretch is interlaced video; telecine combs 0.4
+COLUMNS = 192  # that are sampled across a frame
+# Shares of a frame's combing that a neighbour's field takes away:
+MENDED = 0.7  # from which it is a mix of two frames of film
+UNMENDED = 0.15  # up to which it is not
+NOISE = 0.05  # squared grey levels of combing that mean nothing
 LEAD_IN = 2 * CYCLE  # frames that the filters are given before those that are wanted
 
 
@@ -69,19 +71,18 @@ def _filtered(frames: Iterator[Frame], filters: list[tuple[str, str]]) -> Iterat
 
 
 def without_telecine(footage: Footage, part: Part) -> Footage:
-    """The film that it holds, if most of that part is telecined; otherwise the footage itself."""
+    """The film that it holds, if most of that part is telecined; otherwise its own frames."""
     verdicts = [_is_telecine(stretch) for stretch in _stretches(footage, part)]
     if verdicts.count(True) <= verdicts.count(False):
-        return footage
+        return replace(
+            footage, frames=lambda start: _watching(footage.frames(start), footage.first.time, is_film=False)
+        )
     rate = footage.info.rate * FILM_CYCLE / CYCLE
     log.info("This is film with 3:2 pulldown, so taking its own %.5g frames a second", rate)
-    if False in verdicts:
-        log.warning(
-            "Parts of it are interlaced video, which will judder; take those apart, with --start and --duration"
-        )
 
     def frames(start: Fraction) -> Iterator[Frame]:
         source = footage.frames(max(Fraction(0), start - LEAD_IN / footage.info.rate))
+        source = _watching(source, footage.first.time, is_film=True)
         return _film(dropwhile(lambda frame: _number_of(frame, footage) % CYCLE, source), rate)
 
     times = (footage.times[::CYCLE, None] + np.arange(FILM_CYCLE) / float(rate)).ravel()
@@ -124,7 +125,8 @@ def _stretches(footage: Footage, part: Part) -> Iterator[list[np.ndarray]]:
         return
     start, duration = part
     end = min(footage.length, start + duration if duration else footage.length)
-    last_start = max(start, end - STRETCH / footage.info.rate)
+    last_start = max(0.0, float(end - (STRETCH + 1) / footage.info.rate))
+    start = min(start, Fraction(last_start))  # a part that is too short to tell is judged with what comes before it
     count = min(STRETCHES, 1 + int((last_start - start) * footage.info.rate / CYCLE))
     for time in map(Fraction, np.linspace(float(start), float(last_start), count)):
         frames = (frame for frame in footage.frames(time) if frame.time - footage.first.time >= time)
@@ -136,25 +138,48 @@ def _lumas(frames: Iterable[Frame]) -> list[np.ndarray]:
 
 
 def _is_telecine(lumas: list[np.ndarray]) -> bool | None:
-    """False if it is interlaced video, and None if it does not tell."""
-    if len(lumas) <= 2 * CYCLE or len({luma.shape for luma in lumas}) > 1:
+    """False if it is interlaced video, and None if it does not tell.
+
+    In film, one or two frames of each five mix two pictures, and a neighbour has the field that mends them.
+    """
+    if len(lumas) < 2 * CYCLE + 2 or len({luma.shape for luma in lumas}) > 1 or len(lumas[0]) < FEWEST_ROWS:
         return None
-    votes = InterlaceVotes()
-    for number in range(len(lumas) - 2):
-        votes.add(looks_interlaced(*lumas[number : number + 3]))
-    if not votes.combed:
-        return None
-    if all(_repeats_in_each_cycle([luma[field::2] for luma in lumas]) for field in (0, 1)):
+    planes = [sampled_columns(luma, COLUMNS).astype(np.float32) for luma in lumas]
+    threes = list(zip(planes, planes[1:], planes[2:], strict=False))[: (len(planes) - 2) // CYCLE * CYCLE]
+    combing = [[_combing(frame, other) for other in (frame, before, after)] for before, frame, after in threes]
+    by_phase = np.reshape(combing, (-1, CYCLE, 3)).mean(0)
+    mended = (by_phase[:, 0] - by_phase[:, 1:].min(1)) / (np.ptp(by_phase, axis=1) + NOISE)
+    *_, third, _, most = np.sort(mended)
+    if most > MENDED and third < UNMENDED:
         return True
-    return False if votes.combed > max(CYCLE, MOSTLY_COMBED * votes.telling) else None
+    verdicts = [looks_interlaced(*three) for three in threes]
+    return False if most < MENDED / 2 and verdicts.count(True) > len(verdicts) / 2 else None
 
 
-def _repeats_in_each_cycle(fields: list[np.ndarray]) -> bool:
-    """Whether the same one of every five is shown twice. Shrinking them takes out most of a codec's noise."""
-    small = [
-        cv2.resize(field.astype(np.float32), None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA) for field in fields
-    ]
-    changes = [cv2.norm(before, after, cv2.NORM_L1) for before, after in pairwise(small)]
-    cycles = np.reshape(changes[: len(changes) // CYCLE * CYCLE], (-1, CYCLE))
-    least, next_least = np.sort(cycles)[:, :2].T
-    return len(set(cycles.argmin(1))) == 1 and bool((least < REPEAT_SHARE * next_least).all())
+def _combing(top_from: np.ndarray, bottom_from: np.ndarray) -> float:
+    """Of one frame's top field, woven with another's bottom field."""
+    return float(np.square(bottom_from[1:-1:2] - (top_from[:-2:2] + top_from[2::2]) / 2).mean())
+
+
+def _watching(frames: Iterator[Frame], origin: Fraction, *, is_film: bool) -> Iterator[Frame]:
+    """Pass frames on, and warn once if two stretches in a row are of the other kind."""
+    recent: list[Frame] = []
+    suspect: Frame | None = None  # the start of the last stretch that told, if it was of the other kind
+    for frame in frames:
+        yield frame
+        recent.append(frame)
+        if len(recent) < STRETCH:
+            continue
+        start, verdict, recent = recent[0], _is_telecine(_lumas(recent)), []
+        if verdict is None:
+            continue
+        if verdict != is_film and suspect:
+            log.warning(
+                "From about %.1f s this is %s, unlike what was examined, and will judder; make that part by itself, "
+                "from a file, with --start and --duration",
+                suspect.time - origin,
+                "interlaced video" if is_film else "film with 3:2 pulldown",
+            )
+            yield from frames
+            return
+        suspect = start if verdict != is_film else None

@@ -22,7 +22,7 @@ from adaconv.video.pixels.linear import for_display
 from adaconv.video.pixels.picture import packed
 from adaconv.video.reading.decoding import Clock, Frame, VideoInfo, open_video
 from adaconv.video.reading.names import is_pattern, numbered_images
-from adaconv.video.reading.pacing import FASTEST_RATE, distinct
+from adaconv.video.reading.pacing import distinct
 from adaconv.video.reading.survey import Survey, survey
 
 Part = tuple[Fraction, Fraction | None]  # the start and the duration of interest
@@ -32,7 +32,7 @@ LEAD_IN = 24  # frames that are read before the first one wanted, since cuts and
 SEEK_MARGIN = 2  # seconds
 FIELD_SAMPLE = 8  # frames that are decoded to tell whether each field has a packet
 NEARLY_TWICE = 1.9
-SLOWEST_Y4M = Fraction(1, 100)  # frames a second
+SLOWEST_Y4M, FASTEST_Y4M = Fraction(1, 100), 10_000  # frames a second
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,7 @@ def _video(path: Path, rate: Fraction | None, part: Part) -> Footage:
         opening_times = np.array([float(frame.time) for frame in opening])
     with path.open("rb") as file:
         header = file.readline(256).decode("ascii", "replace")
+    chroma = "444alpha" if re.match(r"YUV4MPEG2.* C444alpha", header) else ""
     if header.startswith("YUV4MPEG2 "):
         check_y4m_rate(info.rate, "give it as standard input, with its real one as --input-fps")
     if info.clock == "none":
@@ -122,13 +123,23 @@ def _video(path: Path, rate: Fraction | None, part: Part) -> Footage:
         with open_video(path, threads=0, alpha=True, rate=rate, shifts=shifts) as video:
             yield from video.frames
 
-    return Footage(info, first, frames, [path], distinct(times), length, found, first_field=first_field_in(header))
+    return Footage(
+        info,
+        first,
+        frames,
+        [path],
+        distinct(times),
+        length,
+        found,
+        first_field=first_field_in(header),
+        y4m_chroma=chroma,
+    )
 
 
 def check_y4m_rate(rate: Fraction, remedy: str) -> None:
     """Y4M has no timestamps, so a program that knew no rate may have written its clock's there."""
-    if not SLOWEST_Y4M <= rate <= FASTEST_RATE:
-        limits = f"{float(SLOWEST_Y4M):g} to {FASTEST_RATE}"
+    if not SLOWEST_Y4M <= rate <= FASTEST_Y4M:
+        limits = f"{float(SLOWEST_Y4M):g} to {FASTEST_Y4M:,}"
         raise UnusableVideo("wrong rate", f"{float(rate):g} frames a second lie outside {limits}; {remedy}")
 
 

@@ -167,8 +167,9 @@ def _watched(frames: Iterator[Frame]) -> Iterator[Frame]:
 
 
 def _bottom_field_first(footage: Footage) -> bool:
-    """From the pictures, since a codec's flags lie. A Y4M header is written for the program that reads it."""
-    if footage.first_field in ("t", "b"):
-        return footage.first_field == "b"
+    """From the pictures, since flags lie. A Y4M header decides only if nothing moves in them."""
     lumas = [planes_of(as_planar(frame.data))[0] for frame in islice(footage.frames(Fraction(0)), LOOK_AHEAD)]
+    is_combed = any(looks_interlaced(*lumas[i : i + 3]) for i in range(len(lumas) - 2))
+    if footage.first_field in ("t", "b") and not is_combed:
+        return footage.first_field == "b"
     return sum(bottom_field_lead(*lumas[i : i + 3]) for i in range(len(lumas) - 2)) > 0

@@ -79,3 +79,22 @@ def test_a_stopped_job_continues_to_the_same_video(edited, tmp_path):
             run(source, tmp_path / "out.mkv", Counting(stop_at))
     assert run(source, tmp_path / "out.mkv", model := Counting()) == whole and model.pairs < 60
     assert contents(tmp_path / "out.mkv") == contents(tmp_path / "whole.mkv")
+
+
+def test_a_part_of_the_other_kind_gets_a_warning_and_the_last_frames_are_film_too(tmp_path, blend, caplog):
+    film = telecined(tmp_path / "a.vob", pan(1, 60, (2, 0), SIZE))
+    assert run(film, tmp_path / "end.mp4", blend, start=2.3).rate == Fraction(48000, 1001) and not caplog.text
+    video = encode(
+        tmp_path / "b.vob", pan(2, 300, (1, 0), SIZE), "-vf", "interlace=lowpass=off", rate="60000/1001", codec=DVD
+    )
+    ffmpeg("-i", video, "-i", film, "-filter_complex", "concat", "-r", "30000/1001", *DVD, tmp_path / "both.mkv")
+    assert run(tmp_path / "both.mkv", tmp_path / "out.mp4", blend).rate == Fraction(60000, 1001)
+    assert "this is film with 3:2 pulldown, unlike" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["talking-1", "flower-opening"])
+def test_real_film_that_hardly_moves_is_found_on_a_dvd(media, tmp_path, blend, name):
+    filters = f"scale=720:480,setpts=N/({NTSC_FILM})/TB,fps={NTSC_FILM},telecine"
+    source = next((media / "footage").glob(f"{name}.*"))
+    ffmpeg("-i", source, "-an", "-vf", filters, "-frames:v", 45, *DVD[:2], "-b:v", "5M", *DVD[4:], tmp_path / "a.vob")
+    assert run(tmp_path / "a.vob", tmp_path / "out.mp4", blend, factor=1, duration=0.9).rate == Fraction(NTSC_FILM)

@@ -125,6 +125,11 @@ def test_an_interlaced_header_gets_a_warning_and_gives_the_order_after_a_still_s
     data = y4m(tmp_path, frames, "-vf", f"interlace=scan={order}:lowpass=off")
     assert tag in data[:80] and piped(data, "-", "-o", tmp_path / "out.mp4", "--deinterlace").returncode == 0
     assert positions(tmp_path / "out.mp4")[32:48] == list(range(2, 18))
+    lying = y4m(tmp_path, TRUTH, "-vf", f"interlace=scan={order}:lowpass=off").replace(
+        tag, b"Ib" if order == "tff" else b"It", 1
+    )
+    assert piped(lying, "-", "-o", tmp_path / "lying.mp4", "--deinterlace").returncode == 0
+    assert positions(tmp_path / "lying.mp4")[2:38] == list(range(2, 38))
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def test_the_papers_own_recipe_names_the_flags_that_we_recommend(dataset, caplog
         assert RECOMMENDED not in caplog.text
         warn_of_slow_training(TrainOptions(**flags).recipe(preset, 150), Mixture.of(open_dataset(dataset)))
     assert RECOMMENDED in caplog.text
-    assert f"--preset paper {RECOMMENDED}" in (Path(__file__).parents[3] / "docs/training.md").read_text()
+    assert f"--preset paper {RECOMMENDED}" in (Path(__file__).parents[3] / "docs/guide/paper.md").read_text()
 
 
 def test_a_run_leaves_weights_logs_and_a_curve(run):
