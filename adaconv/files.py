@@ -10,7 +10,7 @@ import shutil
 import sys
 import time
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -21,6 +21,7 @@ from pydantic import TypeAdapter
 from adaconv.errors import AdaconvError, require
 
 T = TypeVar("T")
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]  # one, or several
 
 PARTIAL_PREFIX = ".partial-"
 # A folder with only these counts as empty. Systems leave some anywhere, and a new Hub repository has the others.
@@ -33,6 +34,12 @@ HASH_BLOCK_BYTES = 1 << 20
 PIECES = 16  # that are hashed of a source that is larger than `HASHED_BYTES`
 PIECE_BYTES = 4096  # in each piece that is hashed
 RENAME_WAITS = (0.05, 0.2, 1, 4)  # seconds between the tries of a rename that Windows refuses
+
+
+def names_in(paths: Paths | None) -> list[str]:
+    if isinstance(paths, str | os.PathLike):
+        return [os.fspath(paths)]
+    return [os.fspath(path) for path in paths or ()]
 
 
 def partial_name(suffix: str = "") -> str:

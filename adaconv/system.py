@@ -13,6 +13,8 @@ from typing import TypeVar
 
 import psutil
 
+from adaconv.console import size_text
+from adaconv.errors import require
 from adaconv.files import nearest_existing
 
 CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
@@ -64,3 +66,13 @@ def prefetch(items: Iterable[T], count: int) -> Iterator[T]:
         if len(waiting) > count:
             yield waiting.popleft()
     yield from waiting
+
+
+def require_room(folder: Path, size: int, freed: int = 0) -> None:
+    """For shards of so many bytes, when others will be `freed` meanwhile."""
+    room = free_bytes(folder) + freed
+    require(
+        size <= room,
+        f"{folder} has room for {size_text(room)} and the shards need {size_text(size)}; "
+        "free some space, then run the same command to continue",
+    )

@@ -4,7 +4,10 @@ import codecs
 import csv
 import io
 import re
+from collections.abc import Iterable
+from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 from adaconv.errors import AdaconvError
 
@@ -15,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FORMULA = r"'*\s*[=+\-@]|'*[\t\r]"
+_TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+[.,]?\d*|[.,]\d+) ?s?")
 _SAMPLE_BYTES = 200
 _DOS_END_OF_FILE = "\x1a"
 
@@ -22,6 +26,15 @@ _DOS_END_OF_FILE = "\x1a"
 def one_line(text: str | None) -> str:
     """With single spaces between its words, and none around them."""
     return " ".join((text or "").split())
+
+
+def seconds_in(text: str) -> Fraction | None:
+    """From 75.5, 1:15.5 or 0:01:15.5, with a point or a comma. None if it is no time."""
+    found = _TIME.fullmatch(text)
+    if not found:
+        return None
+    hours, minutes, seconds = (Fraction(part.replace(",", ".")) for part in found.groups("0"))
+    return 3600 * hours + 60 * minutes + seconds
 
 
 def escape_formula(cell: str) -> str:
@@ -52,6 +65,12 @@ def csv_rows(text: str) -> list[list[str]]:
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
     rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     return [row for row in rows if "".join(row).strip()]
+
+
+def csv_text(rows: Iterable[Iterable[object]], **dialect: Any) -> str:
+    text = io.StringIO()
+    csv.writer(text, **dialect).writerows(rows)
+    return text.getvalue()
 
 
 def _encoding_of(data: bytes) -> str:

@@ -9,11 +9,12 @@ from adaconv.console import log
 from adaconv.dataset.manifest import PROGRESS, Manifest, Split, StoredDataset
 from adaconv.dataset.sharing import shareable
 from adaconv.errors import AdaconvError, require
+from adaconv.files import Paths
 from adaconv.pipeline.cluster.connection import Cluster, local_cluster, remote_cluster
 from adaconv.pipeline.cluster.sandbox import DISK_FULL
 from adaconv.pipeline.extract.inputs import place_of
 from adaconv.pipeline.extract.rules import UNWANTED, Rules
-from adaconv.pipeline.job import Job, Named, Settings
+from adaconv.pipeline.job import Job, Settings
 from adaconv.pipeline.lineage import Retention, listed_name, record_places
 from adaconv.pipeline.plan import Plan, Planner
 from adaconv.pipeline.select.corpus import Corpus, Exclusion, LeftOut
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 
 def build_dataset(
-    sources: Named,
+    sources: Paths,
     out: str | PathLike[str],
     settings: Settings = None,
     *,
@@ -78,7 +79,7 @@ def build_dataset(
 
 
 def plan_dataset(
-    sources: Named,
+    sources: Paths,
     out: str | PathLike[str],
     settings: Settings = None,
     *,

@@ -1,7 +1,7 @@
 """A build's arguments, checked, and with the defaults filled in."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
@@ -11,7 +11,7 @@ from adaconv.console import log
 from adaconv.dataset.manifest import is_finished, open_dataset
 from adaconv.dataset.settings import RECIPE_SETTINGS, DatasetSettings
 from adaconv.errors import AdaconvError, require
-from adaconv.files import refuse_url
+from adaconv.files import Paths, names_in, refuse_url
 from adaconv.pipeline.extract.rules import Rules, rules_for
 from adaconv.pipeline.lineage import Parent, Places
 from adaconv.pipeline.plan import Planner, remembered_size
@@ -23,7 +23,6 @@ from adaconv.pipeline.workspace import Workspace
 from adaconv.pipeline.write.publish import format_for
 from adaconv.video.pixels.flow import require_contrib
 
-Named = Sequence[str | PathLike[str]] | str | PathLike[str]
 Settings = DatasetSettings | Mapping[str, Any] | None
 
 
@@ -42,7 +41,7 @@ class Job:
     @classmethod
     def of(
         cls,
-        sources: Named,
+        sources: Paths,
         out: str | PathLike[str],
         chosen: Settings,
         search: SearchOptions | None,
@@ -73,8 +72,7 @@ class Job:
             lines=max(downloads.lines, settings.lines),
         )
 
-        if isinstance(sources, str | PathLike):
-            sources = [sources]
+        sources = names_in(sources)
         found = resolve(sources, exclude=out, rules=rules.sources)
         entries = parent.entries_with(found.entries, rules.sources, settings.exclude) if parent else found.entries
         others = parent.places.downloads if parent else []

@@ -4,7 +4,7 @@ import hashlib
 import math
 import shutil
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adaconv.console import log, progress, size_text
+from adaconv.console import log, progress
 from adaconv.dataset.manifest import (
     FORMAT_VERSION,
     MANIFEST,
@@ -41,18 +41,26 @@ from adaconv.dataset.shards import (
 )
 from adaconv.dataset.sharing import shareable
 from adaconv.dataset.verify import file_problem, require_intact
-from adaconv.errors import AdaconvError, require
-from adaconv.files import printable, read_record, refuse_url, remove_partial_files, sha256, write_record
+from adaconv.errors import require
+from adaconv.files import (
+    Paths,
+    names_in,
+    printable,
+    read_record,
+    refuse_url,
+    remove_partial_files,
+    sha256,
+    write_record,
+)
 from adaconv.locks import exclusive
 from adaconv.pipeline.extract.rules import UNWANTED
 from adaconv.pipeline.select.merging import carry_fingerprints, merged_videos
 from adaconv.pipeline.write.card import write_card_and_attribution
 from adaconv.pipeline.write.publish import check_is_empty, move_into_place, publish
 from adaconv.pipeline.write.users_text import merge_attributions
-from adaconv.system import free_bytes, usable_cores
+from adaconv.system import require_room, usable_cores
 from adaconv.text import one_line, read_text
 
-Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 DROPPED, REPEATED = "in --drop", "taken already"  # why a sample is left out
 
 
@@ -69,9 +77,9 @@ def merge_datasets(
     """
     out, where = Path(out).absolute(), one_line(where)
     refuse_url(out)
-    inputs = [open_dataset(Path(path)) for path in _several(datasets)]
+    inputs = [open_dataset(Path(path)) for path in names_in(datasets)]
     _check_inputs(inputs, out)
-    lists = {name: _ids_in(name) for name in _several(drop)}
+    lists = {name: _ids_in(name) for name in names_in(drop)}
     taken, left_out = _choose(inputs, where, lists)
     manifest = _manifest_of(inputs, taken, Stage.of("merge", "patches", sum(map(_count, taken)), left_out), where)
     plans = [plan for split in SPLITS for plan in _plan_shards(split, taken, inputs)]
@@ -89,10 +97,6 @@ def merge_datasets(
         merge_attributions([dataset.folder for dataset in inputs], out)
         publish(out, shared)
     return manifest
-
-
-def _several(paths: Paths) -> list[str | PathLike[str]]:
-    return [paths] if isinstance(paths, str | PathLike) else list(paths)
 
 
 def _count(views: Iterable[ShardView]) -> int:
@@ -121,10 +125,10 @@ def _check_inputs(inputs: list[StoredDataset], out: Path) -> None:
         )
 
 
-def _ids_in(name: str | PathLike[str]) -> set[str]:
+def _ids_in(name: str) -> set[str]:
     """An id itself, or those anywhere in a file's lines, so that a table serves too."""
-    if SAMPLE_ID.fullmatch(str(name)):
-        return {str(name)}
+    if SAMPLE_ID.fullmatch(name):
+        return {name}
     require(Path(name).exists(), f"--drop {name} is neither a sample's id nor a file; check the path")
     lines = [line.strip().lower() for line in read_text(Path(name)).split("\n")]
     lines = [line for line in lines if line.strip(',;" \t') and not line.lstrip('"').startswith(("#", "sep="))]
@@ -136,7 +140,7 @@ def _ids_in(name: str | PathLike[str]) -> set[str]:
 
 
 def _choose(
-    inputs: list[StoredDataset], where: str, lists: dict[str | PathLike[str], set[str]]
+    inputs: list[StoredDataset], where: str, lists: dict[str, set[str]]
 ) -> tuple[list[list[ShardView]], Counter[str]]:
     """The samples that are taken of each dataset, and how many are left out for each reason."""
     dropped = set().union(*lists.values())
@@ -253,11 +257,7 @@ def _write_shards(out: Path, plans: list[_ShardPlan], manifest: Manifest) -> lis
     intact = {shard.path: shard for shard in before if not file_problem(out / shard.path, shard)}
     unwritten = [plan for plan in plans if plan.path not in intact and not (out / STAGED / plan.path).exists()]
     size = sum(len(plan.samples) for plan in unwritten) * manifest.settings.sample_bytes
-    if size > free_bytes(out):
-        raise AdaconvError(
-            f"{out} has room for {size_text(free_bytes(out))} and the shards need {size_text(size)}; "
-            "free some space, then run the same command to continue"
-        )
+    require_room(out, size)
     records = []
     pool = ThreadPoolExecutor(usable_cores() + 1)  # one more, since each waits for the disk at its shard's end
     try:

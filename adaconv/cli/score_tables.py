@@ -42,7 +42,7 @@ def _print_table(title: str, parts: list[tuple[str, int, dict[str, Result]]], na
                 f"{result.psnr:.2f}",
                 f"{result.ssim:.4f}",
                 *errors,
-                *(f"{value:.4g}" for value in result.metrics.values()),
+                *(f"{value:.4f}" for value in result.metrics.values()),
                 f"{result.seconds:.3f}" if result.seconds else "",
             )
             rows.append((*(("", "") if index else (label, f"{samples:,}")), names[key], *figures))

@@ -1,14 +1,13 @@
 """The settings that decide which samples a dataset holds, and the shape and number of samples that follow from them."""
 
 import math
-import os
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import lru_cache
 from typing import Literal, NamedTuple, cast
 
 from adaconv.errors import AdaconvError, require, require_choice
+from adaconv.files import names_in
 from adaconv.text import one_line
 
 CHANNELS = 3  # red, green and blue
@@ -148,8 +147,8 @@ class DatasetSettings:
         require(self.balance == 0 or 1 <= self.balance < math.inf, "--balance must be 1 or more, or 0 for no limit")
         self._respell("balance", float(self.balance))
         object.__setattr__(self, "where", one_line(self.where))
-        object.__setattr__(self, "exclude", tuple(sorted(set(_listed(self.exclude)) - {""})))
-        skipped = {filter_name(name) for names in _listed(self.skip_filter) for name in names.split(",")}
+        object.__setattr__(self, "exclude", tuple(sorted(set(names_in(self.exclude)) - {""})))
+        skipped = {filter_name(name) for names in names_in(self.skip_filter) for name in names.split(",")}
         object.__setattr__(self, "skip_filter", tuple(sorted(skipped - {""})))
 
     def _settle_sizes(self) -> None:
@@ -199,12 +198,6 @@ def _sides_of(patch_size: int | str) -> tuple[int, int]:
     if not found:
         raise AdaconvError(f"--patch-size {patch_size} is no size; write a side such as 256, or WIDTHxHEIGHT")
     return int(found[1]), int(found[2] or found[1])
-
-
-def _listed(names: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None) -> list[str]:
-    if isinstance(names, str | os.PathLike):
-        names = [names]
-    return [os.fspath(name) for name in names or ()]
 
 
 def filter_name(reason: str) -> str:

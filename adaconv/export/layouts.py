@@ -1,6 +1,5 @@
 """What a layout has to provide, and two layouts: Vimeo-90K's and WebDataset's. `parquet.py` has the third."""
 
-import csv
 import io
 import json
 import struct
@@ -20,6 +19,7 @@ from adaconv.dataset.shards import ShardView, columns_of, sample_name
 from adaconv.errors import require
 from adaconv.export.destination import Destination
 from adaconv.report.templating import SPLIT_NAMES
+from adaconv.text import csv_text
 from adaconv.video.pixels.flow import FlowSearch, dis_flow, warp
 
 PREFIXES = {3: "tri", 7: "sep"}  # of the lists, by the number of frames
@@ -187,9 +187,7 @@ class Vimeo:
 
 
 def _line(cells: list[object]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(cells)
-    return text.getvalue().encode()
+    return csv_text([cells], lineterminator="\n").encode()
 
 
 def flo_files(frames: np.ndarray, row: np.void) -> dict[str, bytes]:

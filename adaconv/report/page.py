@@ -7,7 +7,6 @@ import base64
 import hashlib
 import io
 import math
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -21,7 +20,7 @@ from adaconv.dataset.shards import columns_of, has_column
 from adaconv.dataset.sharing import Shortener, shared_name
 from adaconv.dataset.sidecar import SCALES
 from adaconv.errors import require
-from adaconv.files import check_target, write_text
+from adaconv.files import Paths, check_target, names_in, write_text
 from adaconv.report.comparison import UNITS, Comparison, compare_datasets
 from adaconv.report.statistics import Contents, Report, contents_of, report_on
 from adaconv.report.templating import render
@@ -145,7 +144,7 @@ def _evenly(samples: np.ndarray, count: int) -> list[int]:
 
 
 def write_html(
-    path: str | PathLike[str] | Sequence[str | PathLike[str]],
+    path: Paths,
     file: str | PathLike[str],
     report: Report | Comparison | None = None,
 ) -> None:
@@ -155,7 +154,7 @@ def write_html(
     Raises `AdaconvError` as `inspect` does, or if `file` does not end in .html.
     """
     check_page(Path(file))
-    paths = [path] if isinstance(path, str | PathLike) else path
+    paths = names_in(path)
     if len(paths) == 1 and not isinstance(report, Comparison):
         page = _report_page(Path(paths[0]), report)
     else:

@@ -14,10 +14,10 @@ from adaconv.dataset.manifest import Split, VideoRecord, is_finished, open_datas
 from adaconv.dataset.shards import columns_of
 from adaconv.dataset.where import VIDEO
 from adaconv.errors import AdaconvError, require, require_choice
-from adaconv.files import printable
+from adaconv.files import Paths, names_in, printable
 from adaconv.model.evaluation.case import Case, Choice
 from adaconv.model.evaluation.layouts import vimeo_videos
-from adaconv.model.evaluation.methods import BASELINES, Folders, Functions, baselines_of, models_of
+from adaconv.model.evaluation.methods import BASELINES, Functions, baselines_of, models_of
 from adaconv.model.evaluation.metrics import psnr_of
 from adaconv.model.evaluation.predictions import finished_frame, write_inputs
 from adaconv.model.evaluation.results import (
@@ -41,8 +41,6 @@ STILL_PSNR = 60.0  # dB; if the mean of the first and the last frame is this nea
 
 MOST_FACTOR = 64
 
-Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
-
 
 def evaluate(
     paths: Paths,
@@ -52,7 +50,7 @@ def evaluate(
     limit: int | None = None,
     split: Split | None = None,
     where: str | None = None,
-    predictions: Folders = None,
+    predictions: Paths | None = None,
     metrics: Mapping[str, Metric] | None = None,
     by: str | Sequence[str] = (),
     factor: int | None = None,
@@ -75,7 +73,7 @@ def evaluate(
     warns of videos that a model has learnt from. Raises `AdaconvError` if a path holds no triplets, one of their files
     is missing or unreadable, or a model gives no frame of the right shape.
     """
-    places = _places(paths)
+    places = list(map(Path, names_in(paths)))
     choice = _choice(limit, factor, split, where, as_published)
     _check_metrics(metrics or {})
     columns = [by] if isinstance(by, str) else list(by)
@@ -151,12 +149,8 @@ def save_inputs(
     of `predictions`. Returns the number of rows. Raises `AdaconvError` as `evaluate` does, or if `out` is not empty.
     """
     choice = _choice(limit, factor, split, where, as_published)
-    test_sets = [_counted(cases_in(place, choice), choice) for place in _places(paths)]
+    test_sets = [_counted(cases_in(Path(name), choice), choice) for name in names_in(paths)]
     return write_inputs(chain.from_iterable(test_sets), Path(out))
-
-
-def _places(paths: Paths) -> list[Path]:
-    return [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
 
 
 def _choice(

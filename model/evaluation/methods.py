@@ -1,11 +1,9 @@
 """What is scored: the baselines, models, anyone's function, and folders of finished frames."""
 
-import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,7 +12,7 @@ from torch import nn
 
 from adaconv.console import log
 from adaconv.errors import require
-from adaconv.files import printable
+from adaconv.files import Paths, names_in, printable
 from adaconv.model.custom.network import accepts
 from adaconv.model.evaluation.baselines import blend, deepflow, flow_warp, minterpolate, minterpolate_problem
 from adaconv.model.evaluation.case import HALF, Case
@@ -32,7 +30,6 @@ MODEL = "model"  # the key of a model that is scored alone
 T = TypeVar("T")
 U = TypeVar("U")
 Functions = Function | Sequence[Function] | Mapping[str, Function] | None
-Folders = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 
 
 @dataclass(frozen=True)
@@ -74,12 +71,12 @@ def mapped(function: Callable[[T], U], items: Sequence[T], workers: int) -> list
         return list(pool.map(function, items))
 
 
-def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
+def models_of(functions: Functions, predictions: Paths | None) -> dict[str, Method]:
     """By their keys in the results. With neither, it is the shipped model."""
     require(
         not isinstance(predictions, Mapping), "predictions takes a folder or a list of them, which go by their paths"
     )
-    folders = [predictions] if isinstance(predictions, str | PathLike) else list(predictions or [])
+    folders = names_in(predictions)
     if functions is None:
         functions = [] if folders else [Interpolator()]
     if isinstance(functions, Mapping):
@@ -92,7 +89,7 @@ def models_of(functions: Functions, predictions: Folders) -> dict[str, Method]:
     for folder in folders:
         require(Path(folder).is_dir(), f"--predictions {folder} is not a folder; check the path")
     methods = [Method(name, _adapted(function)) for name, function in named]
-    methods += [Method(printable(os.fspath(folder)), Path(folder)) for folder in folders]
+    methods += [Method(printable(folder), Path(folder)) for folder in folders]
     require(bool(methods), "give a model, a function or finished frames to score")
     if len(methods) == 1:
         return {MODEL: methods[0]}

@@ -1,7 +1,5 @@
 """Frames that another program makes: the inputs for it, where its results lie, and the signs of a mix-up."""
 
-import csv
-import io
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +11,7 @@ from adaconv.console import log, progress
 from adaconv.errors import AdaconvError, require
 from adaconv.files import check_target, printable, write_text
 from adaconv.model.evaluation.case import Case
+from adaconv.text import csv_text
 from adaconv.video.pixels.images import write_image
 
 INPUTS = "inputs.csv"
@@ -111,7 +110,5 @@ def write_inputs(cases: Iterable[Case], folder: Path) -> int:
             previous = case
             bar.advance()
     require(bool(rows), "there is no frame to make; a gap needs different frames of one shot")
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([["first", "last", "t", "result"], *rows])
-    write_text(folder / INPUTS, text.getvalue())
+    write_text(folder / INPUTS, csv_text([["first", "last", "t", "result"], *rows]))
     return len(rows)

@@ -1,14 +1,14 @@
 """The options of interpolation. Nothing here needs torch."""
 
-import os
-import re
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal
 
 from adaconv.dataset.settings import DefaultInt
 from adaconv.errors import AdaconvError, require, require_choice
+from adaconv.files import names_in
 from adaconv.model.recipe import Precision, Quality
+from adaconv.text import seconds_in
 
 Sound = Literal["stretch", "drop"]
 Cuts = Literal["hold", "ignore"]
@@ -39,8 +39,7 @@ class InferenceOptions:
         require_choice("quality", self.quality, Quality)
         require_choice("precision", self.precision, Precision)
         require(self.kernel_stride in (1, 2, 4, 8), "--kernel-stride must be 1, 2, 4 or 8")
-        places = [self.hold] if isinstance(self.hold, str | os.PathLike) else self.hold or ()
-        object.__setattr__(self, "hold", tuple(map(os.fspath, places)))
+        object.__setattr__(self, "hold", tuple(names_in(self.hold)))
         if isinstance(self.kernel_stride, DefaultInt):
             object.__setattr__(self, "kernel_stride", 1)
             object.__setattr__(self, "usual_stride", True)
@@ -126,12 +125,6 @@ def _rate(flag: str, text: object) -> Fraction | None:
 def _seconds(flag: str, text: object) -> Fraction | None:
     if text is None:
         return None
-    written = str(text).strip()
-    require(
-        bool(re.fullmatch(r"(\d+:){0,2}(\d+\.?\d*|\.\d+)", written)),
-        f"--{flag} {text} is not a time; write 90, 1.5 or 1:30",
-    )
-    seconds = Fraction(0)
-    for part in written.split(":"):
-        seconds = 60 * seconds + Fraction(part)
+    seconds = seconds_in(str(text).strip())
+    require(seconds is not None, f"--{flag} {text} is not a time; write 90, 1.5 or 1:30")
     return seconds

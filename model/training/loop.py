@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from adaconv.console import log
 from adaconv.errors import AdaconvError, is_out_of_memory
+from adaconv.files import names_in
 from adaconv.locks import exclusive
 from adaconv.model.custom.fingerprint import ignoring_own_changes
 from adaconv.model.custom.network import CustomNetwork
@@ -75,7 +76,7 @@ def train(
     refuse_unguarded_script()
     options = options or TrainOptions()
     run = Path(out)
-    folders = [dataset] if isinstance(dataset, str | os.PathLike) else dataset
+    folders = names_in(dataset)
     data = open_mixture([Path(folder) for folder in folders], options)
     with ExitStack() as stack:
         group = stack.enter_context(join_process_group(options.device))

@@ -49,7 +49,7 @@ class MiningRules:
     filters: tuple[Filter, ...]  # a skipped one stays if it judges only patches, since their rows are kept anyway
     thresholds: Thresholds
     reads_as_format_2: bool  # trusts timestamps and the decoder, and cannot read a video in which a track appears
-    reads_images_as_format_3: bool  # all have to be of one size, and their numbering is no part of their id
+    reads_images_as_format_3: bool  # only the key depends on this; `open_images` goes by the format
     stretches_frames: bool  # to 16:9, whatever their shape
     rejects_small_videos: bool
     rejects_interlaced: bool

@@ -10,8 +10,9 @@ from adaconv.console import log
 from adaconv.dataset.manifest import Ranges, Split
 from adaconv.errors import AdaconvError, require
 from adaconv.pipeline.sources.entries import Entry
-from adaconv.pipeline.sources.lists import Row, seconds_in
+from adaconv.pipeline.sources.lists import Row
 from adaconv.pipeline.sources.options import FIRST_FORMAT_OF_COLUMN, SourceRules
+from adaconv.text import seconds_in
 
 _SPLIT_SPELLINGS: dict[str, Split] = {
     "train": "train",
@@ -45,7 +46,7 @@ def _time(name: str, cell: str, place: str) -> float | None:
     seconds = seconds_in(cell)
     if cell and seconds is None:
         raise AdaconvError(f'{place}: the {name} is "{cell}"; write seconds, as in 75.5 or 1:15.5, or leave it empty')
-    return seconds
+    return None if seconds is None else round(float(seconds), 6)
 
 
 def united(one: Ranges | None, other: Ranges | None) -> Ranges | None:

@@ -29,7 +29,6 @@ _HEADERS = {
     "end": ("end", "endtime", "timeend", "endseconds", "stop"),
     "group": ("group",),
 }
-_TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+[.,]?\d*|[.,]\d+) ?s?")  # hours, minutes and seconds
 _ESCAPE = re.compile(rb"\\x([0-9a-f]{2})")
 # What reading a list would change or misread in a name.
 _FRAGILE = re.compile(rf"[\x00-\x1f]|\A[\s#{_INVISIBLE}]|[\s{_INVISIBLE}]\Z")
@@ -103,15 +102,6 @@ def without_labels(line: str) -> Iterator[str]:
             yield start
     if "://" in line and Path(line).suffix.lower() not in VIDEO_SUFFIXES:  # only a file's name has spaces in a URL
         yield line.split()[0]
-
-
-def seconds_in(cell: str) -> float | None:
-    """From 75.5, 1:15.5 or 0:01:15.5, with a point or a comma. None if it is no time."""
-    found = _TIME.fullmatch(cell)
-    if not found:
-        return None
-    hours, minutes, seconds = (float(part.replace(",", ".")) for part in found.groups("0"))
-    return round(3600 * hours + 60 * minutes + seconds, 6)
 
 
 def escape_name(name: str) -> str:

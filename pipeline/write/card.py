@@ -1,7 +1,6 @@
 """What travels with a dataset: its card, its attribution, and the list that rebuilds it."""
 
 import csv
-import io
 import shlex
 import subprocess
 import sys
@@ -30,7 +29,7 @@ from adaconv.pipeline.sources.lists import escape_name
 from adaconv.pipeline.sources.services import policy_for, service_of
 from adaconv.pipeline.workspace import Workspace
 from adaconv.report.templating import header_of, render
-from adaconv.text import escape_formula
+from adaconv.text import csv_text, escape_formula
 from adaconv.version import __version__
 
 IGNORED = f"{WORK}/\ndownloads/\n"  # git and the Hub's uploader both read this
@@ -133,13 +132,11 @@ def flags_of(settings: DatasetSettings, format_version: int) -> list[str]:
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
-    return csv_text([[escape_formula(cell) for cell in row] for row in (header, *rows)])
+    return quoted_csv([[escape_formula(cell) for cell in row] for row in (header, *rows)])
 
 
-def csv_text(rows: Iterable[list[str]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
-    return text.getvalue()
+def quoted_csv(rows: Iterable[list[str]]) -> str:
+    return csv_text(rows, quoting=csv.QUOTE_ALL)
 
 
 def offer_fetched_videos(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.recfunctions import repack_fields
 
-from adaconv.console import progress, size_text
+from adaconv.console import progress
 from adaconv.dataset.manifest import SIDECAR, STAGED, FileRecord, Manifest, ShardRecord, Split, StoredDataset
 from adaconv.dataset.shards import SHARD_BYTES, PatchArray, ShardView, columns_of, write_shard
 from adaconv.dataset.sidecar import write_sidecar
@@ -27,7 +27,7 @@ from adaconv.pipeline.select.corpus import Corpus
 from adaconv.pipeline.select.selection import Selection
 from adaconv.pipeline.time_left import CHECKING_COST, Countdown, cutting_cost, writing_cost
 from adaconv.pipeline.workspace import Workspace
-from adaconv.system import free_bytes
+from adaconv.system import free_bytes, require_room
 
 SPARE = 1.5  # a disk is tight if it has less free than this many times the shards that are being written at once
 MOST_ROUNDS = 3  # of cutting lost pixels again that may give no shard, in a row, before the build gives up
@@ -142,12 +142,7 @@ class _Stager:
                 if origin is None:
                     needed[video_id].append(row)
         size = sum(len(plan.rows) for plan in plans) * sample_bytes
-        room = free_bytes(work.dataset) + work.pixels.size()
-        if size > room:
-            raise AdaconvError(
-                f"{work.dataset} has room for {size_text(room)} and the shards need {size_text(size)}; "
-                "free some space, then run the same command to continue"
-            )
+        require_room(work.dataset, size, freed=work.pixels.size())
         self._fill_cache(needed, later=self._cost_of(plans))
 
         copied = sum(origin is not None for origins in reused for origin in origins) * sample_bytes

@@ -16,7 +16,7 @@ from adaconv.console import log
 from adaconv.dataset.manifest import ATTRIBUTION, CARD, MANIFEST, SOURCE_LIST, STAGED, WORK, read_manifest
 from adaconv.errors import AdaconvError
 from adaconv.files import atomic_write
-from adaconv.pipeline.write.card import csv_text, texts_of, write_document
+from adaconv.pipeline.write.card import quoted_csv, texts_of, write_document
 from adaconv.report.templating import join_card, split_card
 from adaconv.text import csv_rows, read_text
 
@@ -71,7 +71,7 @@ def merge_attributions(datasets: list[Path], out: Path) -> None:
             log.warning("%s cannot be read as a table, so its credits are the manifest's", dataset / ATTRIBUTION)
     if not (out / ATTRIBUTION).exists():
         write_document(out / AS_WRITTEN / ATTRIBUTION, ours)
-        write_document(out / ATTRIBUTION, csv_text(table))
+        write_document(out / ATTRIBUTION, quoted_csv(table))
     elif csv_rows(read_text(out / ATTRIBUTION)) != table:
         log.warning("%s differs from the datasets' credits, and is kept; delete it to get theirs", out / ATTRIBUTION)
 
@@ -88,7 +88,7 @@ def _merged(dataset: Path, name: str, new: str) -> str | None:
         if name == CARD:
             return _merged_card(dataset / name, old, theirs, new)
         if name == ATTRIBUTION:
-            return csv_text(merge_tables(csv_rows(old), csv_rows(theirs), csv_rows(new), keys=("id", "source")))
+            return quoted_csv(merge_tables(csv_rows(old), csv_rows(theirs), csv_rows(new), keys=("id", "source")))
         if _is_as_written(dataset, csv_rows(theirs), csv_rows(old), csv_rows(new)):
             return new
     except (AdaconvError, csv.Error, LookupError):  # in another encoding, or no longer such a table
