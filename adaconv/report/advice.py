@@ -145,10 +145,7 @@ def _about_samples(manifest: Manifest, fast_share: float) -> list[str]:
     top = max(manifest.videos, key=lambda video: video.samples)
     if top.samples > DOMINANT_SHARE * manifest.samples:
         share = top.samples / manifest.samples
-        warnings.append(
-            f"One video dominates: {share:.0%} of the samples are from {top.source}. "
-            "Add others, or build anew with --balance 2."
-        )
+        warnings.append(f"One video dominates: {share:.0%} of the samples are from {top.source}. Add others.")
     if not any(shard.split == "val" for shard in manifest.shards):
         warnings.append(
             lost_validation(manifest)

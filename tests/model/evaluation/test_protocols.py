@@ -139,7 +139,7 @@ def test_many_sequences_get_their_means_and_a_metric_comes_from_a_file(tmp_path,
         app([*map(str, words), "--metric", f"{tmp_path}/own.py:worst", *flags], standalone_mode=False)
         printed = capsys.readouterr().out
         assert ("clip7" in printed) == ("Protocol: as published" in printed) == bool(flags)
-        assert "worst" in printed and f" {abs(frames[0].astype(int) - frames[1]).max()} " in printed
+        assert "worst" in printed and f" {abs(frames[0].astype(int) - frames[1]).max()}.0000" in printed
 
 
 def test_true_frames_are_not_scored_as_predictions(tmp_path, caplog):

@@ -184,7 +184,7 @@ def test_an_older_dataset_of_vimeo_is_known_to_evaluate_and_a_derived_one_is_cle
     tested = {video.id for video in vimeo_videos(vimeo)}
     assert {video.id for video in older.giving} <= tested
     derived = build([], tmp_path / "derived", parent=tmp_path / "older")
-    assert not derived.divided_groups and "have changed" not in caplog.text
+    assert not derived.divided_groups and "since it was built" not in caplog.text
     assert [video.id in tested for video in derived.giving] == [video.split == "test" for video in derived.giving]
     assert clips_in(tmp_path / "derived", "test", vimeo) == set((vimeo / "tri_testlist.txt").read_text().split())
 
