@@ -30,7 +30,7 @@ def save(folder, names, frames):
 def home(tmp_path):
     """All that the guide supposes its reader to have."""
     for seed in range(6):
-        encode(tmp_path / ("videos" if seed < 3 else "more-videos") / f"{seed}.mp4", pan(seed, 15, (2, seed % 3)))
+        encode(tmp_path / ("videos" if seed < 3 else "more-videos") / f"{seed}.mp4", pan(seed, 28, (2, seed % 3)))
     small = pan(7, 5, size=(320, 180))
     encode(tmp_path / "in.mp4", small)
     encode(tmp_path / "dvd.vob", pan(7, 16, size=(96, 64)), "-vf", "telecine", rate="24000/1001", codec=())

@@ -36,7 +36,7 @@ def print_summary(report: Report, console: Console) -> None:
     if report.samples:
         _print_totals(report, console)
     if report.funnel:
-        console.print("", _funnel_table(report.funnel))
+        console.print(_funnel_table(report.funnel))
     if report.samples:
         console.print("", _histogram_table(report, _blocks_for(console)))
         console.print("", table(("Flow", "", "Ours", "Paper"), report.beside_paper(), numeric=(2, 3)))
