@@ -96,6 +96,8 @@ def merge_datasets(
         write_card_and_attribution(out, shared, {})
         merge_attributions([dataset.folder for dataset in inputs], out)
         publish(out, shared)
+    if any(dataset.shards("val") for dataset in inputs) and not any(shard.split == "val" for shard in manifest.shards):
+        log.warning("No validation sample is left, so training cannot be judged; loosen --where or --drop")
     return manifest
 
 

@@ -101,6 +101,11 @@ def test_footage_in_two_splits_is_refused_with_the_names(videos, tmp_path, copy)
     adaconv.merge_datasets([tmp_path / "a", tmp_path / "b"], tmp_path / "out", where=f"video != '{copied}'")
 
 
+def test_losing_all_validation_gets_a_warning(dataset, tmp_path, caplog):
+    adaconv.merge_datasets(dataset, tmp_path, drop=[name for name, row in samples(dataset).items() if row[0] == "val"])
+    assert "No validation sample is left" in caplog.text
+
+
 def test_a_video_keeps_the_credit_that_any_dataset_has_for_it(dataset, tmp_path):
     video = adaconv.inspect(dataset).videos[0]
     build(tmp_path / "credited", (video.source, video.split))
