@@ -54,7 +54,7 @@ from adaconv.files import (
 )
 from adaconv.locks import exclusive
 from adaconv.pipeline.extract.rules import UNWANTED
-from adaconv.pipeline.select.merging import carry_fingerprints, merged_videos
+from adaconv.pipeline.select.merging import fingerprints_of, keep_fingerprints, merged_videos
 from adaconv.pipeline.write.card import write_card_and_attribution
 from adaconv.pipeline.write.publish import check_is_empty, move_into_place, publish
 from adaconv.pipeline.write.users_text import merge_attributions
@@ -81,7 +81,9 @@ def merge_datasets(
     _check_inputs(inputs, out)
     lists = {name: _ids_in(name) for name in names_in(drop)}
     taken, left_out = _choose(inputs, where, lists)
-    manifest = _manifest_of(inputs, taken, Stage.of("merge", "patches", sum(map(_count, taken)), left_out), where)
+    fingerprints = fingerprints_of(inputs)
+    stage = replace(Stage.of("merge", "patches", sum(map(_count, taken)), left_out), note=where)
+    manifest = _manifest_of(inputs, taken, fingerprints, stage)
     plans = [plan for split in SPLITS for plan in _plan_shards(split, taken, inputs)]
 
     _check_out(out, plans)
@@ -91,7 +93,7 @@ def merge_datasets(
     with exclusive(out / WORK / "lock", f"another merge is running in {out}; wait for it, or use another --out"):
         _prepare(out, plans)
         manifest = replace(manifest, shards=_write_shards(out, plans, manifest))
-        carry_fingerprints(inputs, manifest, out)
+        keep_fingerprints(fingerprints, manifest, out)
         shared = shareable(manifest)
         write_card_and_attribution(out, shared, {})
         merge_attributions([dataset.folder for dataset in inputs], out)
@@ -179,9 +181,11 @@ def _choose(
     return taken, left_out
 
 
-def _manifest_of(inputs: list[StoredDataset], taken: list[list[ShardView]], stage: Stage, where: str) -> Manifest:
+def _manifest_of(
+    inputs: list[StoredDataset], taken: list[list[ShardView]], fingerprints: dict[str, np.ndarray], stage: Stage
+) -> Manifest:
     """It lists no files yet."""
-    videos, divided_groups = merged_videos(inputs, taken)
+    videos, divided_groups = merged_videos(inputs, taken, fingerprints)
     origins = []
     for dataset, views in zip(inputs, taken, strict=True):
         name = printable(dataset.folder.resolve().name)
@@ -192,7 +196,7 @@ def _manifest_of(inputs: list[StoredDataset], taken: list[list[ShardView]], stag
         format_version=FORMAT_VERSION if columns_of(newest) == columns_of(FORMAT_VERSION) else newest,
         settings=settings,
         seed=settings.seed,
-        funnel=[replace(stage, note=where)],
+        funnel=[stage],
         videos=videos,
         sides={video.id: video.split for video in videos if video.split},
         divided_groups=divided_groups,
@@ -274,11 +278,13 @@ def _write_shards(out: Path, plans: list[_ShardPlan], manifest: Manifest) -> lis
 
 def _write(out: Path, plan: _ShardPlan, manifest: Manifest) -> ShardRecord:
     path = out / STAGED / plan.path
-    if not path.exists():
+    if path.exists():
+        checksum = sha256(path)
+    else:
         samples = [(plan.views[view], index) for view, index in plan.samples.tolist()]
         row_type = [*COLUMNS.descr, ("times", "<f4", (manifest.settings.frames,))]
         rows = np.array([(*view.rows[index].item(), view.times[index]) for view, index in samples], row_type)
         videos = [view.videos[index] for view, index in samples]
         patches = (view.read(index) for view, index in samples)
-        write_shard(path, videos, rows, patches, manifest.settings.shape, manifest.format_version)
-    return ShardRecord(plan.path, path.stat().st_size, sha256(path), plan.split, len(plan.samples), plan.digest)
+        checksum = write_shard(path, videos, rows, patches, manifest.settings.shape, manifest.format_version)
+    return ShardRecord(plan.path, path.stat().st_size, checksum, plan.split, len(plan.samples), plan.digest)

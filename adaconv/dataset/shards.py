@@ -1,5 +1,6 @@
 """Writing and reading HDF5 shards, and opening the samples of a dataset: all, or those that `--where` picks."""
 
+import hashlib
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -77,9 +78,9 @@ def with_all_columns(
 
 @contextmanager
 def create_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Atomically, and through a Python file, so that a full disk is an OSError with its errno, not an HDF5 message."""
+    """Through a Python file, so that a full disk is an OSError with its errno, and not a message of HDF5's."""
     try:
-        with atomic_write(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+        with path.open("w+b") as raw, h5py.File(raw, "w") as file:
             yield file
     except SystemError as error:  # h5py goes on using the file after it has failed, which Python 3.14 reports so
         if not isinstance(error.__cause__, OSError):
@@ -94,18 +95,28 @@ def write_shard(
     patches: Iterable[np.ndarray],
     shape: SampleShape,
     format_version: int,
-) -> None:
-    """Write a shard, with the columns of its format. The same content gives the same bytes."""
-    with create_hdf5(path) as file:
-        file.attrs["format_version"] = format_version
-        file.create_dataset("video", data=videos, dtype=h5py.string_dtype(), track_times=False)
-        for name in [*(COLUMNS.names or ()), "times"]:
-            if has_column(name, format_version):
-                file.create_dataset(name, data=rows[name], track_times=False)
-        # Contiguous and uncompressed, so that readers can map it into memory.
-        stored = file.create_dataset("patches", (len(rows), *shape.array), np.uint8, track_times=False)
-        for row, sample in zip(range(len(rows)), patches, strict=True):
-            stored[row] = sample
+) -> str:
+    """Write a shard, with the columns of its format, and return its SHA-256. The same content gives the same bytes."""
+    with atomic_write(path) as temporary:
+        with create_hdf5(temporary) as file:
+            file.attrs["format_version"] = format_version
+            file.create_dataset("video", data=videos, dtype=h5py.string_dtype(), track_times=False)
+            for name in [*(COLUMNS.names or ()), "times"]:
+                if has_column(name, format_version):
+                    file.create_dataset(name, data=rows[name], track_times=False)
+            # Contiguous and uncompressed, so that readers can map it into memory.
+            stored = file.create_dataset("patches", (len(rows), *shape.array), np.uint8, track_times=False)
+            stored[-1] = np.zeros(shape.array, np.uint8)  # which gives it its place in the file
+            offset = stored.id.get_offset()
+        # The pixels do not go through h5py, whose one lock would let only one thread write.
+        with temporary.open("r+b") as raw:
+            digest = hashlib.sha256(raw.read(offset))
+            for _, sample in zip(range(len(rows)), patches, strict=True):
+                pixels = np.ascontiguousarray(sample, np.uint8).reshape(shape.array).data
+                raw.write(pixels)
+                digest.update(pixels)
+            digest.update(raw.read())
+    return digest.hexdigest()
 
 
 @contextmanager
@@ -206,7 +217,7 @@ class ShardView:
 
     def id_of(self, index: int) -> str:
         """Its video, its first and last frame, and its place. So it is the same in every dataset that has it."""
-        frame, gap, x, y = self.rows[["frame", "gap", "x", "y"]][index].item()
+        frame, gap, x, y = (int(self.rows[name][index]) for name in ("frame", "gap", "x", "y"))
         last = frame + (self.times.shape[1] - 1) * gap
         return f"{self.videos[index]}-f{frame}-{last}-x{x}-y{y}"
 

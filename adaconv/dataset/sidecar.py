@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaconv.dataset.shards import create_hdf5, open_shard
+from adaconv.files import atomic_write
 
 # Values beyond the last edge count in the last bin.
 BINS = 20
@@ -69,7 +70,7 @@ def bin_counts(values: np.ndarray, edges: np.ndarray) -> list[int]:
 
 
 def write_sidecar(path: Path, sidecar: Sidecar) -> None:
-    with create_hdf5(path) as file:
+    with atomic_write(path) as temporary, create_hdf5(temporary) as file:
         file.create_dataset("flow_counts", data=sidecar.flow_counts, track_times=False)
         if sidecar.flow_end != USUAL_FLOW_END:
             file.attrs["flow_end"] = sidecar.flow_end

@@ -21,6 +21,8 @@ from adaconv.dataset.shards import REPAIR, ShardView
 from adaconv.errors import AdaconvError
 from adaconv.files import LFS_REMEDY, is_lfs_pointer, read_record, sha256, write_record
 
+READERS = 4  # threads that read files for their checksums
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -38,7 +40,7 @@ def verify(path: str | PathLike[str]) -> list[Problem]:
     files = dataset.manifest.files
     problems = []
     videos: dict[str, set[str]] = {split: set() for split in SPLITS}
-    with ThreadPoolExecutor(4) as pool, progress("Verifying", len(files)) as bar:
+    with ThreadPoolExecutor(READERS) as pool, progress("Verifying", len(files)) as bar:
         verdicts = pool.map(lambda file: file_problem(dataset.locate(file), file), files)
         for file, problem in zip(files, verdicts, strict=True):
             if problem:
@@ -108,9 +110,13 @@ def check_unknown(
     known = known_stamps(dataset)
     unknown = {shard: stamp for shard in shards if (stamp := stamp_of(dataset, shard)) not in known}
     problems = []
-    with progress("Checking shards", len(unknown)) if show_progress and unknown else nullcontext() as bar:
-        for shard in unknown:
-            if problem := file_problem(dataset.locate(shard), shard):
+    with (
+        ThreadPoolExecutor(READERS) as pool,
+        progress("Checking shards", len(unknown)) if show_progress and unknown else nullcontext() as bar,
+    ):
+        verdicts = pool.map(lambda shard: file_problem(dataset.locate(shard), shard), unknown)
+        for shard, problem in zip(unknown, verdicts, strict=True):
+            if problem:
                 problems.append(f"{dataset.locate(shard)} is {problem}; {REPAIR}")
             if bar:
                 bar.advance()

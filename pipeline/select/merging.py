@@ -1,23 +1,27 @@
 """The videos of datasets that are merged: their records, their groups, and the footage that would lie in two splits."""
 
 from collections import Counter, defaultdict
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations, pairwise
 from pathlib import Path
 from typing import NamedTuple
+from zipfile import BadZipFile
 
 import numpy as np
 
 from adaconv.console import log
-from adaconv.dataset.manifest import UNKNOWN, Manifest, Split, StoredDataset, VideoRecord
+from adaconv.dataset.manifest import UNKNOWN, WORK, Manifest, Split, StoredDataset, VideoRecord
 from adaconv.dataset.shards import ShardView
 from adaconv.errors import AdaconvError
+from adaconv.files import atomic_write
 from adaconv.pipeline.extract.fingerprint import find_links
 from adaconv.pipeline.select.split import SCENE, Groups, within_vimeo_lists
 from adaconv.pipeline.sources.columns import united
-from adaconv.pipeline.workspace import MiningResult, ScoreCache, Workspace, scored_row
+from adaconv.pipeline.workspace import Workspace
 from adaconv.video.reading.vimeo import Part
 
+FINGERPRINTS = f"{WORK}/fingerprints.npz"
 NAMED_PAIRS = 5  # in a refusal
 
 
@@ -32,7 +36,9 @@ class _Use(NamedTuple):
         return f"{self.video.source} ({self.video.id}) is in {self.split} of {self.dataset.folder}"
 
 
-def merged_videos(inputs: list[StoredDataset], taken: list[list[ShardView]]) -> tuple[list[VideoRecord], list[str]]:
+def merged_videos(
+    inputs: list[StoredDataset], taken: list[list[ShardView]], fingerprints: dict[str, np.ndarray]
+) -> tuple[list[VideoRecord], list[str]]:
     """The records of the videos that give the `taken` samples, and the groups that one dataset had divided already.
 
     Raises `AdaconvError` if the datasets put the same footage in different splits.
@@ -44,7 +50,7 @@ def merged_videos(inputs: list[StoredDataset], taken: list[list[ShardView]]) -> 
         for video in dataset.manifest.giving
         if samples[video.id]
     ]
-    groups = Groups(_links(inputs))
+    groups = Groups(_links(inputs, fingerprints))
     by_group: dict[str, list[_Use]] = defaultdict(list)
     for use in uses:
         by_group[groups.name_of(use.video.id)].append(use)
@@ -73,7 +79,7 @@ def _completed(video: VideoRecord, again: VideoRecord) -> VideoRecord:
     )
 
 
-def _links(inputs: list[StoredDataset]) -> list[tuple[str, str]]:
+def _links(inputs: list[StoredDataset], fingerprints: dict[str, np.ndarray]) -> list[tuple[str, str]]:
     """Each dataset's groups; and between datasets, a list's group, a page, one video's pieces and shared footage."""
     together: dict[tuple[object, str], list[str]] = defaultdict(list)
     for dataset in inputs:
@@ -91,13 +97,6 @@ def _links(inputs: list[StoredDataset]) -> list[tuple[str, str]]:
     links = [pair for videos in together.values() for pair in pairwise(videos)]
     if len(inputs) == 1:
         return links
-    fingerprints = _fingerprints(inputs)
-    for dataset in inputs:
-        if not any(len(fingerprints[video.id]) for video in dataset.manifest.giving):
-            log.warning(
-                "%s has no fingerprints in a .work folder, so only exact copies of its videos are found in the others",
-                dataset.folder,
-            )
     videos = [video for dataset in inputs for video in dataset.manifest.giving]
     lists = {video.id: part.listing for video in videos if (part := Part.of(Path(video.source)))}
     return links + within_vimeo_lists(find_links(fingerprints), lists)
@@ -127,22 +126,23 @@ def _refuse_new_divisions(groups: list[list[_Use]], inputs: list[StoredDataset])
     )
 
 
-def _scores(dataset: Path, manifest: Manifest) -> ScoreCache:
-    return Workspace.of(dataset, manifest.settings.shape, key="only fingerprints").scores
-
-
-def _fingerprints(inputs: list[StoredDataset]) -> dict[str, np.ndarray]:
+def fingerprints_of(inputs: list[StoredDataset]) -> dict[str, np.ndarray]:
+    """By the id of each video that gives samples. A merged dataset keeps its own in one file, for a later merge."""
     found: dict[str, np.ndarray] = {}
     for dataset in inputs:
-        scores = _scores(dataset.folder, dataset.manifest)
-        for video in dataset.manifest.giving:
-            views = scores.fingerprint(video.id)
-            found[video.id] = max(found.get(video.id, views), views, key=len)
+        scores = Workspace.of(dataset.folder, dataset.manifest.settings.shape, key="").scores
+        views = {video.id: scores.fingerprint(video.id) for video in dataset.manifest.giving}
+        with suppress(OSError, ValueError, BadZipFile), np.load(dataset.folder / FINGERPRINTS) as file:
+            views |= file
+        if len(inputs) > 1 and not any(map(len, views.values())):
+            log.warning(
+                "%s has no fingerprints in a .work folder, so only exact copies of its videos are found in the others",
+                dataset.folder,
+            )
+        found |= {video: some for video, some in views.items() if len(some) or video not in found}
     return found
 
 
-def carry_fingerprints(inputs: list[StoredDataset], merged: Manifest, out: Path) -> None:
-    """So that a later merge of the result finds shared footage too."""
-    scores, fingerprints = _scores(out, merged), _fingerprints(inputs)
-    for video in merged.videos:
-        scores.save(MiningResult(id=video.id, views=fingerprints[video.id]), np.empty(0, scored_row()), {})
+def keep_fingerprints(fingerprints: dict[str, np.ndarray], merged: Manifest, out: Path) -> None:
+    with atomic_write(out / FINGERPRINTS) as temporary:
+        np.savez(temporary, allow_pickle=False, **{video.id: fingerprints[video.id] for video in merged.videos})

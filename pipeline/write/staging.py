@@ -220,15 +220,18 @@ def _write(plan: ShardPlan, origins: list[Origin | None], work: Workspace, tight
             yield pixels
 
     path = work.dataset / STAGED / plan.path
+    checksum = ""
     if not _holds(path, plan):
         try:
-            write_shard(path, plan.videos, plan.rows, patches(), work.pixels.shape, plan.format_version)
+            checksum = write_shard(path, plan.videos, plan.rows, patches(), work.pixels.shape, plan.format_version)
         except _PixelsLost:
             if not _holds(path, plan):  # another run of this task may have finished meanwhile
                 return None
     for video_id, token in samples:
         work.pixels.drop(video_id, token)
-    return ShardRecord(plan.path, path.stat().st_size, sha256(path), plan.split, len(plan.rows), plan.digest)
+    return ShardRecord(
+        plan.path, path.stat().st_size, checksum or sha256(path), plan.split, len(plan.rows), plan.digest
+    )
 
 
 def _holds(path: Path, plan: ShardPlan) -> bool:

@@ -115,7 +115,7 @@ def test_every_task_may_run_twice_and_a_shard_may_be_left_half_written(dataset, 
         if not abandoned:
             abandoned.append(next(patches))
             raise InterruptedError
-        write(path, videos, rows, patches, *more)
+        return write(path, videos, rows, patches, *more)
 
     monkeypatch.setattr(staging, "write_shard", abandoning)
     monkeypatch.setattr(staging, "SPARE", 1e12 if tight else 1, raising=False)
