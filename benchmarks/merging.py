@@ -10,7 +10,7 @@ import adaconv
 from benchmarks.harness import ADACONV, dataset_of, parser, scratch, seconds, watched
 
 SETTINGS = adaconv.DatasetSettings(recipe="vimeo", samples=2500)
-ROUNDS = 5
+ROUNDS = 11
 
 
 def copy(shards: list[Path], out: Path, *, durable: bool) -> None:
