@@ -168,7 +168,19 @@ def _run_stages(
     manifest = stage_dataset(cluster, selection, corpus, work, earlier, countdown)
     _publish(job, manifest, entries)
     _warn_of_moves(remembered, manifest, job.rules)
+    _warn_of_empty_ranges(corpus)
     return manifest
+
+
+def _warn_of_empty_ranges(corpus: Corpus) -> None:
+    empty = [(corpus.source_of(video), start) for video in corpus.rows for start in corpus.mined[video].empty_starts]
+    if empty:
+        source, start = min(empty)
+        log.warning(
+            "%d listed ranges are too short for a sample or lie past their video's end, such as that from %g s in %s; "
+            "start and end count seconds",
+            *(len(empty), start, source),
+        )
 
 
 def _remembered_splits(job: Job, previous: StoredDataset | None, corpus: Corpus) -> dict[str, Split]:

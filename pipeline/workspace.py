@@ -61,6 +61,7 @@ class MiningResult:
     frames: int = 0
     lines: int = 0
     ranges: Ranges = ()  # that were mined
+    empty_starts: list[float] = field(default_factory=list)  # of the ranges with too few frames for a sample
     triplets: int = 0  # or longer groups of frames, that passed the filters
     dropped_triplets: dict[str, int] = field(default_factory=dict)
     dropped_patches: dict[str, int] = field(default_factory=dict)  # those that have no row

@@ -118,11 +118,13 @@ class _Miner:
             stream = screening.watching(stream)
         lines: Counter[int] = Counter()  # of each group
         frames = 0
+        filled: set[int] = set()  # the numbers of the ranges that hold a group
         by_range = (some for _, some in groupby(stream, lambda frame: frame.range_number))
         groups = (group(some, info, settings.frames, settings.frame_gap, self._thresholds) for some in by_range)
         for found in chain.from_iterable(groups):
             lines[min(found.framing.source_size)] += 1
             frames += len(found.span)
+            filled.add(found.span[0].range_number)
             heartbeat()
             self._job.work.frames_done.note(self._id, frames)
             if self._rules.screens_by_group and not found.of_short_clips:
@@ -142,6 +144,7 @@ class _Miner:
             id=self._id,
             frames=frames,
             lines=lines.most_common(1)[0][0],
+            empty_starts=[start for number, (start, _) in enumerate(ranges) if number not in filled],
             views=self._fingerprint.views(),
             triplets=self._passed_groups,
             dropped_triplets=dict(self._dropped_groups),

@@ -42,6 +42,17 @@ def test_samples_lie_in_the_ranges_and_follow_a_change_of_them(tmp_path):
     assert first_frames(tmp_path / "older") == list(range(0, 60, 3))
 
 
+def test_a_range_past_the_end_or_too_short_gets_a_warning_in_every_build(tmp_path, caplog):
+    encode(tmp_path / "v.mkv", pan(0, 30))
+    build(listed(tmp_path, "path,start,end\nv.mkv,0,0.2\nv.mkv,0.8,9\n"), tmp_path / "out")
+    assert "ranges" not in caplog.text
+    ranges = listed(tmp_path, "path,start,end\nv.mkv,0,0.2\nv.mkv,0.5,0.55\nv.mkv,20,30\n")
+    for _ in ("mined", "cached"):
+        caplog.clear()
+        build(ranges, tmp_path / "out")
+        assert "2 listed ranges" in caplog.text and f"from 0.5 s in {tmp_path / 'v.mkv'}" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("rows", "ranges"),
     [
