@@ -71,7 +71,14 @@ def test_the_benchmark_runs_every_row(tmp_path):
     done = benchmark("--out", tmp_path / "rows.jsonl")
     assert done.returncode == 0, done.stderr
     rows = {row.pop("row"): row for row in map(json.loads, (tmp_path / "rows.jsonl").read_text().splitlines())}
-    assert set(rows) == {"machine", *gpu.ROWS}
+    assert list(rows) == [
+        "machine",
+        *(f"train {name}" for name in gpu.TRAINED),
+        *(f"frames {name}" for name in gpu.MODELS),
+        *(f"compile {name}" for name in ("paper", "compact", "example")),
+        *(f"count {name}" for name in gpu.TRAINED),
+        *(f"compile {name}" for name in ("aligned", "pyramid", "pyramid-large")),
+    ]
     for name in gpu.TRAINED:
         eager, compiled = rows[f"train {name}"], rows[f"compile {name}"]
         assert compiled["mode"] == "traced only" and eager["crops/s"] > 0 and eager["% of peak"] > 0
